@@ -1,0 +1,1 @@
+"""The Gibbs step, the collapsed sampler, the NUTS baseline and their kernels."""

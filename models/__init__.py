@@ -1,0 +1,1 @@
+"""The priors, their distributions and the PyMC builder. Importing this imports no PyMC."""

@@ -1,0 +1,89 @@
+"""A prior with every hyperprior settled: the one statement of a model that all samplers read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from countshrink.errors import InputError
+from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.observations import Array, Observations
+from countshrink.models.ops import NUMPY, Ops
+from countshrink.models.prior import Params, Prior
+
+_UNIT_GAMMA = Hyperprior("Gamma", 1, 1)
+#: The upper end lets the spread between units vanish even beside counts in the tens of thousands.
+_ALPHA = Hyperprior("LogUniform", 0.01, 1e6)
+_TYPICAL_RATE_SD = 3.0
+_COEF_SD_PER_DEVIATION = 2.5
+_PAPER_COEF_SD = 10.0
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """The top of the model.
+
+    ``hyper`` maps ``alpha``, the prior's own hyperparameters, and exactly one of ``beta`` and
+    ``typical_rate`` to a :class:`Hyperprior` or a fixed float. They and the coefficients, which
+    are ``Normal(coef_mean, coef_sd)``, are independent a priori. ``typical_rate`` implies ``beta``
+    through ``log beta = log_scale(values) - log typical_rate``. A density that contains ``beta``
+    sees ``beta * unit``, at the covariates' centre ``x_mean``.
+    """
+
+    prior: Prior
+    hyper: dict[str, Any]
+    coef_mean: Array
+    coef_sd: Array
+    x_mean: Array
+    unit: float
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The scalar hyperparameters that a posterior holds, fixed ones included."""
+        return ("alpha", "beta", *self.prior.defaults)
+
+    def _shift(self, values: Params) -> Any:
+        return (values["coef"] * self.x_mean).sum(-1) if len(self.x_mean) else 0.0
+
+    def log_scale(self, values: Params, xp: Ops = NUMPY) -> Any:
+        """``log(beta * typical_rate)``, from ``alpha``, the prior's own values and ``coef``."""
+        return xp.log(values["alpha"]) + self.prior.center(values, xp) + self._shift(values)
+
+    def local_params(self, values: Params, xp: Ops = NUMPY) -> dict[str, Any]:
+        """The arguments of the prior's density, from the model's hyperparameters."""
+        params = {name: values[name] for name in self.prior.defaults}
+        if self.prior.uses_beta:
+            params["beta"] = values["beta"] * self.unit * xp.exp(-self._shift(values))
+        return params
+
+
+def resolve(
+    prior: Prior,
+    hyperpriors: str = "default",
+    data: Observations | None = None,
+    reference_rate: float = 1.0,
+) -> Hierarchy:
+    """Settle the hyperpriors. Without ``data``, the default is centred on ``reference_rate``."""
+    if hyperpriors not in ("default", "paper"):
+        raise InputError(f"hyperpriors is 'default' or 'paper', not {hyperpriors!r}.")
+    X = np.zeros((1, 0)) if data is None else data.X
+    width = X.shape[1]
+    hyper: dict[str, Any]
+    if hyperpriors == "paper":
+        unit, x_mean, coef_sd = 1.0, np.zeros(width), np.full(width, _PAPER_COEF_SD)
+        hyper = {"alpha": _UNIT_GAMMA, **prior.defaults, **prior.paper}
+        scale = {"beta": _UNIT_GAMMA}
+    else:
+        unit = reference_rate if data is None else data.reference_rate
+        x_mean, coef_sd = X.mean(0), _COEF_SD_PER_DEVIATION / X.std(0)
+        hyper = {"alpha": _ALPHA, **prior.defaults}
+        scale = {"typical_rate": Hyperprior("LogNormal", np.log(unit), _TYPICAL_RATE_SD)}
+    given = dict(prior.settings)
+    coef_mean = np.zeros(width)
+    if "coef" in given:
+        coef_mean, coef_sd = (np.full(width, value) for value in given.pop("coef").args)
+    if "beta" not in given and "typical_rate" not in given:
+        hyper |= scale
+    return Hierarchy(prior, hyper | given, coef_mean, coef_sd, x_mean, unit)

@@ -1,0 +1,34 @@
+"""IGEH: an inverse-gamma bulk with EH's tail. This prior is ours, not the paper's."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from countshrink.models.eh import log_eh
+from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.ig import log_inverse_gamma
+from countshrink.models.ops import NUMPY, Ops
+from countshrink.models.prior import Component, Params, Prior
+
+
+class IGEH(Prior):
+    """``u ~ (1 - w) IG(gamma, gamma) + w EH(1)``: shrinks as IG does, with EH's tail."""
+
+    name = "igeh"
+    defaults: ClassVar = {
+        "gamma": Hyperprior("LogUniform", 0.5, 1e6),
+        "w": Hyperprior("Beta", 1, 19),
+    }
+    probabilities = ("w",)
+
+    def components(self, p: Params, xp: Ops = NUMPY) -> list[Component]:
+        return [
+            Component(xp.log1p(-p["w"]), lambda t: log_inverse_gamma(t, p["gamma"], xp)),
+            Component(xp.log(p["w"]), lambda t: log_eh(t, 1.0, xp)),
+        ]
+
+    def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        return xp.logaddexp(*(w + f(t) for w, f in self.components(p, xp) if f))
+
+    def tail_index(self, p: Params) -> Any:
+        return -1.0

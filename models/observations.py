@@ -1,0 +1,57 @@
+"""The numbers that a likelihood needs, with no labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Validated counts of the units that enter a fit.
+
+    Unit ``i`` has a count from ``lower[i]`` to ``upper[i]``: equal for an exact count, different
+    for a censored one, whose ``upper`` may be infinite. Units were listed only if their count is
+    at least ``truncated``. Exposures are positive, and ``X`` has no intercept.
+    """
+
+    lower: Array
+    upper: Array
+    exposure: Array
+    X: Array
+    truncated: int = 0
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def __getitem__(self, units: Any) -> Observations:
+        return replace(
+            self,
+            lower=self.lower[units],
+            upper=self.upper[units],
+            exposure=self.exposure[units],
+            X=self.X[units],
+        )
+
+    @property
+    def censored(self) -> NDArray[np.bool_]:
+        """Which counts are known only as a range."""
+        return self.lower != self.upper
+
+    @property
+    def midpoint(self) -> Array:
+        """A stand-in for each count, for starting values and scales."""
+        return np.where(np.isinf(self.upper), self.lower, (self.lower + self.upper) / 2)
+
+    @property
+    def reference_rate(self) -> float:
+        """A pooled rate that survives one enormous count, and all zeros."""
+        y = self.midpoint
+        high = np.quantile(y / self.exposure, 0.9, method="lower")
+        capped = np.minimum(y, np.maximum(1.0, high * self.exposure))
+        return float(max(0.5, capped.sum()) / self.exposure.sum())

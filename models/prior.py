@@ -1,0 +1,105 @@
+"""What a local prior must state, and what follows from its density alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from countshrink.errors import InputError
+from countshrink.models.hyperpriors import Hyperprior, as_hyperprior
+from countshrink.models.ops import NUMPY, Ops
+
+#: Hyperparameters by name: NumPy arrays or PyTensor variables that broadcast against ``t``.
+#: A prior with ``uses_beta`` also finds ``"beta"`` there, free of the unit of exposure.
+Params = Mapping[str, Any]
+
+GLOBALS = ("alpha", "beta", "typical_rate", "coef")
+
+
+class Component(NamedTuple):
+    """One part of a mixture prior. A ``log_density`` of None is the point ``u = 1``."""
+
+    log_weight: Any
+    log_density: Callable[[Any], Any] | None
+
+
+class Prior:
+    """A prior for the local scale ``u`` in ``lam ~ Gamma(alpha, rate=beta / u)``.
+
+    Each keyword sets one hyperparameter: a number fixes it, and a :class:`Hyperprior` or a PyMC
+    ``.dist()`` is its prior. Besides a prior's own there are ``alpha``, ``coef`` (a Normal for
+    every coefficient, on the scale of the data), and either ``beta`` or ``typical_rate``.
+    """
+
+    name: ClassVar[str]
+    #: The prior's own hyperparameters, with their default hyperpriors or fixed values.
+    defaults: ClassVar[Mapping[str, Hyperprior | float]] = {}
+    #: Those that differ under ``hyperpriors="paper"``.
+    paper: ClassVar[Mapping[str, Hyperprior | float]] = {}
+    #: Hyperparameters that are probabilities. All others are positive.
+    probabilities: ClassVar[tuple[str, ...]] = ()
+    #: The samplers on offer, best first.
+    samplers: ClassVar[tuple[str, ...]] = ("collapsed", "nuts")
+    #: Whether the density of ``u`` contains ``beta``.
+    uses_beta: ClassVar[bool] = False
+    #: False where ``u`` is always 1.
+    local: ClassVar[bool] = True
+
+    def __init__(self, **hyperparameters: Any) -> None:
+        known = (*GLOBALS, *self.defaults)
+        for name in hyperparameters:
+            if name not in known:
+                raise InputError(
+                    f"The {self.name} prior has no {name!r}. It has {', '.join(known)}."
+                )
+        if "beta" in hyperparameters and "typical_rate" in hyperparameters:
+            raise InputError("beta and typical_rate both set the scale of the rates. Give one.")
+        self.settings = {k: as_hyperprior(k, v) for k, v in hyperparameters.items()}
+        for name, value in self.settings.items():
+            self._check(name, value)
+
+    def _check(self, name: str, value: Any) -> None:
+        top = 1.0 if name in self.probabilities else np.inf
+        if name == "coef":
+            valid = isinstance(value, Hyperprior) and value.family == "Normal"
+            need = "takes a Normal prior; to fix a coefficient, move its term into an offset"
+        else:
+            need = "must be positive and finite" if top > 1 else "must lie between 0 and 1"
+            if isinstance(value, Hyperprior):
+                valid = value.bounds[0] >= 0 and value.bounds[1] <= top
+            else:
+                valid = not isinstance(value, float) or 0 < value < top
+        if not valid:
+            raise InputError(f"{name} {need}. Got {value!r}.")
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{k}={v!r}" for k, v in self.settings.items())
+        return f"{type(self).__name__}({given})"
+
+    def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        """The normalised log density of ``t = log u``, right for any ``|t|`` up to 1e6."""
+        raise NotImplementedError
+
+    def components(self, p: Params, xp: Ops = NUMPY) -> list[Component]:
+        """The prior as a mixture. Quadrature takes each part at its own width."""
+        return [Component(0.0, lambda t: self.log_density(t, p, xp))]
+
+    def center(self, p: Params, xp: Ops = NUMPY) -> Any:
+        """Roughly where ``log u`` lies, without using ``beta``.
+
+        It defines ``typical_rate = alpha / beta * exp(center)``, at the covariates' means.
+        """
+        return 0.0
+
+    def tail_index(self, p: Params) -> Any:
+        """The paper's ξ, the limit of ``u π'(u) / π(u)``, read off the density's far tail."""
+        # A factor t^-k adds -k / t to the slope, so slopes at t and 2t extrapolate it away.
+        with np.errstate(all="ignore"):
+            near, far = (
+                (self.log_density(np.asarray(2.0 * t), p) - self.log_density(np.asarray(t), p)) / t
+                for t in (2.5e5, 5e5)
+            )
+            faster_than_any_power = ~np.isfinite(far) | (far < 1.5 * near - 1e-3)
+            return np.where(faster_than_any_power, -np.inf, 2 * far - near - 1)

@@ -1,0 +1,40 @@
+"""Estimate many rates from counts: shrink the noise, keep the hotspots.
+
+Every name is imported on first use, so ``import countshrink`` costs nothing.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+#: Each public name, with the module that holds it. None marks a name that is itself a module.
+_PUBLIC: dict[str, str | None] = {
+    "Model": "model",
+    "Fit": "fit",
+    "load": "storage",
+    "InputError": "errors",
+    "CountshrinkWarning": "errors",
+    "Prior": "models.prior",
+    "Hyperprior": "models.hyperpriors",
+    "IGEH": "models.igeh",
+    "PG": "models.pg",
+    "IG": "models.ig",
+    "EH": "models.eh",
+}
+__all__ = list(_PUBLIC)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _PUBLIC:
+        raise AttributeError(f"module 'countshrink' has no attribute {name!r}")
+    module = _PUBLIC[name]
+    if module is None:
+        return import_module(f"countshrink.{name}")
+    return getattr(import_module(f"countshrink.{module}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_PUBLIC)
