@@ -17,7 +17,9 @@ class Observations:
 
     Unit ``i`` has a count from ``lower[i]`` to ``upper[i]``: equal for an exact count, different
     for a censored one, whose ``upper`` may be infinite. Units were listed only if their count is
-    at least ``truncated``. Exposures are positive, and ``X`` has no intercept.
+    at least ``truncated``: that selects whole units, so the likelihood is divided by
+    ``P(y >= truncated)`` with ``lam`` and ``u`` integrated out, not given ``lam``.
+    Exposures are positive, and ``X`` has no intercept.
     """
 
     lower: Array
