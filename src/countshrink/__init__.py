@@ -23,6 +23,10 @@ _PUBLIC: dict[str, str | None] = {
     "PG": "models.pg",
     "IG": "models.ig",
     "EH": "models.eh",
+    "LogEH": "models.distributions",
+    "SaturatingPoisson": "models.distributions",
+    "ShrinkageRate": "models.rate",
+    "ShrinkageCounts": "models.integrated",
 }
 __all__ = list(_PUBLIC)
 
