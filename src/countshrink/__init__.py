@@ -24,6 +24,7 @@ _PUBLIC: dict[str, str | None] = {
     "IG": "models.ig",
     "EH": "models.eh",
     "LogEH": "models.distributions",
+    "Gibbs": "custom_samplers.gibbs",
     "SaturatingPoisson": "models.distributions",
     "ShrinkageRate": "models.rate",
     "ShrinkageCounts": "models.integrated",
