@@ -1,0 +1,209 @@
+"""Read delimited text, in any usual encoding and with any separator, as columns of text."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from countshrink.errors import InputError
+from countshrink.input import layout, limits
+from countshrink.input.messages import option, shown, warn
+
+_USUAL = "\t;|,"
+_RARE = " :^~\x1f"
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HEAD_BYTES = 1 << 20
+
+
+def read_delimited(
+    data: bytes, wanted: Sequence[str], separator: str | None, encoding: str | None
+) -> tuple[pa.Table, str, list[str]]:
+    """The table, its separator, and the titles and footnotes around it."""
+    data = _as_utf8(data, encoding)
+    if not data or data.isspace():
+        raise InputError("The file is empty.")
+    if data.count(b"\n") > limits.ROWS + 2 * layout.HEAD:
+        raise InputError(f"The file has over {limits.ROWS:,} rows, the limit. Split it.")
+    declared = re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', data, re.IGNORECASE)
+    if declared:
+        separator, data = separator or declared[1].decode(), data[declared.end() - 1 :]
+    separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
+    if separator and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0'):
+        raise InputError(f"The separator must be one character, 'tab' or 'space': {separator!r}.")
+    try:
+        lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n", layout.HEAD)[: layout.HEAD]
+        separator, header, above, below = _find_header(lines, wanted, separator)
+        start = sum(len(line.encode()) + 1 for line in lines[:below])
+        end = _find_end(data, start, separator, len(header))
+        columns = _read_body(data[start:end], separator, header, below)
+    except csv.Error as error:
+        raise InputError(f"The file is not a table: {error}. Look for a stray quote.") from None
+    around = lines[:above] + data[end:].decode().split("\n")
+    notes = [note for line in around if (note := line.strip(separator + ' "'))]
+    return pa.table(columns, names=header), separator, notes
+
+
+def _as_utf8(data: bytes, encoding: str | None) -> bytes:
+    """The text as UTF-8, with no mark, no padding and one kind of line end."""
+    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if encoding is None and abs(even - odd) > len(data[:400]) / 4:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    if encoding:
+        try:
+            data = data.decode(encoding).encode()
+        except (LookupError, UnicodeError) as error:
+            raise InputError(
+                f"The file cannot be read as {encoding}: {error}. Save it as UTF-8, or name its "
+                f"encoding, as in {option('encoding', 'cp1252')}."
+            ) from None
+    elif len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4000])) > 2 + len(data[:4000]) / 50:
+        raise InputError("The file is not text. Save it as CSV, xlsx or Parquet.")
+    elif not data.isascii():
+        try:
+            data.decode()
+        except UnicodeDecodeError:
+            if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
+                warn(
+                    "The file is not UTF-8 and was read as Windows-1252. If its names come out "
+                    f"wrong, give its encoding, as in {option('encoding', 'shift_jis')}."
+                )
+            data = data.decode("cp1252", errors="replace").encode()
+    data = data.replace(codecs.BOM_UTF8, b"").replace(b"\0", b"").rstrip(b"\x1a")
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+
+def _records(lines: Sequence[str], separator: str) -> tuple[list[list[str]], list[int]]:
+    """The records in ``lines``, and how many lines have passed after each."""
+    if separator == " ":
+        lines = [line.strip() for line in lines]
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    records, ends = [], []
+    for record in reader:
+        records.append(record)
+        ends.append(reader.line_num)
+    return records, ends
+
+
+def _numbers_found(records: list[list[str]]) -> int:
+    """How many numbers a separator sets apart in rows of one width."""
+    found: Counter[int] = Counter()
+    for record in islice((record for record in records if len(record) > 1), 60):
+        found[len(record)] += layout.numeric_cells(record)
+    return max(found.values(), default=0)
+
+
+def _find_header(
+    lines: list[str], wanted: Sequence[str], separator: str | None
+) -> tuple[str, list[str], int, int]:
+    """The separator, the header, and the lines on which the header and the body start."""
+    text = "\n".join(lines)
+    choices = []
+    for mark in separator or _USUAL + _RARE:
+        if separator or mark == "\t" or mark in text:
+            records, ends = _records(lines, mark)
+            names, k = layout.named_header(records, wanted)
+            row = k if names else layout.guess_header(records)
+            if row is None:
+                continue
+            width = len(records[row])
+            split = width > 1 and sum(len(record) == width for record in records) > 1
+            if separator or mark in _USUAL or split:
+                rank = (names, split, mark in _USUAL, _numbers_found(records), width)
+                choices.append((rank, mark, records[row], [0, *ends][row], ends[row]))
+    if not choices:
+        raise InputError("The file has no header. Put the columns' names on its first line.")
+    return max(choices, key=lambda choice: choice[0])[1:]
+
+
+def _find_end(data: bytes, start: int, separator: str, width: int) -> int:
+    """Where the footnotes start."""
+    tail: list[list[str]] = []
+    starts = [len(data)]
+    end = len(data)
+    while end > start:
+        begin = max(start, data.rfind(b"\n", start, end) + 1)
+        row = _records([data[begin:end].decode()], separator)[0][0]
+        if layout.is_data(row, width):
+            break
+        tail.append(row)
+        starts.append(begin)
+        end = begin - 1
+    cut = starts[::-1][layout.first_footnote(tail[::-1], width)]
+    inside_quotes = data.count(b'"', cut) % 2 and data.count(b'"', start, cut) % 2
+    return len(data) if inside_quotes else cut
+
+
+def _read_body(body: bytes, separator: str, header: list[str], skipped: int) -> list[pa.Array]:
+    """The columns, trimmed. PyArrow reads a regular table, and the csv module any other."""
+    quotes = body.count(b'"')
+    columns = None
+    if separator != " " and not (quotes and (quotes % 2 or f'{separator} "'.encode() in body)):
+        names = [str(k) for k in range(len(header))]
+        with suppress(pa.ArrowInvalid):
+            columns = pyarrow.csv.read_csv(
+                pa.BufferReader(body),
+                pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+                pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quotes > 0),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+            ).columns
+    if columns is None:
+        columns = _read_ragged(body.decode(), separator, len(header), skipped)
+    trimmed = [pa.chunked_array(pc.utf8_trim_whitespace(c)).combine_chunks() for c in columns]
+    for column in trimmed if quotes else ():
+        for cell in column.filter(pc.match_substring(column, "\n")).to_pylist():
+            *whole, _ = (line.split(separator) for line in cell.split("\n"))
+            if len(whole[0]) > 1 and any(layout.is_data(row, len(header)) for row in whole):
+                raise InputError(
+                    f"A quote opens at '{shown(cell)}' and runs over the rows below it. "
+                    "Close it or remove it."
+                )
+    return trimmed
+
+
+def _read_ragged(body: str, separator: str, width: int, skipped: int) -> list[pa.ChunkedArray]:
+    lines = (line.strip() + "\n" if separator == " " else line for line in io.StringIO(body))
+    # A quote that never closes swallows this last, empty line.
+    reader = csv.reader([*lines, "\n", "\n"], delimiter=separator, skipinitialspace=True)
+    records, short = [], []
+    record: list[str] = []
+    line = skipped + 1
+    for record in reader:
+        if len(record) > width and layout.filled(record[width:]):
+            raise InputError(
+                f"Line {line} has {len(record)} fields and the header has {width}: "
+                f"'{shown(separator.join(record))}'. Quote any value that holds the separator, "
+                f"or name the separator, as in {option('separator', 'tab')}."
+            )
+        if layout.filled(record):
+            if len(record) < width:
+                short.append(line)
+            records.append(record[:width] + [""] * (width - len(record)))
+        first, line = line, skipped + reader.line_num + 1
+    if record:
+        raise InputError(f"A quote on line {first} never closes. Close it or remove it.")
+    if short:
+        more = f" and {len(short) - 1:,} more" if len(short) > 1 else ""
+        warn(
+            f"Line {short[0]}{more} had fewer than the header's {width} fields. "
+            "The last columns were taken to be empty there."
+        )
+    return [
+        pa.chunked_array([[record[k] for record in records]], pa.large_string())
+        for k in range(width)
+    ]

@@ -1,0 +1,8 @@
+"""The largest input that is accepted. Each limit is far above real use."""
+
+ROWS = 20_000_000
+COVARIATES = 200
+LEVELS = 200
+COUNT = 1e12
+#: Positive exposures lie between the reciprocal of this and this; so do covariates' spreads.
+MAGNITUDE = 1e50

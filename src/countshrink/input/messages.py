@@ -1,0 +1,60 @@
+"""The wording that errors and warnings about input share."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countshrink.errors import CountshrinkWarning
+
+_SHOWN = 5
+
+
+def option(name: str, value: Any = True) -> str:
+    """An option as both the command and the library spell it."""
+    flag = "--" + name.replace("_", "-")
+    if value is not True:
+        flag += f" '{value}'" if value in (".", ",") else f" {value}"
+    return f"{flag} (in Python, {name}={value!r})"
+
+
+def shown(value: Any) -> str:
+    """A cell or a name, on one short line."""
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value)[:61])
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def listing(values: Iterable[Any], most: int = _SHOWN) -> str:
+    """The first few values, quoted."""
+    values = list(values)
+    more = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(f"'{shown(value)}'" for value in values[:most]) + more
+
+
+def rows(ids: pd.DataFrame, mask: Any, values: Any = None) -> str:
+    """The rows under ``mask``, by id, each with its entry of ``values``."""
+    where = np.flatnonzero(mask)
+    names = []
+    for k in where[:_SHOWN]:
+        name = " / ".join(shown(ids.iat[k, j]) for j in range(ids.shape[1]))
+        name = name if name.strip(" /") else f"number {k + 1}"
+        if values is not None:
+            name += f" ({shown(values.iloc[k] if isinstance(values, pd.Series) else values[k])})"
+        names.append(name)
+    more = f" and {len(where) - _SHOWN:,} more" if len(where) > _SHOWN else ""
+    return ("row " if len(where) == 1 else "rows ") + ", ".join(names) + more
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("countshrink."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, CountshrinkWarning, stacklevel=level)

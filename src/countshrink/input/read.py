@@ -1,0 +1,247 @@
+"""Turn a file, a stream or any kind of frame into a pandas frame."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import os
+import sys
+import warnings
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from countshrink.errors import InputError
+from countshrink.input import layout, limits, numbers
+from countshrink.input.align import frame_of
+from countshrink.input.delimited import read_delimited
+from countshrink.input.excel import read_excel
+from countshrink.input.names import as_list, candidates
+from countshrink.input.numbers import Style
+
+_GEO = (".geojson", ".gpkg", ".shp", ".fgb")
+
+
+def read_table(
+    source: Any,
+    *,
+    text: str | Sequence[str] = (),
+    header: str | Sequence[str] = (),
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a table as it came out of a spreadsheet, a statistics portal or a GIS.
+
+    Columns of numbers become numeric. Codes with leading zeros stay text, and so does a column
+    with a cell such as ``<5``, which a model reads by itself. Titles and footnotes are in
+    ``frame.attrs["notes"]``. A file with geometry gives a GeoDataFrame.
+
+    Parameters
+    ----------
+    source
+        A path, ``"-"`` for standard input, or an open file. It may hold delimited text (gzipped
+        or not), xlsx, Parquet, GeoJSON, a GeoPackage or a shapefile.
+    text
+        Columns to keep exactly as written, such as ids.
+    header
+        Names that the header holds. They help to find it below titles, and among sheets.
+    decimal, separator, encoding
+        Each is detected unless given.
+    sheet
+        The sheet of a workbook, or the layer of a GeoPackage.
+    """
+    style = Style(decimal)
+    text = as_list(text)
+    wanted = [str(name) for name in (*as_list(header), *text)]
+    name, data = _load(source)
+    suffix = Path(name).suffix.lower()
+    notes: list[str] = []
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            data = gzip.decompress(data)
+        packed = zipfile.ZipFile(io.BytesIO(data)).namelist() if data[:4] == b"PK\3\4" else None
+        if packed is not None and "xl/workbook.xml" in packed:
+            frame, notes = read_excel(data, wanted, sheet)
+        elif data.startswith(b"PAR1"):
+            return _checked(_read_parquet(data), style, notes)
+        elif suffix in _GEO or _is_geo(data, packed):
+            return _checked(_read_geo(name if suffix == ".shp" else data, sheet), style, notes)
+        elif packed is not None or data.startswith((b"\xd0\xcf\x11\xe0", b"%PDF")):
+            raise InputError("This format is not read. Save the table as CSV, xlsx or Parquet.")
+        else:
+            frame = None
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    except Exception as error:  # each format's library has its own errors for a damaged file
+        raise InputError(f"{name} is damaged or of another format: {error}") from error
+    if frame is None:
+        try:
+            table, separator, notes = read_delimited(data, wanted, separator, encoding)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        frame, style = table.to_pandas(), replace(style, separator=separator)
+    del data
+    layout.warn_of_hidden_rows(notes)
+    frame, style = _typed(frame, text, style)
+    return _checked(frame, style, notes)
+
+
+def _load(source: Any) -> tuple[str, bytes]:
+    if isinstance(source, str) and source == "-":
+        source = getattr(sys.stdin, "buffer", sys.stdin)
+    if hasattr(source, "read"):
+        data = source.read()
+        name = str(getattr(source, "name", "The input")).replace("<stdin>", "Standard input")
+        return name, data.encode() if isinstance(data, str) else data
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Give a path or an open file, not a {type(source).__name__}.")
+    path = Path(source).expanduser()
+    try:
+        return str(path), path.read_bytes()
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {source}: {getattr(error, 'strerror', error)}.") from None
+
+
+def _is_geo(data: bytes, packed: list[str] | None) -> bool:
+    if packed is not None:
+        return any(name.lower().endswith(".shp") for name in packed)
+    head = data[:2000].lstrip(b"\xef\xbb\xbf \t\r\n")
+    return head.startswith(b"SQLite format") or (head[:1] == b"{" and b'"Feature' in head)
+
+
+def _read_geo(source: str | bytes, layer: str | None) -> pd.DataFrame:
+    try:
+        import geopandas
+    except ImportError:
+        raise InputError("Maps need GeoPandas: pip install 'countshrink[geo]'.") from None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*non conformant file extension")
+        return geopandas.read_file(
+            source if isinstance(source, str) else io.BytesIO(source), layer=layer
+        )
+
+
+def _read_parquet(data: bytes) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+    _check_length(file.metadata.num_rows)
+    if b"geo" in (file.metadata.metadata or {}) and find_spec("geopandas"):
+        import geopandas
+
+        frame = geopandas.read_parquet(io.BytesIO(data))
+    else:
+        frame = file.read().to_pandas()
+    return frame.reset_index(drop=not any(frame.index.names))
+
+
+def _typed(frame: pd.DataFrame, text: list[str], style: Style) -> tuple[pd.DataFrame, Style]:
+    """Drop empty rows, unnamed empty columns and repeats of the header, and find the numbers."""
+    header = list(frame.columns)
+    cells = [numbers.as_text(frame.iloc[:, k]) for k in range(len(header))]
+    empty, repeat = np.ones((2, len(frame)), dtype=bool)
+    used = []
+    for k, (name, column) in enumerate(zip(header, cells, strict=True)):
+        blank = pc.equal(column, "").to_numpy(zero_copy_only=False)
+        empty &= blank
+        repeat &= pc.equal(column, name.strip()).to_numpy(zero_copy_only=False)
+        if name.strip() or not blank.all():
+            used.append(k)
+    if (empty | repeat).any():
+        keep = ~(empty | repeat)
+        frame, cells = frame[keep].reset_index(drop=True), [c.filter(keep) for c in cells]
+    names = layout.column_names(header)
+    verbatim = {column for name in text for column in candidates(names, name)}
+    if style.separator:
+        written = [cells[k] for k in used if names[k] not in verbatim]
+        style = replace(style, elsewhere=numbers.proven_mark(written))
+    columns = {
+        k: cells[k].to_pandas()
+        if names[k] in verbatim
+        else _numeric_if_possible(frame.iloc[:, k], cells[k], style)
+        for k in used
+    }
+    typed = pd.DataFrame(columns, copy=False)
+    typed.columns = [names[k] for k in used]
+    return typed, style
+
+
+def _numeric_if_possible(column: pd.Series, cells: pa.Array, style: Style) -> pd.Series:
+    column = column.infer_objects()
+    first = cells[:50]
+    if len(first) and numbers.matches(first, r"[\pL]{2}").all():
+        return column
+    try:
+        values, odd, _ = numbers.parse(column, style)
+    except InputError:  # ambiguous: refused later, if the column is used
+        return column
+    gaps = np.isnan(values)
+    if odd.any() or gaps.all() or numbers.among(cells.filter(gaps), numbers.DASHES).any():
+        return column
+    if (values == np.rint(values))[~gaps].all():
+        padded = cells.filter(pc.starts_with(cells, "0"))
+        if numbers.matches(padded, r"^0\d+$").any():
+            return column
+        if np.nanmax(np.abs(values)) >= 2**53:
+            return column if numbers.matches(cells, r"^\d{16,}$").any() else pd.Series(values)
+        if not gaps.any():
+            return pd.Series(values.astype(np.int64))
+    return pd.Series(values)
+
+
+def _check_length(rows: int) -> None:
+    if rows == 0:
+        raise InputError("The table has no rows of data.")
+    if rows > limits.ROWS:
+        raise InputError(f"The table has {rows:,} rows, and the limit is {limits.ROWS:,}.")
+
+
+def _checked(frame: pd.DataFrame, style: Style, notes: list[str]) -> pd.DataFrame:
+    _check_length(len(frame))
+    frame.attrs.update(notes=notes, number_style=asdict(style))
+    return frame
+
+
+def as_frame(
+    data: Any, *, decimal: str | None = None, **reading: Any
+) -> tuple[pd.DataFrame, Style]:
+    """Any accepted kind of table as a pandas frame, with what is known of its decimal mark.
+
+    The rows of a file are numbered from 1.
+    """
+    if isinstance(data, str | os.PathLike) or hasattr(data, "read"):
+        frame = read_table(data, decimal=decimal, **reading)
+        frame.index = pd.RangeIndex(1, len(frame) + 1)
+    elif isinstance(data, pd.DataFrame):
+        frame = data
+    elif isinstance(data, Mapping):
+        frame = frame_of(data)
+    elif hasattr(data, "collect") and hasattr(data, "collect_schema"):  # a lazy Polars frame
+        frame = data.collect().to_pandas()
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    else:
+        frame = None
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"The data must be a pandas or Polars frame or a path, not a {type(data).__name__}. "
+            "For arrays, use Model.from_arrays."
+        )
+    _check_length(len(frame))
+    if "number_style" in frame.attrs:
+        style = Style(**frame.attrs["number_style"])
+    else:
+        top = (column for _, column in frame.iloc[:200].items())
+        written = (c for c in top if pd.api.types.infer_dtype(c) == "string")
+        style = Style(elsewhere=numbers.proven_mark(map(numbers.as_text, written)))
+    return frame, replace(style, decimal=decimal or style.decimal)
