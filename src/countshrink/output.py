@@ -1,0 +1,262 @@
+"""Write results: atomically, never over an input, and in the format that the extension names."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from countshrink.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+PathLike = str | os.PathLike[str]
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t", ".txt": "\t"}
+MAP_FORMATS = (".geojson", ".gpkg", ".shp")
+_FORMATS = (*_SEPARATORS, ".xlsx", ".parquet", ".json", *MAP_FORMATS)
+_EXCEL_ROWS = 1_048_575
+_DIGITS = 10
+_FORMULA = r"^([=+\-@\t\r])"
+# A shapefile's column names have at most ten characters.
+_SHORT_NAMES = {
+    "rate_median": "rate_med",
+    "relative_risk": "rel_risk",
+    "prob_exceed": "p_exceed",
+}
+
+_unfinished: set[str] = set()
+_lock = threading.Lock()
+
+
+def _is_stream(path: Path) -> bool:
+    """Whether a path is a device or a pipe, which is written to and not replaced."""
+    return path.is_char_device() or path.is_fifo()
+
+
+def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
+    """Refuse a path that cannot be written, or that is one of ``inputs``."""
+    target = Path(path).expanduser()
+    try:
+        if _is_stream(target):
+            return
+        for source in (Path(source).expanduser() for source in inputs if source):
+            both = target.exists() and source.exists()
+            if target.samefile(source) if both else target.resolve() == source.resolve():
+                raise InputError(f"Writing {path} would overwrite {source}. Choose another name.")
+        if target.is_dir() or str(path).endswith(("/", os.sep)):
+            raise InputError(f"Cannot write {path}: it is a folder. Name a file in it.")
+        if not target.resolve().parent.is_dir():
+            raise InputError(f"Cannot write {path}: there is no folder {target.parent}.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise InputError(f"Cannot write {path}: it is read-only.")
+        with tempfile.TemporaryFile(dir=target.resolve().parent):
+            pass
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def check_format(path: PathLike, table: pd.DataFrame | None = None) -> str:
+    """The format that a path names, refused if it is unknown or cannot hold ``table``."""
+    suffix = Path(path).suffix.lower()
+    if not suffix or _is_stream(Path(path)):
+        return ".csv"
+    if suffix not in _FORMATS:
+        raise InputError(f"Cannot write {path}: the name must end in one of {', '.join(_FORMATS)}.")
+    if suffix in MAP_FORMATS and not find_spec("geopandas"):
+        raise InputError(f"Writing {path} needs GeoPandas: pip install 'countshrink[geo]'.")
+    if table is not None and suffix in MAP_FORMATS and geometry_name(table) is None:
+        raise InputError(f"Cannot write {path}: the input has no geometry. Write a .csv instead.")
+    if table is not None and suffix == ".xlsx" and len(table) > _EXCEL_ROWS:
+        raise InputError(f"Cannot write {path}: a sheet holds {_EXCEL_ROWS:,} rows. Use .parquet.")
+    return suffix
+
+
+def geometry_name(table: pd.DataFrame) -> Any:
+    """The name of a table's geometry column, or None."""
+    return next((name for name, kind in table.dtypes.items() if kind.name == "geometry"), None)
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path, which replaces ``path`` if the block finishes.
+
+    It has the same name, in a hidden folder of its own. Files written beside it, such as the
+    parts of a shapefile, move with it.
+    """
+    target = Path(path).expanduser()
+    if _is_stream(target):
+        yield target
+        return
+    check_writable(target)
+    target = target.resolve()
+    with _lock:
+        folder = tempfile.mkdtemp(prefix=".countshrink-", dir=target.parent)
+        _unfinished.add(folder)
+    try:
+        yield Path(folder, target.name)
+        with _lock:
+            for written in list(Path(folder).iterdir()):
+                final = target.with_name(written.name)
+                if final.exists():
+                    shutil.copymode(final, written)
+                os.replace(written, final)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        _unfinished.discard(folder)
+
+
+def abandon_writes() -> None:
+    """Remove every unfinished file and block any more, for a process that is about to end."""
+    _lock.acquire()
+    for folder in list(_unfinished):
+        for _ in range(3):  # another thread may still be creating files in it
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def write_table(table: pd.DataFrame, path: PathLike | None = None) -> None:
+    """Write a table in the format of its extension, or as CSV to standard output."""
+    suffix = ".csv" if path is None else check_format(path, table)
+    geometry = geometry_name(table)
+    if geometry is not None and suffix not in (*MAP_FORMATS, ".parquet"):
+        table, geometry = table.drop(columns=geometry), None
+    if path is None:
+        sys.stdout.flush()
+        raw = getattr(sys.stdout, "buffer", None)
+        for block in _delimited(table, ","):
+            raw.write(block) if raw else sys.stdout.write(block.decode())
+        sys.stdout.flush()
+        return
+    with atomic(path) as temporary:
+        if geometry is not None:
+            _write_map(table, geometry, temporary, suffix)
+        elif suffix in _SEPARATORS:
+            with temporary.open("wb") as file:
+                file.writelines(_delimited(table, _SEPARATORS[suffix]))
+        elif suffix == ".xlsx":
+            _write_excel(table, temporary)
+        elif suffix == ".json":
+            import json
+
+            records = _arrow(table.replace([float("inf"), -float("inf")], float("nan")))
+            temporary.write_text(json.dumps(records.to_pylist(), default=str) + "\n")
+        else:
+            import pyarrow.parquet
+
+            pyarrow.parquet.write_table(_arrow(table), temporary)
+
+
+def _arrow(table: pd.DataFrame, digits: int | None = None) -> pa.Table:
+    """The table with NaN as null, whole counts as integers, and other floats to ``digits``."""
+    import numpy as np
+    import pyarrow as pa
+
+    columns = []
+    for name, column in table.items():
+        if column.dtype.kind == "f":
+            values = column.to_numpy(dtype=float, na_value=np.nan)
+            gaps = np.isnan(values)
+            whole = ((values == np.rint(values)) & (np.abs(values) < 2**53)) | gaps
+            if whole.all() and (digits or name == "count"):
+                values = np.where(gaps, 0, values).astype(np.int64)
+            elif digits:
+                with np.errstate(all="ignore"):
+                    scale = 10 ** (digits - 1 - np.floor(np.log10(np.abs(values))))
+                    rounded = np.rint(values * scale) / scale
+                values = np.where(np.isfinite(rounded) & (scale >= 1), rounded, values)
+            columns.append(pa.array(values, mask=gaps))
+            continue
+        try:
+            array = pa.array(column, from_pandas=True)
+        except (pa.ArrowInvalid, pa.ArrowTypeError):  # a column of mixed types
+            array = pa.array(column.map(str, na_action="ignore"), from_pandas=True)
+        columns.append(
+            array.cast(array.type.value_type) if hasattr(array.type, "index_type") else array
+        )
+    return pa.table(columns, names=[str(name) for name in table.columns])
+
+
+def _delimited(table: pd.DataFrame, separator: str) -> Iterator[bytes]:
+    """Blocks of UTF-8 text. Text that a spreadsheet would run gets an apostrophe before it."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+    import pyarrow.csv
+
+    def inert(text: Any) -> Any:
+        return pc.replace_substring_regex(text, _FORMULA, r"'\1")
+
+    header = io.StringIO()
+    names = inert(pa.array([str(name) for name in table.columns], pa.string())).to_pylist()
+    csv.writer(header, delimiter=separator, lineterminator="\n").writerow(names)
+    yield header.getvalue().encode()
+    data, quoting = _arrow(table, _DIGITS), "none"
+    for k, column in enumerate(data.columns):
+        if column.type in (pa.string(), pa.large_string()):
+            if pc.any(pc.match_substring_regex(column, _FORMULA)).as_py():
+                data = data.set_column(k, data.column_names[k], inert(column))
+            if pc.any(pc.match_substring_regex(column, '[,;"\t\r\n]')).as_py():
+                quoting = "needed"
+    options = pyarrow.csv.WriteOptions(
+        include_header=False, delimiter=separator, quoting_style=quoting
+    )
+    for batch in data.to_batches(50_000):
+        block = io.BytesIO()
+        pyarrow.csv.write_csv(batch, block, options)
+        yield block.getvalue()
+
+
+def _write_excel(table: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("rates")
+    sheet.freeze_panes = "A2"
+
+    def cell(value: Any) -> Any:
+        inexact = type(value) is int and abs(value) >= 10**15
+        if inexact or value in (float("inf"), -float("inf")) or getattr(value, "tzinfo", None):
+            value = str(value)
+        if not isinstance(value, str) or not value:
+            return None if value == "" else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        text.data_type = "s"
+        if value[0] in "=+-@":
+            text.quotePrefix = True
+        return text
+
+    data = _arrow(table)
+    sheet.append([cell(name) for name in data.column_names])
+    for batch in data.to_batches(10_000):
+        for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
+            sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def _write_map(table: pd.DataFrame, geometry: Any, path: Path, suffix: str) -> None:
+    import geopandas
+
+    frame = geopandas.GeoDataFrame(table, geometry=geometry)
+    if suffix == ".parquet":
+        frame.to_parquet(path, index=False)
+        return
+    if suffix == ".shp":
+        frame = frame.rename(columns=_SHORT_NAMES)
+    elif suffix == ".geojson" and frame.crs is not None:
+        frame = frame.to_crs(4326)  # the format allows no other
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        frame.to_file(path, index=False)
