@@ -1,0 +1,89 @@
+"""The ``countshrink`` command.
+
+Each subcommand is a module with ``HELP``, ``EXAMPLES``, ``add_arguments(parser)`` and
+``run(args)``, listed in ``COMMANDS``. These modules import nothing heavy until they run, so that
+``--help`` is instant.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from countshrink import __version__
+from countshrink.cli import console, interrupt
+from countshrink.errors import InputError
+
+COMMANDS = [
+    "fit",
+    "score",
+    "demo",
+]
+
+_EXAMPLES = """\
+  countshrink demo
+  countshrink fit deaths.csv --count deaths --exposure population --id county --out rates.csv
+  countshrink fit --help
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}\nSee '{self.prog} --help'.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    plain = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(
+        prog="countshrink",
+        description="Estimate many rates from counts: shrink the noise, keep the hotspots.",
+        epilog="examples:\n" + _EXAMPLES,
+        formatter_class=plain,
+    )
+    parser.add_argument("--version", action="version", version=f"countshrink {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"countshrink.cli.{name}")
+        command = commands.add_parser(
+            name,
+            help=module.HELP,
+            description=module.__doc__,
+            epilog="examples:\n" + module.EXAMPLES,
+            formatter_class=plain,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status. Without ``argv`` it owns the process."""
+    parser = _parser()
+    if argv is None:
+        interrupt.install()
+        argv = sys.argv[1:]
+    try:
+        args = parser.parse_args(argv or ["--help"])
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with console.plain_warnings():
+            args.run(args)
+    except (InputError, ModuleNotFoundError) as error:
+        console.say(f"error: {console.for_command(error)}")
+        return 2
+    except BrokenPipeError:
+        # Python would complain again, when it flushes standard output at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (OSError, MemoryError) as error:
+        console.say(f"error: {str(error) or 'Out of memory.'}")
+        return 1
+    except KeyboardInterrupt:
+        console.say("Interrupted.")
+        return 130
+    return 0

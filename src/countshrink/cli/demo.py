@@ -1,0 +1,38 @@
+"""Fit the bundled counts of sudden infant deaths in North Carolina, 1974-78."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from countshrink import output
+from countshrink.cli import fit, results
+from countshrink.cli.console import say
+
+HELP = "fit the bundled North Carolina data"
+EXAMPLES = """\
+  countshrink demo
+  countshrink demo --prior eh --out rates.csv
+  countshrink demo --out map.geojson
+"""
+_COLUMNS = ["nc_sids.csv", "--count", "deaths74", "--exposure", "births74", "--id", "county"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    whole = argparse.ArgumentParser()
+    fit.add_arguments(whole)
+    fit.add_fitting(parser)
+    parser.set_defaults(**vars(whole.parse_args([*_COLUMNS, "--per", "1000", "--seed", "1"])))
+
+
+def run(args: argparse.Namespace) -> None:
+    results.check_paths(args, [], args.save)
+
+    from countshrink.datasets import nc_sids
+
+    if not args.quiet:
+        say(
+            f"Sudden infant deaths per {args.per:,.10g} births in North Carolina's counties, "
+            f"1974-78 (Cressie 1993).\nOn your own file: countshrink fit FILE {' '.join(_COLUMNS[1:])}\n"
+        )
+    fit.analyse(nc_sids(geometry=Path(args.out or "").suffix.lower() in output.MAP_FORMATS), args)

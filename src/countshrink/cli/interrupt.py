@@ -1,0 +1,56 @@
+"""Stop at once on Ctrl-C, whatever the main thread is doing.
+
+Python runs a signal's handler only between bytecodes, so a compilation or a long call into a
+library would delay it, and Numba's callbacks can swallow a KeyboardInterrupt. A thread that waits
+on the signal's wake-up socket has neither fault.
+"""
+
+from __future__ import annotations
+
+import os
+import signal
+import socket
+import sys
+import threading
+from contextlib import suppress
+
+from countshrink.output import abandon_writes
+
+_STOPS = (signal.SIGINT, signal.SIGTERM)
+
+
+def install() -> None:
+    """End the process on SIGINT or SIGTERM, leaving no unfinished file and no worker."""
+    if threading.current_thread() is not threading.main_thread():
+        return
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno())
+    for number in _STOPS:
+        signal.signal(number, lambda *_: None)
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_restore)
+    threading.Thread(target=_watch, args=(reader, writer), daemon=True).start()
+
+
+def _restore() -> None:
+    """A forked worker's signals are its own."""
+    signal.set_wakeup_fd(-1)
+    for number in _STOPS:
+        signal.signal(number, signal.SIG_DFL)
+
+
+def _watch(reader: socket.socket, writer: socket.socket) -> None:
+    with reader, writer:
+        while (number := reader.recv(1)[0]) not in _STOPS:
+            pass
+        try:
+            abandon_writes()
+            with suppress(OSError):
+                # A progress bar hides the cursor.
+                os.write(2, b"\x1b[?25h\nInterrupted.\n" if os.isatty(2) else b"Interrupted.\n")
+            if "multiprocessing.process" in sys.modules:
+                for child in sys.modules["multiprocessing.process"].active_children():
+                    child.kill()
+        finally:
+            os._exit(128 + number)

@@ -1,0 +1,94 @@
+"""Check where results will go, write them, and sum them up."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from countshrink import output
+from countshrink.cli.console import say
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LISTED = 10
+
+
+def check_paths(
+    args: argparse.Namespace, inputs: Sequence[str | None], *others: str | None
+) -> None:
+    """Refuse, before any work, an output that cannot be written or that would replace a file in use."""
+    if args.out == "-":
+        args.out = None
+    # Standard input may be redirected from a file.
+    taken = [
+        ("/dev/stdin" if os.path.isfile("/dev/stdin") else None) if p == "-" else p for p in inputs
+    ]
+    for path in (args.out, *others):
+        if path is not None:
+            output.check_writable(path, taken)
+            taken.append(path)
+    if args.out:
+        output.check_format(args.out)
+
+
+def describe_input(frame: pd.DataFrame, args: argparse.Namespace) -> None:
+    """Say which lines of the file were not part of its table."""
+    from countshrink.input.messages import listing
+
+    if (notes := frame.attrs.get("notes")) and not args.quiet:
+        say(f"Skipped as titles or footnotes: {listing(notes, 3)}.")
+
+
+def write(
+    table: pd.DataFrame, frame: pd.DataFrame, ids: list[str], args: argparse.Namespace
+) -> None:
+    """Write the table, with the geometry of ``frame`` if it has one, and list the hotspots."""
+    from countshrink.input.table import read_ids
+
+    if not args.quiet:
+        say(_hotspots(table, args))
+    geometry = output.geometry_name(frame)
+    if geometry is not None and args.out:
+        shapes = read_ids(frame, ids)
+        keys = list(shapes.columns)
+        shapes["geometry"] = frame[geometry].array
+        table = table.merge(shapes.drop_duplicates(keys), on=keys, how="left")
+    output.write_table(table, args.out)
+    if args.out and not args.quiet:
+        say(f"Wrote {len(table):,} rows to {args.out}.")
+
+
+def _hotspots(table: pd.DataFrame, args: argparse.Namespace) -> str:
+    from countshrink.input.messages import shown
+
+    flagged = table[table["hotspot"].fillna(False).astype(bool)]
+    side = "above" if args.direction == "high" else "below"
+    title = (
+        f"Hotspots: {len(flagged):,} of {len(table):,} have a relative risk {side} "
+        f"{args.threshold:g}, at a false-discovery rate of {args.fdr * 100:g}%."
+    )
+    if flagged.empty:
+        return title
+    top = flagged.sort_values("relative_risk", ascending=args.direction == "low").head(_LISTED)
+    ids = top.iloc[:, : list(top.columns).index("count")]
+    lines = [("", "count", "raw rate", "rate", f"{args.ci_prob * 100:g}% interval", "rel. risk")]
+    for label, row in zip(ids.itertuples(index=False), top.to_dict("records"), strict=True):
+        raw, rate, low, high, risk = (
+            _figure(row[name])
+            for name in ("raw_rate", "rate", "rate_lower", "rate_upper", "relative_risk")
+        )
+        count = f"{row['count']:.13g}".replace("nan", "")
+        lines.append((" / ".join(map(shown, label)), count, raw, rate, f"{low} to {high}", risk))
+    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+    text = [
+        "  ".join(["", name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines
+    ]
+    more = [f"  and {len(flagged) - _LISTED:,} more"] if len(flagged) > _LISTED else []
+    return "\n".join([title, *text, *more])
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:#.3g}".replace("nan", "")

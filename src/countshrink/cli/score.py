@@ -1,0 +1,39 @@
+"""Estimate the rates of new units against a saved fit, without refitting.
+
+The file needs the columns that the fit used. The fit's options about meaning apply to it.
+"""
+
+from __future__ import annotations
+
+import argparse
+
+from countshrink import output
+from countshrink.cli import options, results
+
+HELP = "score new units against a saved fit"
+EXAMPLES = """\
+  countshrink fit 2024.csv --count deaths --exposure population --id county --save fit.nc
+  countshrink score fit.nc 2025.csv --per 100000 --out rates.csv
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FIT FILE [options]"
+    parser.add_argument("fit", metavar="FIT", help="a fit kept by 'countshrink fit --save'")
+    parser.add_argument("file", metavar="FILE", help="the new units; - for standard input")
+    options.add_reading(parser)
+    options.add_table(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    results.check_paths(args, [args.fit, args.file])
+
+    import countshrink as cs
+    from countshrink.input.validate import read_like
+
+    fit = cs.load(args.fit)
+    frame, _, recipe = read_like(fit.model.counts, args.file, **options.reading(args))
+    results.describe_input(frame, args)
+    if args.out:
+        output.check_format(args.out, frame)
+    results.write(fit.score(frame, **options.table(args)), frame, recipe["id"], args)
