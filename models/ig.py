@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
+import numpy as np
+
 from countshrink.models.hyperpriors import Hyperprior
 from countshrink.models.ops import NUMPY, Ops
-from countshrink.models.prior import Params, Prior
+from countshrink.models.prior import Form, Params, Prior
 
 
 def log_inverse_gamma(t: Any, shape: Any, xp: Ops) -> Any:
@@ -16,16 +18,32 @@ def log_inverse_gamma(t: Any, shape: Any, xp: Ops) -> Any:
     return shape * (xp.log(shape) - 1) - xp.gammaln(shape) - shape * (t + xp.expm1(-t))
 
 
+def inverse_gamma_form(shape: Any, xp: Ops) -> Form:
+    """``log u`` less its approximate mean, over its approximate deviation."""
+    mean, sd = 0.5 / shape, xp.sqrt(1 / shape + 0.5 / shape**2)
+    return Form(lambda z: mean + sd * z, lambda t: (t - mean) / sd, lambda z: xp.log(sd))
+
+
+def draw_log_gamma(rng: np.random.Generator, shape: Any, size: tuple[int, ...]) -> Any:
+    """The log of ``Gamma(shape, 1)`` draws, which themselves underflow for a small shape."""
+    return np.log(rng.standard_gamma(shape + 1.0, size)) - rng.standard_exponential(size) / shape
+
+
 class IG(Prior):
     """``u ~ IG(gamma, gamma)``. It shrinks well, and large counts keep a bias of ``-gamma``."""
 
     name = "ig"
     defaults: ClassVar = {"gamma": Hyperprior("LogUniform", 0.1, 1e6)}
     paper: ClassVar = {"gamma": Hyperprior("Uniform", 0.001, 150)}
-    samplers = ("collapsed", "gibbs", "nuts")
 
     def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
         return log_inverse_gamma(t, p["gamma"], xp)
+
+    def forms(self, p: Params, xp: Ops = NUMPY) -> list[Form]:
+        return [inverse_gamma_form(p["gamma"], xp)]
+
+    def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
+        return np.log(p["gamma"]) - draw_log_gamma(rng, p["gamma"], size)
 
     def tail_index(self, p: Params) -> Any:
         return -1 - p["gamma"]

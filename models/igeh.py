@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from countshrink.models.eh import log_eh
+import numpy as np
+
+from countshrink.models.eh import EH, eh_form, log_eh
 from countshrink.models.hyperpriors import Hyperprior
-from countshrink.models.ig import log_inverse_gamma
+from countshrink.models.ig import IG, inverse_gamma_form, log_inverse_gamma
 from countshrink.models.ops import NUMPY, Ops
-from countshrink.models.prior import Component, Params, Prior
+from countshrink.models.prior import Component, Form, Params, Prior
 
 
 class IGEH(Prior):
@@ -29,6 +31,13 @@ class IGEH(Prior):
 
     def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
         return xp.logaddexp(*(w + f(t) for w, f in self.components(p, xp) if f))
+
+    def forms(self, p: Params, xp: Ops = NUMPY) -> list[Form]:
+        return [inverse_gamma_form(p["gamma"], xp), eh_form(1.0, xp)]
+
+    def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
+        bulk, tail = IG().draw(rng, p, size), EH().draw(rng, {"gamma": 1.0}, size)
+        return np.where(rng.random(size) < p["w"], tail, bulk)
 
     def tail_index(self, p: Params) -> Any:
         return -1.0

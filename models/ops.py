@@ -10,13 +10,12 @@ from scipy import special
 
 Ops = SimpleNamespace
 
-_SHARED = (
-    "abs arcsinh clip cosh exp expm1 log log1p logaddexp maximum minimum sinh sqrt tanh where"
-)
+_SHARED = "abs arcsinh clip cosh exp expm1 log log1p logaddexp maximum minimum sinh sqrt tanh where"
 
 NUMPY = Ops(
     **{name: getattr(np, name) for name in _SHARED.split()},
     asarray=np.asarray,
+    erfc=special.erfc,
     gammaln=special.gammaln,
     logsumexp=special.logsumexp,
     sigmoid=special.expit,
@@ -29,7 +28,7 @@ def pytensor_ops() -> Ops:
     """The same functions on PyTensor variables."""
     import pytensor.tensor as pt
 
-    special_names = ["gammaln", "logsumexp", "sigmoid", "softplus"]
+    special_names = ["erfc", "gammaln", "logsumexp", "sigmoid", "softplus"]
     return Ops(
         **{name: getattr(pt, name) for name in _SHARED.split() + special_names},
         asarray=pt.as_tensor_variable,

@@ -14,7 +14,6 @@ class PG(Prior):
     """``u = 1``: every unit is shrunk alike, real outliers too."""
 
     name = "pg"
-    samplers = ("collapsed", "gibbs", "nuts")
     local = False
 
     def components(self, p: Params, xp: Ops = NUMPY) -> list[Component]:

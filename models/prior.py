@@ -25,6 +25,19 @@ class Component(NamedTuple):
     log_density: Callable[[Any], Any] | None
 
 
+class Form(NamedTuple):
+    """A non-centred form: ``log u`` as an increasing function of a roughly standard normal ``z``.
+
+    ``inverse`` and ``log_slope`` (the log of the function's derivative) belong to ``log_u``.
+    ``exact`` says that ``z`` is exactly standard normal.
+    """
+
+    log_u: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+    log_slope: Callable[[Any], Any]
+    exact: bool = False
+
+
 class Prior:
     """A prior for the local scale ``u`` in ``lam ~ Gamma(alpha, rate=beta / u)``.
 
@@ -41,11 +54,18 @@ class Prior:
     #: Hyperparameters that are probabilities. All others are positive.
     probabilities: ClassVar[tuple[str, ...]] = ()
     #: The samplers on offer, best first.
-    samplers: ClassVar[tuple[str, ...]] = ("collapsed", "nuts")
+    samplers: ClassVar[tuple[str, ...]] = ("collapsed", "gibbs", "nuts")
     #: Whether the density of ``u`` contains ``beta``.
     uses_beta: ClassVar[bool] = False
     #: False where ``u`` is always 1.
     local: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        # Closed forms belong to one density. A subclass with another must not inherit them.
+        if "log_density" in vars(cls) or "components" in vars(cls):
+            for hook in ("forms", "log_cdf", "draw"):
+                if hook not in vars(cls):
+                    setattr(cls, hook, getattr(Prior, hook))
 
     def __init__(self, **hyperparameters: Any) -> None:
         known = (*GLOBALS, *self.defaults)
@@ -92,6 +112,37 @@ class Prior:
         It defines ``typical_rate = alpha / beta * exp(center)``, at the covariates' means.
         """
         return 0.0
+
+    def forms(self, p: Params, xp: Ops = NUMPY) -> list[Form]:
+        """A non-centred form for each component. Any is valid; a close one mixes faster."""
+        center = self.center(p, xp)
+        form = Form(
+            lambda z: center + 2 * xp.sinh(z),
+            lambda t: xp.arcsinh((t - center) / 2),
+            lambda z: xp.logaddexp(z, -z),
+        )
+        return [form] * len(self.components(p, xp))
+
+    def log_cdf(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        """The log distribution function of ``log u``, where it has a closed form."""
+        raise NotImplementedError(f"The {self.name} prior has no closed distribution function.")
+
+    def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
+        """Random ``log u``. Without a closed form, the density is inverted on a fine grid."""
+        levels = rng.random(size).ravel()
+        rows = np.stack([np.zeros(size), *(np.broadcast_to(v, size) for v in p.values())], -1)
+        distinct, row = np.unique(rows.reshape(len(levels), -1), axis=0, return_inverse=True)
+        v = np.linspace(-21.4, 21.4, 20_001)  # sinh spreads these from 1e-6 apart out to 1e6.
+        result = np.empty(len(levels))
+        for i, values in enumerate(distinct):
+            one = dict(zip(p, values[1:], strict=True))
+            t = self.center(one) + 1e-3 * np.sinh(v)
+            with np.errstate(over="ignore"):
+                mass = np.exp(self.log_density(t, one)) * 1e-3 * np.cosh(v) * (v[1] - v[0])
+            # Mass beyond the grid lands on its last point, where u has long overflowed.
+            here = row.ravel() == i
+            result[here] = np.interp(levels[here], np.cumsum(mass) - mass / 2, t)
+        return result.reshape(size)
 
     def tail_index(self, p: Params) -> Any:
         """The paper's ξ, the limit of ``u π'(u) / π(u)``, read off the density's far tail."""
