@@ -1,0 +1,108 @@
+"""Gibbs sweeps for PG, IG and EH: which compiled updates run, in which order, on which numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from countshrink.custom_samplers import gibbs_kernels as k
+from countshrink.custom_samplers.compiling import announce
+from countshrink.models.eh import EH
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.ig import IG
+from countshrink.models.observations import Array
+from countshrink.models.pg import PG
+
+#: By exact class, since a subclass may have another density.
+KINDS: dict[type, int] = {PG: k.PG, IG: k.IG, EH: k.EH}
+
+
+def _plan(kind: int, free: Any, typical: bool, extra_moves: bool) -> list[int]:
+    """The updates of one sweep. Each that integrates a variable out precedes that one's draw."""
+    alpha, scale, gamma, coef = free
+    local = kind != k.PG
+    # A fixed typical rate ties beta to the rest, and the paper's updates need beta to stay put.
+    tied = typical and not scale
+    extra = extra_moves or tied
+    updates = [
+        (k.WALK_U, extra and local),
+        (k.SLIDE_ALPHA, extra and alpha),
+        (k.SLIDE_GAMMA_QUANTILES, extra and gamma),
+        (k.SHIFT_MEANS, extra and (scale or coef)),
+        (k.SLIDE_GAMMA_MEANS, extra and gamma and kind == k.EH and (scale or tied)),
+        (k.SHIFT_U, extra and local and (scale or coef)),
+        (k.DRAW_ALPHA, alpha and not tied),
+        (k.DRAW_LAM, True),
+        (k.SLIDE_NOISE, extra and alpha and kind == k.EH),
+        (k.DRAW_BETA, scale),
+        (k.DRAW_COEF, coef and not tied),
+        (k.DRAW_GAMMA, kind == k.EH and gamma and not tied),
+        (k.DRAW_V, kind == k.EH),
+        (k.IG_SPREAD if extra else k.IG_GAMMA, kind == k.IG and gamma),
+        (k.IG_RIDGE, kind == k.IG and gamma and alpha and extra),
+        (k.DRAW_U, local),
+    ]
+    return [move for move, wanted in updates if wanted]
+
+
+class CompiledSweeps:
+    """Updates the hyperparameters named in ``free``, every ``log u`` and every log rate."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, y: Array, X: Array, free: Collection[str], extra_moves: bool
+    ) -> None:
+        self.hierarchy = hierarchy
+        self.scale = "beta" if "beta" in hierarchy.hyper else "typical_rate"
+        moves = np.array([name in free for name in ("alpha", "beta", "gamma", "coef")])
+        hyperpriors = np.full((3, 3), -1.0)
+        for row, name in enumerate(("alpha", self.scale, "gamma")):
+            if moves[row]:
+                given = hierarchy.hyper[name]
+                hyperpriors[row] = k.FAMILIES.index(given.family), given.args[0], given.args[-1]
+        distinct, repeats = np.unique(y, return_counts=True)
+        seated = np.bincount(np.minimum(y, k.SEATS).astype(int))
+
+        def own(array: Any) -> Array:
+            # One layout, and writable, so that one compiled version serves every model.
+            return np.array(array, float, order="C")
+
+        self.problem = k.Problem(
+            KINDS[type(hierarchy.prior)],
+            self.scale == "typical_rate",
+            *map(own, (y, np.zeros(len(y)), X, hierarchy.x_mean, distinct, repeats)),
+            own(len(y) - np.cumsum(seated)[:-1]),
+            moves,
+            *map(own, (hyperpriors, hierarchy.coef_mean, hierarchy.coef_sd)),
+        )
+        self.plan = np.array(_plan(self.problem.kind, moves, self.problem.typical, extra_moves))
+        self.units = np.zeros((6, len(y)))
+        # Compile now, once, rather than in every chain's process.
+        announce(k.run)
+        k.run(
+            np.random.default_rng(0),
+            self.problem,
+            self.plan,
+            0,
+            np.zeros(3 + X.shape[1]),
+            self.units,
+        )
+
+    def __call__(
+        self, rng: np.random.Generator, state: dict[str, Any], log_exposure: Array, sweeps: int
+    ) -> tuple[dict[str, Any], float]:
+        """The state after some sweeps, and the share of Metropolis proposals accepted."""
+        hierarchy, units, typical = self.hierarchy, self.units, self.problem.typical
+        logs = np.log([state["alpha"], state["beta"], state.get("gamma", 1.0)])
+        theta = np.concatenate([logs, state.get("coef", ())])
+        if typical:
+            theta[k.SCALE] = hierarchy.log_scale(state) - theta[k.SCALE]
+        units[0], units[1] = state.get("log_u", 0.0), state["log_lam"]
+        self.problem.log_exposure[:] = log_exposure
+        accepted = k.run(rng, self.problem, self.plan, sweeps, theta, units)
+        new = dict(zip(("alpha", "beta", "gamma"), np.exp(theta[: k.COEF]), strict=True))
+        new |= {"coef": theta[k.COEF :], "log_u": units[0].copy(), "log_lam": units[1].copy()}
+        if typical:
+            new["beta"] = np.exp(hierarchy.log_scale(new) - theta[k.SCALE])
+        return new, accepted

@@ -1,0 +1,119 @@
+"""``sampler="nuts"``: the baseline, on nutpie where it is installed."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Sequence
+from importlib.util import find_spec
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+from countshrink.custom_samplers.nuts_model import NutsForm
+from countshrink.custom_samplers.running import default_cores, quiet_pymc, require_every_draw
+from countshrink.errors import InputError
+from countshrink.models.builder import coordinates
+from countshrink.models.distributions import observed_counts
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Observations
+
+#: nutpie's own default, and PyMC's.
+TUNE = {"nutpie": 400, "pymc": 1000}
+_DIMS = {"lam": ["unit"], "log_u": ["unit"], "y": ["unit"], "coef": ["covariate"]}
+
+
+def _nutpie(
+    model: pm.Model, progressbar: bool, random_seed: int, **options: Any
+) -> tuple[Any, float]:
+    import nutpie
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Cannot cache compiled function")
+        compiled = nutpie.compile_pymc_model(model)
+        compiled.initial_point_func(0)  # This compiles on its first call.
+    start = time.perf_counter()
+    running = nutpie.sample(
+        compiled,
+        seed=random_seed,
+        progress_bar=progressbar,
+        save_warmup=False,
+        blocking=False,
+        **options,
+    )
+    try:
+        return running.wait(), time.perf_counter() - start
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+
+
+def _pymc(model: pm.Model, **options: Any) -> tuple[Any, float]:
+    with quiet_pymc():
+        trace = pm.sample(
+            model=model, nuts_sampler="pymc", **{"compute_convergence_checks": False, **options}
+        )
+    return trace, trace.posterior.attrs["sampling_time"]
+
+
+def sample(
+    hierarchy: Hierarchy,
+    observations: Observations,
+    *,
+    units: Sequence[Any],
+    covariates: Sequence[str],
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = False,
+    nuts_sampler: str | None = None,
+    **options: Any,
+) -> Any:
+    """Sample the posterior with ``nuts_sampler``, which is ``"nutpie"`` or ``"pymc"``.
+
+    Other ``options``, such as ``target_accept``, go to that library.
+    """
+    installed = find_spec("nutpie") is not None
+    nuts_sampler = nuts_sampler or ("nutpie" if installed else "pymc")
+    if nuts_sampler not in TUNE:
+        raise InputError(f"nuts_sampler is 'nutpie' or 'pymc', not {nuts_sampler!r}.")
+    if nuts_sampler == "nutpie" and not installed:
+        raise InputError("nutpie is not installed. Run: pip install 'countshrink[nutpie]'")
+    form = NutsForm(hierarchy, observations)
+    if not form.model.free_RVs:
+        raise InputError(
+            "Everything but the rates is fixed, so NUTS has nothing to do. Use 'gibbs'."
+        )
+    rng = np.random.default_rng(random_seed)
+    trace, seconds = (_nutpie if nuts_sampler == "nutpie" else _pymc)(
+        form.model,
+        draws=draws,
+        tune=TUNE[nuts_sampler] if tune is None else tune,
+        chains=chains,
+        cores=default_cores(cores, chains),
+        random_seed=int(rng.integers(2**31)),
+        progressbar=progressbar,
+        **options,
+    )
+    require_every_draw(trace.posterior, chains, draws)
+
+    start = time.perf_counter()
+    sampled = {rv.name: trace.posterior[rv.name].values for rv in form.model.free_RVs}
+    restored = [form.restore(rng, {k: v[c] for k, v in sampled.items()}) for c in range(chains)]
+    posterior = {name: np.stack([chain[name] for chain in restored]) for name in restored[0]}
+    seconds += time.perf_counter() - start
+
+    groups = {
+        "posterior": posterior,
+        "sample_stats": {k: v.values for k, v in trace.sample_stats.items() if v.ndim == 2},
+        "observed_data": {"y": observed_counts(observations)},
+    }
+    labels = {"coords": coordinates(units, covariates), "dims": _DIMS}
+    old = az.__version__.startswith("0.")
+    idata = az.from_dict(**groups, **labels) if old else az.from_dict(groups, **labels)
+    idata.posterior.attrs.update(sampling_time=seconds, inference_library=nuts_sampler)
+    return idata

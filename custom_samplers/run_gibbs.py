@@ -1,0 +1,49 @@
+"""``sampler="gibbs"``: ``pm.sample`` with the Gibbs step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+
+from countshrink.custom_samplers.gibbs import Gibbs
+from countshrink.custom_samplers.running import default_cores, quiet_pymc, require_every_draw
+from countshrink.models.builder import build
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Observations
+
+BURN_IN = 200
+SWEEPS = 4
+
+
+def sample(
+    hierarchy: Hierarchy,
+    observations: Observations,
+    *,
+    units: Sequence[Any],
+    covariates: Sequence[str],
+    draws: int = 1000,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: bool = False,
+    sweeps: int = SWEEPS,
+    extra_moves: bool = True,
+    **options: Any,
+) -> Any:
+    """Sample the posterior. Other ``options``, such as ``mp_ctx``, go to ``pm.sample``."""
+    with build(hierarchy, observations, units=units, covariates=covariates), quiet_pymc():
+        idata = pm.sample(
+            draws,
+            tune=BURN_IN if tune is None else tune,
+            step=Gibbs(sweeps=sweeps, extra_moves=extra_moves),
+            chains=chains,
+            cores=default_cores(cores, chains),
+            random_seed=random_seed,
+            progressbar=progressbar,
+            **{"compute_convergence_checks": False, **options},
+        )
+    require_every_draw(idata.posterior, chains, draws)
+    return idata
