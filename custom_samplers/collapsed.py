@@ -1,0 +1,230 @@
+"""The collapsed sampler: independence Metropolis on the few parameters that quadrature leaves.
+
+Proposals do not depend on the state, so a chain's whole run is evaluated in parallel batches.
+Adaptation ends before sampling starts, and the chains are then plain Metropolis-Hastings.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from countshrink.custom_samplers.marginal import SortedUnits, Theta, take
+from countshrink.custom_samplers.modes import Mode, find_mode
+from countshrink.custom_samplers.proposal import Mixture, fit_mixture, log_sum
+from countshrink.custom_samplers.target import Likelihood, Target
+from countshrink.custom_samplers.threads import batch_size, workers
+from countshrink.errors import InputError
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Array, Observations
+
+#: Told the stage's name and the share of it that is done.
+Progress = Callable[[str, float], None]
+
+_LATTICE_FROM = 5_000
+#: How far the lattice's log likelihood may vary from the units' own, across the posterior.
+_LATTICE_TOLERANCE = 0.02
+_GOOD_EFFICIENCY = 0.72
+_MAX_ROUNDS, _MAX_STEPS, _BURN_IN = 12, 24, 25
+
+
+@dataclass
+class Chains:
+    """Draws shaped (chain, draw, ...), their sampler statistics, and anything that went wrong."""
+
+    hyper: Theta
+    stats: dict[str, np.ndarray]
+    problems: list[str] = field(default_factory=list)
+
+
+def _normalise(log_weights: Array) -> Array:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def _efficiency(log_weights: Array) -> float:
+    """Importance sampling's effective draws per draw."""
+    return float(1 / (len(log_weights) * (_normalise(log_weights) ** 2).sum()))
+
+
+class _Adaptation:
+    """Adaptive multiple importance sampling: every round's draws inform each later proposal."""
+
+    def __init__(self, target: Target, modes: list[Mode], rng: np.random.Generator) -> None:
+        self.target, self.rng = target, rng
+        best = max(modes, key=lambda mode: mode.height)
+        modes = [mode for mode in modes if mode.height > best.height - 15]
+        self.laplace = best.root @ best.root.T
+        self.proposal = Mixture.guarded(
+            np.full(len(modes), 1 / len(modes)),
+            np.array([mode.mean for mode in modes]),
+            np.array([mode.root @ mode.root.T for mode in modes]),
+            target.head,
+        )
+        self.rounds: list[tuple[Mixture, int]] = []
+        self.z, self.heights, self.cover = np.empty((0, target.size)), np.empty(0), np.empty(0)
+
+    def learn(self, z: Array, heights: Array) -> None:
+        """Refit, given new draws from the current proposal."""
+        self.rounds.append((self.proposal, len(z)))
+        latest = self.proposal.log_density(self.z) + np.log(len(z))
+        every = log_sum(np.array([q.log_density(z) + np.log(n) for q, n in self.rounds]))
+        self.cover = np.append(np.logaddexp(self.cover, latest), every)
+        self.z, self.heights = np.vstack([self.z, z]), np.append(self.heights, heights)
+        log_weights = self.heights - self.cover
+        # While a few draws carry all the weight, cap them, so that the fit moves gradually.
+        cap = np.sort(log_weights)[-min(2 * self.target.size + 4, np.isfinite(log_weights).sum())]
+        if _efficiency(log_weights) * len(log_weights) < 20 * self.target.size:
+            log_weights = np.minimum(log_weights, cap)
+        self.proposal = fit_mixture(self.z, _normalise(log_weights), self.target.head, self.laplace)
+
+    def run(self, least: int, progress: Progress) -> float:
+        """Adapt on at least this many draws. Returns the last measured efficiency."""
+        size, history = max(64 * max(self.target.size, 4), least // 4), [0.0, 0.0]
+        for done in range(_MAX_ROUNDS):
+            progress("Adapting", done / _MAX_ROUNDS)
+            z = self.proposal.draw(size, self.rng)
+            heights = self.target(z)
+            history.append(_efficiency(heights - self.proposal.log_density(z)))
+            self.learn(z, heights)
+            stalled = done >= 4 and 0.4 < history[-1] < history[-3] + 0.03
+            if done and len(self.z) >= least and (history[-1] > _GOOD_EFFICIENCY or stalled):
+                break
+        return history[-1]
+
+
+def _find_modes(target: Target) -> list[Mode]:
+    start = target.start()
+    if not np.isfinite(target(start[None])[0]):
+        raise InputError(
+            "The posterior density is zero where sampling starts. Check the prior's density "
+            "and any fixed hyperparameters."
+        )
+    modes = [find_mode(target, start)]
+    if target.ridge:  # Either end of the ridge may hold a mode of its own.
+        for end in (-5.0, 5.0):
+            start = np.append(end, modes[0].mean[1:])
+            if np.isfinite(target(start[None])[0]):
+                modes.append(find_mode(target, start, modes[0].root))
+    return modes
+
+
+def _locate(target: Target, data: Observations) -> tuple[list[Mode], list[Likelihood]]:
+    """Find the modes, on the coarsest lattice that serves. Also returns the exact likelihood."""
+    exact = target.terms
+    if len(data) >= _LATTICE_FROM and not data.X.shape[1]:
+        from countshrink.custom_samplers.lattice import summed
+
+        for step in 0.25 / 2.0 ** np.arange(6):
+            points, weights = summed(data, step)
+            if len(points) > len(data) / 2:
+                break
+            target.terms = Likelihood.of(points, weights)
+            modes = _find_modes(target)
+            best = max(modes, key=lambda mode: mode.height)
+            around = best.mean + 2 * np.vstack([best.root.T, -best.root.T])
+            if _lattice_error(target, exact, around) < _LATTICE_TOLERANCE:
+                return modes, exact
+        target.terms = exact
+    return _find_modes(target), exact
+
+
+def _lattice_error(target: Target, exact: list[Likelihood], z: Array) -> float:
+    heights = target(z)
+    near = heights > heights.max() - 12
+    return float(np.ptp(heights[near] - target(z[near], exact)))
+
+
+def _metropolis(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
+    """Which proposal one chain holds after each step."""
+    held, state, current = [], 0, -math.inf
+    thresholds = log_weights + rng.standard_exponential(len(log_weights))
+    for k, (weight, threshold) in enumerate(
+        zip(log_weights.tolist(), thresholds.tolist(), strict=True)
+    ):
+        if threshold > current:
+            state, current = k, weight
+        held.append(state)
+    return np.array(held)
+
+
+def _steps_needed(efficiency: float) -> int:
+    """Metropolis steps a draw. A step is worth about ``e / (2 - e)`` independent draws."""
+    return min(math.ceil(0.47 * (2 - efficiency) / efficiency), _MAX_STEPS)
+
+
+def sample(
+    hierarchy: Hierarchy,
+    data: Observations,
+    *,
+    draws: int,
+    tune: int | None,
+    chains: int,
+    cores: int | None,
+    rng: np.random.Generator,
+    progress: Progress = lambda stage, share: None,
+) -> Chains:
+    """Draw the hyperparameters and coefficients. ``tune`` is the least adaptation per chain."""
+    problems = []
+    with workers(cores) as run:
+        target = Target(hierarchy, data, run)
+        if target.size == 0:
+            z, stats = np.zeros((chains * draws, 0)), {}
+        else:
+            progress("Finding the mode", 0.0)
+            modes, exact = _locate(target, data)
+            adaptation = _Adaptation(target, modes, rng)
+            steps = _steps_needed(adaptation.run((tune or 0) * chains, progress))
+            for retries in (2, 1, 0):
+                length = (_BURN_IN + draws) * steps
+                z = adaptation.proposal.draw(chains * length, rng)
+                heights = np.empty(len(z))
+                for part in np.array_split(np.arange(len(z)), min(1 + len(z) * len(data) // 10**6, 20)):
+                    progress("Sampling", part[0] / len(z) if len(part) else 1.0)
+                    heights[part] = target(z[part])
+                log_weights = heights - adaptation.proposal.log_density(z)
+                # A long run can find weight that adaptation missed. It then counts as adaptation.
+                needed = _steps_needed(_efficiency(log_weights))
+                if needed <= steps or not retries:
+                    break
+                adaptation.learn(z[:20_000], heights[:20_000])
+                steps = steps if retries == 2 else needed
+            held = np.array([_metropolis(w, rng) for w in log_weights.reshape(chains, length)])
+            moved = (held == np.arange(length)).reshape(chains, -1, steps)[:, _BURN_IN:]
+            held = (held + length * np.arange(chains)[:, None])[:, steps - 1 :: steps][:, _BURN_IN:]
+            z, stats = z[held.ravel()], {"lp": heights[held], "acceptance_rate": moved.mean(2)}
+            if _efficiency(log_weights) * steps < 0.1:
+                problems.append("the proposal does not fit the posterior")
+            probes = z[:: max(len(z) // 8, 1)]
+            if target.terms is not exact and _lattice_error(target, exact, probes) > 0.1:
+                problems.append("the lattice that stands in for the units is too coarse")
+        theta = target.theta(z)[0]
+    hyper = {
+        name: theta[name].reshape(chains, draws, *theta[name].shape[1:])
+        for name in (*hierarchy.names, "coef")
+    }
+    return Chains(hyper, stats, problems)
+
+
+def draw_units(
+    hierarchy: Hierarchy,
+    data: Observations,
+    theta: Theta,
+    seed: np.random.SeedSequence,
+    cores: int | None = None,
+) -> tuple[Array, Array]:
+    """``log u`` and ``lam`` from their exact conditional, a row for each member of ``theta``."""
+    units = SortedUnits(data, theta["coef"].mean(0))
+    log_u, lam = np.empty((2, len(theta["alpha"]), len(data)))
+
+    def part(span: slice) -> None:
+        stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, span.start))
+        rng = np.random.default_rng(stream)
+        units.draw(hierarchy, take(theta, span), rng, log_u[span], lam[span])
+
+    with workers(cores) as run:
+        run(part, len(lam), batch_size(len(data)))
+    return log_u, lam

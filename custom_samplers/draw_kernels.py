@@ -1,0 +1,229 @@
+"""Draw each unit's ``t = log u`` and ``lam`` from their conditional, by rejection.
+
+Neighbouring units with the same count share one envelope. The negative binomial's logarithm is
+concave in ``s``, so its tangent at the middle of a run bounds it for every unit of the run. The
+envelope is constant between the nodes of that middle unit's quadrature window.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from countshrink.custom_samplers.compiling import helper, kernel, vectorised
+from countshrink.custom_samplers.grid_kernels import (
+    COARSEST,
+    FIRST,
+    LEVEL,
+    LOG,
+    PRIOR,
+    RESOLVED,
+    SIZE,
+    SPARE,
+    WEIGHT,
+    T,
+    U,
+    grid_map,
+    highest,
+    integrate,
+    start_grid,
+    stretch,
+)
+from countshrink.custom_samplers.special_kernels import fast_exp, log_logistic_beta
+from countshrink.models.observations import Array
+
+Index = NDArray[np.int64]
+
+#: Proposals are tested in batches, so that the arithmetic runs in vector instructions.
+_BATCH = 128
+_NODE, _MARGIN, _S, _UNIFORM, _DRAW, _OWNER, BATCH_SIZE = (k * _BATCH for k in range(7))
+#: Between two nodes the log integrand rises above both by an eighth of its second difference.
+_HEADROOM = RESOLVED / 6
+_CEILING, _RUNNING = PRIOR, T  # The envelope takes over two rows that are no longer needed.
+
+
+@vectorised
+def _build_envelope(
+    work: Array, size: int, odds: float, y: float, alpha: float, reach: float
+) -> tuple[float, float]:
+    """The envelope for ``s`` within ``reach`` of the window's. Returns its tilt and looseness."""
+    total = tilt = 0.0
+    for k in range(size):
+        q = odds * work[uint64(U + k)]
+        work[uint64(SPARE + k)] = (y - alpha * q) / (1.0 + q)
+        total += work[uint64(WEIGHT + k)]
+        tilt += work[uint64(WEIGHT + k)] * work[uint64(SPARE + k)]
+    tilt, peak = tilt / total, highest(work, size)[0]
+    for k in range(size):
+        work[uint64(SPARE + k)] = work[uint64(LOG + k)] + reach * abs(work[uint64(SPARE + k)] - tilt)
+    work[SPARE + size] = work[SPARE + size - 1]
+    for k in range(size):
+        a, b = work[uint64(SPARE + k)], work[uint64(SPARE + k + 1)]
+        ceiling = a if a > b else b
+        work[uint64(_CEILING + k)] = ceiling + _HEADROOM
+        work[uint64(WEIGHT + k)] = fast_exp(ceiling - peak if ceiling < peak + 50.0 else 50.0)
+    running = 0.0
+    for k in range(size):
+        work[uint64(_RUNNING + k)] = running
+        running += work[uint64(WEIGHT + k)]
+    for k in range(2):
+        work[LOG - 1 - k] = 2 * work[LOG - k] - work[LOG + 1 - k]
+        work[LOG + size + k] = 2 * work[LOG + size + k - 1] - work[LOG + size + k - 2]
+    return tilt, work[_RUNNING + size - 1] / total
+
+
+@vectorised
+def _propose(work: Array, batch: Array, j: int, cells: int, uniform: float) -> None:
+    """Invert the envelope, and note how far the middle unit's log integrand lies below it."""
+    target, cell, span = uniform * work[uint64(_RUNNING + cells)], 0, cells
+    while span > 1:
+        half = span >> 1
+        cell += half * (work[uint64(_RUNNING + cell + half)] <= target)
+        span -= half
+    x = (target - work[uint64(_RUNNING + cell)]) / work[uint64(WEIGHT + cell)]
+    a, b, c = work[uint64(LOG + cell - 2)], work[uint64(LOG + cell - 1)], work[uint64(LOG + cell)]
+    d, e = work[uint64(LOG + cell + 1)], work[uint64(LOG + cell + 2)]
+    f = work[uint64(LOG + cell + 3)]
+    # Everett's formula through six nodes.
+    w = 1.0 - x
+    left = (b - 2 * c + d) + (w * w - 4.0) * (a - 4 * b + 6 * c - 4 * d + e) * (1 / 20)
+    right = (c - 2 * d + e) + (x * x - 4.0) * (b - 4 * c + 6 * d - 4 * e + f) * (1 / 20)
+    value = w * (c + (w * w - 1.0) * left * (1 / 6)) + x * (d + (x * x - 1.0) * right * (1 / 6))
+    batch[uint64(_NODE + j)] = cell + x
+    batch[uint64(_MARGIN + j)] = value - work[uint64(_CEILING + cell)]
+
+
+@vectorised
+def _test(
+    work: Array, batch: Array, size: int, middle: float, y: float, alpha: float, tilt: float
+) -> None:
+    """Turn nodes into ``t``, and margins into the chance of acceptance less a uniform."""
+    ends, first, step = grid_map(work), work[FIRST], COARSEST / (1 << int(work[LEVEL]))
+    for j in range(size):
+        t = stretch(ends, (first + batch[uint64(_NODE + j)]) * step)[0]
+        batch[uint64(_DRAW + j)] = t
+    for j in range(size):
+        shift = batch[uint64(_S + j)] - middle
+        x = middle + batch[uint64(_DRAW + j)]
+        q = fast_exp(x if x < 300.0 else 300.0)
+        own = log_logistic_beta(x + shift, q * fast_exp(shift), y, alpha)
+        gain = own - log_logistic_beta(x, q, y, alpha) - shift * tilt if shift != 0.0 else 0.0
+        margin = batch[uint64(_MARGIN + j)] + gain
+        chance = fast_exp(margin if margin < 0.0 else 0.0)
+        batch[uint64(_MARGIN + j)] = chance - batch[uint64(_UNIFORM + j)]
+
+
+@helper
+def _draw_member(
+    work: Array,
+    batch: Array,
+    table: Array,
+    alpha: float,
+    s: Array,
+    counts: Array,
+    owners: Index,
+    places: Index,
+    rng: np.random.Generator,
+    out: Array,
+) -> None:
+    """``out[places[k]]`` gets a draw for unit ``owners[k]``. Owners are in sorted order."""
+    start_grid(work, table, alpha, s, counts)
+    begin, caution = 0, 1.0
+    while begin < len(owners):
+        y, upper = counts[owners[begin], 0], counts[owners[begin], 1]
+        width = caution / math.sqrt(1.0 + 1.0 / (1.0 / (y + 1.0) + 1.0 / alpha))
+        width = width if y == upper and y < 1e9 and caution > 1e-4 else 0.0
+        least = most = s[owners[begin]]
+        end = begin + 1
+        while end < len(owners):
+            i = uint64(owners[uint64(end)])
+            low, high = min(least, s[i]), max(most, s[i])
+            if counts[i, 0] != y or counts[i, 1] != upper or high - low > width:
+                break
+            least, most, end = low, high, end + 1
+        middle = (least + most) / 2
+        integrate(work, table, middle, y, upper, alpha)
+        size = int(work[SIZE])
+        tilt, loose = _build_envelope(work, size, math.exp(middle), y, alpha, (most - least) / 2)
+        if loose > 4.0 and most > least:
+            caution /= 4
+            continue
+        caution, pending = min(1.0, 2 * caution), 0
+        # Only a density that the grid could not resolve is refused this often.
+        for attempt in range(1000 + end - begin, -1, -1):
+            while pending < _BATCH and begin < end:
+                batch[uint64(_OWNER + pending)] = begin
+                pending, begin = pending + 1, begin + 1
+            if pending == 0:
+                break
+            for j in range(pending):
+                batch[uint64(_NODE + j)] = rng.random()
+                batch[uint64(_UNIFORM + j)] = rng.random()
+            for j in range(pending):
+                _propose(work, batch, j, size - 1, batch[uint64(_NODE + j)])
+                batch[uint64(_S + j)] = s[uint64(owners[uint64(batch[uint64(_OWNER + j)])])]
+            _test(work, batch, (pending + 3) & -4, middle, y, alpha, tilt)
+            refused = 0
+            for j in range(pending):
+                owner = batch[uint64(_OWNER + j)]
+                out[uint64(places[uint64(owner)])] = batch[uint64(_DRAW + j)] if attempt else np.nan
+                batch[uint64(_OWNER + refused)] = owner
+                refused += batch[uint64(_MARGIN + j)] < 0.0
+            pending = refused
+
+
+@kernel
+def draw_log_u(
+    work: Array,
+    batch: Array,
+    tables: Array,
+    alpha: Array,
+    s: Array,
+    counts: Array,
+    rows: Index,
+    wanted: NDArray[np.bool_],
+    owners: Index,
+    places: Index,
+    rng: np.random.Generator,
+    out: Array,
+) -> None:
+    """Fill the flat ``out`` where ``wanted``. Member ``b`` serves rows ``rows[b]:rows[b + 1]``."""
+    units = len(counts)
+    for b in range(len(alpha)):
+        size = 0
+        for i in range(units):
+            for row in range(rows[b], rows[b + 1]):
+                owners[uint64(size)], places[uint64(size)] = i, row * units + i
+                size += wanted[uint64(row), i]
+        _draw_member(
+            work, batch, tables[b], alpha[b], s[b], counts, owners[:size], places, rng, out
+        )
+
+
+@kernel
+def draw_lam(
+    alpha: Array,
+    beta: Array,
+    s: Array,
+    y: Array,
+    t: Array,
+    member: Index,
+    order: Index,
+    rng: np.random.Generator,
+    scale: Array,
+    log_u: Array,
+    lam: Array,
+) -> None:
+    """``lam = Gamma(y + alpha) / (eta + beta / u)``. Both it and ``t`` go out in input order."""
+    for row in range(len(member)):
+        b = member[row]
+        for i in range(len(order)):
+            inverse_u = fast_exp(-t[row, i] if t[row, i] > -700.0 else 700.0)
+            scale[i] = 1.0 / (beta[b] * (fast_exp(s[b, i]) + inverse_u))
+        for i in range(len(order)):
+            value = rng.standard_gamma(y[row, i] + alpha[b]) * scale[i]
+            log_u[row, uint64(order[i])] = t[row, i]
+            lam[row, uint64(order[i])] = min(max(value, 1e-300), 1e300)

@@ -1,0 +1,141 @@
+"""The independence proposal: a mixture of Student distributions, fitted to weighted draws."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from countshrink.models.observations import Array
+
+#: The share, width and degrees of freedom of one wide component, which covers what the rest miss.
+_GUARD_SHARE, _GUARD_WIDTH, _GUARD_FREEDOM = 0.05, 1.7, 3.0
+_FREEDOM = 9.0
+
+
+def log_sum(values: Array) -> Array:
+    """``logsumexp`` over the first axis, without SciPy's overhead."""
+    top = values.max(0)
+    return top + np.log(np.exp(values - top).sum(0))
+
+
+def _whiten(z: Array, means: Array, roots: Array) -> tuple[Array, Array]:
+    """Squared standardised coordinates, shaped (component, coordinate, point), and log volumes."""
+    standard = np.linalg.inv(roots) @ (z.T - means[:, :, None])
+    return standard**2, np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each component is one Student distribution for the first ``head`` coordinates, times another
+    for the coefficients given those. The second has light tails, as many coefficients need.
+    """
+
+    shares: Array
+    means: Array
+    roots: Array
+    freedom: Array
+    head: int
+
+    @classmethod
+    def guarded(cls, shares: Array, means: Array, covariances: Array, head: int) -> Mixture:
+        """The mixture with these moments, and a wide component over all of it."""
+        centre = shares @ means
+        spread = np.tensordot(shares, covariances, 1) + (shares * (means - centre).T) @ (
+            means - centre
+        )
+        guard = np.linalg.cholesky(spread)
+        guard[:, :head] *= _GUARD_WIDTH
+        return cls(
+            np.append(shares * (1 - _GUARD_SHARE), _GUARD_SHARE),
+            np.vstack([means, centre]),
+            np.concatenate([np.linalg.cholesky(covariances), guard[None]]),
+            np.append(np.full(len(shares), _FREEDOM + head), _GUARD_FREEDOM),
+            head,
+        )
+
+    def _blocks(self) -> list[tuple[slice, int, Array]]:
+        tail = self.means.shape[1] - self.head
+        blocks = [
+            (slice(0, self.head), self.head, self.freedom),
+            (slice(self.head, None), tail, self.freedom * (1 + tail / 4)),
+        ]
+        return [block for block in blocks if block[1]]
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent draws."""
+        which = rng.choice(len(self.shares), count, p=self.shares)
+        z = rng.standard_normal((count, self.means.shape[1]))
+        for columns, _, freedom in self._blocks():
+            z[:, columns] *= np.sqrt(freedom[which] / rng.chisquare(freedom[which]))[:, None]
+        for k, root in enumerate(self.roots):
+            z[which == k] = z[which == k] @ root.T + self.means[k]
+        return z
+
+    def log_density(self, z: Array) -> Array:
+        """The log density at each row."""
+        squares, volumes = _whiten(z, self.means, self.roots)
+        total = (np.log(self.shares) - volumes)[:, None]
+        for columns, size, freedom in self._blocks():
+            constant = [
+                math.lgamma((f + size) / 2) - math.lgamma(f / 2) - size / 2 * math.log(f * math.pi)
+                for f in freedom
+            ]
+            distance = np.log1p(squares[:, columns].sum(1) / freedom[:, None])
+            total = total + (np.array(constant) - (freedom + size) / 2 * distance.T).T
+        return log_sum(total)
+
+
+def _moments(
+    z: Array, weights: Array, effective: float, head: int, laplace: Array
+) -> tuple[Array, Array, Array]:
+    """Each component's share, mean and covariance, from its row of ``weights``."""
+    shares = weights.sum(1) + 1e-12
+    means = weights @ z / shares[:, None]
+    centred = z - means[:, None]
+    covariances = (weights[:, :, None] * centred).transpose(0, 2, 1) @ centred
+    # A few pseudo-observations from the pooled covariance keep a small component sound.
+    size = z.shape[1]
+    pooled = covariances.sum(0) + laplace * (size / effective) ** 2
+    prior = (size + 1) / effective
+    covariances = (covariances + prior * pooled) / (shares + prior)[:, None, None]
+    if tail := size - head:
+        # Given the rest, coefficients share one shape, which the curvature at the mode gives well.
+        own = np.linalg.cholesky(covariances)[:, head:, head:]
+        own = own @ own.transpose(0, 2, 1)
+        guide = np.linalg.cholesky(laplace)[head:, head:]
+        shape, guide = np.tensordot(shares, own, 1), guide @ guide.T
+        guide *= np.trace(np.linalg.solve(guide, shape)) / tail
+        shape += (guide - shape) * tail**2 / (tail**2 + effective)
+        scales = np.trace(np.linalg.solve(shape, own), axis1=1, axis2=2) / tail
+        covariances[:, head:, head:] += scales[:, None, None] * shape - own
+    return shares / shares.sum(), means, covariances
+
+
+def fit_mixture(z: Array, weights: Array, head: int, laplace: Array) -> Mixture:
+    """Fit by EM for a few numbers of components, and keep the best by Akaike's criterion."""
+    keep = weights > 1e-3 / len(weights)
+    z, weights = z[keep], weights[keep] / weights[keep].sum()
+    effective = 1 / (weights @ weights)
+    # Components start as slices across the widest of the leading coordinates.
+    widest = (weights @ (z - weights @ z) ** 2)[: max(head, 1)].argmax()
+    order = np.argsort(z[:, widest])
+    rank = np.empty(len(z))
+    rank[order] = np.cumsum(weights[order]) - weights[order] / 2
+    best_score, best = -np.inf, None
+    for count in (1, 3, 6, 12):
+        shares_of = (rank * count).astype(int) == np.arange(count)[:, None]
+        for _ in range(1 if count == 1 else 6):
+            shares, means, covariances = _moments(z, shares_of * weights, effective, head, laplace)
+            squares, volumes = _whiten(z, means, np.linalg.cholesky(covariances))
+            joint = (np.log(shares) - volumes)[:, None] - squares.sum(1) / 2
+            total = log_sum(joint)
+            shares_of = np.exp(joint - total)
+        parameters = count * (2 + z.shape[1] * (head + 1) - head * (head - 1) / 2)
+        score = weights @ total - parameters / effective
+        if best is not None and score < best_score + 0.01:
+            break
+        best_score, best = score, (shares, means, covariances)
+    assert best is not None
+    return Mixture.guarded(*best, head)

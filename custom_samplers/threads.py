@@ -1,0 +1,48 @@
+"""Run batches on the machine's cores. Kernels release the GIL, so threads are enough."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+R = TypeVar("R")
+Run = Callable[[Callable[[slice], R], int, int], list[R]]
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_blas = cache(ThreadpoolController)
+
+
+@contextmanager
+def workers(cores: int | None) -> Iterator[Run]:
+    """Yields ``run(function, total, size)``, which calls ``function`` on each slice of that size.
+
+    The slices do not depend on ``cores``, so neither do seeded results.
+    """
+    cores = cores or available_cores()
+    pool = ThreadPoolExecutor(cores)
+
+    def run(function: Callable[[slice], R], total: int, size: int) -> list[R]:
+        parts = [slice(start, min(start + size, total)) for start in range(0, total, size)]
+        return list((map if cores == 1 or len(parts) == 1 else pool.map)(function, parts))
+
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield run
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def batch_size(units: int) -> int:
+    """How many sets of hyperparameters to take at once, so that their arrays stay in cache."""
+    return min(max(100_000 // units, 1), 64)
