@@ -43,7 +43,7 @@ _lock = threading.Lock()
 
 def _is_stream(path: Path) -> bool:
     """Whether a path is a device or a pipe, which is written to and not replaced."""
-    return path.is_char_device() or path.is_fifo()
+    return os.path.exists(path) and (path.is_char_device() or path.is_fifo())
 
 
 def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:

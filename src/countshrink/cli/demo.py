@@ -33,6 +33,7 @@ def run(args: argparse.Namespace) -> None:
     if not args.quiet:
         say(
             f"Sudden infant deaths per {args.per:,.10g} births in North Carolina's counties, "
-            f"1974-78 (Cressie 1993).\nOn your own file: countshrink fit FILE {' '.join(_COLUMNS[1:])}\n"
+            "1974-78 (Cressie 1993).\n"
+            f"On your own file: countshrink fit FILE {' '.join(_COLUMNS[1:])}\n"
         )
     fit.analyse(nc_sids(geometry=Path(args.out or "").suffix.lower() in output.MAP_FORMATS), args)

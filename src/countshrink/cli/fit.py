@@ -266,9 +266,8 @@ def _fit_groups(
         fits = cs.fit_groups(formula, frame, by=args.by, client=client, **model, **sampling)
     if not args.quiet:
         for group, fit in fits.items():
-            say(
-                f"{' / '.join(map(str, group)) if isinstance(group, tuple) else group}: {fit.verdict}"
-            )
+            name = " / ".join(map(str, group)) if isinstance(group, tuple) else group
+            say(f"{name}: {fit.verdict}")
     return _table(fits, args)
 
 

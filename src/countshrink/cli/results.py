@@ -19,7 +19,7 @@ _LISTED = 10
 def check_paths(
     args: argparse.Namespace, inputs: Sequence[str | None], *others: str | None
 ) -> None:
-    """Refuse, before any work, an output that cannot be written or that would replace a file in use."""
+    """Refuse, before any work, an output that cannot be written or is a file in use."""
     if args.out == "-":
         args.out = None
     # Standard input may be redirected from a file.

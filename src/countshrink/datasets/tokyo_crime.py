@@ -25,7 +25,7 @@ _COLUMNS = ["town", "crimes", "area", *_COVARIATES, "lon", "lat"]
 
 
 def tokyo(path: PathLike | None = None) -> pd.DataFrame:
-    """Police-recorded crimes in 2,855 towns of Tokyo in 2015, as Hamura, Irie and Sugasawa use them.
+    """Recorded crimes in 2,855 towns of Tokyo in 2015, as Hamura, Irie and Sugasawa use them.
 
     The columns are ``town``, ``crimes``, ``area``, five standardised covariates (``popden``,
     ``dpopden``, ``forpden``, ``single_hh``, ``stau_len``), ``lon`` and ``lat``. The source is the

@@ -19,7 +19,7 @@ def _series(values: Any, name: str) -> pd.Series:
     if isinstance(values, Mapping):
         return pd.Series(values)
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

@@ -17,7 +17,7 @@ from countshrink.input.numbers import Mask, Style
 from countshrink.models.observations import Array
 
 _WHOLE = r"(\d{1,15}|[1-9]\d{0,2}(?:[,.' \u00a0\u202f]\d{3}){1,4})(?:[.,]00?)?"
-_RANGES = [
+_RANGES: list[tuple[re.Pattern[str], Any]] = [
     (re.compile(pattern.replace("N", _WHOLE)), bounds)
     for pattern, bounds in [
         (r"(?:<|less than|fewer than|under)\s*N", lambda n: (0, n - 1)),

@@ -6,10 +6,8 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import islice
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -100,14 +98,6 @@ def _records(lines: Sequence[str], separator: str) -> tuple[list[list[str]], lis
     return records, ends
 
 
-def _numbers_found(records: list[list[str]]) -> int:
-    """How many numbers a separator sets apart in rows of one width."""
-    found: Counter[int] = Counter()
-    for record in islice((record for record in records if len(record) > 1), 60):
-        found[len(record)] += layout.numeric_cells(record)
-    return max(found.values(), default=0)
-
-
 def _find_header(
     lines: list[str], wanted: Sequence[str], separator: str | None
 ) -> tuple[str, list[str], int, int]:
@@ -122,9 +112,10 @@ def _find_header(
             if row is None:
                 continue
             width = len(records[row])
-            split = width > 1 and sum(len(record) == width for record in records) > 1
-            if separator or mark in _USUAL or split:
-                rank = (names, split, mark in _USUAL, _numbers_found(records), width)
+            alike = [record for record in records[row + 1 : row + 60] if len(record) == width]
+            numbers = list(filter(None, map(layout.numeric_cells, alike))) if width > 1 else []
+            if separator or mark in _USUAL or numbers:
+                rank = (names, len(numbers), mark in _USUAL, sum(numbers), width)
                 choices.append((rank, mark, records[row], [0, *ends][row], ends[row]))
     if not choices:
         raise InputError("The file has no header. Put the columns' names on its first line.")

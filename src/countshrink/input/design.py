@@ -76,7 +76,7 @@ def learn_levels(covariates: pd.DataFrame, fitted: Mask) -> dict[str, list[str] 
             if len(seen) > limits.LEVELS:
                 raise InputError(
                     f"Covariate '{shown(name)}' has {len(seen):,} levels, and the limit is "
-                    f"{limits.LEVELS}. Merge some, or fit each on its own with {option('by', name)}."
+                    f"{limits.LEVELS}. Merge some, or fit each apart with {option('by', name)}."
                 )
     return levels
 

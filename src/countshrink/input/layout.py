@@ -22,6 +22,7 @@ _LABELLED = re.compile(
     re.IGNORECASE,
 )
 _MARKED = re.compile(r"[*†‡§¹²³]|#\s|[-_=`]{3,}|\(?\w[.)]\s|\[\w\]|(sources?|notes?)$", re.I)
+_UNIT = re.compile(r"\([^\d].*\)|\[[^\d].*\]|[-–%#]|n|no\.|number|count|persons|people", re.I)
 _WORDS = frozenset(MISSING + SUPPRESSED)
 
 
@@ -104,7 +105,7 @@ def first_footnote(tail: Sequence[Row], width: int) -> int:
         text = " ".join(cells)
         words = len(text.split())
         if len(row) != width:
-            prose = words > len(cells)
+            prose = words > 2 and (gap or not numeric_cells(cells[1:][-1:]))
         else:
             prose = len(cells) == 1 and (words > 5 or (words > 2 and text[-1] in ".:"))
         if _LABELLED.match(text) or (width > 1 and _MARKED.match(text)) or prose:
@@ -112,6 +113,12 @@ def first_footnote(tail: Sequence[Row], width: int) -> int:
         if gap and width > 1 and (len(cells) == 1 or words > len(cells) + 2):
             return k
     return len(tail)
+
+
+def is_units(row: Row) -> bool:
+    """Whether the row below the header only gives the columns' units, as in ``[-], (km²)``."""
+    cells = filled(row)
+    return len(cells) > 1 and all(_UNIT.fullmatch(cell) for cell in cells)
 
 
 def column_names(header: Row) -> list[str]:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from countshrink.errors import InputError
-from countshrink.input.messages import option, shown
+from countshrink.input.messages import option, shown, warn
 from countshrink.models.observations import Array
 
 Mask = NDArray[np.bool_]
@@ -36,9 +36,9 @@ _PLAIN = str.maketrans("０１２３４５６７８９．，−’\u00a0\u202f\u
 
 
 def _pattern(decimal: str, thousands: str) -> str:
-    grouped = (
-        rf"[1-9]\d{{0,2}}([{thousands} ']\d{{3}})+|[1-9]\d?([{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    )
+    threes = "|".join(rf"([{mark}]\d{{3}})+" for mark in (thousands, " ", "'"))
+    lakhs = rf"\d?([{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    grouped = rf"[1-9](\d{{0,2}}({threes})|{lakhs})"
     return rf"^[+-]?((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?$"
 
 
@@ -54,6 +54,7 @@ class Style:
     decimal: str | None = None
     elsewhere: str | None = None
     separator: str | None = None
+    may_guess: bool = True
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -145,13 +146,18 @@ def _settle(text: pa.Array, valid: dict[str, Mask], style: Style, name: str) -> 
         return next(iter(proofs), ".")
     example = text[int(marked.argmax())].as_py()
     mark = next(iter(proofs), style.elsewhere)
-    point = "." in example
-    if style.separator == ",":
-        if not (point and mark == ","):
-            return mark or "."
-    elif mark:
+    point, commas = "." in example, style.separator == ","
+    if mark and not (point and commas and mark == ","):
         return mark
-    elif point and style.separator != ";" and not matches(text, r"^[1-9]\d\d$").any():
+    hundreds = matches(text, r"^[1-9]\d\d$").any()  # as 501 is, beside 25.462
+    if point and not mark and style.separator in (None, ",") and not hundreds:
+        return "."
+    likely = commas or (point and style.separator != ";" and not hundreds)
+    if likely and not mark and style.may_guess:
+        warn(
+            f"In column '{shown(name)}', {example} was read as {example.replace(',', '')}, with "
+            f"the point as decimal mark. If the comma is, give {option('decimal', ',')}."
+        )
         return "."
     raise InputError(
         f"In column '{shown(name)}', {example} could be {example.replace(',', '.')} with a decimal "

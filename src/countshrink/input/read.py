@@ -92,7 +92,10 @@ def read_table(
         frame, style = table.to_pandas(), replace(style, separator=separator)
     del data
     layout.warn_of_hidden_rows(notes)
-    frame, style = _typed(frame, text, style)
+    first = [numbers.spell(cell) for cell in frame.iloc[:1].to_numpy().ravel()]
+    if layout.is_units(first):
+        frame, notes = frame.iloc[1:].reset_index(drop=True), [*notes, " ".join(first).strip()]
+    frame, style = _typed(frame, text, wanted, style)
     return _checked(frame, style, notes)
 
 
@@ -145,7 +148,9 @@ def _read_parquet(data: bytes) -> pd.DataFrame:
     return frame.reset_index(drop=not any(frame.index.names))
 
 
-def _typed(frame: pd.DataFrame, text: list[str], style: Style) -> tuple[pd.DataFrame, Style]:
+def _typed(
+    frame: pd.DataFrame, text: list[str], wanted: list[str], style: Style
+) -> tuple[pd.DataFrame, Style]:
     """Drop empty rows, unnamed empty columns and repeats of the header, and find the numbers."""
     header = list(frame.columns)
     cells = [numbers.as_text(frame.iloc[:, k]) for k in range(len(header))]
@@ -165,12 +170,15 @@ def _typed(frame: pd.DataFrame, text: list[str], style: Style) -> tuple[pd.DataF
     if style.separator:
         written = [cells[k] for k in used if names[k] not in verbatim]
         style = replace(style, elsewhere=numbers.proven_mark(written))
-    columns = {
-        k: cells[k].to_pandas()
-        if names[k] in verbatim
-        else _numeric_if_possible(frame.iloc[:, k], cells[k], style)
-        for k in used
-    }
+    asked = {column for name in wanted for column in candidates(names, name)}
+    columns = {}
+    for k in used:
+        if names[k] in verbatim:
+            columns[k] = cells[k].to_pandas()
+        else:
+            # A guess is warned of, so it waits until the column is known to be used.
+            own = replace(style, may_guess=names[k] in asked or not wanted)
+            columns[k] = _numeric_if_possible(frame.iloc[:, k], cells[k], own)
     typed = pd.DataFrame(columns, copy=False)
     typed.columns = [names[k] for k in used]
     return typed, style

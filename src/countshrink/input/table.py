@@ -84,6 +84,12 @@ class Rows:
         if self.ids.iloc[:, 0].is_unique if single else not self.ids.duplicated().any():
             return
         later = self.ids.duplicated().to_numpy()
+        blank = (self.ids == "").all(axis=1).to_numpy()
+        if blank.sum() > 1:
+            raise InputError(
+                f"The id ({', '.join(map(shown, self.ids.columns))}) is empty in "
+                f"{rows(self.ids, blank)}. Fill it in, or name another column as the id."
+            )
         second = later.copy()
         second[later] = ~self.ids[later].duplicated().to_numpy()
         raise InputError(
@@ -101,7 +107,7 @@ class Rows:
             if (differs := varies(values, codes, first)).any():
                 raise InputError(
                     f"Covariate '{shown(name)}' differs between the rows of one unit, in "
-                    f"{rows(self.ids, differs)}, so they cannot be summed. Give it one value a unit."
+                    f"{rows(self.ids, differs)}, which cannot be summed. Give it one value a unit."
                 )
         units = self[first]
         units.lower, units.upper, units.exposure = (

@@ -201,7 +201,7 @@ def _named_columns(X: Any, names: Sequence[str] | None) -> dict[str, Any]:
         own, columns = [name for name, _ in X.items()], [values for _, values in X.items()]
     else:
         try:
-            matrix = np.ma.filled(np.ma.asarray(X, dtype=float), np.nan)
+            matrix: Array = np.ma.filled(np.ma.asarray(X, dtype=float), np.nan)
         except (TypeError, ValueError) as error:
             raise InputError(f"X must be a matrix of numbers, or a frame: {error}") from None
         if matrix.ndim not in (1, 2):
@@ -328,14 +328,16 @@ def _read_rows(
         if totals.any():
             frame, table = frame[~totals], table[~totals]
     marked = set(map(fold, recipe["categorical"]))
+    covariates = {}
     for name in recipe["columns"]:
         if "levels" in recipe:
             categorical: bool | None = recipe["levels"][name] is not None
         else:
             categorical = fold(name) in marked or None
-        table.covariates[name] = design.read_covariate(
+        covariates[name] = design.read_covariate(
             column(frame, name), table.ids, style, missing, categorical
         )
+    table.covariates = pd.DataFrame(covariates, index=table.ids.index)
     return table
 
 
@@ -349,10 +351,12 @@ def _make_whole(table: Rows, recipe: dict[str, Any]) -> Mask:
     # Arithmetic in a spreadsheet leaves noise in the last digits.
     fractional = np.abs(table.lower - nearest) > 1e-9 + 1e-15 * nearest
     if fractional.any() and recipe["fractional"] is None:
+        marked = re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", shown(table.lower[fractional][0]))
+        hint = f" If the point marks thousands, give {option('decimal', ',')}." if marked else ""
         raise InputError(
             f"Column '{shown(recipe['count'])}' has a fractional count in "
             f"{rows(table.ids, fractional, table.lower)}. If these are counts, and not rates, give "
-            f"{option('fractional', 'round')} or {option('fractional', 'keep')}."
+            f"{option('fractional', 'round')} or {option('fractional', 'keep')}.{hint}"
         )
     kept = fractional & (table.lower == table.upper) & (recipe["fractional"] == "keep")
     table.lower = np.where(kept, table.lower, nearest)
