@@ -17,7 +17,10 @@ from countshrink.custom_samplers.gibbs_block import checked_counts, find_block
 from countshrink.custom_samplers.gibbs_compiled import KINDS, CompiledSweeps
 from countshrink.custom_samplers.gibbs_generic import GenericSweeps
 from countshrink.errors import InputError
+from countshrink.models.eh import EH
 from countshrink.models.from_pymc import evaluate
+from countshrink.models.ig import IG
+from countshrink.models.pg import PG
 
 Point = dict[str, Any]
 
@@ -60,7 +63,7 @@ class Gibbs(BlockedStep):
             model, vars if vars is None or isinstance(vars, list | tuple) else [vars]
         )
         self.hierarchy = block.tag.hierarchy
-        if not extra_moves and type(self.hierarchy.prior) not in KINDS:
+        if not extra_moves and type(self.hierarchy.prior) not in (PG, IG, EH):
             raise InputError(
                 f"The paper has no updates for the {self.hierarchy.prior.name} prior, so "
                 "extra_moves=False needs pg, ig or eh."
@@ -87,7 +90,8 @@ class Gibbs(BlockedStep):
         self._read = pm.pytensorf.compile(inputs, outputs, **options)
         self._counts, data = block.counts, block.tag.data
         self._X = None if data is None else data.X
-        self._shape = tuple(evaluate(block.free["log_lam"].shape).tolist())
+        shape = pm.pytensorf.constant_fold(tuple(block.free["log_lam"].shape), False)
+        self._shape = tuple(int(evaluate(n) if hasattr(n, "eval") else n) for n in shape)
         self._given: Point = {}
         self._start_chain()
         if not inputs:

@@ -1,4 +1,4 @@
-"""Gibbs sweeps for PG, IG and EH: which compiled updates run, in which order, on which numbers."""
+"""Gibbs sweeps for PG, IG, EH and IGEH: which compiled updates run, and in which order."""
 
 from __future__ import annotations
 
@@ -12,21 +12,25 @@ from countshrink.custom_samplers.compiling import announce
 from countshrink.models.eh import EH
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.ig import IG
+from countshrink.models.igeh import IGEH
 from countshrink.models.observations import Array
 from countshrink.models.pg import PG
 
 #: By exact class, since a subclass may have another density.
-KINDS: dict[type, int] = {PG: k.PG, IG: k.IG, EH: k.EH}
+KINDS: dict[type, int] = {PG: k.PG, IG: k.IG, EH: k.EH, IGEH: k.IGEH}
+_HYPERPARAMETERS = ("alpha", "beta", "gamma", "w")
 
 
 def _plan(kind: int, free: Any, typical: bool, extra_moves: bool) -> list[int]:
     """The updates of one sweep. Each that integrates a variable out precedes that one's draw."""
-    alpha, scale, gamma, coef = free
-    local = kind != k.PG
+    alpha, scale, gamma, w, coef = free
+    local, has_ig, has_eh = kind != k.PG, kind in (k.IG, k.IGEH), kind in (k.EH, k.IGEH)
     # A fixed typical rate ties beta to the rest, and the paper's updates need beta to stay put.
     tied = typical and not scale
     extra = extra_moves or tied
     updates = [
+        (k.DRAW_PART, kind == k.IGEH),
+        (k.DRAW_W, w),
         (k.WALK_U, extra and local),
         (k.SLIDE_ALPHA, extra and alpha),
         (k.SLIDE_GAMMA_QUANTILES, extra and gamma),
@@ -39,9 +43,9 @@ def _plan(kind: int, free: Any, typical: bool, extra_moves: bool) -> list[int]:
         (k.DRAW_BETA, scale),
         (k.DRAW_COEF, coef and not tied),
         (k.DRAW_GAMMA, kind == k.EH and gamma and not tied),
-        (k.DRAW_V, kind == k.EH),
-        (k.IG_SPREAD if extra else k.IG_GAMMA, kind == k.IG and gamma),
-        (k.IG_RIDGE, kind == k.IG and gamma and alpha and extra),
+        (k.IG_SPREAD if extra else k.IG_GAMMA, has_ig and gamma),
+        (k.IG_RIDGE, has_ig and gamma and alpha and extra),
+        (k.DRAW_V, has_eh),
         (k.DRAW_U, local),
     ]
     return [move for move, wanted in updates if wanted]
@@ -55,9 +59,9 @@ class CompiledSweeps:
     ) -> None:
         self.hierarchy = hierarchy
         self.scale = "beta" if "beta" in hierarchy.hyper else "typical_rate"
-        moves = np.array([name in free for name in ("alpha", "beta", "gamma", "coef")])
-        hyperpriors = np.full((3, 3), -1.0)
-        for row, name in enumerate(("alpha", self.scale, "gamma")):
+        moves = np.array([name in free for name in (*_HYPERPARAMETERS, "coef")])
+        hyperpriors = np.full((k.COEF, 3), -1.0)
+        for row, name in enumerate(("alpha", self.scale, "gamma", "w")):
             if moves[row]:
                 given = hierarchy.hyper[name]
                 hyperpriors[row] = k.FAMILIES.index(given.family), given.args[0], given.args[-1]
@@ -77,7 +81,8 @@ class CompiledSweeps:
             *map(own, (hyperpriors, hierarchy.coef_mean, hierarchy.coef_sd)),
         )
         self.plan = np.array(_plan(self.problem.kind, moves, self.problem.typical, extra_moves))
-        self.units = np.zeros((6, len(y)))
+        self.units = np.zeros((len(k.ROWS), len(y)))
+        self.units[k.IS_EH] = self.problem.kind == k.EH
         # Compile now, once, rather than in every chain's process.
         announce(k.run)
         k.run(
@@ -85,7 +90,7 @@ class CompiledSweeps:
             self.problem,
             self.plan,
             0,
-            np.zeros(3 + X.shape[1]),
+            np.zeros(k.COEF + X.shape[1]),
             self.units,
         )
 
@@ -94,15 +99,19 @@ class CompiledSweeps:
     ) -> tuple[dict[str, Any], float]:
         """The state after some sweeps, and the share of Metropolis proposals accepted."""
         hierarchy, units, typical = self.hierarchy, self.units, self.problem.typical
-        logs = np.log([state["alpha"], state["beta"], state.get("gamma", 1.0)])
+        logs = np.log([state.get(name, 1.0) for name in _HYPERPARAMETERS])
         theta = np.concatenate([logs, state.get("coef", ())])
         if typical:
             theta[k.SCALE] = hierarchy.log_scale(state) - theta[k.SCALE]
-        units[0], units[1] = state.get("log_u", 0.0), state["log_lam"]
+        units[k.LOG_U], units[k.LOG_LAM] = state.get("log_u", 0.0), state["log_lam"]
         self.problem.log_exposure[:] = log_exposure
         accepted = k.run(rng, self.problem, self.plan, sweeps, theta, units)
-        new = dict(zip(("alpha", "beta", "gamma"), np.exp(theta[: k.COEF]), strict=True))
-        new |= {"coef": theta[k.COEF :], "log_u": units[0].copy(), "log_lam": units[1].copy()}
+        new = dict(zip(_HYPERPARAMETERS, np.exp(theta[: k.COEF]), strict=True))
+        new |= {
+            "coef": theta[k.COEF :],
+            "log_u": units[k.LOG_U].copy(),
+            "log_lam": units[k.LOG_LAM].copy(),
+        }
         if typical:
             new["beta"] = np.exp(hierarchy.log_scale(new) - theta[k.SCALE])
         return new, accepted

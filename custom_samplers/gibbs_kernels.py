@@ -1,10 +1,11 @@
-"""The compiled Gibbs updates for PG, IG and EH.
+"""The compiled Gibbs updates for PG, IG, EH and IGEH.
 
 They share one file because Numba's cache does not notice a change to a callee in another.
 
-The state is ``theta``, ``t = log u`` and ``log_lam``. ``theta`` holds the logs of ``alpha``, of the
-scale (``beta`` or ``typical_rate``, whichever has the hyperprior) and of ``gamma``, then the
-coefficients, so that its entries are independent a priori. A sweep is a list of update codes.
+The state is ``theta`` and the rows of ``units``. ``theta`` holds the logs of ``alpha``, of the
+scale (``beta`` or ``typical_rate``, whichever has the hyperprior), of ``gamma`` and of ``w``, then
+the coefficients, so that its entries are independent a priori. Under IGEH each unit belongs to the
+IG bulk or the EH tail, and takes that part's updates. A sweep is a list of update codes.
 """
 
 from __future__ import annotations
@@ -18,28 +19,29 @@ from numba import njit
 from countshrink.models.observations import Array
 
 Generator = np.random.Generator
-# Only ``run`` is called from Python; wrappers for the rest would double the time to compile.
+# What Python never calls needs no wrapper, which saves time in compiling.
 entry = njit(cache=True, error_model="numpy")
 inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
-PG, IG, EH = range(3)
+PG, IG, EH, IGEH = range(4)
 #: Positions in ``theta``.
-ALPHA, SCALE, GAMMA, COEF = range(4)
+ALPHA, SCALE, GAMMA, W, COEF = range(5)
+#: The rows of ``units``. IS_EH is 1 where ``u`` follows EH. The last two are scratch.
+LOG_U, LOG_LAM, LOG_ETA, LOG_V, IS_EH, HELD, MOVED = ROWS = range(7)
 FAMILIES = "Gamma LogNormal LogUniform Uniform Beta HalfCauchy HalfNormal InverseGamma".split()  # noqa: SIM905
 
-# The paper's updates.
-DRAW_ALPHA, DRAW_LAM, DRAW_BETA, DRAW_COEF, DRAW_GAMMA, DRAW_V, DRAW_U = range(7)
+# The paper's updates, then IGEH's weight and each unit's part.
+DRAW_ALPHA, DRAW_LAM, DRAW_BETA, DRAW_COEF, DRAW_GAMMA, DRAW_V, DRAW_U, DRAW_W, DRAW_PART = range(9)
 # Moves with the rates integrated out. WALK_U moves each ``log u``. The next two move the scale and
 # the coefficients, holding ``u`` or ``eta u / beta``.
-WALK_U, SHIFT_MEANS, SHIFT_U = range(7, 10)
+WALK_U, SHIFT_MEANS, SHIFT_U = range(9, 12)
 # Slice moves with the rates integrated out: ``alpha`` with ``beta``; ``gamma``, holding each
 # ``u``'s prior quantile; ``gamma``, holding ``u / beta``.
-SLIDE_ALPHA, SLIDE_GAMMA_QUANTILES, SLIDE_GAMMA_MEANS = range(10, 13)
-# A slice move of ``alpha`` that holds each rate, and its standardised distance from ``u / beta``.
-SLIDE_NOISE = 13
-# Slice moves for IG with ``u`` integrated out: ``gamma`` alone; ``gamma`` with ``beta``; and along
-# the ridge on which ``alpha`` and ``gamma`` trade places.
-IG_GAMMA, IG_SPREAD, IG_RIDGE = range(14, 17)
+SLIDE_ALPHA, SLIDE_GAMMA_QUANTILES, SLIDE_GAMMA_MEANS = range(12, 15)
+# Slice moves that hold the rates. An IG ``u`` is integrated out, and an EH ``u`` keeps its
+# standardised distance from the rate. They move ``alpha`` with ``beta``; ``gamma`` alone; ``gamma``
+# with ``beta``; and along the ridge on which ``alpha`` and ``gamma`` trade places.
+SLIDE_NOISE, IG_GAMMA, IG_SPREAD, IG_RIDGE = range(15, 19)
 
 #: Customers from this one on stay out of the table counts, which bounds their cost.
 SEATS = 512
@@ -57,8 +59,8 @@ class Problem(NamedTuple):
     distinct: Array  # The distinct counts, and
     repeats: Array  # how many units have each.
     reach: Array  # reach[j] units have a count of j + 1 or more, for j < SEATS.
-    free: Any  # Which of theta's first three entries move, and whether the coefficients do.
-    hyperpriors: Array  # A row for each of those three: its family's index and two parameters.
+    free: Any  # Which of theta's first four entries move, and whether the coefficients do.
+    hyperpriors: Array  # A row for each of those four: its family's index and two parameters.
     coef_mean: Array
     coef_sd: Array
 
@@ -210,17 +212,26 @@ def log_count(x: float, y: float, alpha: float) -> float:
 
 
 @inner
-def log_local(kind: int, t: float, gamma: float) -> float:
-    """The log density of ``log u``, without its constant."""
-    if kind == IG:
-        return -gamma * (t + math.expm1(-t))
+def log_ig(t: float, gamma: float) -> float:
+    """IG's log density of ``log u``, without its constant."""
+    return -gamma * (t + math.expm1(-t))
+
+
+@inner
+def log_ig_constant(gamma: float) -> float:
+    return gamma * (math.log(gamma) - 1) - math.lgamma(gamma)
+
+
+@inner
+def log_eh(t: float, gamma: float) -> float:
+    """EH's log density of ``log u``, without its constant, ``log gamma``."""
     log1p_u = softplus(t)
     return t - log1p_u - (1 + gamma) * math.log(1 + log1p_u)
 
 
 @inner
-def log_local_constant(kind: int, gamma: float) -> float:
-    return gamma * (math.log(gamma) - 1) - math.lgamma(gamma) if kind == IG else math.log(gamma)
+def eh_gamma(m: Problem, theta: Array) -> float:
+    return math.exp(theta[GAMMA]) if m.kind == EH else 1.0
 
 
 @inner
@@ -246,6 +257,8 @@ def displace(m: Problem, move: int, d: float, theta: Array, new: Array) -> None:
         b += d
     elif move == DRAW_ALPHA or move == SLIDE_ALPHA or move == SLIDE_NOISE:  # noqa: SIM109
         new[ALPHA] += d
+    elif move == DRAW_W:
+        new[W] += d
     elif move == IG_RIDGE:
         # log(alpha / gamma) grows by d while 1 / alpha + 1 / gamma stays.
         ratio = theta[ALPHA] - theta[GAMMA]
@@ -268,14 +281,17 @@ def displace(m: Problem, move: int, d: float, theta: Array, new: Array) -> None:
 def log_along(
     m: Problem, move: int, old: Array, new: Array, units: Array, shape: float, rate: float
 ) -> float:
-    """The log target of a slice move at ``new``. The ``log u`` that go with it land in units[5]."""
+    """The log target of a slice move at ``new``. The ``log u`` that go with it land in MOVED."""
     total = log_prior(m, new)
     if total == -np.inf:
         return total
-    t, log_lam, log_eta, held, moved = units[0], units[1], units[2], units[4], units[5]
+    t, log_lam, log_eta = units[LOG_U], units[LOG_LAM], units[LOG_ETA]
+    is_eh, held, moved = units[IS_EH], units[HELD], units[MOVED]
     alpha, gamma, b, n = math.exp(new[ALPHA]), math.exp(new[GAMMA]), log_beta(m, new), len(t)
     if move == DRAW_BETA:
         return total + shape * b - math.exp(b + rate)
+    if move == DRAW_W:
+        return total + shape * new[W] + rate * math.log1p(-math.exp(new[W]))
     if move == DRAW_GAMMA:
         return total + shape * new[GAMMA] - rate * gamma
     if move == DRAW_ALPHA:
@@ -285,27 +301,26 @@ def log_along(
                 rest = log_rising(m.distinct[k], alpha) - math.lgamma(seated + alpha)
                 total += m.repeats[k] * rest
         return total + shape * new[ALPHA] - rate * alpha
-    if move >= IG_GAMMA:
-        # beta lam / gamma is beta prime.
-        total += n * (math.lgamma(alpha + gamma) - math.lgamma(alpha) - math.lgamma(gamma))
+    if move >= SLIDE_NOISE:
+        # Under IG, beta lam / gamma is beta prime. Under EH the noise is the log of lam over its
+        # conditional mean, and its negative has IG's density.
+        mean, sd, tail = log_gamma_mean(new[ALPHA]), log_gamma_sd(new[ALPHA]), eh_gamma(m, new)
+        eh_constant = log_ig_constant(alpha) + math.log(sd)
+        ig_constant = math.lgamma(alpha + gamma) - math.lgamma(alpha) - math.lgamma(gamma)
         for i in range(n):
-            total += log_count(log_lam[i] + b - new[GAMMA], alpha, gamma)
-        return total
-    if move == SLIDE_NOISE:
-        # The noise is log(lam / its conditional mean). Its negative has IG's density.
-        mean, sd = log_gamma_mean(new[ALPHA]), log_gamma_sd(new[ALPHA])
-        total += n * (log_local_constant(IG, alpha) + math.log(sd))
-        for i in range(n):
-            noise = mean + sd * held[i]
-            moved[i] = log_lam[i] + b - new[ALPHA] - noise
-            total += log_local(IG, -noise, alpha) + log_local(m.kind, moved[i], gamma)
+            moved[i] = t[i]
+            if is_eh[i]:
+                noise = mean + sd * held[i]
+                moved[i] = log_lam[i] + b - new[ALPHA] - noise
+                total += eh_constant + log_ig(-noise, alpha) + log_eh(moved[i], tail)
+            else:
+                total += ig_constant + log_count(log_lam[i] + b - new[GAMMA], alpha, gamma)
         return total
     if move == SLIDE_GAMMA_MEANS:
-        total += n * log_local_constant(m.kind, gamma)
         shift = b - log_beta(m, old)
         for i in range(n):
             moved[i] = t[i] + shift
-            total += log_local(m.kind, moved[i], gamma)
+            total += new[GAMMA] + log_eh(moved[i], gamma)
         return total
     if move == SLIDE_ALPHA:
         for k in range(len(m.distinct)):
@@ -318,10 +333,12 @@ def log_along(
             moved[i] = log1p_u if log1p_u > 40 else math.log(math.expm1(log1p_u))
     else:
         mean, sd = -log_gamma_mean(new[GAMMA]), log_gamma_sd(new[GAMMA])
-        total += n * (log_local_constant(IG, gamma) + math.log(sd))
+        constant = log_ig_constant(gamma) + math.log(sd)
         for i in range(n):
-            moved[i] = mean + sd * held[i]
-            total += log_local(IG, moved[i], gamma)
+            moved[i] = t[i]
+            if not is_eh[i]:
+                moved[i] = mean + sd * held[i]
+                total += constant + log_ig(moved[i], gamma)
     for i in range(n):
         total += log_count(log_eta[i] + moved[i] - b, m.y[i], alpha)
     return total
@@ -332,20 +349,24 @@ def slide(
     rng: Generator, m: Problem, move: int, theta: Array, units: Array, shape: float, rate: float
 ) -> None:
     """One slice update (Neal 2003) in a window of random width, which needs no tuning."""
-    t = units[0]
+    t = units[LOG_U]
     if move == SLIDE_GAMMA_QUANTILES:
         gamma = math.exp(theta[GAMMA])
         mean, sd = -log_gamma_mean(theta[GAMMA]), log_gamma_sd(theta[GAMMA])
         for i in range(len(t)):
-            units[4, i] = gamma * math.log1p(softplus(t[i])) if m.kind == EH else (t[i] - mean) / sd
-    elif move == SLIDE_NOISE:
+            units[HELD, i] = (
+                gamma * math.log1p(softplus(t[i])) if m.kind == EH else (t[i] - mean) / sd
+            )
+    elif move >= SLIDE_NOISE:
         mean = log_gamma_mean(theta[ALPHA]) + theta[ALPHA] - log_beta(m, theta)
         sd = log_gamma_sd(theta[ALPHA])
         for i in range(len(t)):
-            units[4, i] = (units[1, i] - t[i] - mean) / sd
+            units[HELD, i] = (units[LOG_LAM, i] - t[i] - mean) / sd
     level = log_along(m, move, theta, theta, units, shape, rate) - rng.standard_exponential()
-    wide = move < SLIDE_ALPHA or move == IG_RIDGE or rng.random() < 0.2
+    wide = move < SLIDE_ALPHA or rng.random() < 0.2
     width = 10.0 if wide else (60 if move == SLIDE_NOISE else 12) / math.sqrt(len(t))
+    if move == IG_RIDGE:
+        width = 30.0
     low = -width * rng.random()
     high = low + width
     new = np.empty(len(theta))
@@ -354,8 +375,8 @@ def slide(
         displace(m, move, d, theta, new)
         if log_along(m, move, theta, new, units, shape, rate) > level:
             assign(theta, new)
-            if SLIDE_ALPHA < move < IG_GAMMA:
-                assign(t, units[5])
+            if move > SLIDE_ALPHA:
+                assign(t, units[MOVED])
             return
         low, high = (d, high) if d < 0 else (low, d)
 
@@ -364,19 +385,49 @@ def slide(
 def walk_u(rng: Generator, m: Problem, theta: Array, units: Array) -> None:
     """Metropolis steps for each ``log u``. Given its rate, ``u`` hardly moves if alpha is large."""
     alpha, gamma, b = math.exp(theta[ALPHA]), math.exp(theta[GAMMA]), log_beta(m, theta)
-    prior = 1 / log_gamma_sd(theta[GAMMA]) ** 2 if m.kind == IG else 0.3
+    tail, bulk = eh_gamma(m, theta), 1 / log_gamma_sd(theta[GAMMA]) ** 2
     for i in range(len(m.y)):
-        t, y, shift = units[0, i], m.y[i], units[2, i] - b
-        step = 2.4 / math.sqrt(prior + y * alpha / (y + alpha))
-        here = log_local(m.kind, t, gamma) + log_count(shift + t, y, alpha)
+        t, y, shift, is_eh = units[LOG_U, i], m.y[i], units[LOG_ETA, i] - b, units[IS_EH, i]
+        step = 2.4 / math.sqrt((0.3 if is_eh else bulk) + y * alpha / (y + alpha))
+        here = (log_eh(t, tail) if is_eh else log_ig(t, gamma)) + log_count(shift + t, y, alpha)
         for _ in range(2):
-            # Steps near the best length mix faster than normal ones (Yang and Rodriguez 2013).
+            # No step is wasted on a very short distance.
             z = 2 * rng.random() - 1
             to = t + step * (z + math.copysign(0.4, z))
-            there = log_local(m.kind, to, gamma) + log_count(shift + to, y, alpha)
+            there = log_eh(to, tail) if is_eh else log_ig(to, gamma)
+            there += log_count(shift + to, y, alpha)
             if there - here > -rng.standard_exponential():
                 t, here = to, there
-        units[0, i] = t
+        units[LOG_U, i] = t
+
+
+@inner
+def draw_parts(rng: Generator, m: Problem, theta: Array, units: Array) -> None:
+    """Draw each IGEH unit's part given ``u``, then propose the other part with a new ``u``.
+
+    A narrow bulk is out of reach of the first alone. The second proposes a bulk ``u`` from its
+    prior, and a tail ``log u`` from a logistic distribution at the likelihood's peak.
+    """
+    alpha, gamma, b = math.exp(theta[ALPHA]), math.exp(theta[GAMMA]), log_beta(m, theta)
+    log_odds, constant = theta[W] - math.log1p(-math.exp(theta[W])), log_ig_constant(gamma)
+    for i in range(len(m.y)):
+        t, y, shift = units[LOG_U, i], m.y[i], units[LOG_ETA, i] - b
+        is_eh = (
+            rng.random() * (1 + math.exp(constant + log_ig(t, gamma) - log_odds - log_eh(t, 1.0)))
+            < 1
+        )
+        peak = math.log((y + 0.5) / alpha) - shift
+        width = 0.7 * math.sqrt(1 / (y + 0.3) + 1 / alpha)
+        if is_eh:
+            bulk, tail = theta[GAMMA] - log_gamma_variate(rng, gamma), t
+        else:
+            bulk, tail = t, peak + width * math.log(1 / rng.random() - 1)
+        log_proposed = log_count((tail - peak) / width, 1.0, 1.0) - math.log(width)
+        gain = log_odds + log_eh(tail, 1.0) - log_proposed
+        gain += log_count(shift + tail, y, alpha) - log_count(shift + bulk, y, alpha)
+        if (-gain if is_eh else gain) > -rng.standard_exponential():
+            is_eh = not is_eh
+        units[LOG_U, i], units[IS_EH, i] = tail if is_eh else bulk, is_eh
 
 
 @inner
@@ -384,10 +435,10 @@ def expand(m: Problem, move: int, old: Array, new: Array, units: Array, out: Arr
     """The log target over the scale and the coefficients at ``new``, and its quadratic expansion.
 
     With that expansion's precision factored as ``L L'``, ``out`` gets ``L`` and, as its last row,
-    Newton's step. The shifts of ``log(eta / beta)`` land in units[5].
+    Newton's step. The shifts of ``log(eta / beta)`` land in MOVED.
     """
     k = 1 + len(m.coef_sd)
-    alpha, gamma = math.exp(new[ALPHA]), math.exp(new[GAMMA])
+    alpha, gamma, tail = math.exp(new[ALPHA]), math.exp(new[GAMMA]), eh_gamma(m, new)
     b, total = log_beta(m, old), log_prior(m, new)
     if total == -np.inf:
         return total
@@ -405,26 +456,26 @@ def expand(m: Problem, move: int, old: Array, new: Array, units: Array, out: Arr
             for j in range(1, k):
                 row[j] = m.X[i, j - 1] - centring * m.x_mean[j - 1]
                 shift += row[j] * (new[COEF + j - 1] - old[COEF + j - 1])
-        units[5, i], y = shift, m.y[i]
+        units[MOVED, i], y = shift, m.y[i]
         if holds_rates:
-            weight = math.exp(units[2, i] + units[1, i] + shift)
+            weight = math.exp(units[LOG_ETA, i] + units[LOG_LAM, i] + shift)
             total, slope = total + y * shift - weight, y - weight
         elif move == SHIFT_MEANS:
-            x = units[2, i] + units[0, i] - b + shift
+            x = units[LOG_ETA, i] + units[LOG_U, i] - b + shift
             small = math.exp(-abs(x))
             total -= (y + alpha) * math.log(1 + small) + (alpha * x if x > 0 else -y * x)
             slope = (y * small - alpha if x > 0 else y - alpha * small) / (1 + small)
             weight = (y + alpha) * small / (1 + small) ** 2
-        elif m.kind == IG:
-            t = units[0, i] - shift
+        elif not units[IS_EH, i]:
+            t = units[LOG_U, i] - shift
             weight = gamma * math.exp(-t)
             total, slope = total - gamma * t - weight, gamma - weight
         else:
-            t = units[0, i] - shift
+            t = units[LOG_U, i] - shift
             log1p_u = softplus(t)
             share = math.exp(t - log1p_u)
-            pull = (1 + gamma) * share / (1 + log1p_u)
-            total += t - log1p_u - (1 + gamma) * math.log(1 + log1p_u)
+            pull = (1 + tail) * share / (1 + log1p_u)
+            total += t - log1p_u - (1 + tail) * math.log(1 + log1p_u)
             slope = pull + share - 1
             weight = max((share + pull) * (1 - share) - pull * share / (1 + log1p_u), 0.01)
         for j in range(k):
@@ -534,8 +585,8 @@ def laplace(rng: Generator, m: Problem, move: int, theta: Array, units: Array) -
     assign(theta, new)
     if move == SHIFT_U:
         for i in range(len(m.y)):
-            units[0, i] -= units[5, i]
-    fill_log_eta(m, theta, units[2])
+            units[LOG_U, i] -= units[MOVED, i]
+    fill_log_eta(m, theta, units[LOG_ETA])
     return True
 
 
@@ -544,18 +595,22 @@ def conditional(
     rng: Generator, m: Problem, move: int, theta: Array, units: Array
 ) -> tuple[float, float]:
     """The shape and rate that the data add to a hyperparameter's gamma. Beta's rate is a log."""
-    t, n, alpha, b = units[0], len(m.y), math.exp(theta[ALPHA]), log_beta(m, theta)
+    t, n, alpha, b = units[LOG_U], len(m.y), math.exp(theta[ALPHA]), log_beta(m, theta)
     total = 0.0
     if move == DRAW_ALPHA:
         for i in range(n):
-            total += softplus(units[2, i] + t[i] - b)
+            total += softplus(units[LOG_ETA, i] + t[i] - b)
         return float(table_count(rng, m.reach, alpha)), total
+    if move == DRAW_W:
+        for i in range(n):
+            total += units[IS_EH, i]
+        return total, n - total
     if move == DRAW_BETA:
         top = -np.inf
         for i in range(n):
-            top = max(top, units[1, i] - t[i])
+            top = max(top, units[LOG_LAM, i] - t[i])
         for i in range(n):
-            total += math.exp(units[1, i] - t[i] - top)
+            total += math.exp(units[LOG_LAM, i] - t[i] - top)
         return n * alpha, top + math.log(total)
     for i in range(n):
         total += math.log1p(softplus(t[i]))
@@ -566,16 +621,18 @@ def conditional(
 def draw_units(rng: Generator, m: Problem, move: int, theta: Array, units: Array) -> None:
     """Draw every unit's rate, ``v`` or ``u`` from its conditional."""
     alpha, gamma, b = math.exp(theta[ALPHA]), math.exp(theta[GAMMA]), log_beta(m, theta)
-    t, log_lam, log_eta, log_v = units[0], units[1], units[2], units[3]
+    t, log_lam, log_eta, log_v = units[LOG_U], units[LOG_LAM], units[LOG_ETA], units[LOG_V]
+    tail = eh_gamma(m, theta)
     for i in range(len(t)):
         if move == DRAW_LAM:
             log_rate = log_eta[i] + softplus(b - t[i] - log_eta[i])
             log_lam[i] = log_gamma_variate(rng, m.y[i] + alpha) - log_rate
         elif move == DRAW_V:
-            log1p_u = softplus(t[i])
-            w = rng.standard_gamma(1 + gamma) / (1 + log1p_u)
-            log_v[i] = log_gamma_variate(rng, 1 + w) - log1p_u
-        elif m.kind == EH:
+            if units[IS_EH, i]:
+                log1p_u = softplus(t[i])
+                w = rng.standard_gamma(1 + tail) / (1 + log1p_u)
+                log_v[i] = log_gamma_variate(rng, 1 + w) - log1p_u
+        elif units[IS_EH, i]:
             log_2 = math.log(2.0)
             t[i] = log_gig_variate(rng, 1 - alpha, log_2 + log_v[i], log_2 + b + log_lam[i])
         else:
@@ -585,16 +642,15 @@ def draw_units(rng: Generator, m: Problem, move: int, theta: Array, units: Array
 
 @entry
 def run(rng: Generator, m: Problem, plan: Any, sweeps: int, theta: Array, units: Array) -> float:
-    """Run sweeps in place, and return the share of Metropolis proposals for ``theta`` accepted.
-
-    ``units`` has six rows: ``log u``, ``log lam``, ``log eta``, ``log v`` and two of scratch.
-    """
-    fill_log_eta(m, theta, units[2])
+    """Run sweeps in place, and return the share of Metropolis proposals for ``theta`` accepted."""
+    fill_log_eta(m, theta, units[LOG_ETA])
     accepted, proposed = 0.0, 0.0
     for _ in range(sweeps):
         for move in plan:
             if move == DRAW_LAM or move == DRAW_V or move == DRAW_U:  # noqa: SIM109
                 draw_units(rng, m, move, theta, units)
+            elif move == DRAW_PART:
+                draw_parts(rng, m, theta, units)
             elif move == WALK_U:
                 walk_u(rng, m, theta, units)
             elif move == DRAW_COEF or move == SHIFT_MEANS or move == SHIFT_U:  # noqa: SIM109
@@ -605,7 +661,7 @@ def run(rng: Generator, m: Problem, plan: Any, sweeps: int, theta: Array, units:
                 slot = ALPHA if move == DRAW_ALPHA else SCALE if move == DRAW_BETA else GAMMA
                 if move < SLIDE_ALPHA:
                     shape, rate = conditional(rng, m, move, theta, units)
-                    conjugate = m.hyperpriors[slot, 0] == 0 and not m.typical
+                    conjugate = m.hyperpriors[slot, 0] == 0 and not m.typical and move != DRAW_W
                 if conjugate and move == DRAW_ALPHA:
                     for y in m.distinct:
                         conjugate = conjugate and y == min(np.floor(y), SEATS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,12 @@ from countshrink.models.prior import Params, Prior
 LARGEST_COUNT = 1e18
 #: Drawn rates stop at the exponential of this, which leaves room to multiply by an exposure.
 LARGEST_LOG_RATE = 600.0
+
+# PyMC 6 would warn at each predictive sample that these draws come from NumPy, as is intended.
+warnings.filterwarnings(
+    "ignore",
+    r"Numba will use object mode to run (Log\w+|ShrinkageCounts|(Censored|Truncated)Poisson)_rv",
+)
 
 
 def as_double(value: Any) -> Any:

@@ -114,6 +114,6 @@ def model_variable(name: str, hyperprior: Hyperprior) -> Any:
         dist=_log_uniform,
         logp=lambda value, *_: log_density(hyperprior, value),
         support_point=lambda rv, *_: pt.full_like(rv, start),
-        default_transform=Interval(*hyperprior.args),
+        default_transform=Interval(*args),
         class_name="LogUniform",
     )

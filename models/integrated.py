@@ -72,7 +72,7 @@ def _log_finite(prior: Prior, p: Params, alpha: Any, shift: Any, lower: Any, upp
 
 
 def _log_open(prior: Prior, p: Params, alpha: Any, shift: Any, least: Any) -> Any:
-    # The complement holds all of a heavy tail, and the direct integral keeps a small value's digits.
+    # The complement holds all of a heavy tail. The direct integral keeps a small value's digits.
     rest = -pt.expm1(_log_finite(prior, p, alpha, shift, 0 * least, least - 1))
     args = [*nb.range_terms(0 * least, least - 1, alpha), alpha, least]
     direct = _mixture(prior, p, shift, pt.log(least / alpha), nb.log_at_least, args)

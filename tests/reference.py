@@ -57,7 +57,7 @@ def assert_agrees(posterior, shared, name, prior):
     assert figures["largest_hyper_z"] < 4, (z[~is_unit].to_dict(), figures)
     # Among thousands of units some pass four errors by chance, so bound the bulk and cap the worst.
     assert figures["largest_z"] < 5.5, (z.abs().idxmax(), figures)
-    # Units share the hyperparameters' error, so their z values do not average out as if independent.
+    # Units share the hyperparameters' error, so their z values are not independent.
     assert figures["rms_z"] < (2 if covariates else 1.5), figures
     assert abs(figures["median_sd_ratio"] - 1) < 4 / np.sqrt(2 * ess.median()), figures
     return figures
