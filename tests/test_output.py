@@ -26,7 +26,7 @@ def table():
 @pytest.mark.parametrize("suffix", ["csv", "TSV", "xlsx", "parquet", "json"])
 def test_round_trip(tmp_path, table, suffix):
     write_table(table, path := tmp_path / f"out.{suffix}")
-    back = pd.read_json(path, precise_float=True) if suffix == "json" else cs.read_table(path)
+    back = cs.read_table(path)
     guarded = ["'" + name if name[0] in "=+-@" else name for name in IDS]
     assert list(back["id"]) == (guarded if suffix in ("csv", "TSV") else IDS)
     np.testing.assert_array_equal(back["count"], table["count"])

@@ -1,4 +1,4 @@
-"""Every format and spelling of a table gives the clean result, or a message that names the cause."""
+"""Every format and spelling gives the clean result, or a message that names the cause."""
 
 import csv
 import gzip
@@ -85,6 +85,7 @@ SPELLINGS = {
     "trailing separator": lambda r: written([[*row, ""] for row in r]),
     "xlsx": workbook,
     "xlsx with notes": lambda r: workbook([["About"]], [["Title"], [], *r, [], ["Source: ONS"]]),
+    "json": lambda r: json.dumps([dict(zip(r[0], row, strict=True)) for row in r[1:]]),
     "parquet": lambda r: pd.DataFrame(r[1:], columns=r[0]).to_parquet(),
 }
 
@@ -193,6 +194,12 @@ def test_footnotes_below_a_table_separated_by_spaces(note):  # found by fuzzing
 def test_a_separator_inside_ids_is_not_taken():  # found by fuzzing
     frame = cs.read_table(io.StringIO("area cases\na;1 2\nb;2 3\nc 4\n"))
     assert frame.to_dict("list") == {"area": ["a;1", "b;2", "c"], "cases": [2, 3, 4]}
+
+
+def test_a_border_as_text_in_one_field():
+    border = "POLYGON ((" + "1.5 2.5, " * 20_000 + "))"
+    header, *rows = csv.reader(CLEAN.splitlines())
+    assert_clean(read(written([["WKT", *header], *([border, *row] for row in rows)])))
 
 
 def test_types_and_notes():

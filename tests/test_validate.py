@@ -113,6 +113,8 @@ def test_a_total_is_left_out_under_any_name(name, first):
 
 def test_a_unit_that_only_sounds_like_a_total_is_kept():
     assert len(table([3, 4, 50], [900, 800, 700], ["a", "b", "Total knee replacement"])) == 3
+    data = {"y": [9, 8, 7, 1], "coverage": ["Total"] * 3 + ["Partial"]}
+    assert len(prepare("y ~ 1", data)) == 4
     with pytest.warns(cs.CountshrinkWarning, match="Kept row Total"):
         assert len(table([30, 4, 5], ids=["Shell", "BP", "Total"])) == 3
 

@@ -43,6 +43,7 @@ def read_delimited(
     separator = {"tab": "\t", "\\t": "\t", "space": " "}.get(separator or "", separator)
     if separator and (len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0'):
         raise InputError(f"The separator must be one character, 'tab' or 'space': {separator!r}.")
+    field_limit = csv.field_size_limit(2**31 - 1)  # a GIS export has a whole border in one field
     try:
         lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n", layout.HEAD)[: layout.HEAD]
         separator, header, above, below = _find_header(lines, wanted, separator)
@@ -51,6 +52,8 @@ def read_delimited(
         columns = _read_body(data[start:end], separator, header, below)
     except csv.Error as error:
         raise InputError(f"The file is not a table: {error}. Look for a stray quote.") from None
+    finally:
+        csv.field_size_limit(field_limit)
     around = lines[:above] + data[end:].decode().split("\n")
     notes = [note for line in around if (note := line.strip(separator + ' "'))]
     return pa.table(columns, names=header), separator, notes
@@ -150,7 +153,13 @@ def _read_body(body: bytes, separator: str, header: list[str], skipped: int) -> 
             columns = pyarrow.csv.read_csv(
                 pa.BufferReader(body),
                 pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-                pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quotes > 0),
+                pyarrow.csv.ParseOptions(
+                    delimiter=separator,
+                    newlines_in_values=quotes > 0,
+                    invalid_row_handler=lambda row: (
+                        "error" if row.text.strip(separator + " ") else "skip"
+                    ),
+                ),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
             ).columns
     if columns is None:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import gzip
 import io
+import json
 import os
+import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -26,8 +29,6 @@ from countshrink.input.delimited import read_delimited
 from countshrink.input.excel import read_excel
 from countshrink.input.names import as_list, candidates
 from countshrink.input.numbers import Style
-
-_GEO = (".geojson", ".gpkg", ".shp", ".fgb")
 
 
 def read_table(
@@ -50,7 +51,7 @@ def read_table(
     ----------
     source
         A path, ``"-"`` for standard input, or an open file. It may hold delimited text (gzipped
-        or not), xlsx, Parquet, GeoJSON, a GeoPackage or a shapefile.
+        or not), xlsx, Parquet, JSON records, GeoJSON, a GeoPackage or a shapefile.
     text
         Columns to keep exactly as written, such as ids.
     header
@@ -64,32 +65,25 @@ def read_table(
     text = as_list(text)
     wanted = [str(name) for name in (*as_list(header), *text)]
     name, data = _load(source)
-    suffix = Path(name).suffix.lower()
-    notes: list[str] = []
     try:
         if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-        packed = zipfile.ZipFile(io.BytesIO(data)).namelist() if data[:4] == b"PK\3\4" else None
-        if packed is not None and "xl/workbook.xml" in packed:
-            frame, notes = read_excel(data, wanted, sheet)
-        elif data.startswith(b"PAR1"):
-            return _checked(_read_parquet(data), style, notes)
-        elif suffix in _GEO or _is_geo(data, packed):
-            return _checked(_read_geo(name if suffix == ".shp" else data, sheet), style, notes)
-        elif packed is not None or data.startswith((b"\xd0\xcf\x11\xe0", b"%PDF")):
-            raise InputError("This format is not read. Save the table as CSV, xlsx or Parquet.")
-        else:
-            frame = None
+            with _damage():
+                data = gzip.decompress(data)
+        with _damage():
+            kind = _format(name, data)
+            if kind == "parquet":
+                return _checked(_read_parquet(data), style, [])
+            if kind in ("shapefile", "map"):
+                return _checked(_read_geo(data if kind == "map" else name, sheet), style, [])
+            if kind == "xlsx":
+                frame, notes = read_excel(data, wanted, sheet)
+            if kind == "json":
+                frame, notes = pd.DataFrame(json.loads(data), dtype=object), []
+        if kind == "text":
+            table, separator, notes = read_delimited(data, wanted, separator, encoding)
+            frame, style = table.to_pandas(), replace(style, separator=separator)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    except Exception as error:  # each format's library has its own errors for a damaged file
-        raise InputError(f"{name} is damaged or of another format: {error}") from error
-    if frame is None:
-        try:
-            table, separator, notes = read_delimited(data, wanted, separator, encoding)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-        frame, style = table.to_pandas(), replace(style, separator=separator)
     del data
     layout.warn_of_hidden_rows(notes)
     first = [numbers.spell(cell) for cell in frame.iloc[:1].to_numpy().ravel()]
@@ -115,11 +109,37 @@ def _load(source: Any) -> tuple[str, bytes]:
         raise InputError(f"Cannot read {source}: {getattr(error, 'strerror', error)}.") from None
 
 
-def _is_geo(data: bytes, packed: list[str] | None) -> bool:
-    if packed is not None:
-        return any(name.lower().endswith(".shp") for name in packed)
-    head = data[:2000].lstrip(b"\xef\xbb\xbf \t\r\n")
-    return head.startswith(b"SQLite format") or (head[:1] == b"{" and b'"Feature' in head)
+@contextmanager
+def _damage() -> Iterator[None]:
+    """Each format's library has its own errors for a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(f"The file is damaged, or of another format: {error}") from error
+
+
+def _format(name: str, data: bytes) -> str:
+    """The format of a file, by its content where that tells."""
+    suffix, head = Path(name).suffix.lower(), data[:2000].lstrip(b"\xef\xbb\xbf \t\r\n")
+    packed = zipfile.ZipFile(io.BytesIO(data)).namelist() if data[:4] == b"PK\3\4" else []
+    if "xl/workbook.xml" in packed:
+        return "xlsx"
+    if data.startswith(b"PAR1"):
+        return "parquet"
+    if suffix == ".shp":
+        return "shapefile"
+    if (
+        suffix in (".geojson", ".gpkg")
+        or any(part.lower().endswith(".shp") for part in packed)
+        or head.startswith(b"SQLite format")
+        or (head[:1] == b"{" and b'"Feature' in head)
+    ):
+        return "map"
+    if packed or data.startswith((b"\xd0\xcf\x11\xe0", b"%PDF")):
+        raise InputError("This format is not read. Save the table as CSV, xlsx or Parquet.")
+    return "json" if re.match(rb"\[\s*\{", head) else "text"
 
 
 def _read_geo(source: str | bytes, layer: str | None) -> pd.DataFrame:

@@ -47,7 +47,10 @@ def find_totals(
         return all(v[mask].sum() >= 0.9 * v[~mask].sum() for v in given)
 
     named = _labelled(id_columns, _TOTAL, n)
-    totals = named | _labelled(others, _TOTAL, n)
+    marked = _labelled(others, _TOTAL, n)
+    if marked.sum() > max(1, n // 3):  # so many may be a category's level, unless they share ids
+        marked &= ids.duplicated(keep=False).to_numpy()
+    totals = named | marked
     if not covers(totals):
         totals = named if covers(named) else np.zeros(n, dtype=bool)
     if named.any() and not totals.any():

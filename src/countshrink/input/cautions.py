@@ -1,0 +1,57 @@
+"""Warnings about valid data."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from countshrink.input.counts import Counts
+from countshrink.input.messages import option, rows, shown, warn
+from countshrink.input.names import fold
+from countshrink.input.numbers import Mask
+
+_NOT_PERSONS = re.compile(r"year|month|week|day|hour|time|mile|km|area|length|\bpy")
+
+
+def warn_of_left_out(ids: pd.DataFrame, reasons: dict[str, Mask]) -> None:
+    """Warn of the rows that are not fitted, given the rows under each reason."""
+    if (hidden := reasons.pop("suppressed count")).any():
+        warn(
+            f"Left out of the fit: a suppressed count in {rows(ids, hidden)}. Leaving out small "
+            "counts biases rates upward. To fit them, give their range, as in "
+            f"{option('suppressed', '1-9')}."
+        )
+    found = [f"{reason} in {rows(ids, mask)}" for reason, mask in reasons.items() if mask.any()]
+    if found:
+        warn(f"Left out of the fit, and kept in the table with a note: {'; '.join(found)}.")
+
+
+def warn_of_model(counts: Counts) -> None:
+    """Warn of data that a Poisson model of rates serves badly."""
+    data, name = counts.observations, fold(counts.exposure_name)
+    if not data.lower.any():
+        warn(
+            "No unit has a known event, so the prior decides the scale of the rates. Read the "
+            "upper limits, not the estimates."
+        )
+    if not counts.recipe["exposures"] or counts.expected:
+        return
+    if re.match(r"(log|ln)(\b|pop|\d)", name) and data.exposure.max() < 50:
+        warn(
+            f"'{shown(counts.exposure_name)}' is named like a logarithm. If it is one, give "
+            f"{option('offset', counts.exposure_name)} instead."
+        )
+    persons = (
+        not _NOT_PERSONS.search(name)
+        and (data.exposure == np.rint(data.exposure)).all()
+        and (data.lower <= data.exposure).all()
+        and np.median(data.exposure) >= 5
+    )
+    if persons and (share := np.median(data.lower / data.exposure)) > 0.1:
+        warn(
+            f"The events are not rare: {share:.0%} of '{shown(counts.exposure_name)}' in a typical "
+            "unit. If each person can have only one, counts vary less than Poisson counts, so the "
+            "intervals are too wide and the rates shrink too much."
+        )
