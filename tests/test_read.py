@@ -158,6 +158,7 @@ def test_a_mark_that_only_the_separator_suggests_is_warned_of(sep, cell, value):
         (CLEAN.replace("cases", "casse"), "Did you mean 'casse'"),
         ("area,cases,cases,population\na,1,2,30\n", "names 2 columns"),
         (CLEAN.replace("1200", "1,200"), "Line 2 has 4 fields"),
+        ('"area" "cases" "population"\n"1" "a" 3 900\n', "name every column"),
         (CLEAN.replace("01003", '"01003'), "quote on line 3"),
         (CLEAN.replace("\n0100", '\n"0100', 2), "quote opens"),
         (CLEAN.replace("450", '"4,5"').replace("1200", "1.25"), "mixes decimal marks"),
@@ -186,7 +187,9 @@ def test_a_last_row_with_gaps_is_no_footnote(last):
     assert list(counts.fitted) == [True, True, True, False]
 
 
-@pytest.mark.parametrize("note", ["\nData as of 1 May", "Figures for 2020 are provisional."])
+@pytest.mark.parametrize(
+    "note", ["\nData as of 1 May", "Figures for 2020 are provisional.", "Retrieved 3 2024"]
+)
 def test_footnotes_below_a_table_separated_by_spaces(note):  # found by fuzzing
     assert_clean(read(CLEAN.replace(",", " ") + note))
 

@@ -117,7 +117,7 @@ def _find_header(
             width = len(records[row])
             alike = [record for record in records[row + 1 : row + 60] if len(record) == width]
             numbers = list(filter(None, map(layout.numeric_cells, alike))) if width > 1 else []
-            if separator or mark in _USUAL or numbers:
+            if separator or mark in _USUAL or numbers or (names > 1 and row == 0):
                 rank = (names, len(numbers), mark in _USUAL, sum(numbers), width)
                 choices.append((rank, mark, records[row], [0, *ends][row], ends[row]))
     if not choices:
@@ -188,7 +188,7 @@ def _read_ragged(body: str, separator: str, width: int, skipped: int) -> list[pa
             raise InputError(
                 f"Line {line} has {len(record)} fields and the header has {width}: "
                 f"'{shown(separator.join(record))}'. Quote any value that holds the separator, "
-                f"or name the separator, as in {option('separator', 'tab')}."
+                f"name every column, or give the separator, as in {option('separator', 'tab')}."
             )
         if layout.filled(record):
             if len(record) < width:

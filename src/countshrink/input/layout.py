@@ -18,7 +18,8 @@ HEAD = 300
 _NUMERIC = re.compile(r"[<>≤≥=+\-− ]*[.,]?\d[\d.,'’\s]*([eE][+-]?\d+|[-–]\d+|[+%])?")
 _LABELLED = re.compile(
     r"(data )?(sources?|(foot)?notes?|quellen?|fuente|fonte|bron|hinweis|anmerkung(en)?|stand"
-    r"|caveats?|(last )?updated|exported|generated|copyright)\s*\d*\s*:|©",
+    r"|caveats?|(last )?updated|exported|generated|copyright)\s*\d*\s*:|©"
+    r"|(retrieved|downloaded|accessed|extracted) ",
     re.IGNORECASE,
 )
 _MARKED = re.compile(r"[*†‡§¹²³]|#\s|[-_=`]{3,}|\(?\w[.)]\s|\[\w\]|(sources?|notes?)$", re.I)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import shlex
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -19,7 +20,7 @@ def option(name: str, value: Any = True) -> str:
     """An option as both the command and the library spell it."""
     flag = "--" + name.replace("_", "-")
     if value is not True:
-        flag += f" '{value}'" if value in (".", ",") else f" {value}"
+        flag += f" '{value}'" if value in (".", ",") else f" {shlex.quote(str(value))}"
     return f"{flag} (in Python, {name}={value!r})"
 
 
