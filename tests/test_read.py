@@ -187,11 +187,13 @@ def test_a_last_row_with_gaps_is_no_footnote(last):
     assert list(counts.fitted) == [True, True, True, False]
 
 
-@pytest.mark.parametrize(
-    "note", ["\nData as of 1 May", "Figures for 2020 are provisional.", "Retrieved 3 2024"]
-)
+@pytest.mark.parametrize("note", ["\nData as of 1 May", "Figures for 2020 are provisional."])
 def test_footnotes_below_a_table_separated_by_spaces(note):  # found by fuzzing
     assert_clean(read(CLEAN.replace(",", " ") + note))
+
+
+def test_a_footnote_with_as_many_commas_as_a_row():
+    assert_clean(read(CLEAN + "\nRetrieved May 3, 2024, from the portal"))
 
 
 def test_a_separator_inside_ids_is_not_taken():  # found by fuzzing
