@@ -98,7 +98,7 @@ class NutsForm:
                         pm.Potential(f"z{i}_prior", density(t) + form.log_slope(z))
                 terms.append(log_weight + log_likelihood(shift + t, alpha, data))
             listed = integrated.log_listed(self.prior, params, alpha, shift, data)
-            pm.Potential("likelihood", reduce(pt.logaddexp, terms) - listed)
+            pm.Potential("likelihood", reduce(xp.logaddexp, terms) - listed)
         return model
 
     def restore(self, rng: np.random.Generator, sampled: dict[str, Array]) -> dict[str, Array]:

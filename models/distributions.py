@@ -61,7 +61,7 @@ def log_scale(make: Callable[..., Any], prior: Prior, params: Params, **kwargs: 
         # CustomDist needs at least one parameter.
         *([as_double(v) for v in params.values()] or [1.0]),
         logp=lambda t, *values: checked(prior.log_density(t, named(values), xp), values),
-        logcdf=lambda t, *values: checked(prior.log_cdf(t, named(values), xp), values),
+        logcdf=lambda t, *values, **_: checked(prior.log_cdf(t, named(values), xp), values),
         random=random,
         support_point=support_point,
         class_name=f"Log{type(prior).__name__}",
@@ -194,10 +194,11 @@ def poisson_counts(name: str, mu: Any, data: Observations, log_listed: Any, **kw
 
     ``log_listed`` is each unit's log probability of passing the truncation, with its rate unknown.
     """
-    observed = observed_counts(data)
+    # PyMC would wrap integers past 2**31 on their way in, so it gets floats to convert.
+    observed, dtype = data.lower, observed_counts(data).dtype.name
     censored = np.flatnonzero(data.censored)
     if not len(censored) and not data.truncated:
-        return pm.CustomDist(name, mu, **_poisson(observed.dtype.name), observed=observed, **kwargs)
+        return pm.CustomDist(name, mu, **_poisson(dtype), observed=observed, **kwargs)
 
     def logp(value: Any, mu: Any, log_listed: Any) -> Any:
         result = _poisson_logp(value, mu)
@@ -215,7 +216,7 @@ def poisson_counts(name: str, mu: Any, data: Observations, log_listed: Any, **kw
         log_listed,
         logp=logp,
         random=random,
-        dtype=observed.dtype.name,
+        dtype=dtype,
         observed=observed,
         class_name="TruncatedPoisson" if data.truncated else "CensoredPoisson",
         **kwargs,

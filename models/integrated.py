@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -39,23 +40,17 @@ def _mixture(
 ) -> Any:
     """``log E[exp(g(shift + log u, *args))]``, where ``g`` peaks or turns near ``hint``."""
     xp = pytensor_ops()
-    values = [as_double(v) for v in params.values()]
     center = prior.center(params, xp)
     low = pt.minimum(center, hint - shift) - _MARGIN
     high = pt.maximum(center, hint - shift) + _MARGIN
-    total = None
-    for index, (log_weight, density) in enumerate(prior.components(params, xp)):
 
-        def f(t: Any, shift: Any, *rest: Any, index: int = index) -> Any:
-            part: Any = prior.components(dict(zip(params, rest, strict=False)), xp)[index]
-            return part.log_density(t) + g(shift + t, *rest[len(values) :])
-
+    def part(density: Callable[[Any], Any] | None) -> Any:
         if density is None:
-            term = log_weight + g(shift, *args)
-        else:
-            term = log_weight + log_integral(f, [shift, *values, *args], low, high)
-        total = term if total is None else pt.logaddexp(total, term)
-    return total
+            return g(shift, *args)
+        return log_integral(lambda t: density(t) + g(shift + t, *args), low, high)
+
+    terms = (log_weight + part(density) for log_weight, density in prior.components(params, xp))
+    return reduce(xp.logaddexp, terms)
 
 
 def log_exact(prior: Prior, params: Params, alpha: Any, shift: Any, y: Any) -> Any:
@@ -164,14 +159,14 @@ def add_counts(
         return (pt.zeros_like(rv) + pt.floor(alpha * pt.exp(shift))).astype(rv.dtype)
 
     if data:
-        kwargs["observed"] = observed_counts(data)
+        kwargs["observed"] = data.lower  # As floats: PyMC would wrap integers past 2**31.
     return pm.CustomDist(
         name,
         *map(as_double, (alpha, shift, *params.values())),
         logp=logp,
         random=random,
         support_point=support_point,
-        dtype=kwargs["observed"].dtype.name if data else "int64",
+        dtype=observed_counts(data).dtype.name if data else "int64",
         class_name="ShrinkageCounts",
         **kwargs,
     )
@@ -205,6 +200,7 @@ def ShrinkageCounts(
                 f"{name!r} must hold whole counts of 0 or more, but position {bad[0]} holds "
                 f"{counts.ravel()[bad[0]]}. Correct or leave out such units."
             )
+        observed = observed if isinstance(observed, pt.TensorVariable) else counts
     values = add_hyperparameters(hierarchy, f"{name}_")
     shift = pt.log(as_double(exposure)) - pt.log(values["beta"])
     above = (hierarchy.local_params(values, pytensor_ops()), values["alpha"], shift)

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from functools import cache
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 Ops = SimpleNamespace
 
-_SHARED = "abs arcsinh clip cosh exp expm1 log log1p logaddexp maximum minimum sinh sqrt tanh where"
+_SHARED = "abs arcsinh clip cosh exp expm1 log log1p maximum minimum sinh sqrt tanh where"
 
 NUMPY = Ops(
     **{name: getattr(np, name) for name in _SHARED.split()},
     asarray=np.asarray,
     erfc=special.erfc,
     gammaln=special.gammaln,
+    logaddexp=np.logaddexp,
     logsumexp=special.logsumexp,
     sigmoid=special.expit,
     softplus=lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))),
@@ -27,9 +29,16 @@ NUMPY = Ops(
 def pytensor_ops() -> Ops:
     """The same functions on PyTensor variables."""
     import pytensor.tensor as pt
+    from pytensor.gradient import disconnected_grad
+
+    def logaddexp(a: Any, b: Any) -> Any:
+        # PyTensor's own is stable only after a rewrite, which its gradient does not get.
+        top = disconnected_grad(pt.maximum(pt.maximum(a, b), -1e300))
+        return top + pt.log(pt.exp(a - top) + pt.exp(b - top))
 
     special_names = ["erfc", "gammaln", "logsumexp", "sigmoid", "softplus"]
     return Ops(
         **{name: getattr(pt, name) for name in _SHARED.split() + special_names},
         asarray=pt.as_tensor_variable,
+        logaddexp=logaddexp,
     )

@@ -59,6 +59,8 @@ class Prior:
     uses_beta: ClassVar[bool] = False
     #: False where ``u`` is always 1.
     local: ClassVar[bool] = True
+    #: False for a method that estimates its prior from the counts, or has none.
+    generative: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         # Closed forms belong to one density. A subclass with another must not inherit them.
@@ -97,6 +99,14 @@ class Prior:
     def __repr__(self) -> str:
         given = ", ".join(f"{k}={v!r}" for k, v in self.settings.items())
         return f"{type(self).__name__}({given})"
+
+    def require_generative(self, what: str) -> None:
+        """Refuse something that only a fully Bayesian prior has."""
+        if not self.generative:
+            raise InputError(
+                f"{what} needs a fully Bayesian prior, and {self.name} is not one. "
+                "Use one such as igeh, eh, ig, gh or pg."
+            )
 
     def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
         """The normalised log density of ``t = log u``, right for any ``|t|`` up to 1e6."""

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
@@ -19,45 +18,36 @@ _DEPTH = 24.0
 _LOG_REACH = (-7.0, 13.8)
 
 
-def _bisect(above: Callable[..., Any], low: Any, high: Any, args: Sequence[Any], steps: int) -> Any:
-    """The upper end of a bracket, halved ``steps`` times. ``above`` says where the root lies."""
-
-    def halve(low: Any, width: Any, *args: Any) -> Any:
-        middle = low + width / 2
-        return pt.where(above(middle, *args), middle, low), width / 2
-
-    lows, widths = pytensor.scan(
-        halve,
-        outputs_info=[low, high - low],
-        non_sequences=list(args),
-        n_steps=steps,
-        strict=True,
-        return_updates=False,
-    )
-    return lows[-1] + widths[-1]
+def _find_peak(f: Callable[[Any], Any], low: Any, high: Any) -> Any:
+    """Zoom in on the highest of a few points. Unrolled, this compiles faster than a scan."""
+    peak, spacing = (low + high) / 2, (high - low) / 14
+    for _ in range(4):
+        values = f(peak + spacing * np.arange(-7.0, 8.0)[:, None])
+        peak, spacing = peak + spacing * (values.argmax(0) - 7), spacing / 7
+    return peak
 
 
-def log_integral(f: Callable[..., Any], args: Sequence[Any], low: Any, high: Any) -> Any:
-    """The log of the integral of ``exp(f(t, *args))`` over ``t``, for each unit.
+def _find_reach(f: Callable[[Any], Any], peak: Any) -> Any:
+    """How far the integrand extends to the left and to the right, shaped (2, unit)."""
+    floor = f(peak[None, :]) - _DEPTH
+    sides, rungs = np.array([-1.0, 1.0])[:, None, None], np.arange(1.0, 11.0)[:, None]
+    near, spacing = pt.zeros((2, peak.shape[0])) + _LOG_REACH[0], np.ptp(_LOG_REACH)
+    for _ in range(2):
+        spacing /= 11
+        t = peak + sides * pt.exp(near[:, None, :] + spacing * rungs)
+        inside = (f(t.reshape((20, -1))) > floor).reshape((2, 10, -1))
+        near += spacing * (inside * rungs).max(1)
+    return pt.exp(near + spacing)
+
+
+def log_integral(f: Callable[[Any], Any], low: Any, high: Any) -> Any:
+    """The log of the integral of ``exp(f(t))`` over ``t``, for each unit.
 
     ``t`` is shaped (node, unit), and each unit's peak lies between ``low`` and ``high``. The nodes
     are constants to the gradient: moving them changes the integral only by the rule's error.
     """
-    frozen = [disconnected_grad(pt.as_tensor_variable(a)) for a in args]
-    low, high = (pt.specify_shape(disconnected_grad(v), (None,)) for v in (low, high))
-    sides = np.array([[-1.0], [1.0]])
-
-    def rising(t: Any, *args: Any) -> Any:
-        pair = f(t + 1e-4 * sides, *args)
-        return pair[1] >= pair[0]
-
-    def shallow(log_distance: Any, peak: Any, floor: Any, *args: Any) -> Any:
-        return f(peak + sides * pt.exp(log_distance), *args) > floor
-
-    peak = _bisect(rising, low, high, frozen, 19)
-    floor = f(peak[None, :], *frozen) - _DEPTH
-    near, far = (pt.zeros_like(peak + sides) + end for end in _LOG_REACH)
-    reach = pt.exp(_bisect(shallow, near, far, [peak, floor, *frozen], 7))
+    peak = _find_peak(f, low, high)
+    reach = _find_reach(f, peak)
     # sinh keeps the nodes nearly even across the short side, and stretches them over a long tail.
     scale = pt.minimum(reach.min(0) / 3, 4.0)
     ends = pt.arcsinh(reach / scale)
@@ -65,4 +55,4 @@ def log_integral(f: Callable[..., Any], args: Sequence[Any], low: Any, high: Any
     v = step * np.arange(NODES, dtype=float)[:, None] - ends[0]
     nodes = disconnected_grad(peak + scale * pt.sinh(v))
     log_weights = disconnected_grad(pt.log(step * scale * pt.cosh(v)))
-    return log_sum(f(nodes, *args) + log_weights)
+    return log_sum(f(nodes) + log_weights)

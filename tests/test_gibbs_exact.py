@@ -1,0 +1,202 @@
+"""The Gibbs updates against exact distributions, without PyMC."""
+
+from typing import ClassVar
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import countshrink as cs
+from countshrink.custom_samplers import gibbs_kernels as k
+from countshrink.custom_samplers.gibbs_compiled import KINDS, CompiledSweeps
+from countshrink.custom_samplers.gibbs_generic import GenericSweeps
+from countshrink.models.hierarchy import resolve
+from countshrink.models.ig import draw_log_gamma
+from countshrink.models.observations import Observations
+from countshrink.models.ops import NUMPY
+
+H = cs.Hyperprior
+EXPOSURE = np.array([0.5, 1.0, 2.0, 4.0])
+COVARIATES = np.array([[0.0, 1.0], [1.0, 0.5], [2.0, -1.0], [0.5, 2.0]])
+GAMMAS = {"alpha": H("Gamma", 2, 1), "beta": H("Gamma", 2, 1)}
+VAGUE = {"alpha": H("LogUniform", 0.2, 200), "typical_rate": H("LogNormal", 0.5, 1)}
+COEF = {"coef": H("Normal", 0.2, 0.5)}
+
+
+class WithBeta(cs.Prior):
+    """A logistic log u that is centred by beta, so that beta's conjugate update would be wrong."""
+
+    name = "with_beta"
+    defaults: ClassVar = {"gamma": H("Gamma", 6, 4)}
+    uses_beta = True
+
+    def log_density(self, t, p, xp=NUMPY):
+        z = (t - 0.7 * xp.log(p["beta"])) * p["gamma"]
+        return xp.log(p["gamma"]) - xp.softplus(z) - xp.softplus(-z)
+
+    def draw(self, rng, p, size):
+        return 0.7 * np.log(p["beta"]) + rng.logistic(size=size) / p["gamma"]
+
+
+class Mixture(cs.IGEH):
+    """A subclass takes the generic route."""
+
+
+def scores(hierarchy, state, y, X):
+    """Bounded functions of the state that are sensitive to how its parts fit together."""
+    alpha, beta = state["alpha"], state["beta"]
+    t, log_lam = state["log_u"], state["log_lam"]
+    eta = EXPOSURE * np.exp(state["coef"][:, 0] @ X.T)
+    columns = [stats.norm.cdf(np.log(state[name])) for name in hierarchy.names]
+    columns += [stats.norm.cdf(state["coef"][:, 0])]
+    units = [
+        special.gammainc(alpha, beta * np.exp(log_lam - t)),
+        special.gammainc(alpha + y, np.exp(log_lam) * (eta + beta * np.exp(-t))),
+        special.expit(log_lam),
+    ]
+    if hierarchy.prior.local:
+        params = hierarchy.local_params(state)
+        units += [special.expit(t), stats.norm.cdf(hierarchy.prior.forms(params)[0].inverse(t))]
+    columns += [f.mean(1, keepdims=True) for u in units for f in (u, (2 * u - 1) ** 2)]
+    first = np.hstack(columns)
+    return first[:, np.ptp(first, axis=0) > 1e-9]
+
+
+def geweke(prior, replicates, *, extra_moves=True, plan=None, sweeps=2):
+    """The largest z by which sweeps change a moment of exact draws from the joint distribution."""
+    rng = np.random.default_rng(1)
+    X = COVARIATES if "coef" in prior.settings else COVARIATES[:, :0]
+    hierarchy = resolve(prior, "default", Observations(EXPOSURE, EXPOSURE, EXPOSURE, X))
+    size, shape = (replicates, 1), (replicates, len(EXPOSURE))
+    state = {
+        name: h.frozen().rvs(size, random_state=rng) if isinstance(h, H) else np.full(size, h)
+        for name, h in hierarchy.hyper.items()
+    }
+    state["coef"] = rng.normal(hierarchy.coef_mean, hierarchy.coef_sd, (*size, X.shape[1]))
+    if "beta" not in state:
+        state["beta"] = np.exp(hierarchy.log_scale(state)) / state.pop("typical_rate")
+    params = hierarchy.local_params(state)
+    state["log_u"] = prior.draw(rng, params, shape) if prior.local else np.zeros(shape)
+    noise = draw_log_gamma(rng, state["alpha"], shape)
+    state["log_lam"] = noise - np.log(state["beta"]) + state["log_u"]
+    log_mean = state["log_lam"] + np.log(EXPOSURE) + state["coef"][:, 0] @ X.T
+    y = rng.poisson(np.exp(np.minimum(log_mean, 30)))
+    # Selecting on the data leaves each replicate an exact draw from its posterior.
+    kept = y.max(1) < 1e12
+    state, y = {name: v[kept] for name, v in state.items()}, y[kept].astype(float)
+
+    moving = {name for name, h in hierarchy.hyper.items() if isinstance(h, H)}
+    free = {"beta" if name == "typical_rate" else name for name in moving}
+    free |= {"coef"} if X.size else set()
+    after = {name: v.copy() for name, v in state.items()}
+    for i, counts in enumerate(y):
+        if type(prior) in KINDS:
+            sweep = CompiledSweeps(hierarchy, counts, X, free, extra_moves)
+            sweep.plan = sweep.plan if plan is None else np.array(plan)
+        else:
+            sweep = GenericSweeps(hierarchy, counts, X, free)
+        one = {n: v[i] if n.startswith("log_") else v[i, 0] for n, v in state.items()}
+        new, _ = sweep(rng, one, np.log(EXPOSURE), sweeps)
+        for name in after:
+            after[name][i] = new[name]
+
+    with np.errstate(over="ignore"):
+        old, new = scores(hierarchy, state, y, X), scores(hierarchy, after, y, X)
+    assert (np.abs(new - old).mean(0) > 0.05 * old.std(0)).all(), "the sampler hardly moves"
+    old, new = old - old.mean(0), new - old.mean(0)
+    a, b = np.triu_indices(old.shape[1])
+    change = np.hstack([new - old, new[:, a] * new[:, b] - old[:, a] * old[:, b]])
+    return np.abs(change.mean(0) / change.std(0)).max() * np.sqrt(len(change))
+
+
+#: About 130 z values a test: the largest passes this by chance once in a thousand tests.
+LIMIT = 4.5
+EH_GAMMAS = cs.EH(gamma=H("Gamma", 4, 2), **GAMMAS)
+CASES = {
+    "pg paper": (cs.PG(**GAMMAS, **COEF), False),
+    "ig paper": (cs.IG(gamma=H("Uniform", 0.5, 10), **GAMMAS, **COEF), False),
+    "eh paper": (EH_GAMMAS, False),
+    "eh not conjugate": (cs.EH(gamma=H("LogNormal", 1, 0.5), **VAGUE, **COEF), False),
+    "pg": (cs.PG(alpha=H("HalfCauchy", 3), beta=H("InverseGamma", 3, 2), **COEF), True),
+    "ig": (cs.IG(gamma=H("LogUniform", 0.5, 1000), **VAGUE, **COEF), True),
+    "eh": (cs.EH(gamma=H("Gamma", 4, 2), **VAGUE, **COEF), True),
+    "igeh": (cs.IGEH(w=H("Beta", 2, 4), **VAGUE, **COEF), True),
+    "fixed typical rate": (cs.EH(alpha=H("Gamma", 3, 1), typical_rate=2, **COEF), True),
+    "fixed beta": (cs.IGEH(alpha=H("HalfNormal", 30), beta=2, w=0.3, **COEF), True),
+}
+GENERIC = {
+    "density with beta": WithBeta(**GAMMAS, **COEF),
+    "mixture": Mixture(w=H("Beta", 2, 4), **VAGUE),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("replicates", [5000, pytest.param(100_000, marks=pytest.mark.slow)])
+def test_sweeps_keep_the_joint_distribution(case, replicates):
+    prior, extra_moves = CASES[case]
+    assert geweke(prior, replicates, extra_moves=extra_moves) < LIMIT
+
+
+@pytest.mark.parametrize("case", GENERIC)
+@pytest.mark.parametrize("replicates", [500, pytest.param(6000, marks=pytest.mark.slow)])
+def test_generic_sweeps_keep_the_joint_distribution(case, replicates):
+    assert geweke(GENERIC[case], replicates, sweeps=1) < LIMIT
+
+
+def test_alpha_after_the_rates_as_the_appendix_prints_it_fails():
+    plan = [k.DRAW_LAM, k.DRAW_BETA, k.DRAW_ALPHA, k.DRAW_GAMMA, k.DRAW_V, k.DRAW_U]
+    assert geweke(EH_GAMMAS, 5000, plan=plan) > 2 * LIMIT
+
+
+@pytest.mark.slow
+def test_gamma_after_v_as_the_appendix_prints_it_fails():
+    plan = [k.DRAW_ALPHA, k.DRAW_LAM, k.DRAW_BETA, k.DRAW_V, k.DRAW_GAMMA, k.DRAW_U]
+    assert geweke(EH_GAMMAS, 800_000, plan=plan) > 2 * LIMIT
+    assert geweke(EH_GAMMAS, 800_000, extra_moves=False) < LIMIT
+
+
+@pytest.mark.parametrize("p", [-1e6, -30, -0.5, 0, 1e-9, 0.02, 0.98, 50])
+@pytest.mark.parametrize("log_a, log_b", [(0, 0), (-60, 3), (-900, 890), (25, 20), (-30, -70)])
+def test_gig_draws_match_the_density(p, log_a, log_b):
+    rng = np.random.default_rng(2)
+    draws = np.array([k.log_gig_variate(rng, *map(float, (p, log_a, log_b))) for _ in range(1500)])
+    reach = 3 * np.ptp(draws)
+    t = np.linspace(draws.min() - reach, draws.max() + reach, 40_001)
+    with np.errstate(over="ignore"):
+        log_density = p * t - (np.exp(log_a + t) + np.exp(log_b - t)) / 2
+    mass = special.softmax(log_density)
+    assert mass[0] + mass[-1] < 1e-9
+    assert stats.kstest(np.interp(draws, t, mass.cumsum() - mass / 2), "uniform").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("alpha", [1e-3, 0.7, 40.0, 1e5])
+@pytest.mark.parametrize("counts", [[0, 2, 7], [k.SEATS], [3] * 300 + [90]])
+def test_table_counts_match_the_stirling_distribution(alpha, counts):
+    exact = np.ones(1)
+    for j in (j for y in counts for j in range(y)):
+        exact = np.convolve(exact, [j / (alpha + j), alpha / (alpha + j)])
+    reach = np.array([sum(y > j for y in counts) for j in range(max(counts))], float)
+    rng = np.random.default_rng(3)
+    draws = np.array([k.table_count(rng, reach, alpha) for _ in range(3000)])
+    assert (exact[draws] > 0).all()
+    levels = exact.cumsum()[draws] - rng.random(len(draws)) * exact[draws]
+    assert stats.kstest(levels, "uniform").pvalue > 1e-4
+
+
+@pytest.mark.parametrize("extra_moves", [False, True])
+@pytest.mark.parametrize("y", [[3e9, 1e9, 8e9, 5e8, 1e12], [0.4, 2.5, 0.0, 7.25, 600.5]])
+def test_alpha_is_exact_for_huge_and_fractional_counts(y, extra_moves):
+    y = np.array(y)
+    hierarchy = resolve(cs.PG(alpha=H("Gamma", 2, 1), beta=1 / y.mean()))
+    sweep = CompiledSweeps(hierarchy, y, np.zeros((5, 0)), {"alpha"}, extra_moves)
+    assert len(sweep.problem.reach) <= k.SEATS
+    rng, draws = np.random.default_rng(4), []
+    state = {"alpha": 1.0, "beta": 1 / y.mean(), "log_lam": np.zeros(5)}
+    for _ in range(1500):
+        state, _ = sweep(rng, state, np.zeros(5), 10)
+        draws.append(state["alpha"])
+    grid = np.linspace(1e-3, 6, 6000)
+    a = grid[:, None]
+    terms = -special.betaln(y + 1, a) - np.log(y + a) - a * np.log1p(y.mean())
+    mass = special.softmax(terms.sum(1) + stats.gamma(2).logpdf(grid))
+    assert stats.kstest(np.interp(draws, grid, mass.cumsum() - mass / 2), "uniform").pvalue > 1e-3

@@ -1,0 +1,251 @@
+"""Gibbs and NUTS as users run them."""
+
+from dataclasses import replace
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import pytest
+from reference import assert_agrees, load
+from scipy import special, stats
+
+import countshrink as cs
+from countshrink.custom_samplers import nuts, run_gibbs
+from countshrink.custom_samplers.nuts_model import NutsForm
+from countshrink.models.builder import build
+from countshrink.models.hierarchy import resolve
+from countshrink.models.observations import Observations
+from countshrink.models.registry import get_prior
+
+slow = pytest.mark.slow
+Y = np.array([0.0, 3, 12, 1, 25, 4, 7, 2])
+EXPOSURE = np.array([0.5, 2, 3, 1, 4, 3, 2, 2])
+COVARIATE = np.array([-1, 0, 1, -0.5, 1.5, 0, 0.5, -1])
+SMALL = Observations(Y, Y, EXPOSURE, COVARIATE[:, None])
+QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
+
+
+@pytest.fixture
+def interpreted():
+    """Gibbs needs nothing of PyTensor that is worth the wait for a compiler."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+def fit(sampler, prior, data, hyperpriors="default", **options):
+    hierarchy = resolve(get_prior(prior), hyperpriors, data)
+    labels = {"units": range(len(data)), "covariates": [f"x{j}" for j in range(data.X.shape[1])]}
+    return sampler.sample(hierarchy, data, **labels, **{"random_seed": 1, "cores": 1, **options})
+
+
+def largest_z(a, b):
+    """The largest difference between the means of two sets of draws, in Monte Carlo errors."""
+    a, b = (np.asarray(v).reshape(*np.shape(v)[:2], -1) for v in (a, b))
+    errors = [[float(az.mcse(v[..., i])) for i in range(v.shape[-1])] for v in (a, b)]
+    return np.abs((a.mean((0, 1)) - b.mean((0, 1))) / np.hypot(*errors)).max()
+
+
+@pytest.mark.parametrize("prior", ["pg", "ig", "eh"])
+@pytest.mark.parametrize(
+    "name", ["authors_example", "scotland_lip", pytest.param("tokyo", marks=slow)]
+)
+def test_gibbs_agrees_with_the_reference(shared, interpreted, name, prior):
+    options = {"cores": None} if name == "tokyo" else {"chains": 2, "draws": 750}
+    idata = fit(run_gibbs, prior, load(shared, name)[0], "paper", **options)
+    print(assert_agrees(idata.posterior, shared, name, prior))
+
+
+def test_the_papers_updates_alone_agree_with_the_reference(shared, interpreted):
+    data = load(shared, "scotland_lip")[0]
+    idata = fit(run_gibbs, "eh", data, "paper", chains=2, draws=600, sweeps=80, extra_moves=False)
+    assert_agrees(idata.posterior, shared, "scotland_lip", "eh")
+
+
+def test_the_reference_check_rejects_another_hyperprior(shared, interpreted):
+    prior = cs.PG(alpha=cs.Hyperprior("Gamma", 2, 1))
+    idata = fit(run_gibbs, prior, load(shared, "scotland_lip")[0], "paper", chains=2, draws=750)
+    with pytest.raises(AssertionError, match="alpha"):
+        assert_agrees(idata.posterior, shared, "scotland_lip", "pg")
+
+
+@pytest.mark.parametrize(
+    "name, prior, options",
+    [
+        ("scotland_lip", "eh", {}),
+        pytest.param("scotland_lip", "pg", {"nuts_sampler": "pymc"}, marks=slow),
+        pytest.param("scotland_lip", "ig", {}, marks=slow),
+        pytest.param("authors_example", "pg", {}, marks=slow),
+        pytest.param("authors_example", "eh", {}, marks=slow),
+        pytest.param("authors_example", "ig", {"draws": 10_000}, marks=slow),
+        pytest.param("tokyo", "pg", {}, marks=slow),
+        pytest.param("tokyo", "eh", {}, marks=slow),
+        pytest.param("tokyo", "ig", {"draws": 2000}, marks=slow),
+    ],
+)
+def test_nuts_agrees_with_the_reference(shared, name, prior, options):
+    idata = fit(nuts, prior, load(shared, name)[0], "paper", cores=None, **options)
+    print(assert_agrees(idata.posterior, shared, name, prior))
+    assert idata.posterior["lam"].dims == ("chain", "draw", "unit")
+    assert idata.posterior.attrs["sampling_time"] > 0
+    assert "diverging" in idata.sample_stats and idata.observed_data["y"].dims == ("unit",)
+
+
+@slow
+def test_nuts_and_gibbs_agree_under_the_default_prior():
+    a, b = (fit(s, "igeh", SMALL, draws=3000).posterior for s in (nuts, run_gibbs))
+    for name in ("alpha", "beta", "gamma", "w", "lam"):
+        assert largest_z(np.log(a[name]), np.log(b[name])) < 4
+
+
+def test_nuts_draws_a_censored_rate_from_its_conditional():
+    lower, upper = np.array([1.0, 30, 0, 2]), np.array([9, np.inf, np.inf, np.inf])
+    data = Observations(lower, upper, np.full(4, 2.0), np.zeros((4, 0)))
+    form = NutsForm(resolve(cs.PG(beta=0.8), "default", data), data)
+    lam = form.restore(np.random.default_rng(1), {"alpha": np.full(3000, 1.7)})["lam"]
+    grid = np.linspace(1e-4, 60, 60_000)
+    for i in range(4):
+        counts = stats.poisson(2 * grid)
+        mass = stats.gamma(1.7, scale=1.25).pdf(grid) * (
+            counts.sf(lower[i] - 1) - counts.sf(upper[i])
+        )
+        levels = np.interp(lam[:, i], grid, mass.cumsum() / mass.sum())
+        assert stats.kstest(levels, "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("prior", ["igeh", "eh"])
+def test_the_unit_of_exposure_does_not_matter(interpreted, prior):
+    def log_expected_counts(factor, seed):
+        data = replace(SMALL, exposure=EXPOSURE * factor)
+        draws = fit(run_gibbs, prior, data, chains=2, draws=400, random_seed=seed).posterior
+        return np.log(draws["lam"].values * data.exposure) + draws["coef"].values * COVARIATE
+
+    plain = log_expected_counts(1, 1)
+    assert largest_z(plain, log_expected_counts(1e-6, 2)) < 4
+    assert largest_z(plain, log_expected_counts(1e6, 3)) < 4
+
+
+@pytest.mark.parametrize("prior", ["pg", "ig", "eh", "igeh"])
+def test_counts_of_billions_and_all_zeros(interpreted, prior):
+    y = np.array([3e9, 0, 5, 1e12, 2e9, 4, 1, 7])
+    lam = fit(
+        run_gibbs, prior, replace(SMALL, lower=y, upper=y, X=SMALL.X[:, :0]), draws=150, chains=1
+    )
+    counts = lam.posterior["lam"].values[0] * EXPOSURE
+    assert np.abs(counts.mean(0) - y)[y > 1e6].max() < 0.5e6
+    assert counts.mean(0)[y < 1e6].max() < 30
+    zeros = fit(run_gibbs, prior, replace(SMALL, lower=0 * Y, upper=0 * Y), draws=150, chains=1)
+    assert all(np.isfinite(v).all() for v in zeros.posterior.values())
+    assert np.median(zeros.posterior["lam"]) < 0.1
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+def test_processes_give_the_draws_of_one_process(interpreted, method):
+    options = {"chains": 2, "draws": 20, "tune": 5}
+    here = fit(run_gibbs, "eh", SMALL, **options)
+    there = fit(run_gibbs, "eh", SMALL, cores=2, mp_ctx=method, progressbar=True, **options)
+    np.testing.assert_allclose(here.posterior["lam"], there.posterior["lam"], rtol=1e-9)
+    assert not np.allclose(*here.posterior["lam"].values)
+    assert 0 < there.sample_stats["accept"].mean() <= 1
+
+
+def test_fixed_values_are_constants_and_predictions_use_the_posterior(interpreted):
+    prior = cs.EH(alpha=1.5, typical_rate=2)
+    idata = fit(run_gibbs, prior, SMALL, chains=1, draws=200)
+    draws = idata.posterior
+    assert set(draws.data_vars) == {"alpha", "beta", "gamma", "coef", "log_u", "lam"}
+    assert (draws["alpha"] == 1.5).all()
+    shift = np.exp(draws["coef"].values[..., 0] * COVARIATE.mean())
+    np.testing.assert_allclose(1.5 / draws["beta"] / draws["gamma"] * shift, 2)
+    model = build(resolve(prior, "default", SMALL), SMALL, units=range(8), covariates=["x0"])
+    again = pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False)
+    means = draws["lam"].values * EXPOSURE * np.exp(draws["coef"].values * COVARIATE)
+    residuals = (again.posterior_predictive["y"].values - means).sum(1) / np.sqrt(means.sum(1))
+    assert np.abs(residuals).max() < 4
+
+
+def test_beside_nuts_the_exposure_and_a_users_hyperparameter_are_read_again(interpreted):
+    with pm.Model(coords={"unit": range(8)}):
+        coef, alpha = pm.Normal("coef"), pm.Gamma("alpha", 4, 2)
+        lam = cs.ShrinkageRate("lam", cs.PG(alpha=alpha, beta=1.0), dims="unit")
+        pm.Poisson("y", mu=lam * EXPOSURE * pm.math.exp(COVARIATE * coef), observed=Y)
+        steps = [cs.Gibbs([lam]), pm.NUTS([coef, alpha])]
+        draws = pm.sample(700, tune=100, chains=1, step=steps, **QUIET).posterior
+    c, a = np.meshgrid(np.linspace(-2, 3, 150), np.linspace(0.02, 10, 150))
+    eta = EXPOSURE * np.exp(c[..., None] * COVARIATE)
+    log_mass = stats.nbinom(a[..., None], 1 / (1 + eta)).logpmf(Y).sum(-1)
+    mass = special.softmax(log_mass + stats.norm.logpdf(c) + stats.gamma(4, scale=0.5).logpdf(a))
+    for found, exact in [
+        (draws["coef"], c),
+        (draws["alpha"], a),
+        (draws["lam"][..., 4], (Y[4] + a) / (1 + eta[..., 4])),
+    ]:
+        assert abs(found.mean() - (mass * exact).sum()) < 4 * az.mcse(found.values)
+
+
+def test_a_step_sees_new_data_and_zero_exposure(interpreted):
+    with pm.Model(name="outer"):
+        lam = cs.ShrinkageRate("lam", "ig", shape=(2, 2))
+        exposure = pm.Data("exposure", np.array([[0.0, 1], [1, 1]]))
+        counts = pm.Data("counts", np.array([[0, 2], [3, 4]]))
+        cs.SaturatingPoisson("y", exposure * lam / 2, observed=counts)
+        step = cs.Gibbs([lam])
+        pm.set_data({"exposure": 10 * exposure.get_value(), "counts": [[0, 2], [3, 50_000]]})
+        draws = pm.sample(50, tune=50, chains=1, step=step, **QUIET).posterior
+    assert draws["outer::lam"][..., 1, 1].mean() == pytest.approx(10_000, rel=0.01)
+    assert "outer::lam_log_u" in draws
+
+
+def poisson(mu, name="y", y=Y):
+    return pm.Poisson(name, mu, observed=y)
+
+
+@pytest.mark.parametrize(
+    "finish, reason",
+    [
+        (
+            lambda m, lam: pm.NegativeBinomial("y", mu=lam, alpha=2, observed=Y),
+            "Poisson likelihood",
+        ),
+        (lambda m, lam: poisson(lam + 1), "times other terms"),
+        (lambda m, lam: poisson(lam * lam), "times other terms"),
+        (lambda m, lam: poisson(EXPOSURE / lam), "times other terms"),
+        (lambda m, lam: poisson(lam[::-1]), "times other terms"),
+        (lambda m, lam: poisson(lam, y=np.tile(Y, (2, 1))), "one rate a count|times other terms"),
+        (lambda m, lam: None, "feeds nothing"),
+        (lambda m, lam: pm.Poisson("y", lam), "fully observed"),
+        (lambda m, lam: (poisson(lam), poisson(lam, "z")), "feeds y, z"),
+        (lambda m, lam: poisson(lam * m["lam_beta"]), "y depends on lam_beta"),
+        (lambda m, lam: (poisson(lam), pm.Potential("p", -lam.sum())), "p depends on lam"),
+        (lambda m, lam: (poisson(lam), pm.Normal("z", m["lam_gamma"])), "z depends on lam_gamma"),
+        (lambda m, lam: poisson(lam * (EXPOSURE - 1)), "exposure of -0.5"),
+    ],
+)
+def test_a_model_that_gibbs_would_get_wrong_is_refused(interpreted, finish, reason):
+    with pm.Model() as model:
+        lam = cs.ShrinkageRate("lam", "eh", shape=8)
+        finish(model, lam)
+        with pytest.raises(cs.InputError, match=reason):
+            cs.Gibbs([lam])
+
+
+def test_other_refusals(interpreted):
+    with pm.Model() as model:
+        lam, other = cs.ShrinkageRate("lam", shape=8), pm.HalfNormal("other")
+        poisson(lam * other)
+        for arguments, options, reason in [
+            ([other], {}, "takes one rate"),
+            ([lam, other], {}, "cannot update other"),
+            ([lam], {"sweeps": 0}, "sweeps"),
+            ([lam], {"extra_moves": False}, "no updates for the igeh"),
+        ]:
+            with pytest.raises(cs.InputError, match=reason):
+                cs.Gibbs(arguments, **options)
+    with (
+        pm.do(model, {"lam_alpha": 2.0}) as changed,
+        pytest.raises(cs.InputError, match="replaced"),
+    ):
+        cs.Gibbs([changed["lam"]])
+    for data in (replace(SMALL, upper=Y + 1), replace(SMALL[1:], truncated=1)):
+        with pytest.raises(cs.InputError, match="'collapsed' or 'nuts'"):
+            fit(run_gibbs, "eh", data)
