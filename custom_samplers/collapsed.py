@@ -182,7 +182,9 @@ def sample(
                 length = (_BURN_IN + draws) * steps
                 z = adaptation.proposal.draw(chains * length, rng)
                 heights = np.empty(len(z))
-                for part in np.array_split(np.arange(len(z)), min(1 + len(z) * len(data) // 10**6, 20)):
+                for part in np.array_split(
+                    np.arange(len(z)), min(1 + len(z) * len(data) // 10**6, 20)
+                ):
                     progress("Sampling", part[0] / len(z) if len(part) else 1.0)
                     heights[part] = target(z[part])
                 log_weights = heights - adaptation.proposal.log_density(z)

@@ -28,7 +28,9 @@ def _indexes(compiled: Any) -> list[Path]:
     """The files in which Numba lists a kernel's cached versions."""
     stem = Path(compiled.py_func.__code__.co_filename).stem
     version = f"py{sys.version_info[0]}{sys.version_info[1]}"
-    return list(Path(compiled.stats.cache_path).glob(f"{stem}.{compiled.__name__}-*.{version}*.nbi"))
+    return list(
+        Path(compiled.stats.cache_path).glob(f"{stem}.{compiled.__name__}-*.{version}*.nbi")
+    )
 
 
 def kernel(function: Any) -> Any:

@@ -58,7 +58,9 @@ def _build_envelope(
         tilt += work[uint64(WEIGHT + k)] * work[uint64(SPARE + k)]
     tilt, peak = tilt / total, highest(work, size)[0]
     for k in range(size):
-        work[uint64(SPARE + k)] = work[uint64(LOG + k)] + reach * abs(work[uint64(SPARE + k)] - tilt)
+        work[uint64(SPARE + k)] = work[uint64(LOG + k)] + reach * abs(
+            work[uint64(SPARE + k)] - tilt
+        )
     work[SPARE + size] = work[SPARE + size - 1]
     for k in range(size):
         a, b = work[uint64(SPARE + k)], work[uint64(SPARE + k + 1)]

@@ -85,7 +85,9 @@ class SortedUnits:
             else:
                 announce(kernels.log_marginals)
                 lattice = np.empty(kernels.LATTICE_SIZE)
-                kernels.log_marginals(new_work(), lattice, table, alpha, s, self.counts, self.groups, out)
+                kernels.log_marginals(
+                    new_work(), lattice, table, alpha, s, self.counts, self.groups, out
+                )
             if log_weight.any():
                 out += log_weight
             yield out
@@ -181,10 +183,16 @@ def at_least(data: Observations) -> Observations:
     )
 
 
-def log_likelihood(hierarchy: Hierarchy, data: Observations, theta: Theta) -> Array:
-    """The pointwise log likelihood, a row for each member and a column for each unit."""
-    units = SortedUnits(data)
-    pointwise = units.log_likelihood(hierarchy, theta).take(units.restore, axis=1)
-    if data.truncated:
-        pointwise -= log_likelihood(hierarchy, at_least(data), theta)
-    return pointwise
+class Pointwise:
+    """The units' log likelihoods: call it for a row per member and a column per unit."""
+
+    def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
+        self.hierarchy = hierarchy
+        self.terms = [SortedUnits(data)] + ([SortedUnits(at_least(data))] if data.truncated else [])
+
+    def __call__(self, theta: Theta) -> Array:
+        count, *listed = (
+            units.log_likelihood(self.hierarchy, theta).take(units.restore, axis=1)
+            for units in self.terms
+        )
+        return count - listed[0] if listed else count

@@ -51,6 +51,11 @@ class Observations:
         return np.where(np.isinf(self.upper), self.lower, (self.lower + self.upper) / 2)
 
     @property
+    def recorded(self) -> NDArray[Any]:
+        """The value of ``y``: the count, or a censored one's lower limit. Integers if all are."""
+        return self.lower.astype(np.int64) if (self.lower % 1 == 0).all() else self.lower
+
+    @property
     def reference_rate(self) -> float:
         """A pooled rate that survives one enormous count, and all zeros."""
         y = self.midpoint

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
+from countshrink.models.empirical import KW, ML, GHEmpirical
 from countshrink.models.ig import IG
 from countshrink.models.igeh import IGEH
 from countshrink.models.pg import PG
@@ -18,6 +19,9 @@ PRIORS: dict[str, type[Prior]] = {
         PG,
         IG,
         EH,
+        GHEmpirical,
+        KW,
+        ML,
     )
 }
 

@@ -52,3 +52,11 @@ class Counts:
         if rest:
             first = first.astype(str).str.cat([column.astype(str) for column in rest], sep=" / ")
         return first.to_numpy()
+
+    @cached_property
+    def units(self) -> NDArray[Any]:
+        """The fitted rows' labels, as numbers or text: the coordinate ``unit``."""
+        labels = self.labels[self.fitted]
+        if labels.dtype.kind in "iuf" or pd.api.types.infer_dtype(labels) == "string":
+            return labels
+        return pd.Index(labels).astype(str).to_numpy(dtype=object)

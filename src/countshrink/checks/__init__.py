@@ -1,0 +1,1 @@
+"""Checks of a fit: convergence, cross-validation, predictive checks and sensitivity."""

@@ -1,0 +1,101 @@
+"""R-hat and effective sample sizes from ArviZ, and the verdict that follows from them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from countshrink.fit import Fit
+
+MOST_RHAT = 1.01
+LEAST_ESS = 400
+#: How many units are diagnosed, where a sampler moves them by a Markov chain.
+_UNITS = 60
+
+
+def scalar_draws(fit: Fit) -> dict[str, np.ndarray]:
+    """The draws of each hyperparameter and coefficient."""
+    hyper = fit.hyper
+    draws = {name: values for name, values in hyper.items() if values.ndim == 2}
+    labels = fit.model.counts.covariates
+    return draws | {f"coef[{label}]": hyper["coef"][..., k] for k, label in enumerate(labels)}
+
+
+def _unit_draws(fit: Fit) -> dict[str, np.ndarray]:
+    """The most extreme units by count, exposure, raw rate and covariates, and a spread of others.
+
+    The collapsed sampler draws units exactly, so they mix at least as well as the rest.
+    """
+    if fit.sampler not in ("gibbs", "nuts"):
+        return {}
+    data, lam = fit.model.counts.observations, fit._groups["posterior"]["lam"].values
+    keys = [data.midpoint, data.exposure, (data.midpoint + 0.5) / data.exposure]
+    keys += [np.abs(data.X - data.X.mean(0)) @ (1 / data.X.std(0))] if data.X.shape[1] else []
+    ends = [np.argsort(key)[part] for key in keys for part in (slice(3), slice(-5, None))]
+    even = np.linspace(0, len(data) - 1, _UNITS // 2).astype(int)
+    chosen = np.unique(np.concatenate([*ends, even]))
+    return {f"lam[{fit.model.counts.units[i]}]": lam[..., i] for i in chosen}
+
+
+def diagnose(draws: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A row for each variable. R-hat needs two chains, so a single one is split in half."""
+    from arviz_stats.base import array_stats
+
+    values = np.array(list(draws.values()) or np.empty((0, 1, 1)))
+    table = pd.DataFrame(
+        {"mean": values.mean((1, 2)), "sd": values.std((1, 2))}, index=list(draws), dtype=float
+    )
+    table[["ess_bulk", "ess_tail", "r_hat"]] = np.nan
+    moving = np.ptp(values, axis=(1, 2)) > 0
+    if moving.any() and values.shape[2] >= 8:
+        values, half = values[moving], values.shape[2] // 2
+        chains = values if values.shape[1] > 1 else values[:, 0, : 2 * half].reshape(-1, 2, half)
+        table.loc[moving, "ess_bulk"] = array_stats.ess(values, method="bulk")
+        table.loc[moving, "ess_tail"] = array_stats.ess(values, method="tail", prob=(0.05, 0.95))
+        table.loc[moving, "r_hat"] = array_stats.rhat(chains)
+    return table
+
+
+def diagnostics(fit: Fit) -> pd.DataFrame:
+    """See :meth:`countshrink.Fit.diagnostics`."""
+    return diagnose(scalar_draws(fit) | _unit_draws(fit))
+
+
+def verdict(fit: Fit) -> tuple[bool, str]:
+    """Whether the fit can be trusted, and one line that says so or says what to do."""
+    hyper, faults = fit.model.hierarchy.hyper, list(fit._chains.problems)
+    fixed = [name for name, value in hyper.items() if isinstance(value, float)]
+    nothing_free = len(fixed) == len(hyper) and not fit.model.counts.covariates
+    if fit.sampler == "exact" or (fit.sampler == "collapsed" and nothing_free):
+        if faults:
+            return False, f"Not converged: {'; '.join(faults)}."
+        return True, "Converged: computed directly, with no Markov chain to diagnose."
+    table = fit.diagnostics().drop(fixed, errors="ignore")
+    if "typical_rate" in fixed:  # Then beta is a function of the others.
+        table = table.drop("beta")
+    ess, r_hat = table["ess_bulk"].fillna(0), table["r_hat"].fillna(np.inf)
+    if fit.settings.draws < 8:
+        faults.append("there are too few draws to tell")
+    else:
+        if r_hat.max() > MOST_RHAT:
+            faults.append(f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, over {MOST_RHAT}")
+        if ess.min() < LEAST_ESS:
+            faults.append(f"bulk ESS is {ess.min():.0f} for {ess.idxmin()}, under {LEAST_ESS}")
+    divergent = int(np.sum(fit._chains.stats.get("diverging", 0)))
+    if divergent:
+        faults.append(f"{divergent} of the draws diverged")
+    if not faults:
+        return (
+            True,
+            f"Converged: R-hat at most {r_hat.max():.3f}, bulk ESS at least {ess.min():,.0f}.",
+        )
+    more = fit.settings.draws * int(np.clip(np.ceil(2 * LEAST_ESS / max(ess.min(), 1)), 2, 20))
+    advice = f"raise draws (--draws) to {max(more, 200)}"
+    if fit.sampler != "collapsed":
+        advice = f"use the collapsed sampler, or {'raise target_accept' if divergent else advice}"
+    elif fit._chains.problems:
+        advice = "use fewer covariates, fix a hyperparameter, or try sampler='nuts'"
+    return False, f"Not converged: {'; '.join(faults)}. To mend it, {advice}."

@@ -1,0 +1,152 @@
+"""Posterior predictive checks that can fail.
+
+Each unit's rate is redrawn from the fitted population. Drawn from its own posterior it would
+reproduce the unit's count under any prior.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from countshrink import memory
+from countshrink.custom_samplers.marginal import at_least
+from countshrink.decisions.forecast import LARGEST_MEAN, per_unit
+from countshrink.models.observations import Array, Observations
+from countshrink.posterior import Posterior
+from countshrink.sampling import whole
+
+if TYPE_CHECKING:
+    from countshrink.fit import Fit
+
+LEAST_P_VALUE = 0.01
+_LONGEST_ROOTOGRAM = 60
+
+
+@dataclass(frozen=True)
+class PredictiveCheck:
+    """The data beside counts replicated from the fitted population.
+
+    ``statistics`` has each statistic's observed value, its replicates' median and 95% interval,
+    and a two-sided ``p_value``. ``rootogram`` has how many units had each count, and how many
+    were expected. ``pit`` has each fitted unit's randomised rank among its replicates, which is
+    uniform if the model is right.
+    """
+
+    statistics: pd.DataFrame
+    rootogram: pd.DataFrame
+    pit: Array
+
+    @property
+    def passed(self) -> bool:
+        """Whether every p-value is at least 0.01."""
+        return bool((self.statistics["p_value"] >= LEAST_P_VALUE).all())
+
+    def __repr__(self) -> str:
+        failed = self.statistics.index[self.statistics["p_value"] < LEAST_P_VALUE]
+        line = f"The model does not reproduce the {', '.join(failed)}."
+        table = self.statistics.to_string(float_format="{:.3g}".format)
+        return f"{'The model reproduces the data.' if self.passed else line}\n{table}"
+
+
+def _within(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
+    """Counts drawn from the population, given only that each lies in its range."""
+    from scipy.stats import poisson
+
+    lam = posterior.draw(data, rows, np.random.SeedSequence(rng.integers(2**63)))["lam"]
+    mean = np.clip(lam * posterior.factor(data, rows) * data.exposure, 1e-12, 1e12)
+    start, stop = poisson.sf(data.lower - 1, mean), poisson.sf(data.upper, mean)
+    counts = poisson.isf(stop + rng.random(mean.shape) * (start - stop), mean)
+    return np.clip(np.nan_to_num(counts, nan=0, posinf=0), data.lower, data.upper)
+
+
+def _replicate(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
+    eta = data.exposure * posterior.factor(data, rows)
+    counts, short = np.full(eta.shape, -1.0), np.arange(len(data))
+    # A truncated table lists only units that pass, so redraw the rate as well as the count.
+    for _ in range(50):
+        mean = posterior.draw_population(data[short], rows, rng) * eta[:, short]
+        fresh = rng.poisson(np.minimum(mean, LARGEST_MEAN))
+        counts[:, short] = np.where(counts[:, short] < data.truncated, fresh, counts[:, short])
+        short = np.flatnonzero((counts < data.truncated).any(0))
+        if not len(short):
+            return counts
+    counts[:, short] = _within(posterior, at_least(data[short]), rows, rng)
+    return counts
+
+
+def _rows(fit: Fit, draws: int) -> np.ndarray:
+    units, draws = len(fit._posterior.data), whole("draws", draws, 1)
+    what = f"{draws:,} replicates of {units:,} units"
+    memory.require(8 * draws * units, what, "Ask for fewer, with draws=.")
+    return np.arange(draws) * fit._posterior.size // draws
+
+
+def replicate(fit: Fit, draws: int, exposure: Any) -> Array:
+    """See :meth:`countshrink.Fit.replicate`."""
+    data = fit._posterior.data
+    if exposure is not None:
+        data = replace(data, exposure=per_unit(fit.model.counts, "exposure", exposure))
+    rng = np.random.default_rng(fit.settings.stream(7))
+    return _replicate(fit._posterior, data, _rows(fit, draws), rng)
+
+
+def _unevenness(pit: Array) -> Array:
+    """The Anderson-Darling distance of each row from uniform, which weighs the tails."""
+    pit, size = np.sort(pit, axis=-1), pit.shape[-1]
+    logs = np.log(pit) + np.log1p(-pit[..., ::-1])
+    return -size - logs @ (2 * np.arange(size) + 1) / size
+
+
+def check(fit: Fit, draws: int | None) -> PredictiveCheck:
+    """See :meth:`countshrink.Fit.check`."""
+    posterior, rng = fit._posterior, np.random.default_rng(fit.settings.stream(7))
+    data = posterior.data
+    rows = _rows(
+        fit, int(np.clip(memory.CHUNK // len(data), 250, 1000)) if draws is None else draws
+    )
+    replicas = _replicate(posterior, data, rows, rng)
+    # Each replicate meets its own draw of the censored counts.
+    observed = np.tile(np.round(data.lower), (len(rows), 1))
+    if data.censored.any():
+        observed[:, data.censored] = _within(posterior, data[data.censored], rows, rng)
+    # The data and the replicates are ranked together, so that all are exchangeable.
+    together = np.vstack([observed[:1], replicas])
+    ranks = (together + rng.random(together.shape)).argsort(0).argsort(0)
+    pit = (ranks + rng.uniform(1e-9, 1 - 1e-9, together.shape)) / len(together)
+    uneven = _unevenness(pit)
+    typical = np.median(replicas, axis=0) + 1
+    pairs = {
+        "share of zeros": [(y == 0).mean(1) for y in (observed, replicas)],
+        "largest count": [y.max(1) for y in (observed, replicas)],
+        "largest count over its usual size": [(y / typical).max(1) for y in (observed, replicas)],
+        "spread of the PIT": [uneven[:1], uneven[1:]],
+    }
+    statistics = {}
+    for name, (seen, made) in pairs.items():
+        above, below = (
+            (np.sum(side) + 1) / (len(made) + 1) for side in (made >= seen, made <= seen)
+        )
+        p_value = above if "PIT" in name else min(1.0, 2 * above, 2 * below)
+        statistics[name] = [np.mean(seen), *np.quantile(made, [0.5, 0.025, 0.975]), p_value]
+    columns = ["observed", "replicated", "lower", "upper", "p_value"]
+    table = pd.DataFrame.from_dict(statistics, orient="index", columns=columns)
+    return PredictiveCheck(table, _rootogram(observed, replicas, data.truncated), pit[0])
+
+
+def _rootogram(observed: Array, replicas: Array, least: int) -> pd.DataFrame:
+    """Frequencies of each count. Large counts are pooled in bins ``width`` wide from ``count``."""
+    first = max(least, int(np.quantile(observed[0], 0.01)) // 2)
+    span = int(np.quantile(observed[0], 0.95)) + 5 - first
+    width = -(-span // _LONGEST_ROOTOGRAM)
+    edges = first + width * np.arange(span // width + 2)
+    seen, made = (
+        np.array([np.diff(np.searchsorted(np.sort(row), edges)) for row in y])
+        for y in (observed, replicas)
+    )
+    lower, upper = np.quantile(made, [0.025, 0.975], axis=0)
+    columns = {"observed": seen.mean(0), "expected": made.mean(0), "lower": lower, "upper": upper}
+    return pd.DataFrame({"count": edges[:-1], "width": width, **columns})

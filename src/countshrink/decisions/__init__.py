@@ -1,0 +1,1 @@
+"""Decisions that follow from a fit: flags, ranks, contrasts and forecasts."""

@@ -1,0 +1,21 @@
+"""Bayesian false-discovery lists."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from countshrink.models.observations import Array
+
+
+def q_values(prob: Array) -> Array:
+    """The expected share of false flags among all units at least as sure as each one.
+
+    ``prob`` is each unit's probability of being a true flag. NaN keeps a unit out of the list.
+    """
+    doubt = np.sort(1 - prob[~np.isnan(prob)])
+    if not len(doubt):
+        return np.full(len(prob), np.nan)
+    running = np.cumsum(doubt) / np.arange(1, len(doubt) + 1)
+    # Tied units enter the list together.
+    place = np.searchsorted(doubt, 1 - prob, side="right") - 1
+    return np.where(np.isnan(prob), np.nan, running[place])

@@ -1,0 +1,69 @@
+"""Short descriptions of a model and a fit, for a terminal or a notebook."""
+
+from __future__ import annotations
+
+import html
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from countshrink.checks.convergence import scalar_draws
+
+if TYPE_CHECKING:
+    from countshrink.fit import Fit
+    from countshrink.model import Model
+
+_MOST_ROWS = 16
+
+
+def _data_line(model: Model) -> str:
+    counts, data = model.counts, model.counts.observations
+    asides = [
+        (f"{data.censored.sum():,} censored", data.censored.any()),
+        (f"listed from a count of {data.truncated}", data.truncated),
+        (f"{len(counts) - len(data):,} more not fitted", len(counts) > len(data)),
+    ]
+    aside = ", ".join(text for text, applies in asides if applies)
+    against = "against" if counts.expected else "per"
+    return (
+        f"{counts.count_name} {against} {counts.exposure_name} in {len(data):,} units"
+        f"{f' ({aside})' if aside else ''}, under the {model.prior.name.upper()} prior."
+    )
+
+
+def describe_model(model: Model) -> str:
+    """The data, the prior and each hyperprior."""
+    lines = [f"Model of {_data_line(model)}"]
+    if model.counts.covariates:
+        lines.append(f"Covariates: {', '.join(model.counts.covariates)}.")
+    if model.prior.generative:
+        for name, value in model.hierarchy.hyper.items():
+            lines.append(f"  {name} {'=' if isinstance(value, float) else '~'} {value}")
+    return "\n".join(lines)
+
+
+def describe_fit(fit: Fit) -> str:
+    """The data, the hyperparameters, the baseline and the verdict."""
+    settings, draws = fit.settings, scalar_draws(fit)
+    lines = [f"Fit of {_data_line(fit.model)}"]
+    if fit.sampler != "exact":
+        lines.append(
+            f"Sampler: {fit.sampler}, {settings.chains} x {settings.draws:,} draws, "
+            f"seed {settings.seed}."
+        )
+    if draws:
+        width = max(map(len, draws))
+        lines.append(f"  {'':{width}}  {'median':>9}  95% interval")
+        for name, values in list(draws.items())[:_MOST_ROWS]:
+            middle, low, high = np.quantile(values, [0.5, 0.025, 0.975])
+            interval = f"{low:.3g} to {high:.3g}" if high > low else "fixed"
+            lines.append(f"  {name:{width}}  {middle:9.3g}  {interval}")
+        if len(draws) > _MOST_ROWS:
+            lines.append(f"  and {len(draws) - _MOST_ROWS} more")
+    return "\n".join([*lines, f"Baseline: {fit.baseline_text}.", fit.verdict])
+
+
+def as_html(text: str) -> str:
+    """A description for a notebook, with its first line as the heading."""
+    title, _, rest = html.escape(text).partition("\n")
+    return f"<div><strong>{title}</strong><pre>{rest}</pre></div>"

@@ -1,0 +1,117 @@
+"""What a fit knows about rates: the interface, and its form for the global-local priors."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from countshrink.custom_samplers import collapsed, conditional, marginal
+from countshrink.custom_samplers.conditional import LogLinear, Members, Summary
+from countshrink.custom_samplers.marginal import Theta, take
+from countshrink.custom_samplers.population import Population
+from countshrink.custom_samplers.threads import batch_size, workers
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Array, Observations
+
+Rows = slice | np.ndarray
+
+
+class Posterior(ABC):
+    """The units' posterior, given draws ``hyper`` shaped (chain, draw, ...) and the fitted data.
+
+    Methods that take ``data`` work for new units as for the fitted ones. ``rows`` picks draws,
+    counting through the chains in turn.
+    """
+
+    def __init__(
+        self, hierarchy: Hierarchy, hyper: Theta, data: Observations, cores: int | None = None
+    ) -> None:
+        self.hierarchy, self.hyper, self.data, self.cores = hierarchy, hyper, data, cores
+        self.shape = hyper["coef"].shape[:2]
+        self.size = self.shape[0] * self.shape[1]
+        self.theta = {k: v.reshape(self.size, *v.shape[2:]) for k, v in hyper.items()}
+
+    @cached_property
+    def members(self) -> Members:
+        """The draws that summaries average over."""
+        return Members(take(self.theta, slice(1)), np.ones(1))
+
+    @abstractmethod
+    def log_median(self) -> Array | None:
+        """The log median of the population of ``lam``, for each of ``members``, if there is one."""
+
+    @abstractmethod
+    def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
+        """Each unit's rate: moments, quantiles, and the chance that it passes the threshold."""
+
+    @abstractmethod
+    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+        """``lam``, and any other variable that each unit has, shaped (draw, unit)."""
+
+    def log_likelihood(self, data: Observations, rows: Rows) -> Array:
+        """Each unit's log likelihood with its rate integrated out, shaped (draw, unit)."""
+        raise NotImplementedError("Only a fully Bayesian prior has one.")
+
+    @abstractmethod
+    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
+        """``lam`` for units like these whose counts are not known, shaped (draw, unit)."""
+
+    def spread_rows(self, count: int) -> np.ndarray:
+        """This many draws, or all if there are fewer, evenly spaced through the chains."""
+        count = min(count, self.size)
+        return np.arange(count) * self.size // count
+
+    def factor(self, data: Observations, rows: Rows) -> Array:
+        """``exp(x' coef)``, which turns ``lam`` into a rate."""
+        return np.exp(self.theta["coef"][rows] @ data.X.T)
+
+
+class GlobalLocal(Posterior):
+    """A mixture of gamma distributions, over each unit's ``u`` and the hyperparameters."""
+
+    @cached_property
+    def members(self) -> Members:
+        points = conditional.stand_ins(self.data)[0]
+        return conditional.represent(self.hierarchy, self.theta, len(points))
+
+    def log_median(self) -> Array:
+        with workers(self.cores) as run:
+            return Population(self.hierarchy, self.members.theta, run).log_median()
+
+    def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
+        points, interpolation = conditional.stand_ins(data)
+        with workers(self.cores) as run:
+            rows = conditional.summarise(
+                self.hierarchy, self.members, points, threshold, probs, run
+            )
+        summary = conditional.as_summary(rows if interpolation is None else interpolation @ rows)
+        if (unbounded := np.isinf(data.upper)).any():
+            # Such a count does not trim the prior's tail, in which these moments may not exist.
+            params = self.hierarchy.local_params(self.members.theta)
+            index = np.max(self.hierarchy.prior.tail_index(params))
+            for moment, limit in ((summary.mean_log, -1), (summary.mean, -2), (summary.sd, -3)):
+                moment[unbounded & (index >= limit)] = np.nan
+        return summary
+
+    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+        theta = take(self.theta, rows)
+        log_u, lam = collapsed.draw_units(self.hierarchy, data, theta, seed, self.cores)
+        return {"lam": lam, "log_u": log_u} if self.hierarchy.prior.local else {"lam": lam}
+
+    def log_likelihood(self, data: Observations, rows: Rows) -> Array:
+        theta = take(self.theta, rows)
+        fresh = marginal.changes(theta)
+        theta, pointwise = take(theta, fresh), marginal.Pointwise(self.hierarchy, data)
+        with workers(self.cores) as run:
+            parts = run(lambda s: pointwise(take(theta, s)), fresh.sum(), batch_size(len(data)))
+        return np.concatenate(parts)[np.cumsum(fresh) - 1]
+
+    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
+        theta, prior = take(self.theta, rows), self.hierarchy.prior
+        shape = (len(theta["alpha"]), len(data))
+        params = {k: v[:, None] for k, v in self.hierarchy.local_params(theta).items()}
+        log_u = prior.draw(rng, params, shape) if prior.local else 0.0
+        scale = np.exp(np.minimum(log_u - np.log(theta["beta"])[:, None], 600))
+        return rng.standard_gamma(theta["alpha"][:, None], shape) * scale
