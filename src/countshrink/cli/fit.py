@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import argparse
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 from countshrink import output
@@ -96,7 +96,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         default="igeh",
         metavar="P",
-        help="igeh (default), eh, ig, pg, ...",
+        help="igeh (default), eh, ig, pg or another",
     )
     add(
         "--hyperpriors",
@@ -196,7 +196,8 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     }
     sampling = options.given(args, "sampler", "draws", "tune", "chains", "cores", "baseline")
     sampling |= {"random_seed": args.seed, "progressbar": sys.stderr.isatty() and not args.quiet}
-    table = (_fit_groups if args.by else _fit_one)(formula, frame, model, sampling, args)
+    with redirect_stdout(sys.stderr):  # nothing that a sampler prints may land in the table
+        table = (_fit_groups if args.by else _fit_one)(formula, frame, model, sampling, args)
     results.write(table, frame, args.by + args.id if args.id else [], args)
 
 
@@ -244,7 +245,8 @@ def _fit_one(
 
     fit = cs.Model(formula, frame, **model).fit(**sampling)
     if not args.quiet:
-        say(fit.summary())
+        # A poor verdict has just been warned of.
+        say(fit.summary() if fit.converged else fit.summary().replace(fit.verdict, "").rstrip())
     if args.save:
         fit.save(args.save)
         if not args.quiet:
@@ -265,9 +267,8 @@ def _fit_groups(
         client = stack.enter_context(_connect(args.scheduler)) if args.scheduler else None
         fits = cs.fit_groups(formula, frame, by=args.by, client=client, **model, **sampling)
     if not args.quiet:
-        for group, fit in fits.items():
-            name = " / ".join(map(str, group)) if isinstance(group, tuple) else group
-            say(f"{name}: {fit.verdict}")
+        good = sum(fit.converged for fit in fits.values())
+        say(f"Converged in {good:,} of {len(fits):,} groups, each with its own baseline and list.")
     return _table(fits, args)
 
 

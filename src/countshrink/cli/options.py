@@ -86,9 +86,7 @@ def add_table(parser: argparse.ArgumentParser) -> Any:
         help="the relative risk that a hotspot must pass (1)",
     )
     add("--direction", choices=["high", "low"], default="high", help="which side to flag (high)")
-    add(
-        "--min-prob", type=PROBABILITY, default=0, metavar="P", help="a hotspot's least probability"
-    )
+    add("--min-prob", type=PROBABILITY, metavar="P", help="a hotspot's least probability (0.5)")
     add("--min-count", type=WHOLE, default=0, metavar="N", help="a hotspot's least count")
     add("--quiet", "-q", action="store_true", help="show only warnings and errors")
     return group

@@ -20,7 +20,7 @@ def check_paths(
     args: argparse.Namespace, inputs: Sequence[str | None], *others: str | None
 ) -> None:
     """Refuse, before any work, an output that cannot be written or is a file in use."""
-    if args.out == "-":
+    if args.out in ("-", "/dev/stdout"):
         args.out = None
     # Standard input may be redirected from a file.
     taken = [
@@ -49,10 +49,15 @@ def write(
     from countshrink.input.table import read_ids
 
     if not args.quiet:
+        if args.per != 1:
+            say(f"From here on, and in the table, rates are per {args.per:,.10g}.")
         say(_hotspots(table, args))
     geometry = output.geometry_name(frame)
     if geometry is not None and args.out:
         shapes = read_ids(frame, ids)
+        # An id that is named like a result has a suffix in the table.
+        suffixed = set(table.columns) - set(shapes.columns)
+        shapes.columns = [f"{name}_id" if f"{name}_id" in suffixed else name for name in shapes]
         keys = list(shapes.columns)
         shapes["geometry"] = frame[geometry].array
         table = table.merge(shapes.drop_duplicates(keys), on=keys, how="left")

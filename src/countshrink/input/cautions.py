@@ -31,11 +31,6 @@ def warn_of_left_out(ids: pd.DataFrame, reasons: dict[str, Mask]) -> None:
 def warn_of_model(counts: Counts) -> None:
     """Warn of data that a Poisson model of rates serves badly."""
     data, name = counts.observations, fold(counts.exposure_name)
-    if not data.lower.any():
-        warn(
-            "No unit has a known event, so the prior decides the scale of the rates. Read the "
-            "upper limits, not the estimates."
-        )
     if not counts.recipe["exposures"] or counts.expected:
         return
     if re.match(r"(log|ln)(\b|pop|\d)", name) and data.exposure.max() < 50:
