@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from countshrink.custom_samplers.gibbs_block import checked_counts, find_block
-from countshrink.custom_samplers.gibbs_compiled import KINDS, CompiledSweeps
+from countshrink.custom_samplers.gibbs_compiled import CompiledSweeps, compiled_kind
 from countshrink.custom_samplers.gibbs_generic import GenericSweeps
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
@@ -38,9 +37,14 @@ class Gibbs(BlockedStep):
 
     name = "countshrink_gibbs"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar = {"accept": (np.float64, []), "sweeps": (np.int64, [])}
+    stats_dtypes_shapes: ClassVar[Point] = {"accept": (np.float64, []), "sweeps": (np.int64, [])}
     # A draw depends only on the point and the generator.
     _state_class = StepMethodState
+
+    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
+        # BlockedStep would split the variables among several steps if asked not to block them.
+        kwargs = {"model": kwargs.get("model"), "blocked": True}
+        return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
 
     def __init__(
         self,
@@ -56,7 +60,7 @@ class Gibbs(BlockedStep):
     ) -> None:
         if not blocked:
             raise InputError("cs.Gibbs updates its variables together. Leave out blocked=False.")
-        if not isinstance(sweeps, Integral) or sweeps < 1:
+        if not isinstance(sweeps, int | np.integer) or sweeps < 1:
             raise InputError(f"sweeps must be a whole number of 1 or more, not {sweeps!r}.")
         model = pm.modelcontext(model)
         block = find_block(
@@ -97,17 +101,12 @@ class Gibbs(BlockedStep):
         if not inputs:
             self._reread({})
 
-    def __new__(cls, vars: Any = None, **kwargs: Any) -> Any:
-        # BlockedStep would split the variables among several steps if asked not to block them.
-        kwargs = {"model": kwargs.get("model"), "blocked": True}
-        return super().__new__(cls, *([] if vars is None else [vars]), **kwargs)
-
     def _start_chain(self) -> None:
         """Read the data again, since ``pm.set_data`` may have changed them."""
         y = checked_counts(evaluate(self._counts), 1.0, self._shape)
         X = np.zeros((len(y), 0)) if self._X is None else self._X
         self._sweep: Any
-        if type(self.hierarchy.prior) in KINDS:
+        if compiled_kind(self.hierarchy.prior) is not None:
             self._sweep = CompiledSweeps(self.hierarchy, y, X, self._keys, self.extra_moves)
         else:
             self._sweep = GenericSweeps(self.hierarchy, y, X, self._keys)

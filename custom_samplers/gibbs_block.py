@@ -95,7 +95,8 @@ def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
         )
     # A nested model puts its own name before those of all its variables.
     scope = rate.name.removesuffix(tag.prefix[:-1] or "lam") + tag.prefix
-    free, given = {"log_lam": rate}, {}
+    free = {"log_lam": rate}
+    given: dict[str, Any] = {}
     for role in (*hierarchy.names, *["log_u"] * hierarchy.prior.local):
         variable = model.named_vars.get(scope + role)
         setting = hierarchy.hyper.get("typical_rate" if role == "beta" else role)

@@ -14,11 +14,16 @@ from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.ig import IG
 from countshrink.models.igeh import IGEH
 from countshrink.models.observations import Array
-from countshrink.models.pg import PG
+from countshrink.models.prior import Prior
 
 #: By exact class, since a subclass may have another density.
-KINDS: dict[type, int] = {PG: k.PG, IG: k.IG, EH: k.EH, IGEH: k.IGEH}
+_KINDS: dict[type, int] = {IG: k.IG, EH: k.EH, IGEH: k.IGEH}
 _HYPERPARAMETERS = ("alpha", "beta", "gamma", "w")
+
+
+def compiled_kind(prior: Prior) -> int | None:
+    """The kernels' code for a prior, or None if they do not serve it."""
+    return _KINDS.get(type(prior)) if prior.local else k.PG
 
 
 def _plan(kind: int, free: Any, typical: bool, extra_moves: bool) -> list[int]:
@@ -73,26 +78,28 @@ class CompiledSweeps:
             return np.array(array, float, order="C")
 
         self.problem = k.Problem(
-            KINDS[type(hierarchy.prior)],
-            self.scale == "typical_rate",
-            *map(own, (y, np.zeros(len(y)), X, hierarchy.x_mean, distinct, repeats)),
-            own(len(y) - np.cumsum(seated)[:-1]),
-            moves,
-            *map(own, (hyperpriors, hierarchy.coef_mean, hierarchy.coef_sd)),
+            kind=compiled_kind(hierarchy.prior) or k.PG,
+            typical=self.scale == "typical_rate",
+            y=own(y),
+            log_exposure=np.zeros(len(y)),
+            X=own(X),
+            x_mean=own(hierarchy.x_mean),
+            distinct=own(distinct),
+            repeats=own(repeats),
+            reach=own(len(y) - np.cumsum(seated)[:-1]),
+            free=moves,
+            hyperpriors=hyperpriors,
+            coef_mean=own(hierarchy.coef_mean),
+            coef_sd=own(hierarchy.coef_sd),
         )
         self.plan = np.array(_plan(self.problem.kind, moves, self.problem.typical, extra_moves))
         self.units = np.zeros((len(k.ROWS), len(y)))
         self.units[k.IS_EH] = self.problem.kind == k.EH
-        # Compile now, once, rather than in every chain's process.
-        announce(k.run)
-        k.run(
-            np.random.default_rng(0),
-            self.problem,
-            self.plan,
-            0,
-            np.zeros(k.COEF + X.shape[1]),
-            self.units,
-        )
+        if not k.run.signatures:
+            # Compile now, once, rather than in every chain's process.
+            announce(k.run)
+            theta = np.zeros(k.COEF + X.shape[1])
+            k.run(np.random.default_rng(0), self.problem, self.plan, 0, theta, self.units)
 
     def __call__(
         self, rng: np.random.Generator, state: dict[str, Any], log_exposure: Array, sweeps: int

@@ -54,7 +54,7 @@ class GenericSweeps:
         # Directions in which the coefficients move the log rates by uncorrelated unit amounts.
         centred = X - X.mean(0) if "beta" in free else X - hierarchy.x_mean
         precision = (centred.T @ centred + np.diag(hierarchy.coef_sd**-2)) / len(y)
-        self.axes = np.linalg.inv(np.linalg.cholesky(precision)) if "coef" in free else []
+        self.axes: Any = np.linalg.inv(np.linalg.cholesky(precision)) if "coef" in free else []
 
     def _values(self, theta: Array) -> dict[str, Any]:
         values = {
@@ -165,10 +165,10 @@ class GenericSweeps:
         d = _slice(rng, log_target, 10.0 if rng.random() < 0.25 else 15 / np.sqrt(len(t)))
         return (curve(d), moved) if d else (theta, t)
 
-    def _curves(self, theta: Array) -> list[Callable[[Array, float], Array]]:
+    def _curves(self) -> list[Callable[[Array, float], Array]]:
         """Paths through ``theta`` that keep volume. All but the scale's hold the typical rate."""
         size = len(self.names)
-        steps = [np.eye(len(theta))[i] for i in self.free]
+        steps = [np.eye(size + self.X.shape[1])[i] for i in self.free]
         steps += [np.concatenate([np.zeros(size), axis]) for axis in self.axes]
         x_mean = self.X.mean(0) if len(self.axes) else np.zeros(self.X.shape[1])
 
@@ -209,7 +209,7 @@ class GenericSweeps:
         with np.errstate(all="ignore"):
             for _ in range(sweeps):
                 t = self._update_units(rng, self._values(theta), t)
-                for path in self._curves(theta):
+                for path in self._curves():
                     for centred in (True, False):
                         theta, t = self._slide(rng, theta, t, partial(path, theta), centred)
         values = self._values(theta)

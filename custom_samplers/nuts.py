@@ -32,6 +32,7 @@ def _nutpie(
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Cannot cache compiled function")
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # Numba has its own.
         compiled = nutpie.compile_pymc_model(model)
         compiled.initial_point_func(0)  # This compiles on its first call.
     start = time.perf_counter()

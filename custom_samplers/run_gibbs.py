@@ -8,13 +8,18 @@ from typing import Any
 import pymc as pm
 
 from countshrink.custom_samplers.gibbs import Gibbs
+from countshrink.custom_samplers.gibbs_compiled import compiled_kind
 from countshrink.custom_samplers.running import default_cores, quiet_pymc, require_every_draw
 from countshrink.models.builder import build
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 
 BURN_IN = 200
-SWEEPS = 4
+
+
+def _default_sweeps(hierarchy: Hierarchy, size: int) -> int:
+    """Few units leave a long flat ridge to cross, and their sweeps cost little."""
+    return 2 if compiled_kind(hierarchy.prior) is None else min(8, max(3, 1000 // size))
 
 
 def sample(
@@ -29,11 +34,13 @@ def sample(
     cores: int | None = None,
     random_seed: Any = None,
     progressbar: bool = False,
-    sweeps: int = SWEEPS,
+    sweeps: int | None = None,
     extra_moves: bool = True,
     **options: Any,
 ) -> Any:
     """Sample the posterior. Other ``options``, such as ``mp_ctx``, go to ``pm.sample``."""
+    if sweeps is None:
+        sweeps = _default_sweeps(hierarchy, len(observations))
     with build(hierarchy, observations, units=units, covariates=covariates), quiet_pymc():
         idata = pm.sample(
             draws,

@@ -23,6 +23,11 @@ def quiet_pymc() -> Iterator[None]:
     logger.setLevel(logging.ERROR)
     try:
         yield
+    except ValueError as error:
+        # This is what PyMC makes of Ctrl-C during tuning.
+        if "Not enough samples to build a trace" in str(error):
+            raise KeyboardInterrupt from None
+        raise
     finally:
         logger.setLevel(level)
 

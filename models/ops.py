@@ -33,7 +33,7 @@ def pytensor_ops() -> Ops:
 
     def logaddexp(a: Any, b: Any) -> Any:
         # PyTensor's own is stable only after a rewrite, which its gradient does not get.
-        top = disconnected_grad(pt.maximum(pt.maximum(a, b), -1e300))
+        top = disconnected_grad(pt.maximum(pt.maximum(a, b), np.array(-1e300)))
         return top + pt.log(pt.exp(a - top) + pt.exp(b - top))
 
     special_names = ["erfc", "gammaln", "logsumexp", "sigmoid", "softplus"]

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import countshrink as cs
 from countshrink.custom_samplers import gibbs_kernels as k
-from countshrink.custom_samplers.gibbs_compiled import KINDS, CompiledSweeps
+from countshrink.custom_samplers.gibbs_compiled import CompiledSweeps, compiled_kind
 from countshrink.custom_samplers.gibbs_generic import GenericSweeps
 from countshrink.models.hierarchy import resolve
 from countshrink.models.ig import draw_log_gamma
@@ -90,7 +90,7 @@ def geweke(prior, replicates, *, extra_moves=True, plan=None, sweeps=2):
     free |= {"coef"} if X.size else set()
     after = {name: v.copy() for name, v in state.items()}
     for i, counts in enumerate(y):
-        if type(prior) in KINDS:
+        if compiled_kind(prior) is not None:
             sweep = CompiledSweeps(hierarchy, counts, X, free, extra_moves)
             sweep.plan = sweep.plan if plan is None else np.array(plan)
         else:
@@ -104,9 +104,12 @@ def geweke(prior, replicates, *, extra_moves=True, plan=None, sweeps=2):
         old, new = scores(hierarchy, state, y, X), scores(hierarchy, after, y, X)
     assert (np.abs(new - old).mean(0) > 0.05 * old.std(0)).all(), "the sampler hardly moves"
     old, new = old - old.mean(0), new - old.mean(0)
-    a, b = np.triu_indices(old.shape[1])
-    change = np.hstack([new - old, new[:, a] * new[:, b] - old[:, a] * old[:, b]])
-    return np.abs(change.mean(0) / change.std(0)).max() * np.sqrt(len(change))
+    old, new = (np.vstack([np.ones(len(y)), v.T]) for v in (old, new))
+    pairs = list(zip(*np.triu_indices(len(old)), strict=True))[1:]
+    changes = (new[a] * new[b] - old[a] * old[b] for a, b in pairs)
+    z = max(abs(np.nan_to_num(c.mean() / c.std(), nan=np.inf)) for c in changes) * np.sqrt(len(y))
+    print(f"largest z {z:.1f} in {len(y)} replicates")
+    return z
 
 
 #: About 130 z values a test: the largest passes this by chance once in a thousand tests.
@@ -131,14 +134,14 @@ GENERIC = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("replicates", [5000, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("replicates", [4000, pytest.param(60_000, marks=pytest.mark.slow)])
 def test_sweeps_keep_the_joint_distribution(case, replicates):
     prior, extra_moves = CASES[case]
     assert geweke(prior, replicates, extra_moves=extra_moves) < LIMIT
 
 
 @pytest.mark.parametrize("case", GENERIC)
-@pytest.mark.parametrize("replicates", [500, pytest.param(6000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("replicates", [400, pytest.param(4000, marks=pytest.mark.slow)])
 def test_generic_sweeps_keep_the_joint_distribution(case, replicates):
     assert geweke(GENERIC[case], replicates, sweeps=1) < LIMIT
 

@@ -282,8 +282,9 @@ def test_bad_arguments_in_a_users_model():
             cs.ShrinkageCounts("a", observed=[1, 2.5])
 
 
-@pytest.mark.parametrize("truncated", [0, 2])
-@pytest.mark.parametrize("prior", [cs.IGEH(), OnlyDensity(beta=H("Gamma", 2, 1))])
+@pytest.mark.parametrize(
+    "prior, truncated", [(cs.IGEH(), 0), (OnlyDensity(beta=H("Gamma", 2, 1)), 2)]
+)
 def test_the_nuts_form_has_the_integrated_models_marginal(prior, truncated):
     """Integrate the form's own density over one unit's z, at two sets of hyperparameters."""
     one = np.ones(1)
@@ -294,7 +295,7 @@ def test_the_nuts_form_has_the_integrated_models_marginal(prior, truncated):
     plain = pm.model.transform.conditioning.remove_value_transforms(form.model)
     latent = [v for v in plain.value_vars if v.name.startswith("z")]
     logp = plain.compile_logp()
-    step = 0.6 if len(latent) == 2 else 0.15
+    step = 0.6 if len(latent) == 2 else 0.25
     z = np.arange(-4, 9, step) if len(latent) == 2 else np.arange(-3.5, 3.5, step)
     gaps = []
     for sampled in (

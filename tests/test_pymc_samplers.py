@@ -14,8 +14,10 @@ import countshrink as cs
 from countshrink.custom_samplers import nuts, run_gibbs
 from countshrink.custom_samplers.nuts_model import NutsForm
 from countshrink.models.builder import build
+from countshrink.models.eh import log_eh
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
+from countshrink.models.ops import NUMPY
 from countshrink.models.registry import get_prior
 
 slow = pytest.mark.slow
@@ -39,10 +41,14 @@ def fit(sampler, prior, data, hyperpriors="default", **options):
     return sampler.sample(hierarchy, data, **labels, **{"random_seed": 1, "cores": 1, **options})
 
 
+def mcse(draws):
+    return np.asarray(az.mcse(draws)).item()
+
+
 def largest_z(a, b):
     """The largest difference between the means of two sets of draws, in Monte Carlo errors."""
     a, b = (np.asarray(v).reshape(*np.shape(v)[:2], -1) for v in (a, b))
-    errors = [[float(az.mcse(v[..., i])) for i in range(v.shape[-1])] for v in (a, b)]
+    errors = [[mcse(v[..., i]) for i in range(v.shape[-1])] for v in (a, b)]
     return np.abs((a.mean((0, 1)) - b.mean((0, 1))) / np.hypot(*errors)).max()
 
 
@@ -92,6 +98,18 @@ def test_nuts_agrees_with_the_reference(shared, name, prior, options):
 
 
 @slow
+def test_nuts_on_censored_truncated_counts_agrees_with_the_integrated_model():
+    lower, upper = np.array([2.0, 3, 12, 2, 25, 4, 7, 2]), np.array([5, 3, 12, 2, np.inf, 4, 7, 5])
+    data = replace(SMALL, lower=lower, upper=upper, truncated=2)
+    a = fit(nuts, "eh", data, "paper", draws=500, chains=2, target_accept=0.9).posterior
+    hierarchy = resolve(cs.EH(), "paper", data)
+    model = build(hierarchy, data, units=range(8), covariates=["x0"], integrated=True)
+    b = pm.sample(500, tune=300, chains=2, cores=1, model=model, nuts_sampler="nutpie", **QUIET)
+    for name in ("alpha", "beta", "gamma", "coef"):
+        assert largest_z(a[name], b.posterior[name]) < 4
+
+
+@slow
 def test_nuts_and_gibbs_agree_under_the_default_prior():
     a, b = (fit(s, "igeh", SMALL, draws=3000).posterior for s in (nuts, run_gibbs))
     for name in ("alpha", "beta", "gamma", "w", "lam"):
@@ -133,6 +151,7 @@ def test_counts_of_billions_and_all_zeros(interpreted, prior):
     )
     counts = lam.posterior["lam"].values[0] * EXPOSURE
     assert np.abs(counts.mean(0) - y)[y > 1e6].max() < 0.5e6
+    np.testing.assert_array_equal(lam.observed_data["y"], y)
     assert counts.mean(0)[y < 1e6].max() < 30
     zeros = fit(run_gibbs, prior, replace(SMALL, lower=0 * Y, upper=0 * Y), draws=150, chains=1)
     assert all(np.isfinite(v).all() for v in zeros.posterior.values())
@@ -147,6 +166,27 @@ def test_processes_give_the_draws_of_one_process(interpreted, method):
     np.testing.assert_allclose(here.posterior["lam"], there.posterior["lam"], rtol=1e-9)
     assert not np.allclose(*here.posterior["lam"].values)
     assert 0 < there.sample_stats["accept"].mean() <= 1
+
+
+@pytest.mark.parametrize("at", [2, 15])
+def test_an_interrupted_run_is_not_returned(interpreted, at):
+    def interrupt(trace, draw):
+        if draw.draw_idx == at:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fit(run_gibbs, "pg", SMALL, chains=1, tune=10, draws=20, callback=interrupt)
+
+
+def test_the_generic_route_agrees_with_the_compiled_one(interpreted):
+    class Plain(cs.EH):
+        def log_density(self, t, p, xp=NUMPY):
+            return log_eh(t, p["gamma"], xp)
+
+    options = {"chains": 1, "draws": 400, "tune": 30, "sweeps": 1}
+    a, b = (fit(run_gibbs, p, SMALL, "paper", **options).posterior for p in (Plain(), cs.EH()))
+    for name in ("alpha", "beta", "gamma", "lam"):
+        assert largest_z(np.log(a[name]), np.log(b[name])) < 4
 
 
 def test_fixed_values_are_constants_and_predictions_use_the_posterior(interpreted):
@@ -180,7 +220,7 @@ def test_beside_nuts_the_exposure_and_a_users_hyperparameter_are_read_again(inte
         (draws["alpha"], a),
         (draws["lam"][..., 4], (Y[4] + a) / (1 + eta[..., 4])),
     ]:
-        assert abs(found.mean() - (mass * exact).sum()) < 4 * az.mcse(found.values)
+        assert abs(found.mean() - (mass * exact).sum()) < 4 * mcse(found.values)
 
 
 def test_a_step_sees_new_data_and_zero_exposure(interpreted):
