@@ -45,7 +45,7 @@ def rows(ids: pd.DataFrame, mask: Any, values: Any = None) -> str:
     names = []
     for k in where[:_SHOWN]:
         name = " / ".join(shown(ids.iat[k, j]) for j in range(ids.shape[1]))
-        name = name if name.strip(" /") else f"number {k + 1}"
+        name = name if name.strip(" /") else f"#{k + 1}"
         if values is not None:
             name += f" ({shown(values.iloc[k] if isinstance(values, pd.Series) else values[k])})"
         names.append(name)
