@@ -24,10 +24,12 @@ from countshrink.models.observations import Array, Observations
 #: Told the stage's name and the share of it that is done.
 Progress = Callable[[str, float], None]
 
-_LATTICE_FROM = 5_000
+_LATTICE_FROM = 1_000
 #: How far the lattice's log likelihood may vary from the units' own, across the posterior.
-_LATTICE_TOLERANCE = 0.02
+_LATTICE_TOLERANCE = 0.01
 _GOOD_EFFICIENCY = 0.72
+#: Chains take more steps a draw until every parameter has this many effective draws a draw.
+_GOOD_MIXING = 0.42
 _MAX_ROUNDS, _MAX_STEPS, _BURN_IN = 12, 24, 25
 
 
@@ -81,8 +83,8 @@ class _Adaptation:
             log_weights = np.minimum(log_weights, cap)
         self.proposal = fit_mixture(self.z, _normalise(log_weights), self.target.head, self.laplace)
 
-    def run(self, least: int, progress: Progress) -> float:
-        """Adapt on at least this many draws. Returns the last measured efficiency."""
+    def run(self, least: int, progress: Progress) -> None:
+        """Adapt on at least this many draws."""
         size, history = max(64 * max(self.target.size, 4), least // 4), [0.0, 0.0]
         for done in range(_MAX_ROUNDS):
             progress("Adapting", done / _MAX_ROUNDS)
@@ -93,7 +95,6 @@ class _Adaptation:
             stalled = done >= 4 and 0.4 < history[-1] < history[-3] + 0.03
             if done and len(self.z) >= least and (history[-1] > _GOOD_EFFICIENCY or stalled):
                 break
-        return history[-1]
 
 
 def _find_modes(target: Target) -> list[Mode]:
@@ -138,22 +139,60 @@ def _lattice_error(target: Target, exact: list[Likelihood], z: Array) -> float:
     return float(np.ptp(heights[near] - target(z[near], exact)))
 
 
-def _metropolis(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
+def _metropolis(log_weights: Array, exponentials: Array) -> np.ndarray:
     """Which proposal one chain holds after each step."""
     held, state, current = [], 0, -math.inf
-    thresholds = log_weights + rng.standard_exponential(len(log_weights))
-    for k, (weight, threshold) in enumerate(
-        zip(log_weights.tolist(), thresholds.tolist(), strict=True)
-    ):
+    pairs = zip(log_weights.tolist(), (log_weights + exponentials).tolist(), strict=True)
+    for k, (weight, threshold) in enumerate(pairs):
         if threshold > current:
             state, current = k, weight
         held.append(state)
     return np.array(held)
 
 
-def _steps_needed(efficiency: float) -> int:
-    """Metropolis steps a draw. A step is worth about ``e / (2 - e)`` independent draws."""
-    return min(math.ceil(0.47 * (2 - efficiency) / efficiency), _MAX_STEPS)
+def _mixing(target: Target, z: Array) -> float:
+    """The least bulk effective sample size a draw."""
+    from arviz_stats.base import array_stats
+
+    if z.shape[1] < 50:
+        return 1.0
+    theta = target.theta(z.reshape(-1, target.size))[0]
+    columns = np.column_stack(list(theta.values())).T.reshape(-1, *z.shape[:2])
+    moving = columns[np.ptp(columns, axis=(1, 2)) > 0]
+    return float(array_stats.ess(moving, method="bulk").min() / z[..., 0].size) if len(moving) else 0
+
+
+def _run_chains(
+    adaptation: _Adaptation, chains: int, draws: int, progress: Progress
+) -> tuple[Array, dict[str, np.ndarray], float]:
+    """The chains' states, their statistics, and how well they mixed."""
+    target, rng, length = adaptation.target, adaptation.rng, _BURN_IN + draws
+    batches: list[Array] = []
+    steps, refits = 1, 2
+    while True:
+        while len(batches) < steps:
+            z = adaptation.proposal.draw(chains * length, rng)
+            heights, size = np.empty(len(z)), max(512, 2_000_000 // target.work)
+            for start in range(0, len(z), size):
+                progress("Sampling", (len(batches) + start / len(z)) / steps)
+                heights[start : start + size] = target(z[start : start + size])
+            log_weights = heights - adaptation.proposal.log_density(z)
+            if refits and not batches and _efficiency(log_weights) < 0.35:
+                # The run found weight that adaptation missed, so it counts as adaptation.
+                adaptation.learn(z[:10_000], heights[:10_000])
+                refits -= 1
+                continue
+            batch = np.column_stack([heights, log_weights, rng.standard_exponential(len(z)), z])
+            batches.append(batch.reshape(chains, length, -1))
+        run = np.concatenate(batches, axis=1)
+        held = np.array([_metropolis(chain[:, 1], chain[:, 2]) for chain in run])
+        kept = np.take_along_axis(run, held[:, steps - 1 :: steps][:, _BURN_IN:, None], axis=1)
+        mixing = _mixing(target, kept[..., 3:])
+        if mixing >= _GOOD_MIXING or steps == _MAX_STEPS:
+            moved = (held == np.arange(length * steps)).reshape(chains, -1, steps)[:, _BURN_IN:]
+            stats = {"lp": kept[..., 0], "acceptance_rate": moved.mean(2)}
+            return kept[..., 3:], stats | {"n_steps": np.full((chains, draws), steps)}, mixing
+        steps = min(math.ceil(steps * min(_GOOD_MIXING / (mixing + 1e-9), 2)), _MAX_STEPS)
 
 
 def sample(
@@ -171,34 +210,15 @@ def sample(
     problems = []
     with workers(cores) as run:
         target = Target(hierarchy, data, run)
-        if target.size == 0:
-            z, stats = np.zeros((chains * draws, 0)), {}
-        else:
+        z, stats = np.zeros((chains * draws, 0)), dict[str, np.ndarray]()
+        if target.size:
             progress("Finding the mode", 0.0)
             modes, exact = _locate(target, data)
             adaptation = _Adaptation(target, modes, rng)
-            steps = _steps_needed(adaptation.run((tune or 0) * chains, progress))
-            for retries in (2, 1, 0):
-                length = (_BURN_IN + draws) * steps
-                z = adaptation.proposal.draw(chains * length, rng)
-                heights = np.empty(len(z))
-                for part in np.array_split(
-                    np.arange(len(z)), min(1 + len(z) * len(data) // 10**6, 20)
-                ):
-                    progress("Sampling", part[0] / len(z) if len(part) else 1.0)
-                    heights[part] = target(z[part])
-                log_weights = heights - adaptation.proposal.log_density(z)
-                # A long run can find weight that adaptation missed. It then counts as adaptation.
-                needed = _steps_needed(_efficiency(log_weights))
-                if needed <= steps or not retries:
-                    break
-                adaptation.learn(z[:20_000], heights[:20_000])
-                steps = steps if retries == 2 else needed
-            held = np.array([_metropolis(w, rng) for w in log_weights.reshape(chains, length)])
-            moved = (held == np.arange(length)).reshape(chains, -1, steps)[:, _BURN_IN:]
-            held = (held + length * np.arange(chains)[:, None])[:, steps - 1 :: steps][:, _BURN_IN:]
-            z, stats = z[held.ravel()], {"lp": heights[held], "acceptance_rate": moved.mean(2)}
-            if _efficiency(log_weights) * steps < 0.1:
+            adaptation.run((tune or 0) * chains, progress)
+            z, stats, mixing = _run_chains(adaptation, chains, draws, progress)
+            z = z.reshape(-1, target.size)
+            if mixing < 0.1:
                 problems.append("the proposal does not fit the posterior")
             probes = z[:: max(len(z) // 8, 1)]
             if target.terms is not exact and _lattice_error(target, exact, probes) > 0.1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from countshrink.custom_samplers.marginal import SortedUnits, Theta, at_least
 from countshrink.custom_samplers.threads import Run, batch_size
@@ -18,7 +19,9 @@ SHAPE_RANGE = (1e-6, 1e9)
 
 
 def _constrain(z: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
-    """A value inside ``bounds``, near ``exp(z)`` away from them, and its log Jacobian."""
+    """A value inside ``bounds``, near ``exp(z)`` if they are far apart, and its log Jacobian."""
+    if bounds == (0.0, 1.0):  # On a log scale, a probability near zero would have a long tail.
+        return special.ndtr(z), -(z**2 + np.log(2 * np.pi)) / 2
     softplus, log_x, log_slope = NUMPY.softplus, z, 0.0
     lower, upper = (np.log(end) if end else -np.inf for end in bounds)
     if lower > -np.inf:
@@ -71,12 +74,17 @@ class Target:
         self._x_mean, self._x_sd = data.X.mean(0), data.X.std(0)
         self._log_reference = np.log(data.reference_rate)
 
+    @property
+    def work(self) -> int:
+        """How many integrals one evaluation stands for."""
+        return sum(len(term.units) for term in self.terms)
+
     def start(self) -> Array:
         """A point of positive density."""
         z = np.zeros(self.size)
         for k, name in enumerate(self.shapes):
             lower, upper = self.hierarchy.hyper[name].bounds
-            z[k] = np.log(np.clip(0.05 if upper <= 1 else 3.0, lower, upper))
+            z[k] = -1.5 if upper == 1 else np.log(np.clip(3.0, lower, upper))
         if self.ridge:
             z[:2] = z[0] - z[1], -np.logaddexp(-z[0], -z[1])
         return z
