@@ -14,14 +14,19 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import njit, types
+from numba.extending import intrinsic
 
+from countshrink.custom_samplers.compiling import kernel, vectorised
+from countshrink.custom_samplers.special_kernels import fast_exp, softplus_rest
 from countshrink.models.observations import Array
 
 Generator = np.random.Generator
 # What Python never calls needs no wrapper, which saves time in compiling.
-entry = njit(cache=True, error_model="numpy")
-inner = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_INNER: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner = njit(**_INNER)
+# Reordering lets the sums over units use vector instructions.
+summing = njit(**_INNER, fastmath={"reassoc", "contract", "nsz"})
 
 PG, IG, EH, IGEH = range(4)
 #: Positions in ``theta``.
@@ -65,9 +70,41 @@ class Problem(NamedTuple):
     coef_sd: Array
 
 
-@inner
+@intrinsic
+def _split(typing_context: Any, value: Any) -> Any:
+    """A positive number's binary exponent, and its mantissa from 1 to 2."""
+    pair = types.UniTuple(types.float64, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide, narrow = (context.get_value_type(t) for t in (types.int64, types.int32))
+        bits = builder.bitcast(args[0], wide)
+        exponent = builder.sub(builder.trunc(builder.lshr(bits, wide(52)), narrow), narrow(1023))
+        mantissa = builder.or_(builder.and_(bits, wide(2**52 - 1)), wide(1023 << 52))
+        parts = [builder.sitofp(exponent, args[0].type), builder.bitcast(mantissa, args[0].type)]
+        return context.make_tuple(builder, pair, parts)
+
+    return pair(types.float64), generate
+
+
+@vectorised
+def fast_log(x: float) -> float:
+    """``log(x)`` for a positive ``x``, in a form that lets a loop be vectorised."""
+    exponent, mantissa = _split(x)
+    return exponent * math.log(2.0) + softplus_rest(mantissa - 1.0)
+
+
+@vectorised
+def exp_rest(x: float) -> float:
+    """``exp(x) - 1 - x``, with its digits kept near 0."""
+    series = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320)))
+    series = x * x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * series)))
+    direct = fast_exp(x if x < 690.0 else 690.0) - 1.0 - (x if x < 690.0 else 0.0)
+    return series if abs(x) < 0.1 else direct
+
+
+@vectorised
 def softplus(x: float) -> float:
-    return max(x, 0.0) + math.log1p(math.exp(-abs(x)))
+    return (x if x > 0.0 else 0.0) + softplus_rest(fast_exp(-abs(x)))
 
 
 @inner
@@ -78,7 +115,7 @@ def log_gamma_variate(rng: Generator, shape: float) -> float:
     return math.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential() / shape
 
 
-@entry
+@kernel
 def log_gig_variate(rng: Generator, p: float, log_a: float, log_b: float) -> float:
     """The log of a draw from the density ``u^(p - 1) exp(-(a u + b / u) / 2)``.
 
@@ -115,7 +152,7 @@ def log_gig_variate(rng: Generator, p: float, log_a: float, log_b: float) -> flo
             return sign * (x + math.log(2 * up) - log_a)
 
 
-@entry
+@kernel
 def table_count(rng: Generator, reach: Array, alpha: float) -> int:
     """The sum of the units' table counts. Customer ``j`` opens a table w.p. alpha / (alpha + j)."""
     total = 0
@@ -205,16 +242,16 @@ def fill_log_eta(m: Problem, theta: Array, log_eta: Array) -> None:
         log_eta[i] = total
 
 
-@inner
+@vectorised
 def log_count(x: float, y: float, alpha: float) -> float:
     """The negative binomial's log kernel at ``x = log(eta u / beta)``."""
-    return -(y + alpha) * math.log(1 + math.exp(-abs(x))) - (alpha * x if x > 0 else -y * x)
+    return (-alpha if x > 0.0 else y) * x - (y + alpha) * softplus_rest(fast_exp(-abs(x)))
 
 
-@inner
+@vectorised
 def log_ig(t: float, gamma: float) -> float:
     """IG's log density of ``log u``, without its constant."""
-    return -gamma * (t + math.expm1(-t))
+    return -gamma * exp_rest(-t)
 
 
 @inner
@@ -222,11 +259,12 @@ def log_ig_constant(gamma: float) -> float:
     return gamma * (math.log(gamma) - 1) - math.lgamma(gamma)
 
 
-@inner
+@vectorised
 def log_eh(t: float, gamma: float) -> float:
     """EH's log density of ``log u``, without its constant, ``log gamma``."""
-    log1p_u = softplus(t)
-    return t - log1p_u - (1 + gamma) * math.log(1 + log1p_u)
+    rest = softplus_rest(fast_exp(-abs(t)))
+    below, above = (0.0, t) if t > 0.0 else (t, 0.0)
+    return below - rest - (1 + gamma) * fast_log(1 + above + rest)
 
 
 @inner
@@ -277,7 +315,7 @@ def displace(m: Problem, move: int, d: float, theta: Array, new: Array) -> None:
     aim_beta(m, new, b)
 
 
-@inner
+@summing
 def log_along(
     m: Problem, move: int, old: Array, new: Array, units: Array, shape: float, rate: float
 ) -> float:
@@ -286,7 +324,7 @@ def log_along(
     if total == -np.inf:
         return total
     t, log_lam, log_eta = units[LOG_U], units[LOG_LAM], units[LOG_ETA]
-    is_eh, held, moved = units[IS_EH], units[HELD], units[MOVED]
+    is_eh, held, moved, y = units[IS_EH], units[HELD], units[MOVED], m.y
     alpha, gamma, b, n = math.exp(new[ALPHA]), math.exp(new[GAMMA]), log_beta(m, new), len(t)
     if move == DRAW_BETA:
         return total + shape * b - math.exp(b + rate)
@@ -307,20 +345,24 @@ def log_along(
         mean, sd, tail = log_gamma_mean(new[ALPHA]), log_gamma_sd(new[ALPHA]), eh_gamma(m, new)
         eh_constant = log_ig_constant(alpha) + math.log(sd)
         ig_constant = math.lgamma(alpha + gamma) - math.lgamma(alpha) - math.lgamma(gamma)
-        for i in range(n):
-            moved[i] = t[i]
-            if is_eh[i]:
-                noise = mean + sd * held[i]
-                moved[i] = log_lam[i] + b - new[ALPHA] - noise
-                total += eh_constant + log_ig(-noise, alpha) + log_eh(moved[i], tail)
-            else:
-                total += ig_constant + log_count(log_lam[i] + b - new[GAMMA], alpha, gamma)
+        shift = b - new[ALPHA]
+        for i in range(0 if m.kind == IG else n):
+            noise = mean + sd * held[i]
+            to = log_lam[i] + shift - noise
+            term = eh_constant + log_ig(-noise, alpha) + log_eh(to, tail)
+            total += term if is_eh[i] else 0.0
+            moved[i] = to
+        shift = b - new[GAMMA]
+        for i in range(0 if m.kind == EH else n):
+            term = ig_constant + log_count(log_lam[i] + shift, alpha, gamma)
+            total += 0.0 if is_eh[i] else term
         return total
     if move == SLIDE_GAMMA_MEANS:
         shift = b - log_beta(m, old)
+        total += n * new[GAMMA]
         for i in range(n):
             moved[i] = t[i] + shift
-            total += new[GAMMA] + log_eh(moved[i], gamma)
+            total += log_eh(moved[i], gamma)
         return total
     if move == SLIDE_ALPHA:
         for k in range(len(m.distinct)):
@@ -329,18 +371,19 @@ def log_along(
         assign(moved, t)
     elif m.kind == EH:
         for i in range(n):
-            log1p_u = math.expm1(held[i] / gamma)
-            moved[i] = log1p_u if log1p_u > 40 else math.log(math.expm1(log1p_u))
+            log1p_u = held[i] / gamma + exp_rest(held[i] / gamma)
+            log_u = fast_log(log1p_u + exp_rest(log1p_u))
+            moved[i] = log1p_u if log1p_u > 40 else log_u
     else:
         mean, sd = -log_gamma_mean(new[GAMMA]), log_gamma_sd(new[GAMMA])
         constant = log_ig_constant(gamma) + math.log(sd)
         for i in range(n):
-            moved[i] = t[i]
-            if not is_eh[i]:
-                moved[i] = mean + sd * held[i]
-                total += constant + log_ig(moved[i], gamma)
+            stays, to = t[i], mean + sd * held[i]
+            term = constant + log_ig(to, gamma)
+            moved[i] = stays if is_eh[i] else to
+            total += 0.0 if is_eh[i] else term
     for i in range(n):
-        total += log_count(log_eta[i] + moved[i] - b, m.y[i], alpha)
+        total += log_count(log_eta[i] + moved[i] - b, y[i], alpha)
     return total
 
 
@@ -375,30 +418,37 @@ def slide(
         displace(m, move, d, theta, new)
         if log_along(m, move, theta, new, units, shape, rate) > level:
             assign(theta, new)
-            if move > SLIDE_ALPHA:
+            # Where an IG u was integrated out, it is drawn again before anything reads it.
+            if move > SLIDE_ALPHA and (move < SLIDE_NOISE or m.kind != IG):
                 assign(t, units[MOVED])
             return
         low, high = (d, high) if d < 0 else (low, d)
 
 
-@inner
+@summing
 def walk_u(rng: Generator, m: Problem, theta: Array, units: Array) -> None:
     """Metropolis steps for each ``log u``. Given its rate, ``u`` hardly moves if alpha is large."""
     alpha, gamma, b = math.exp(theta[ALPHA]), math.exp(theta[GAMMA]), log_beta(m, theta)
     tail, bulk = eh_gamma(m, theta), 1 / log_gamma_sd(theta[GAMMA]) ** 2
-    for i in range(len(m.y)):
-        t, y, shift, is_eh = units[LOG_U, i], m.y[i], units[LOG_ETA, i] - b, units[IS_EH, i]
-        step = 2.4 / math.sqrt((0.3 if is_eh else bulk) + y * alpha / (y + alpha))
-        here = (log_eh(t, tail) if is_eh else log_ig(t, gamma)) + log_count(shift + t, y, alpha)
-        for _ in range(2):
+    t, log_eta, is_eh, y = units[LOG_U], units[LOG_ETA], units[IS_EH], m.y
+    steps, slack = units[HELD], units[MOVED]
+    for _ in range(3):
+        for i in range(len(y)):
             # No step is wasted on a very short distance.
             z = 2 * rng.random() - 1
-            to = t + step * (z + math.copysign(0.4, z))
-            there = log_eh(to, tail) if is_eh else log_ig(to, gamma)
-            there += log_count(shift + to, y, alpha)
-            if there - here > -rng.standard_exponential():
-                t, here = to, there
-        units[LOG_U, i] = t
+            steps[i], slack[i] = z + math.copysign(0.4, z), rng.standard_exponential()
+        for i in range(len(y)):
+            steps[i] *= 2.4 / np.sqrt((0.3 if is_eh[i] else bulk) + y[i] * alpha / (y[i] + alpha))
+            x = log_eta[i] - b + t[i]
+            slack[i] += log_count(x + steps[i], y[i], alpha) - log_count(x, y[i], alpha)
+        for i in range(0 if m.kind == IG else len(y)):
+            gain = log_eh(t[i] + steps[i], tail) - log_eh(t[i], tail)
+            slack[i] += gain if is_eh[i] else 0.0
+        for i in range(0 if m.kind == EH else len(y)):
+            gain = log_ig(t[i] + steps[i], gamma) - log_ig(t[i], gamma)
+            slack[i] += 0.0 if is_eh[i] else gain
+        for i in range(len(y)):
+            t[i] += steps[i] if slack[i] > 0 else 0.0
 
 
 @inner
@@ -590,16 +640,16 @@ def laplace(rng: Generator, m: Problem, move: int, theta: Array, units: Array) -
     return True
 
 
-@inner
+@summing
 def conditional(
     rng: Generator, m: Problem, move: int, theta: Array, units: Array
 ) -> tuple[float, float]:
     """The shape and rate that the data add to a hyperparameter's gamma. Beta's rate is a log."""
     t, n, alpha, b = units[LOG_U], len(m.y), math.exp(theta[ALPHA]), log_beta(m, theta)
-    total = 0.0
+    total, log_eta = 0.0, units[LOG_ETA]
     if move == DRAW_ALPHA:
         for i in range(n):
-            total += softplus(units[LOG_ETA, i] + t[i] - b)
+            total += softplus(log_eta[i] + t[i] - b)
         return float(table_count(rng, m.reach, alpha)), total
     if move == DRAW_W:
         for i in range(n):
@@ -613,7 +663,7 @@ def conditional(
             total += math.exp(units[LOG_LAM, i] - t[i] - top)
         return n * alpha, top + math.log(total)
     for i in range(n):
-        total += math.log1p(softplus(t[i]))
+        total += fast_log(1 + softplus(t[i]))
     return float(n), total
 
 
@@ -640,7 +690,7 @@ def draw_units(rng: Generator, m: Problem, move: int, theta: Array, units: Array
             t[i] = log_rate - log_gamma_variate(rng, gamma + alpha)
 
 
-@entry
+@kernel
 def run(rng: Generator, m: Problem, plan: Any, sweeps: int, theta: Array, units: Array) -> float:
     """Run sweeps in place, and return the share of Metropolis proposals for ``theta`` accepted."""
     fill_log_eta(m, theta, units[LOG_ETA])

@@ -9,6 +9,7 @@ import pymc as pm
 
 from countshrink.custom_samplers.gibbs import Gibbs
 from countshrink.custom_samplers.gibbs_compiled import compiled_kind
+from countshrink.custom_samplers.gibbs_kernels import IG, IGEH
 from countshrink.custom_samplers.running import default_cores, quiet_pymc, require_every_draw
 from countshrink.models.builder import build
 from countshrink.models.hierarchy import Hierarchy
@@ -18,8 +19,9 @@ BURN_IN = 200
 
 
 def _default_sweeps(hierarchy: Hierarchy, size: int) -> int:
-    """Few units leave a long flat ridge to cross, and their sweeps cost little."""
-    return 2 if compiled_kind(hierarchy.prior) is None else min(8, max(3, 1000 // size))
+    """An IG part has a long ridge to cross, and with few units its sweeps cost little."""
+    has_ridge = compiled_kind(hierarchy.prior) in (IG, IGEH)
+    return min(8, max(3, 1600 // size)) if has_ridge else 2
 
 
 def sample(

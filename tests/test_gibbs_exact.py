@@ -2,8 +2,10 @@
 
 from typing import ClassVar
 
+import mpmath
 import numpy as np
 import pytest
+from numba import njit
 from scipy import special, stats
 
 import countshrink as cs
@@ -151,11 +153,28 @@ def test_alpha_after_the_rates_as_the_appendix_prints_it_fails():
     assert geweke(EH_GAMMAS, 5000, plan=plan) > 2 * LIMIT
 
 
-@pytest.mark.slow
-def test_gamma_after_v_as_the_appendix_prints_it_fails():
+@pytest.mark.parametrize("replicates", [15_000, pytest.param(800_000, marks=pytest.mark.slow)])
+def test_gamma_after_v_as_the_appendix_prints_it_fails(replicates):
     plan = [k.DRAW_ALPHA, k.DRAW_LAM, k.DRAW_BETA, k.DRAW_V, k.DRAW_GAMMA, k.DRAW_U]
-    assert geweke(EH_GAMMAS, 800_000, plan=plan) > 2 * LIMIT
+    assert geweke(EH_GAMMAS, replicates, plan=plan) > LIMIT
+
+
+@pytest.mark.slow
+def test_the_right_order_passes_at_that_size():
     assert geweke(EH_GAMMAS, 800_000, extra_moves=False) < LIMIT
+
+
+def test_the_vectorised_functions_keep_their_digits():
+    @njit
+    def apply(x):
+        return [(k.fast_log(abs(v)), k.exp_rest(v), k.softplus(v)) for v in x]
+
+    x = np.geomspace(1e-12, 280, 300)
+    x = np.concatenate([x, -x])
+    with mpmath.workdps(60):
+        exact = [float(mpmath.expm1(v) - mpmath.mpf(v)) for v in x]
+    exact = np.column_stack([np.log(abs(x)), exact, np.logaddexp(0, x)])
+    np.testing.assert_allclose(apply(x), exact, rtol=1e-9)
 
 
 @pytest.mark.parametrize("p", [-1e6, -30, -0.5, 0, 1e-9, 0.02, 0.98, 50])

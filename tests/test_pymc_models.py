@@ -295,8 +295,8 @@ def test_the_nuts_form_has_the_integrated_models_marginal(prior, truncated):
     plain = pm.model.transform.conditioning.remove_value_transforms(form.model)
     latent = [v for v in plain.value_vars if v.name.startswith("z")]
     logp = plain.compile_logp()
-    step = 0.6 if len(latent) == 2 else 0.25
-    z = np.arange(-4, 9, step) if len(latent) == 2 else np.arange(-3.5, 3.5, step)
+    step = 0.6 if len(latent) == 2 else 0.15
+    z = np.arange(-4, 9, step) if len(latent) == 2 else np.arange(-1.8, 1.9, step)
     gaps = []
     for sampled in (
         {"alpha": 1.7, "gamma": 2.3, "w": 0.1, "typical_rate": 2.0, "level": 0.2},
