@@ -5,10 +5,14 @@ from __future__ import annotations
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
 from countshrink.models.empirical import KW, ML, GHEmpirical
+from countshrink.models.geh import GEH
+from countshrink.models.gh import GH
 from countshrink.models.ig import IG
+from countshrink.models.ig_mean import IGMean
 from countshrink.models.igeh import IGEH
 from countshrink.models.pg import PG
 from countshrink.models.prior import Prior
+from countshrink.models.tpb import TPB
 
 DEFAULT = "igeh"
 
@@ -19,6 +23,10 @@ PRIORS: dict[str, type[Prior]] = {
         PG,
         IG,
         EH,
+        GH,
+        IGMean,
+        TPB,
+        GEH,
         GHEmpirical,
         KW,
         ML,

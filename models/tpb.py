@@ -1,0 +1,57 @@
+"""TPB: the three-parameter beta prior of the paper's supplement."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.normaliser import log_sum, nodes, with_node_axis
+from countshrink.models.ops import NUMPY, Ops
+from countshrink.models.prior import Params, Prior
+
+
+def _log_kernel(x: Any, a: Any, b: Any, gamma: Any, excess: Any, xp: Ops) -> Any:
+    log_share = -xp.softplus(-x)
+    return a * log_share + b * (log_share - x) - gamma * xp.log1p(excess * xp.exp(log_share))
+
+
+def log_tpb(t: Any, a: Any, b: Any, gamma: Any, log_phi: Any, xp: Ops) -> Any:
+    """The log density of ``log u``, for ``u^(a-1) (1 + phi u)^-gamma (1 + u)^(gamma-a-b)``."""
+    # Inverting u swaps a with b and inverts phi. With phi at least 1, no large terms cancel.
+    upright = xp.asarray(log_phi) >= 0
+    sign = xp.where(upright, 1.0, -1.0)
+    a, b = xp.where(upright, a, b), xp.where(upright, b, a)
+    values = a, b, gamma, xp.expm1(sign * log_phi)
+    a, b, gamma, excess = with_node_axis(xp, *values)
+    left = -xp.log1p((b + gamma * excess) / (1 + a) + excess) - 1
+    x, log_weights = nodes(left, xp.log1p(a / (1 + b)) + 1, a, b, xp)
+    log_total = log_sum(_log_kernel(x, a, b, gamma, excess, xp) + log_weights, xp)
+    return _log_kernel(sign * t, *values, xp) - log_total
+
+
+class TPB(Prior):
+    """``π(u) ∝ u^(a0-1) (1 + phi0 u)^-gamma0 (1 + u)^(gamma0-a0-b0)``, with a bias of ``-b0``.
+
+    The supplement gives this density to ``u / beta``, so that ``beta`` cancels out of its model.
+    Here ``beta`` stays the global scale, and ``TPB(beta=1)`` is the supplement's model.
+    """
+
+    name = "tpb"
+    defaults: ClassVar = {
+        "a0": Hyperprior("LogNormal", 1.5, 1),
+        "b0": Hyperprior("LogNormal", 1, 1),
+        "phi0": Hyperprior("LogNormal", 0, 0.5),
+        "gamma0": Hyperprior("LogNormal", 0, 0.5),
+    }
+
+    def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        return log_tpb(t, p["a0"], p["b0"], p["gamma0"], xp.log(p["phi0"]), xp)
+
+    def center(self, p: Params, xp: Ops = NUMPY) -> Any:
+        # The mode of log u, where u is the positive root of a quadratic.
+        a, b, phi = p["a0"], p["b0"], p["phi0"]
+        linear = b - a * phi + p["gamma0"] * (phi - 1)
+        return xp.log(a / (b * phi)) / 2 - xp.arcsinh(linear / (2 * xp.sqrt(a * b * phi)))
+
+    def tail_index(self, p: Params) -> Any:
+        return -1 - p["b0"]
