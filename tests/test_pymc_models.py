@@ -118,7 +118,15 @@ def test_the_model_is_the_hierarchy(prior, hyperpriors, free):
     assert "lam" in pm.model_to_graphviz(model).source
 
 
-def test_censoring_is_given_the_rate_and_truncation_selects_whole_units():
+def test_a_censored_model_has_a_finite_gradient_far_from_the_data():
+    _, model = make(cs.PG(), RANGES)
+    point, gradient = model.initial_point(), model.compile_dlogp()
+    for log_lam in (-400.0, 0.0, 12.0):
+        assert np.isfinite(gradient(point | {"lam_log__": np.full(5, log_lam)})).all()
+
+
+@pytest.mark.parametrize("both_forms", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_censoring_is_given_the_rate_and_truncation_selects_whole_units(both_forms):
     data = replace(RANGES, truncated=2)
     shifts = np.log(ETA / 0.8)
     listed = [adaptive(cs.EH(), VALUES, 1.7, s, 2, np.inf) for s in shifts]
@@ -126,6 +134,8 @@ def test_censoring_is_given_the_rate_and_truncation_selects_whole_units():
     expected = np.log(counts.sf(data.lower - 1) - counts.sf(data.upper)) - listed
     _, model = make(cs.EH(), data)
     np.testing.assert_allclose(log_terms(model, VALUES)["y"], expected, atol=1e-6)
+    if not both_forms:
+        return
 
     _, model = make(cs.EH(), data, integrated=True)
     assert [rv.name for rv in model.free_RVs] == ["alpha", "gamma", "coef", "beta"]
@@ -276,6 +286,8 @@ def test_bad_arguments_in_a_users_model():
     with pm.Model():
         with pytest.raises(cs.InputError, match="dims= or shape="):
             cs.ShrinkageRate("a")
+        with pytest.raises(cs.InputError, match="PyMC model"):
+            cs.ShrinkageRate("a", "kw", shape=2)
         with pytest.raises(cs.InputError, match="reference_rate"):
             cs.ShrinkageRate("a", shape=2, reference_rate=0)
         with pytest.raises(cs.InputError, match=r"position 1 holds 2\.5"):

@@ -85,7 +85,7 @@ def test_the_reference_check_rejects_another_hyperprior(shared, interpreted):
         pytest.param("authors_example", "eh", {}, marks=slow),
         pytest.param("authors_example", "ig", {"draws": 10_000}, marks=slow),
         pytest.param("tokyo", "pg", {}, marks=slow),
-        pytest.param("tokyo", "eh", {}, marks=slow),
+        pytest.param("tokyo", "eh", {"draws": 2000}, marks=slow),
         pytest.param("tokyo", "ig", {"draws": 2000}, marks=slow),
     ],
 )
