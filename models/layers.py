@@ -36,7 +36,7 @@ class RateTag:
 def hierarchy_for_user(prior: str | Prior, hyperpriors: str, reference_rate: float) -> Hierarchy:
     """Settle the hyperpriors for a user's own model, which holds any covariates itself."""
     prior = get_prior(prior)
-    prior.require_generative("PyMC model")
+    prior.require_generative("A PyMC model")
     if "coef" in prior.settings:
         raise InputError("coef has no meaning here. Put your own coefficients in the exposure.")
     if not 0 < reference_rate < np.inf:
