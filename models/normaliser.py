@@ -8,7 +8,7 @@ import numpy as np
 
 from countshrink.models.ops import Ops
 
-_NODES = 256
+_NODES = 160
 #: A tail is followed until it has fallen this far, in logarithms.
 _DEPTH = 30.0
 

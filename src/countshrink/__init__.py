@@ -23,6 +23,7 @@ _PUBLIC: dict[str, str | None] = {
     "expected_from_strata": "input",
     "expected_from_margins": "input",
     "datasets": None,
+    "study": None,
     "InputError": "errors",
     "CountshrinkWarning": "errors",
     "Prior": "models.prior",

@@ -22,6 +22,7 @@ COMMANDS = [
     "fit",
     "score",
     "demo",
+    "study",
 ]
 
 _EXAMPLES = """\

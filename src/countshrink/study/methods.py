@@ -1,0 +1,86 @@
+"""The methods that a study compares.
+
+A method is a function of ``(y, exposure, rng)`` that returns a frame or a dict with a value for
+each unit under ``rate``. It may add ``rate_lower`` and ``rate_upper``, a 95% interval, and
+``above_1`` and ``above_2``, its 5% false-discovery lists of rates above 1 and above 2.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from countshrink.errors import CountshrinkWarning
+from countshrink.fit import Fit
+from countshrink.model import Model
+from countshrink.models.observations import Array
+from countshrink.models.prior import Prior
+from countshrink.sampling import Settings, sample
+
+Method = Callable[[Array, Array, np.random.Generator], Mapping[str, Any]]
+
+FDR = 0.05
+THRESHOLDS = (1, 2)
+
+
+def benjamini_hochberg(p_values: Array, fdr: float) -> np.ndarray:
+    """Which hypotheses the step-up rule rejects."""
+    ordered = np.sort(p_values)
+    passed = ordered[ordered <= fdr * np.arange(1, len(ordered) + 1) / len(ordered)]
+    return p_values <= passed.max(initial=-1.0)
+
+
+@dataclass(frozen=True)
+class PriorMethod:
+    """A method that is one of countshrink's fits, with one chain of ``draws``.
+
+    Its lists are those of :meth:`Fit.hotspots` with ``baseline=1``. Under ``"ml"`` they are exact
+    one-sided Poisson tests with Benjamini and Hochberg's rule.
+    """
+
+    prior: str | Prior
+    hyperpriors: str = "default"
+    draws: int = 400
+
+    def fit(
+        self,
+        y: Array,
+        exposure: Array,
+        rng: np.random.Generator,
+        sampler: str = "auto",
+        tune: int | None = None,
+        **options: Any,
+    ) -> Fit:
+        """The fit, on one core and with no verdict."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", CountshrinkWarning)  # Cautions are for real data.
+            model = Model.from_arrays(y, exposure, prior=self.prior, hyperpriors=self.hyperpriors)
+        settings = Settings.checked(model, sampler, self.draws, tune, 1, rng, 1.0)
+        return sample(model, settings, 1, False, options)
+
+    def __call__(self, y: Array, exposure: Array, rng: np.random.Generator) -> dict[str, Any]:
+        fit = self.fit(y, exposure, rng)
+        found: dict[str, Any] = {"troubled": bool(fit._chains.problems)}
+        for threshold in THRESHOLDS:
+            table = fit.table(fdr=FDR, threshold=threshold)
+            flags = table["hotspot"].to_numpy()
+            if fit.model.prior.name == "ml":
+                flags = benjamini_hochberg(1 - table["prob_exceed"].to_numpy(), FDR)
+            found[f"above_{threshold}"] = flags
+        return found | {k: table[k].to_numpy() for k in ("rate", "rate_lower", "rate_upper")}
+
+
+#: The paper's six methods as it ran them, and countshrink's default.
+METHODS: dict[str, Method] = {
+    "IG": PriorMethod("ig", "paper"),
+    "EH": PriorMethod("eh", "paper"),
+    "GH": PriorMethod("gh-eb"),
+    "PG": PriorMethod("pg", "paper"),
+    "KW": PriorMethod("kw"),
+    "ML": PriorMethod("ml"),
+    "IGEH": PriorMethod("igeh"),
+}
