@@ -27,7 +27,7 @@ def _log_total(rise: Any, shift: Any, slope: Any, fall: Any, xp: Ops) -> Any:
     exact_tail = (-fall * xp.log1p(slope * right) - xp.log(slope * fall))[..., 0]
     kernel = _log_kernel(x, rise, shift, slope, fall, xp)
     both = xp.logaddexp(log_sum(kernel + log_weights, xp), exact_tail)
-    return both + xp.log1p(-xp.exp(log_sum(tail + log_weights, xp) - both))
+    return both + xp.log1p(-xp.exp(log_sum(tail + log_weights, xp, least=0) - both))
 
 
 class GEH(Prior):

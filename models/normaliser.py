@@ -11,6 +11,8 @@ from countshrink.models.ops import Ops
 _NODES = 160
 #: A tail is followed until it has fallen this far, in logarithms.
 _DEPTH = 30.0
+#: A normal density whose sum is this many times its largest term is summed to 5e-7.
+_RESOLVED = 2.2
 
 
 def with_node_axis(xp: Ops, *values: Any) -> list[Any]:
@@ -32,7 +34,17 @@ def nodes(left: Any, right: Any, left_rate: Any, right_rate: Any, xp: Ops) -> tu
     return z + rise - fall, xp.log(step * (1 + rise + fall))
 
 
-def log_sum(terms: Any, xp: Ops) -> Any:
-    """``logsumexp`` over the last axis, at a fraction of SciPy's cost."""
+def even_nodes(middle: Any, reach: Any, xp: Ops) -> tuple[Any, Any]:
+    """As many nodes again, for an integrand that is negligible beyond ``reach`` of ``middle``."""
+    return middle + reach * np.linspace(-1, 1, _NODES), xp.log(2 * reach / (_NODES - 1))
+
+
+def log_sum(terms: Any, xp: Ops, least: float = _RESOLVED) -> Any:
+    """``logsumexp`` over the last axis, or infinity if the sum is under ``least`` top terms.
+
+    A peak that falls between the nodes would give a normaliser that is far too small, and a
+    sampler would be drawn to the inflated density. This makes the density zero there instead.
+    """
     top = terms.max(-1)
-    return top + xp.log(xp.exp(terms - top[..., None]).sum(-1))
+    total = xp.exp(terms - top[..., None]).sum(-1)
+    return top + xp.where(total >= least, xp.log(total), np.inf)

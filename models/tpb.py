@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, ClassVar
 
 from countshrink.models.hyperpriors import Hyperprior
-from countshrink.models.normaliser import log_sum, nodes, with_node_axis
+from countshrink.models.normaliser import even_nodes, log_sum, nodes, with_node_axis
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Params, Prior
 
@@ -13,6 +13,23 @@ from countshrink.models.prior import Params, Prior
 def _log_kernel(x: Any, a: Any, b: Any, gamma: Any, excess: Any, xp: Ops) -> Any:
     log_share = -xp.softplus(-x)
     return a * log_share + b * (log_share - x) - gamma * xp.log1p(excess * xp.exp(log_share))
+
+
+def _mode(a: Any, b: Any, gamma: Any, excess: Any, xp: Ops) -> Any:
+    """The mode of ``log u``, where ``u`` is the positive root of a quadratic."""
+    phi = 1 + excess
+    linear = b - a * phi + gamma * excess
+    return xp.log(a / (b * phi)) / 2 - xp.arcsinh(linear / (2 * xp.sqrt(a * b * phi)))
+
+
+def _nodes(a: Any, b: Any, gamma: Any, excess: Any, xp: Ops) -> list[Any]:
+    left = -xp.log1p((b + gamma * excess) / (1 + a) + excess) - 1
+    wide = nodes(left, xp.log1p(a / (1 + b)) + 1, a, b, xp)
+    mode = _mode(a, b, gamma, excess, xp)
+    first, second = (xp.sigmoid(x) * xp.sigmoid(-x) for x in (mode, mode + xp.log1p(excess)))
+    curvature = (a + b - gamma) * first + gamma * second
+    narrow = even_nodes(mode, 18 / xp.sqrt(xp.maximum(curvature, 1.0)), xp)
+    return [xp.where(curvature > 10, *pair) for pair in zip(narrow, wide, strict=True)]
 
 
 def log_tpb(t: Any, a: Any, b: Any, gamma: Any, log_phi: Any, xp: Ops) -> Any:
@@ -23,8 +40,7 @@ def log_tpb(t: Any, a: Any, b: Any, gamma: Any, log_phi: Any, xp: Ops) -> Any:
     a, b = xp.where(upright, a, b), xp.where(upright, b, a)
     values = a, b, gamma, xp.expm1(sign * log_phi)
     a, b, gamma, excess = with_node_axis(xp, *values)
-    left = -xp.log1p((b + gamma * excess) / (1 + a) + excess) - 1
-    x, log_weights = nodes(left, xp.log1p(a / (1 + b)) + 1, a, b, xp)
+    x, log_weights = _nodes(a, b, gamma, excess, xp)
     log_total = log_sum(_log_kernel(x, a, b, gamma, excess, xp) + log_weights, xp)
     return _log_kernel(sign * t, *values, xp) - log_total
 
@@ -48,10 +64,7 @@ class TPB(Prior):
         return log_tpb(t, p["a0"], p["b0"], p["gamma0"], xp.log(p["phi0"]), xp)
 
     def center(self, p: Params, xp: Ops = NUMPY) -> Any:
-        # The mode of log u, where u is the positive root of a quadratic.
-        a, b, phi = p["a0"], p["b0"], p["phi0"]
-        linear = b - a * phi + p["gamma0"] * (phi - 1)
-        return xp.log(a / (b * phi)) / 2 - xp.arcsinh(linear / (2 * xp.sqrt(a * b * phi)))
+        return _mode(p["a0"], p["b0"], p["gamma0"], p["phi0"] - 1, xp)
 
     def tail_index(self, p: Params) -> Any:
         return -1 - p["b0"]

@@ -18,9 +18,9 @@ from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import GLOBALS, Params, Prior
 from countshrink.models.registry import PRIORS
 
-# The normaliser's nodes are 0.04 apart near zero and reach 1e6 either way.
+# The normaliser's nodes are 0.04 apart near zero and reach 1e9 either way.
 _STEP = 0.02
-_Z = _STEP * np.arange(-690, 691)
+_Z = _STEP * np.arange(-1036, 1037)
 _T, _LOG_WEIGHTS = 2 * np.sinh(_Z), np.log(2 * _STEP * np.cosh(_Z))
 #: The nodes between the two that measure how fast a tail falls.
 _GAP = 10
@@ -96,7 +96,8 @@ class CustomPrior(Prior):
             fall = (terms[..., inner] - terms[..., end]) / _GAP
             proper = proper & ((fall > 1e-3 * _STEP) | (terms[..., end] < -500))
             total = total + mass[..., end] / xp.expm1(xp.clip(fall, 1e-3 * _STEP, 100.0))
-        return top + xp.log(total), proper, xp.abs(imbalance) < _RESOLVED * total
+        # A narrow peak midway between two nodes would balance, but they would be all of the sum.
+        return top + xp.log(total), proper, (xp.abs(imbalance) < _RESOLVED * total) & (total > 3)
 
     def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
         p = {name: p[name] for name in self.defaults}

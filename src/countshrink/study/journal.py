@@ -44,6 +44,11 @@ def claim(
             saved = json.loads((folder / _PLAN).read_text())
         except ValueError:
             raise InputError(f"{folder / _PLAN} is damaged. Use a new folder.") from None
+        # A name is taken only once it has results, so a method that failed can be mended.
+        used = {
+            f"{kind} {r[kind]}" for r in read(folder).values() for kind in ("method", "scenario")
+        }
+        saved = {name: value for name, value in saved.items() if name in used or name == "seed"}
     elif folder.exists() and (not folder.is_dir() or any(folder.glob("[!.]*"))):
         raise InputError(f"{folder} holds something other than a study. Use a new folder.")
     if changed := [name for name in plan if saved.get(name, plan[name]) != plan[name]]:

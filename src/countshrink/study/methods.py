@@ -15,23 +15,18 @@ from typing import Any
 import numpy as np
 
 from countshrink.errors import CountshrinkWarning
+from countshrink.estimators.maximum_likelihood import ExactTests
 from countshrink.fit import Fit
 from countshrink.model import Model
 from countshrink.models.observations import Array
 from countshrink.models.prior import Prior
 from countshrink.sampling import Settings, sample
+from countshrink.table import TableOptions
 
 Method = Callable[[Array, Array, np.random.Generator], Mapping[str, Any]]
 
 FDR = 0.05
 THRESHOLDS = (1, 2)
-
-
-def benjamini_hochberg(p_values: Array, fdr: float) -> np.ndarray:
-    """Which hypotheses the step-up rule rejects."""
-    ordered = np.sort(p_values)
-    passed = ordered[ordered <= fdr * np.arange(1, len(ordered) + 1) / len(ordered)]
-    return p_values <= passed.max(initial=-1.0)
 
 
 @dataclass(frozen=True)
@@ -68,8 +63,8 @@ class PriorMethod:
         for threshold in THRESHOLDS:
             table = fit.table(fdr=FDR, threshold=threshold)
             flags = table["hotspot"].to_numpy()
-            if fit.model.prior.name == "ml":
-                flags = benjamini_hochberg(1 - table["prob_exceed"].to_numpy(), FDR)
+            if isinstance(tests := fit._summarise(TableOptions().probs, threshold), ExactTests):
+                flags = tests.q_values("high") <= FDR
             found[f"above_{threshold}"] = flags
         return found | {k: table[k].to_numpy() for k in ("rate", "rate_lower", "rate_upper")}
 
