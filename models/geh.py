@@ -39,11 +39,12 @@ class GEH(Prior):
 
     name = "geh"
     defaults: ClassVar = {
-        "gamma1": Hyperprior("LogNormal", 1.5, 1),
+        # A loose gamma1 could trade places with alpha, which bends the posterior into an L.
+        "gamma1": Hyperprior("LogNormal", 0.5, 0.3),
         "gamma2": Hyperprior("LogNormal", 0, 0.5),
         "gamma3": Hyperprior("LogNormal", 0, 0.5),
         "gamma4": Hyperprior("LogNormal", 0, 0.5),
-        "gamma5": Hyperprior("LogNormal", 2, 1),
+        "gamma5": Hyperprior("LogNormal", 2, 0.75),
     }
 
     @staticmethod

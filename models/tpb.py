@@ -54,8 +54,9 @@ class TPB(Prior):
 
     name = "tpb"
     defaults: ClassVar = {
-        "a0": Hyperprior("LogNormal", 1.5, 1),
-        "b0": Hyperprior("LogNormal", 1, 1),
+        # A loose a0 could trade places with alpha, which bends the posterior into an L.
+        "a0": Hyperprior("LogNormal", 0.5, 0.3),
+        "b0": Hyperprior("LogNormal", 1, 0.75),
         "phi0": Hyperprior("LogNormal", 0, 0.5),
         "gamma0": Hyperprior("LogNormal", 0, 0.5),
     }

@@ -100,7 +100,7 @@ def test_geh_contains_eh_however_much_mass_its_tail_holds(gamma):
 @pytest.mark.parametrize("name", ["gh", "tpb", "geh", "custom"])
 def test_no_density_is_inflated_however_far_a_sampler_strays(name):
     prior, rng = explicit(name), np.random.default_rng(4)
-    v, step = np.linspace(-16, 30, 9001, retstep=True)
+    v, step = np.linspace(-30, 30, 12_001, retstep=True)
     for _ in range(40):
         p = {k: np.exp(rng.uniform(-1, 15)) for k in some_params(prior, rng)}
         middle = np.linspace(-60, 60, 24_001)
