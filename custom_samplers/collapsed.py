@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from countshrink.custom_samplers.marginal import SortedUnits, Theta, take
-from countshrink.custom_samplers.modes import Mode, find_mode
+from countshrink.custom_samplers.modes import Mode, find_mode, follow_ridge
 from countshrink.custom_samplers.proposal import Mixture, fit_mixture, log_sum
 from countshrink.custom_samplers.target import Likelihood, Target
 from countshrink.custom_samplers.threads import batch_size, workers
@@ -27,9 +27,11 @@ Progress = Callable[[str, float], None]
 _LATTICE_FROM = 1_000
 #: How far the lattice's log likelihood may vary from the units' own, across the posterior.
 _LATTICE_TOLERANCE = 0.01
+#: A part of the posterior this far below the top, in logarithms, gets no proposals of its own.
+_DEPTH = 9.0
 _GOOD_EFFICIENCY = 0.72
 #: Chains take more steps a draw until every parameter has this many effective draws a draw.
-_GOOD_MIXING = 0.42
+_GOOD_MIXING = 0.36
 _MAX_ROUNDS, _MAX_STEPS, _BURN_IN = 12, 24, 25
 
 
@@ -58,14 +60,16 @@ class _Adaptation:
     def __init__(self, target: Target, modes: list[Mode], rng: np.random.Generator) -> None:
         self.target, self.rng = target, rng
         best = max(modes, key=lambda mode: mode.height)
-        modes = [mode for mode in modes if mode.height > best.height - 15]
+        modes = [mode for mode in modes if mode.height > best.height - _DEPTH]
+        masses = np.array([mode.height + np.linalg.slogdet(mode.root)[1] for mode in modes])
         self.laplace = best.root @ best.root.T
         self.proposal = Mixture.guarded(
-            np.full(len(modes), 1 / len(modes)),
+            _normalise(masses / 2),
             np.array([mode.mean for mode in modes]),
             np.array([mode.root @ mode.root.T for mode in modes]),
             target.head,
         )
+        self.first = self.fitted = self.proposal
         self.rounds: list[tuple[Mixture, int]] = []
         self.z, self.heights, self.cover = np.empty((0, target.size)), np.empty(0), np.empty(0)
 
@@ -81,7 +85,10 @@ class _Adaptation:
         cap = np.sort(log_weights)[-min(2 * self.target.size + 4, np.isfinite(log_weights).sum())]
         if _efficiency(log_weights) * len(log_weights) < 20 * self.target.size:
             log_weights = np.minimum(log_weights, cap)
-        self.proposal = fit_mixture(self.z, _normalise(log_weights), self.target.head, self.laplace)
+        fitted = fit_mixture(self.z, _normalise(log_weights), self.target.head, self.laplace)
+        # Each fit has gaps of its own, where a chain would stick. The others fill them.
+        self.proposal = Mixture.blend((0.65, fitted), (0.2, self.fitted), (0.15, self.first))
+        self.fitted = fitted
 
     def run(self, least: int, progress: Progress) -> None:
         """Adapt on at least this many draws."""
@@ -92,7 +99,9 @@ class _Adaptation:
             heights = self.target(z)
             history.append(_efficiency(heights - self.proposal.log_density(z)))
             self.learn(z, heights)
-            stalled = done >= 4 and 0.4 < history[-1] < history[-3] + 0.03
+            # Past some point a second step a draw costs less than a better proposal.
+            stalled = done >= 3 and 0.35 < history[-1] < history[-3] + 0.08
+            stalled |= history[-1] > 0.4 and len(self.z) > 2500
             if done and len(self.z) >= least and (history[-1] > _GOOD_EFFICIENCY or stalled):
                 break
 
@@ -105,12 +114,26 @@ def _find_modes(target: Target) -> list[Mode]:
             "and any fixed hyperparameters."
         )
     modes = [find_mode(target, start)]
-    if target.ridge:  # Either end of the ridge may hold a mode of its own.
-        for end in (-5.0, 5.0):
-            start = np.append(end, modes[0].mean[1:])
-            if np.isfinite(target(start[None])[0]):
-                modes.append(find_mode(target, start, modes[0].root))
+    if not target.ridge:
+        return modes
+    modes += follow_ridge(target, modes[0], modes[0].height - _DEPTH)
+    # Either end of the ridge may hold a mode of its own. So may a mixture's other reading of the
+    # data, in which most units are alike and the rest are in the tail.
+    starts = [np.append(end, modes[0].mean[1:]) for end in (-5.0, 5.0)]
+    if target.hierarchy.prior.probabilities:
+        starts.append(np.append([0.0, 7.0], start[2:]))
+    for start in starts:
+        if _reached(modes, start, 1.5) or not np.isfinite(target(start[None])[0]):
+            continue
+        mode = find_mode(target, start, modes[0].root)
+        floor = max(m.height for m in [*modes, mode]) - _DEPTH
+        if mode.height > floor and not _reached(modes, mode.mean, 0.8):
+            modes += [mode, *follow_ridge(target, mode, floor)]
     return modes
+
+
+def _reached(modes: list[Mode], z: Array, within: float) -> bool:
+    return any(np.abs(mode.mean - z)[:2].max() < within for mode in modes)
 
 
 def _locate(target: Target, data: Observations) -> tuple[list[Mode], list[Likelihood]]:
@@ -159,7 +182,9 @@ def _mixing(target: Target, z: Array) -> float:
     theta = target.theta(z.reshape(-1, target.size))[0]
     columns = np.column_stack(list(theta.values())).T.reshape(-1, *z.shape[:2])
     moving = columns[np.ptp(columns, axis=(1, 2)) > 0]
-    return float(array_stats.ess(moving, method="bulk").min() / z[..., 0].size) if len(moving) else 0
+    return (
+        float(array_stats.ess(moving, method="bulk").min() / z[..., 0].size) if len(moving) else 0
+    )
 
 
 def _run_chains(

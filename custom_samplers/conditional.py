@@ -15,8 +15,8 @@ from countshrink.custom_samplers.threads import Run
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
 
-#: Units times members that a table may cost, about a second's work for each component.
-_BUDGET = 3_000_000
+#: Units times members that a table may cost, about half a second's work for each component.
+_BUDGET = 1_000_000
 _LATTICE_FROM = 5_000
 
 

@@ -143,11 +143,11 @@ class SortedUnits:
     ) -> np.ndarray:
         chosen = np.zeros((len(member), len(self)), dtype=np.int8)
         if len(hierarchy.prior.components(hierarchy.local_params(theta))) > 1:
-            parts = np.stack(list(self.log_components(hierarchy, theta, s)))
-            running = np.exp(parts - parts.max(0)).cumsum(0)
-            uniform = rng.random(chosen.shape)
-            for share in running[:-1] / running[-1]:
-                chosen += uniform > share[member]
+            # Each component in turn takes a unit over, with its share of the mass so far.
+            total, *others = self.log_components(hierarchy, theta, s)
+            for index, term in enumerate(others, 1):
+                kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
+                chosen[rng.standard_exponential(chosen.shape) > (total - term)[member]] = index
         return chosen
 
 

@@ -54,3 +54,55 @@ def find_mode(
         if gain < 0.05 and 0.1 < curvature.min() <= curvature.max() < 10:
             break
     return Mode(point, root, height)
+
+
+def _settle(log_density: Callable[[Array], Array], point: Array, root: Array) -> Mode | None:
+    """Climb along the columns of ``root``, which are taken to be the density's own axes."""
+    stencil = _DIFFERENCE * np.concatenate([np.zeros((1, len(point))), root.T, -root.T])
+    for _ in range(8):
+        heights = log_density(point + stencil)
+        if not np.isfinite(heights).all():
+            return None
+        up, down = np.split(heights[1:] - heights[0], 2)
+        scale = 1 / np.sqrt(np.clip(-(up + down) / _DIFFERENCE**2, 0.5, 1e6))
+        step = (up - down) / (2 * _DIFFERENCE) * scale
+        move = root @ (scale * step)
+        point = point + move / max(1.0, np.abs(move).max())
+        if step @ step < 0.5:
+            return Mode(point, root * scale, float(heights[0] + step @ step / 2))
+    return None
+
+
+def _across(log_density: Callable[[Array], Array], point: Array, root: Array) -> Mode | None:
+    """The mode with the first coordinate held, with its curvature measured afresh."""
+    if not np.isfinite(log_density(point[None])[0]):
+        return None
+    found = find_mode(lambda z: log_density(np.insert(z, 0, point[0], axis=1)), point[1:], root[1:])
+    return Mode(np.append(point[0], found.mean), np.insert(found.root, 0, 0, axis=0), found.height)
+
+
+def follow_ridge(log_density: Callable[[Array], Array], mode: Mode, floor: float) -> list[Mode]:
+    """Normal approximations along the first coordinate, while the ridge stays above ``floor``.
+
+    A ridge can be flat for many times the width that the curvature at its top suggests. It bends
+    near zero, and straightens exponentially on either side.
+    """
+    lower = np.linalg.cholesky(mode.root @ mode.root.T)
+    pieces = []
+    for direction in (-1.0, 1.0):
+        last, slope = Mode(mode.mean, lower[:, 1:], mode.height), lower[:, 0] / lower[0, 0]
+        for _ in range(16):
+            length = min(0.8 + 0.15 * abs(last.mean[0]), 2.0)
+            outward = direction * last.mean[0] > 1
+            if outward:
+                slope[1:] *= np.exp(-length / 2)
+            # A fresh curvature costs the square of the dimension, so spend it where it changes.
+            climb = _across if abs(last.mean[0]) < 3 and 4 < len(slope) < 14 else _settle
+            found = climb(log_density, last.mean + direction * length * slope, last.root)
+            if found is None or found.height < floor:
+                break
+            slope, last = (found.mean - last.mean) / (direction * length), found
+            if outward:
+                slope[1:] *= np.exp(-length / 2)
+            pieces.append(found._replace(root=np.column_stack([0.6 * length * slope, found.root])))
+    return pieces

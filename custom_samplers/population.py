@@ -52,7 +52,7 @@ class Population:
         self.pieces = np.concatenate(run(part, len(center), 32))
 
     def _at(self, w: Array) -> Array:
-        """Each component's log weighted density, at ``w`` shaped (member, component or 1, point)."""
+        """Each component's log weighted density at ``w[member, component or 1, point]``."""
         members, parts, size, _ = self.pieces.shape
         cell = np.clip(w / STEP, 0, size - 1).astype(int)
         x = w / STEP - cell

@@ -55,6 +55,17 @@ class Mixture:
             head,
         )
 
+    @classmethod
+    def blend(cls, *parts: tuple[float, Mixture]) -> Mixture:
+        """One mixture of several, each with its share."""
+        return cls(
+            np.concatenate([share * part.shares for share, part in parts]),
+            np.concatenate([part.means for _, part in parts]),
+            np.concatenate([part.roots for _, part in parts]),
+            np.concatenate([part.freedom for _, part in parts]),
+            parts[0][1].head,
+        )
+
     def _blocks(self) -> list[tuple[slice, int, Array]]:
         tail = self.means.shape[1] - self.head
         blocks = [
@@ -101,7 +112,7 @@ def _moments(
     prior = (size + 1) / effective
     covariances = (covariances + prior * pooled) / (shares + prior)[:, None, None]
     if tail := size - head:
-        # Given the rest, coefficients share one shape, which the curvature at the mode gives well.
+        # Given the rest, coefficients lean on one shape, which the mode's curvature gives well.
         own = np.linalg.cholesky(covariances)[:, head:, head:]
         own = own @ own.transpose(0, 2, 1)
         guide = np.linalg.cholesky(laplace)[head:, head:]
@@ -109,31 +120,42 @@ def _moments(
         guide *= np.trace(np.linalg.solve(guide, shape)) / tail
         shape += (guide - shape) * tail**2 / (tail**2 + effective)
         scales = np.trace(np.linalg.solve(shape, own), axis1=1, axis2=2) / tail
-        covariances[:, head:, head:] += scales[:, None, None] * shape - own
+        trust = (shares * effective / (shares * effective + 2 * tail**2))[:, None, None]
+        covariances[:, head:, head:] += (1 - trust) * (scales[:, None, None] * shape - own)
     return shares / shares.sum(), means, covariances
 
 
 def fit_mixture(z: Array, weights: Array, head: int, laplace: Array) -> Mixture:
-    """Fit by EM for a few numbers of components, and keep the best by Akaike's criterion."""
+    """Fit by EM for a few numbers of components, and keep the best.
+
+    The penalty is half of Akaike's, since too few components cost more here than too many.
+    """
     keep = weights > 1e-3 / len(weights)
     z, weights = z[keep], weights[keep] / weights[keep].sum()
     effective = 1 / (weights @ weights)
-    # Components start as slices across the widest of the leading coordinates.
-    widest = (weights @ (z - weights @ z) ** 2)[: max(head, 1)].argmax()
+    # Components start as slices across the widest of the leading coordinates, halved across the
+    # most skewed of the others.
+    centred = z - weights @ z
+    variances = weights @ centred**2
+    widest = variances[: max(head, 1)].argmax()
+    skews = np.abs(weights @ centred**3) / variances**1.5
+    skewed = np.where(np.arange(len(skews)) == widest, -1, skews).argmax()
     order = np.argsort(z[:, widest])
     rank = np.empty(len(z))
     rank[order] = np.cumsum(weights[order]) - weights[order] / 2
     best_score, best = -np.inf, None
-    for count in (1, 3, 6, 12):
-        shares_of = (rank * count).astype(int) == np.arange(count)[:, None]
-        for _ in range(1 if count == 1 else 6):
+    for slices, halves in ((1, 1), (3, 1), (4, 2), (7, 2)):
+        count = slices * halves
+        group = (rank * slices).astype(int) * halves + (centred[:, skewed] > 0) * (halves - 1)
+        shares_of = group == np.arange(count)[:, None]
+        for _ in range(1 if count == 1 else 9):
             shares, means, covariances = _moments(z, shares_of * weights, effective, head, laplace)
             squares, volumes = _whiten(z, means, np.linalg.cholesky(covariances))
             joint = (np.log(shares) - volumes)[:, None] - squares.sum(1) / 2
             total = log_sum(joint)
             shares_of = np.exp(joint - total)
         parameters = count * (2 + z.shape[1] * (head + 1) - head * (head - 1) / 2)
-        score = weights @ total - parameters / effective
+        score = weights @ total - parameters / (2 * effective)
         if best is not None and score < best_score + 0.01:
             break
         best_score, best = score, (shares, means, covariances)

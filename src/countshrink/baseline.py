@@ -69,4 +69,4 @@ def find_baseline(posterior: Posterior, choice: Choice, expected: bool) -> Basel
     estimate = float(weights @ np.clip(central, middle - reach, middle + reach))
     where = " at the covariates' means" if len(x_mean) else ""
     text = f"{text}, {np.exp(estimate):.4g}{where}"
-    return Baseline(LogLinear(level, coef), estimate - slopes @ x_mean, slopes, text)
+    return Baseline(LogLinear(level, coef), float(estimate - slopes @ x_mean), slopes, text)

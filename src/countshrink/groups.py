@@ -16,10 +16,11 @@ from countshrink.custom_samplers.threads import available_cores
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.fit import Fit
 from countshrink.input import prepare
+from countshrink.input.align import aligned
 from countshrink.input.names import find
 from countshrink.input.read import as_frame
 from countshrink.model import Model
-from countshrink.sampling import Settings, advice, sample, whole
+from countshrink.sampling import Settings, advice, progress_bar, sample, whole
 
 _FOR_MODEL = {*inspect.signature(prepare).parameters, "prior", "hyperpriors"}
 
@@ -89,21 +90,30 @@ def fit_groups(
     cores = available_cores() if cores is None else whole("cores", cores, 1)
     defaults = inspect.signature(Model.fit).parameters
     names = ("sampler", "draws", "tune", "chains", "baseline", "progressbar")
-    sampler, draws, tune, chains, baseline, _ = (options.pop(k, defaults[k].default) for k in names)
+    sampler, draws, tune, chains, baseline, shown = (
+        options.pop(k, defaults[k].default) for k in names
+    )
     rows = frame.groupby(by if len(by) > 1 else by[0], sort=False, observed=True).indices
+    # An array given beside the data has a value for every row, and is split with them.
+    beside = {
+        name: aligned(value, frame.index, name)
+        for name in ("exposure", "expected", "offset")
+        if not isinstance(value := for_model.get(name), str | None)
+    }
     models, settings = [], []
     for key, places in rows.items():
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", CountshrinkWarning)
-                models.append(Model(formula, frame.iloc[places], **for_model))
+                own = {name: values.iloc[places] for name, values in beside.items()}
+                models.append(Model(formula, frame.iloc[places], **for_model | own))
         except InputError as error:
             raise InputError(f"In group {key}: {error}") from None
         for warning in caught:
             warnings.warn(f"In group {key}: {warning.message}", warning.category, stacklevel=2)
         name = zlib.crc32(" / ".join(map(str, key if len(by) > 1 else [key])).encode())
-        own = np.random.default_rng([whole("random_seed", seed, 0), name])
-        settings.append(Settings.checked(models[-1], sampler, draws, tune, chains, own, baseline))
+        rng = np.random.default_rng([whole("random_seed", seed, 0), name])
+        settings.append(Settings.checked(models[-1], sampler, draws, tune, chains, rng, baseline))
     # PyMC's samplers run their own processes, and are not safe to start from several threads.
     threads = 1 if sampler in ("gibbs", "nuts") else min(cores, len(models))
     work = (
@@ -112,11 +122,15 @@ def fit_groups(
         [1 if client else cores // threads] * len(models),
         [options] * len(models),
     )
-    if client is not None:
-        fits = client.gather(client.map(_fit, *work, pure=False))
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            fits = list((pool.map if threads > 1 else map)(_fit, *work))
+    fits: list[Fit] = []
+    with ThreadPoolExecutor(threads) as pool, progress_bar(shown) as progress:
+        if client is not None:
+            results = (future.result() for future in client.map(_fit, *work, pure=False))
+        else:
+            results = (fit for fit in (pool.map if threads > 1 else map)(_fit, *work))
+        for fit in results:
+            fits.append(fit)
+            progress("Fitting groups", len(fits) / len(models))
     for key, fit in zip(rows, fits, strict=True):
         for message in advice(fit):
             warnings.warn(f"In group {key}: {message}", CountshrinkWarning, stacklevel=2)

@@ -86,7 +86,7 @@ class Model:
         return build(
             self.hierarchy,
             self.counts.observations,
-            units=self.counts.units,
+            units=self.counts.units.tolist(),
             covariates=self.counts.covariates,
             integrated=integrated,
         )

@@ -70,7 +70,8 @@ class Settings:
 
 
 @contextmanager
-def _progress(shown: bool) -> Iterator[collapsed.Progress]:
+def progress_bar(shown: bool) -> Iterator[collapsed.Progress]:
+    """Yields a function to tell the stage and the share of it that is done."""
     if not shown:
         yield lambda stage, share: None
         return
@@ -93,7 +94,7 @@ def _through_pymc(model: Model, settings: Settings, **options: Any) -> Any:
     return import_module(f"countshrink.custom_samplers.{module}").sample(
         model.hierarchy,
         data,
-        units=model.counts.units,
+        units=model.counts.units.tolist(),
         covariates=model.counts.covariates,
         draws=settings.draws,
         tune=settings.tune,
@@ -121,7 +122,7 @@ def sample(
     if settings.sampler == "exact":
         chains = estimate(model, settings)
     else:
-        with _progress(progressbar) as progress:
+        with progress_bar(progressbar) as progress:
             chains = collapsed.sample(
                 model.hierarchy,
                 data,

@@ -122,11 +122,12 @@ def _prior(saved: dict[str, Any], given: Prior | None, path: Path) -> Prior:
 
 def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
     ids = {name: pd.Series(values).astype(kind) for name, kind, values in record["ids"]}
+    arrays: dict[str, Any] = {name: own[name].values for name in _ROW_ARRAYS}
     counts = Counts(
         ids=pd.DataFrame(ids),
         X=own["X"].values if "X" in own else np.zeros((own.sizes["row"], 0)),
         notes=np.array(record["notes"], dtype=object),
-        **{name: own[name].values for name in _ROW_ARRAYS},
+        **arrays,
         **record["counts"],
     )
     return replace(counts, fitted=counts.fitted == 1, covariates=tuple(counts.covariates))

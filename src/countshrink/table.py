@@ -67,7 +67,7 @@ class TableOptions:
         return (0.5, *lower, *(lower + self.ci_prob))
 
 
-def spread(counts: Counts, values: Array) -> Array:
+def spread(counts: Counts, values: np.ndarray) -> Array:
     """A value for each fitted unit, as a column with NaN in the other rows."""
     column = np.full(len(counts), np.nan)
     column[counts.fitted] = values

@@ -42,7 +42,7 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
     a = fit.model.counts
     for name, other in others:
         b = other.model.counts
-        pairs = [(a.observations.lower, b.observations.lower), (a.units, b.units)]
+        pairs: list[Any] = [(a.observations.lower, b.observations.lower), (a.units, b.units)]
         pairs += [(a.observations.upper, b.observations.upper), (a.truncated, b.truncated)]
         if not all(np.array_equal(*pair) for pair in pairs):
             raise InputError(

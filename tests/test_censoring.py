@@ -1,0 +1,94 @@
+"""Suppressed and truncated counts: the right posterior, and no bias."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import countshrink as cs
+
+pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
+
+
+def population(seed, size=600):
+    """Counts whose rates are Gamma(3, 3)."""
+    rng = np.random.default_rng(seed)
+    exposure = np.exp(rng.normal(2.2, 0.6, size))
+    return rng.poisson(exposure * rng.gamma(3, 1 / 3, size)), exposure
+
+
+def log_bias(fit):
+    return np.log(
+        fit.baseline_rates[fit.model.counts.fitted][0] / stats.gamma.median(3, scale=1 / 3)
+    )
+
+
+@pytest.mark.parametrize("repeats", [8, pytest.param(100, marks=pytest.mark.slow)])
+def test_modelling_hidden_counts_removes_the_bias(repeats):
+    biases = {"dropped": [], "censored": [], "truncation ignored": [], "truncated": []}
+    for seed in range(repeats):
+        y, exposure = population(seed)
+        cells, listed = np.where((y >= 1) & (y <= 9), "Suppressed", y.astype(str)), y >= 4
+        models = {
+            "dropped": ((cells, exposure), {}),
+            "censored": ((cells, exposure), {"suppressed": "1-9"}),
+            "truncation ignored": ((y[listed], exposure[listed]), {}),
+            "truncated": ((y[listed], exposure[listed]), {"truncated": 4}),
+        }
+        for name, (arrays, options) in models.items():
+            model = cs.Model.from_arrays(*arrays, prior="pg", **options)
+            biases[name].append(log_bias(model.fit(draws=200, chains=1, random_seed=seed)))
+    for name, values in biases.items():
+        mean, error = np.mean(values), stats.sem(values)
+        print(f"{name}: the baseline is off by {np.expm1(mean):+.1%} (error {error:.1%})")
+        assert abs(mean) < 4 * error if name in ("censored", "truncated") else mean > 0.15
+
+
+@pytest.mark.parametrize(
+    ("cell", "counts"), [("1-9", (1, 9)), ("<5", (0, 4)), ("20-300", (20, 300)), (">6", (7, 900))]
+)
+def test_a_censored_unit_is_a_mixture_of_gammas(cell, counts):
+    fit = cs.Model.from_arrays([cell, "3"], [4, 1], prior=cs.PG(alpha=2, beta=1)).fit(
+        draws=5000, random_seed=1
+    )
+    y = np.arange(counts[0], counts[1] + 1)
+    shares, gammas = stats.nbinom.pmf(y, 2, 1 / 5), stats.gamma(y + 2, scale=1 / 5)
+    shares /= shares.sum()
+    row = fit.table().iloc[0]
+    assert np.isnan(row["count"])
+    assert row["rate"] == pytest.approx(shares @ gammas.mean(), rel=1e-3)
+    assert shares @ gammas.cdf(row["rate_upper"]) == pytest.approx(0.975, abs=5e-4)
+    draws = fit.idata.posterior["lam"].values[..., 0].ravel()[::4]
+    assert stats.kstest(draws, lambda x: gammas.cdf(x[:, None]) @ shares).pvalue > 1e-3
+
+
+def test_a_count_with_no_upper_limit_has_quantiles_and_no_mean():
+    prior = cs.EH(alpha=2, beta=1, gamma=3)
+    fit = cs.Model.from_arrays([">6", "3"], [4, 1], prior=prior).fit(draws=5000, random_seed=1)
+    row, draws = fit.table().iloc[0], fit.idata.posterior["lam"].values[..., 0]
+    assert np.isnan(row["rate"])
+    for name, level in (("rate_lower", 0.025), ("rate_median", 0.5), ("rate_upper", 0.975)):
+        error = np.sqrt(level * (1 - level) / draws.size)
+        assert (draws < row[name]).mean() == pytest.approx(level, abs=4 * error)
+
+
+@pytest.mark.parametrize("kind", ["censored", "truncated"])
+def test_hidden_counts_enter_loo_and_the_checks(kind):
+    y, exposure = population(1, size=200)
+    if kind == "censored":
+        model = cs.Model.from_arrays(np.where(y < 5, "<5", y.astype(str)), exposure, prior="ig")
+    else:
+        model = cs.Model.from_arrays(y[y >= 5], exposure[y >= 5], truncated=5, prior="ig")
+    fit = model.fit(draws=250, random_seed=1)
+    assert fit.idata.log_likelihood["y"].shape == (4, 250, len(model.counts))
+    assert cs.compare({"a": fit}).loc["a", "p"] < 5
+    assert fit.check(draws=300).passed
+    assert fit.replicate(50).min() == (5 if kind == "truncated" else 0)
+
+
+def test_georgias_suppressed_counties_get_estimates(shared):
+    path = shared / "data/georgia_mortality.csv"
+    model = cs.Model("deaths ~ 1", path, exposure="at_risk", id="county", suppressed="1-9")
+    table = model.fit(random_seed=1).table()
+    hidden = table[table["count"].isna()]
+    assert len(hidden) == 3
+    assert (hidden["rate"] * hidden["exposure"]).between(1, 15).all()

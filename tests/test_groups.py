@@ -1,0 +1,58 @@
+"""One fit per group."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import countshrink as cs
+
+OPTIONS = {"by": "sex", "exposure": "people", "id": "area", "prior": "ig", "random_seed": 1}
+
+
+@pytest.fixture(scope="module")
+def frame():
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(
+        {"area": np.repeat(np.arange(30), 2), "sex": ["m", "f"] * 30, "people": 1e4}
+    )
+    frame["y"] = rng.poisson(np.where(frame.sex == "m", 40, 10) * np.where(frame.area == 4, 5, 1))
+    return frame
+
+
+@pytest.fixture(scope="module")
+def fits(frame):
+    return cs.fit_groups("y ~ 1", frame, **OPTIONS)
+
+
+def test_each_group_has_its_own_baseline_and_rows_keep_their_order(frame, fits):
+    table = fits.table()
+    assert (
+        table[["area", "sex", "count"]].values.tolist()
+        == frame[["area", "sex", "y"]].values.tolist()
+    )
+    assert fits["m"].baseline_rates[0] == pytest.approx(40e-4, rel=0.15)
+    assert fits["f"].baseline_rates[0] == pytest.approx(10e-4, rel=0.2)
+    assert fits.hotspots(threshold=2)[["sex", "area"]].values.tolist() == [["m", 4], ["f", 4]]
+
+
+def test_a_group_does_not_depend_on_the_others(frame, fits):
+    women = frame[frame.sex == "f"]
+    alone = cs.fit_groups(
+        "y ~ 1", women, cores=1, **OPTIONS | {"exposure": women.people.to_numpy()}
+    )
+    pd.testing.assert_frame_equal(alone["f"].table(), fits["f"].table())
+
+
+def test_dask_gives_the_same_table(frame, fits):
+    distributed = pytest.importorskip("distributed")
+    cluster = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**cluster) as local, distributed.Client(local) as client:
+        remote = cs.fit_groups("y ~ 1", frame, client=client, **OPTIONS)
+    pd.testing.assert_frame_equal(remote.table(), fits.table())
+
+
+def test_faults_name_their_group(frame):
+    with pytest.raises(cs.InputError, match="In group f: .*negative"):
+        cs.fit_groups("y ~ 1", frame.assign(y=frame.y.mask(frame.index == 3, -2)), **OPTIONS)
+    with pytest.raises(cs.InputError, match="no sex, the first being row 4"):
+        cs.fit_groups("y ~ 1", frame.assign(sex=frame.sex.mask(frame.index == 3)), **OPTIONS)
