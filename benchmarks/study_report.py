@@ -87,7 +87,8 @@ def agreement(cells: pd.DataFrame, published: int) -> list[str]:
 
 def discoveries(cells: pd.DataFrame) -> list[str]:
     parts = []
-    for threshold, metrics in ((1, ["FDR", "power"]), (2, ["FDR", "power", "outliers_found"])):
+    for threshold, extra in ((1, "FDR_below"), (2, "outliers_found")):
+        metrics = ["FDR", "power", extra]
         some = cells[(cells["group"] == f"above_{threshold}") & cells["metric"].isin(metrics)]
         if len(some):
             parts += [f"### The 5% list of rates above {threshold}, in percent"]

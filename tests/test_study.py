@@ -58,6 +58,7 @@ def test_scores_by_hand():
         {"MSE/ordinary": 1.25 / 3, "MSE/outlier": 4, "MAPE/ordinary": 0.5, "MAPE/outlier": 0.25}
         | {"CP/ordinary": 200 / 3, "CP/outlier": 0, "AL/ordinary": 2, "AL/outlier": 2}
         | {"FDR/above_1": 200 / 3, "power/above_1": 50, "outliers_found/above_1": 100}
+        | {"FDR_below/above_1": 100 / 3, "FDR_below/above_2": 0}
         | {"FDR/above_2": 0, "power/above_2": 0, "outliers_found/above_2": 0}
     )
 

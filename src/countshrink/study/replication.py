@@ -48,7 +48,8 @@ def score(found: Mapping[str, Any], sample: Sample) -> dict[str, float]:
     for threshold in THRESHOLDS:
         if (name := f"above_{threshold}") in found:
             flags, true = _column(found, name, len(lam)) != 0, lam > threshold
-            parts[f"FDR/{name}"] = 100.0 * ~true[flags] if flags.any() else np.zeros(1)
+            for metric, false in (("FDR", ~true), ("FDR_below", lam < threshold)):
+                parts[f"{metric}/{name}"] = 100.0 * false[flags] if flags.any() else np.zeros(1)
             parts[f"power/{name}"] = 100.0 * flags[true]
             parts[f"outliers_found/{name}"] = 100.0 * flags[sample.outlier]
     return {key: float(values.mean()) for key, values in parts.items() if len(values)}
