@@ -37,7 +37,7 @@ def score(found: Mapping[str, Any], sample: Sample) -> dict[str, float]:
     """Each measure, keyed ``"metric/group"``. One that has no units to average is left out."""
     lam = sample.lam
     error = _column(found, "rate", len(lam)) - lam
-    by_unit = {"MSE": error**2, "MAPE": np.abs(error) / lam}
+    by_unit: dict[str, Any] = {"MSE": error**2, "MAPE": np.abs(error) / lam}
     if "rate_lower" in found or "rate_upper" in found:
         lower, upper = (_column(found, end, len(lam)) for end in ("rate_lower", "rate_upper"))
         by_unit |= {"CP": 100.0 * ((lower <= lam) & (lam <= upper)), "AL": upper - lower}

@@ -32,7 +32,7 @@ class Setting(NamedTuple):
 class Sample(NamedTuple):
     """One simulated data set."""
 
-    y: Array
+    y: np.ndarray
     exposure: Array
     lam: Array
     outlier: np.ndarray

@@ -131,6 +131,6 @@ def plot_bias(priors: Priors = None, y: Any = None, *, ax: Axes | None = None) -
     ax.axhline(0, color="0.75", linewidth=0.8, zorder=0)
     if min(limits) < -10:
         ax.set_yscale("symlog", linthresh=1)
-        ax.set_ylim(top=1 + max(np.max(line.get_ydata()) for line in ax.lines))
+        ax.set_ylim(top=1 + max(np.asarray(line.get_ydata()).max() for line in ax.lines))
     ax.legend(frameon=False, fontsize="small", loc="lower right", bbox_to_anchor=(1, 0.08))
     return ax

@@ -45,9 +45,8 @@ def _nodes(f: LogDensity) -> tuple[Array, Array]:
         peak, grid = grid[best], np.linspace(grid[best - 1], grid[best + 1], 21)
     height = f(np.array([peak]))
     falls = [height - f(peak + side * _DISTANCES) for side in (-1, 1)]
-    scale = min(_DISTANCES[fall < 1].max(initial=1e-7) for fall in falls)
+    scale = min(2.0, *(float(_DISTANCES[fall < 1].max(initial=1e-7)) for fall in falls))
     left, right = (1.3 * _DISTANCES[fall < _DEPTH].max(initial=1e-7) for fall in falls)
-    scale = min(scale, 2.0)
     z, step = np.linspace(-np.arcsinh(left / scale), np.arcsinh(right / scale), 2001, retstep=True)
     return peak + scale * np.sinh(z), np.log(step * scale * np.cosh(z))
 
