@@ -203,6 +203,9 @@ def integrate(
     """One unit's log integral, less ``log_choose(lower, alpha)``. Its window stays in ``work``."""
     odds, coarse = math.exp(s), int(work[_COARSE])
     level, first, size = 0, 0, (coarse + BLOCK - 1) & -BLOCK
+    # A range of counts is a plateau. Its cliff needs resolving, though it holds little weight.
+    edge = upper if upper < np.inf else lower
+    cliff = COARSEST**2 / (1.0 / (edge + 1.0) + 1.0 / alpha) * RESOLVED if lower < upper else 0.0
     while True:
         load_window(work, table, level, first, size)
         if lower == upper:
@@ -216,7 +219,7 @@ def integrate(
         peak, top = highest(work, used)
         top = min(max(top, 1), used - 2)
         bend = 2 * work[LOG + top] - work[LOG + top - 1] - work[LOG + top + 1]
-        total = 0.0
+        bend, total = max(bend, cliff / (1 << 2 * level)), 0.0
         if level > 0 and bend <= RESOLVED:
             total, bend = weigh(work, used, peak)
             if bend <= RESOLVED**2:

@@ -25,7 +25,7 @@ STEP = 0.125
 #: The columns of a summary. The log rate's quantiles follow them.
 LOG_MEAN, LOG_SD, MEAN_LOG, EXCEED, TAIL, QUANTILES = range(6)
 
-_MAX_NODES, _FINE = 1024, 12
+_MAX_NODES, _FINE = 1024, 24
 _D, _LIKELIHOOD, _LOG, _MIXTURE, _OWN, _CDF = range(6)
 #: The shape of the ``rows`` array that :func:`summarise` works in.
 ROWS_SHAPE = (6, _MAX_NODES * _FINE + 8)
@@ -196,16 +196,21 @@ def _describe(
         mean_log += rows[_MIXTURE, k] * rows[_D, k]
     for k in range(size):
         variance += rows[_MIXTURE, k] * (rows[_OWN, k] - mean) ** 2
-        rows[_LOG, k] = math.log(rows[_MIXTURE, k] + 1e-25)
+        rows[_LOG, k] = math.log(rows[_MIXTURE, k] + 1e-40)
     out[LOG_MEAN], out[LOG_SD] = centre + math.log(mean), centre + math.log(variance) / 2
     out[MEAN_LOG] = mean_log
-    # Integrate the cubic interpolant of the log density on a finer grid.
+    # Integrate the quintic interpolant of the log density on a finer grid.
     total, cells = 0.0, (size - 3) * _FINE
     for k in range(size - 3):
         a, b, c, e = rows[_LOG, k], rows[_LOG, k + 1], rows[_LOG, k + 2], rows[_LOG, k + 3]
+        second_b, second_c, fourth_b, fourth_c = a - 2 * b + c, b - 2 * c + e, 0.0, 0.0
+        if 0 < k < size - 4:
+            fourth_b = rows[_LOG, k - 1] - 4 * a + 6 * b - 4 * c + e
+            fourth_c = a - 4 * b + 6 * c - 4 * e + rows[_LOG, k + 4]
         for j in range(_FINE):
             x = (j + 0.5) / _FINE
-            bow = x * (x - 1) * ((2 - x) * (a - 2 * b + c) + (1 + x) * (b - 2 * c + e)) / 6
+            left = (2 - x) * (second_b + ((1 - x) ** 2 - 4) * fourth_b * 0.05)
+            bow = x * (x - 1) * (left + (1 + x) * (second_c + (x * x - 4) * fourth_c * 0.05)) / 6
             rows[_CDF, k * _FINE + j] = total
             total += fast_exp(b + x * (c - b) + min(bow, 0.3)) / _FINE
     rows[_CDF, cells] = total

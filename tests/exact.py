@@ -31,18 +31,24 @@ def log_integral(log_f):
     return peak + np.log(total)
 
 
-def log_joint(prior, params, y, alpha, s):
+def log_joint(prior, params, y, alpha, s, log_density=None):
     """The log density of (count, log u), as a function of log u."""
     constant = log_choose(y, alpha)
+    log_density = log_density or (lambda t: prior.log_density(t, params))
 
     def log_f(t):
         t = np.asarray(t, dtype=float)
         with np.errstate(all="ignore"):
             kernel = -y * np.logaddexp(0, -s - t) - alpha * np.logaddexp(0, s + t)
-            return constant + kernel + prior.log_density(t, params)
+            return constant + kernel + log_density(t)
 
     return log_f
 
 
 def log_marginal(prior, params, y, alpha, s):
-    return log_integral(log_joint(prior, params, y, alpha, s))
+    """A mixture's parts go one by one, since the splitting follows a single peak."""
+    parts = [
+        log_weight + log_integral(log_joint(prior, params, y, alpha, s, log_density))
+        for log_weight, log_density in prior.components(params)
+    ]
+    return np.logaddexp.reduce(parts)

@@ -33,10 +33,10 @@ def test_compare_ranks_by_the_integrated_score(fits):
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_arviz_on_our_containers_gives_the_same_scores(fits):
-    theirs = az.compare({name: fit.idata for name, fit in fits.items()})
+    unrounded = {} if _compat.OLD_ARVIZ else {"round_to": "none"}
+    theirs = az.compare({name: fit.idata for name, fit in fits.items()}, **unrounded)
     column = "elpd_loo" if _compat.OLD_ARVIZ else "elpd"
-    # ArviZ 1 rounds its table.
-    np.testing.assert_allclose(theirs[column], cs.compare(fits)["elpd"], atol=5)
+    np.testing.assert_allclose(theirs[column], cs.compare(fits)["elpd"], atol=0.5)
     direct = _compat.loo_parts(az.loo(fits["igeh"].idata, pointwise=True))["elpd"]
     assert direct == pytest.approx(cs.compare(fits).loc["igeh", "elpd"], abs=0.1)
 

@@ -121,7 +121,7 @@ def test_thirty_covariates_converge_to_the_truth():
 
 def test_says_when_its_proposal_fails(monkeypatch):
     monkeypatch.setattr(collapsed, "_MAX_STEPS", 1)
-    y, exposure, X, _ = simulate(45, 8, covariates=40)
+    y, exposure, X, _ = simulate(24, 8, covariates=20)
     with pytest.warns(cs.CountshrinkWarning, match="proposal does not fit.*fewer covariates"):
         fit = cs.Model.from_arrays(y // 8, exposure, X, prior="pg").fit(random_seed=1)
     assert not fit.converged

@@ -149,7 +149,7 @@ def test_comparing_two_units(conjugate):
     found = conjugate.compare_units("d", "b")
     assert found["prob_higher"] == pytest.approx(ratio.sf(1), abs=0.01)
     assert ratio.cdf(found["ratio_lower"]) == pytest.approx(0.025, abs=0.004)
-    with pytest.raises(cs.InputError, match="No fitted unit has the id z"):
+    with pytest.raises(cs.InputError, match="No fitted unit has the id 'z'"):
         conjugate.compare_units("a", "z")
 
 
@@ -181,7 +181,7 @@ def test_the_forecast_is_negative_binomial(conjugate):
     ("exposure", "message"),
     [
         ([1, 2], "has shape"),
-        ([1, 1, -1, 1, 1], "negative for c"),
+        ([1, 1, -1, 1, 1], "negative for 'c'"),
         (pd.Series(1.0, index=[4, 3, 2, 1, 0]), "neither the units' ids"),
     ],
 )

@@ -1,0 +1,36 @@
+# Each target works alone: it makes a virtual environment with what it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PYTEST_ARGS ?= -n auto
+
+.PHONY: demo test test-slow notebooks lint
+
+demo: $(VENV)/.base
+	$(BIN)/countshrink demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest $(PYTEST_ARGS)
+
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -m slow -s
+
+notebooks: $(VENV)/.test
+	$(BIN)/pytest -m notebooks $(PYTEST_ARGS)
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/python docs/build_api.py --check
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@ $(VENV)/.base
