@@ -23,6 +23,8 @@ _PUBLIC: dict[str, str | None] = {
     "expected_from_strata": "input",
     "expected_from_margins": "input",
     "datasets": None,
+    "plots": None,
+    "masked_table": "masking",
     "study": None,
     "theory": None,
     "InputError": "errors",

@@ -280,6 +280,17 @@ class Fit:
     def _repr_html_(self) -> str:
         return describe.as_html(self.summary())
 
+    def report(self, path: str | PathLike[str], **options: Any) -> None:
+        """Write one HTML file that works offline: the finding, plots, table, checks and method.
+
+        ``places``, ``on`` and ``xy`` add a map, as in :func:`plots.map`. ``mask_below`` hides
+        small counts, as in :func:`masked_table`. ``title`` heads the page, and ``signals=True``
+        adds the columns of :meth:`signals`. The other ``options`` are those of :meth:`table`.
+        """
+        from countshrink.report import write
+
+        write(self, path, **options)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit, with its data, settings and seed, as NetCDF that ArviZ can read."""
         from countshrink.storage import save

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import argparse
+from importlib.util import find_spec
 from pathlib import Path
 
 from countshrink import output
-from countshrink.cli import fit, results
+from countshrink.cli import fit
 from countshrink.cli.console import say
 
 HELP = "fit the bundled North Carolina data"
 EXAMPLES = """\
   countshrink demo
+  countshrink demo --report report.html
   countshrink demo --prior eh --out rates.csv
   countshrink demo --out map.geojson
 """
@@ -26,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    results.check_paths(args, [], args.save)
+    fit.check(args, [])
 
     from countshrink.datasets import nc_sids
 
@@ -36,4 +38,5 @@ def run(args: argparse.Namespace) -> None:
             "1974-78 (Cressie 1993).\n"
             f"On your own file: countshrink fit FILE {' '.join(_COLUMNS[1:])}\n"
         )
-    fit.analyse(nc_sids(geometry=Path(args.out or "").suffix.lower() in output.MAP_FORMATS), args)
+    mapped = Path(args.out or "").suffix.lower() in output.MAP_FORMATS
+    fit.analyse(nc_sids(geometry=mapped or bool(args.report and find_spec("geopandas"))), args)

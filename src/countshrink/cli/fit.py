@@ -23,6 +23,9 @@ EXAMPLES = """\
   Rates per 100,000, into a workbook:
     countshrink fit deaths.csv --count deaths --exposure population --id county \\
         --per 100000 --out rates.xlsx
+  A report to hand on, with counts under 10 hidden:
+    countshrink fit deaths.csv --count deaths --exposure population --id county \\
+        --report report.html --mask-below 10
   With covariates, keeping the fit for 'countshrink score':
     countshrink fit towns.csv --count crimes --exposure area --id town \\
         --covariates density,ward --save fit.nc
@@ -128,6 +131,13 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--save", metavar="FIT.nc", help="keep the fit, for 'countshrink score' or countshrink.load"
     )
+    add("--report", metavar="FILE.html", help="write the finding, plots and table as one page")
+    add(
+        "--mask-below",
+        type=options.NATURAL,
+        metavar="N",
+        help="hide counts under N, and every figure of their rows",
+    )
 
 
 def _baseline(text: str) -> str | float:
@@ -136,8 +146,7 @@ def _baseline(text: str) -> str | float:
 
 
 def run(args: argparse.Namespace) -> None:
-    _check_options(args)
-    results.check_paths(args, [args.file, args.reference_rates], args.save)
+    check(args, [args.file, args.reference_rates])
 
     from countshrink.input.read import as_frame
 
@@ -152,12 +161,32 @@ def run(args: argparse.Namespace) -> None:
     analyse(frame, args)
 
 
-def _check_options(args: argparse.Namespace) -> None:
+def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
+    """Refuse, before any work, options that clash and paths that cannot be written."""
     for wrong, message in [
         (args.reference_rates and not args.strata, "--reference-rates needs --strata."),
         (args.comparator and not args.margins, "--comparator needs --margins."),
         (args.scheduler and not args.by, "--scheduler runs the groups of --by, so it needs --by."),
         (args.save and args.by, "--save keeps one fit, so it does not go with --by."),
+        (args.report and args.by, "--report describes one fit, so it does not go with --by."),
+        (
+            args.report is not None and not args.report.lower().endswith((".html", ".htm")),
+            "The name after --report must end in .html.",
+        ),
+        (
+            args.mask_below and args.save,
+            "A saved fit holds every count, so --save does not go with --mask-below.",
+        ),
+        (
+            args.mask_below and args.margins,
+            "Expected counts from --margins give away the totals, and so the masked counts. "
+            "They do not go with --mask-below.",
+        ),
+        (
+            args.mask_below and args.baseline == "pooled",
+            "A pooled baseline gives away the sum of the masked counts. With --mask-below, give "
+            "--baseline a rate of your own.",
+        ),
         (
             args.strata and not (args.exposure or args.margins),
             "--strata needs --exposure or --margins.",
@@ -165,6 +194,7 @@ def _check_options(args: argparse.Namespace) -> None:
     ]:
         if wrong:
             raise InputError(message)
+    results.check_paths(args, inputs, args.save, args.report)
 
 
 def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
@@ -197,8 +227,14 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     sampling = options.given(args, "sampler", "draws", "tune", "chains", "cores", "baseline")
     sampling |= {"random_seed": args.seed, "progressbar": sys.stderr.isatty() and not args.quiet}
     with redirect_stdout(sys.stderr):  # nothing that a sampler prints may land in the table
-        table = (_fit_groups if args.by else _fit_one)(formula, frame, model, sampling, args)
-    results.write(table, frame, args.by + args.id if args.id else [], args)
+        fit = (_fit_groups if args.by else _fit_one)(formula, frame, model, sampling, args)
+    ids = args.by + args.id if args.id else []
+    try:
+        results.write(_table(fit, args), frame, ids, args)
+    except BrokenPipeError:  # A reader that stops early, such as head, must not cost the report.
+        results.report(fit, frame, ids, args)
+        raise
+    results.report(fit, frame, ids, args)
 
 
 def _with_expected(
@@ -231,6 +267,10 @@ def _with_expected(
 
 
 def _table(fit: Any, args: argparse.Namespace) -> pd.DataFrame:
+    if args.mask_below:
+        from countshrink.masking import masked_table
+
+        return masked_table(fit, args.mask_below, signals=args.signals, **options.table(args))
     return (fit.signals if args.signals else fit.table)(**options.table(args))
 
 
@@ -240,10 +280,14 @@ def _fit_one(
     model: dict[str, Any],
     sampling: dict[str, Any],
     args: argparse.Namespace,
-) -> pd.DataFrame:
+) -> Any:
     import countshrink as cs
 
     fit = cs.Model(formula, frame, **model).fit(**sampling)
+    if args.mask_below:
+        from countshrink.masking import require_maskable
+
+        require_maskable(fit)  # before the summary states the baseline
     if not args.quiet:
         # A poor verdict has just been warned of.
         say(fit.summary() if fit.converged else fit.summary().replace(fit.verdict, "").rstrip())
@@ -251,7 +295,7 @@ def _fit_one(
         fit.save(args.save)
         if not args.quiet:
             say(f"Saved the fit to {args.save}.")
-    return _table(fit, args)
+    return fit
 
 
 def _fit_groups(
@@ -260,7 +304,7 @@ def _fit_groups(
     model: dict[str, Any],
     sampling: dict[str, Any],
     args: argparse.Namespace,
-) -> pd.DataFrame:
+) -> Any:
     import countshrink as cs
 
     with ExitStack() as stack:
@@ -269,7 +313,7 @@ def _fit_groups(
     if not args.quiet:
         good = sum(fit.converged for fit in fits.values())
         say(f"Converged in {good:,} of {len(fits):,} groups, each with its own baseline and list.")
-    return _table(fits, args)
+    return fits
 
 
 def _connect(address: str) -> Any:

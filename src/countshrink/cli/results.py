@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from countshrink import output
+from countshrink.cli import options
 from countshrink.cli.console import say
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from countshrink.fit import Fit
 
 _LISTED = 10
 
@@ -39,7 +42,11 @@ def describe_input(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     from countshrink.input.messages import listing
 
     if (notes := frame.attrs.get("notes")) and not args.quiet:
-        say(f"Skipped as titles or footnotes: {listing(notes, 3)}.")
+        # A footnote may state a total.
+        which = (
+            f"{len(notes):,} of the lines" if vars(args).get("mask_below") else listing(notes, 3)
+        )
+        say(f"Skipped as titles or footnotes: {which}.")
 
 
 def write(
@@ -51,7 +58,10 @@ def write(
     if not args.quiet:
         if args.per != 1:
             say(f"From here on, and in the table, rates are per {args.per:,.10g}.")
-        say(_hotspots(table, args))
+        if below := vars(args).get("mask_below"):
+            hidden = (table["note"] == "masked").sum()
+            say(f"Masked rows, whose counts are under {below:,} or are ranges: {hidden:,}.")
+        say(_hotspots(table[table["note"] != "masked"] if below else table, args))
     geometry = output.geometry_name(frame)
     if geometry is not None and args.out:
         shapes = read_ids(frame, ids)
@@ -64,6 +74,24 @@ def write(
     output.write_table(table, args.out)
     if args.out and not args.quiet:
         say(f"Wrote {len(table):,} rows to {args.out}.")
+
+
+def report(fit: Fit, frame: pd.DataFrame, ids: list[str], args: argparse.Namespace) -> None:
+    """Write the report if one is wanted, with a map if ``frame`` has geometry."""
+    if not args.report:
+        return
+    from countshrink.input.table import read_ids
+
+    places, geometry = None, output.geometry_name(frame)
+    if geometry is not None and not (frame[geometry].isna() | frame[geometry].array.is_empty).all():
+        places = read_ids(frame, ids)
+        keys = list(places.columns)
+        places["geometry"] = frame[geometry].array
+        places = places.drop_duplicates(keys)
+    chosen = {"mask_below": args.mask_below, "signals": args.signals, **options.table(args)}
+    fit.report(args.report, places=places, **chosen)
+    if not args.quiet:
+        say(f"Wrote the report to {args.report}.")
 
 
 def _hotspots(table: pd.DataFrame, args: argparse.Namespace) -> str:

@@ -1,0 +1,89 @@
+"""Plots of the posterior predictive checks. Each takes a fit, or the result of its ``check()``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck
+from countshrink.plots import style
+from countshrink.plots.style import BLUE, GREY, RED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from countshrink.fit import Fit
+
+_PALE = "#9CCBE8"
+
+
+def _checked(fit: Fit | PredictiveCheck) -> PredictiveCheck:
+    return fit if isinstance(fit, PredictiveCheck) else fit.check()
+
+
+def rootogram(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
+    """How many units have each count, beside what the model expects, on a square-root scale."""
+    table, ax = _checked(fit).rootogram, style.axes(ax)
+    width = int(table["width"].iloc[0])
+    x = table["count"] + (width - 1) / 2
+    ax.bar(x, table["observed"], 0.85 * width, color=_PALE, label="Observed")
+    ax.vlines(x, table["lower"], table["upper"], color="black", linewidth=0.7, label="95% range")
+    ax.plot(x, table["expected"], "o", color="black", markersize=3, label="Expected")
+    ax.set_yscale("function", functions=(lambda v: np.sqrt(np.maximum(v, 0)), np.square))
+    high = 1.1 * max(table["observed"].max(), table["upper"].max(), 1)
+    ticks = style.log_ticks(max(high / 150, 1), high)
+    ticks = np.append(0, ticks[ticks % 1 == 0])
+    ax.set_yticks(ticks, [style.number(tick) for tick in ticks])
+    ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
+    name = "Count"
+    if not isinstance(fit, PredictiveCheck):
+        name = style.literal(fit.model.counts.count_name)
+    name += f", in bins of {width:,}" if width > 1 else ""
+    ax.set(xlabel=name, ylabel="Units (square-root scale)", ylim=(0, high))
+    style.legend(ax)
+    return ax
+
+
+def pit(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
+    """Where each count falls among its replicates. The bars are level if the model is right.
+
+    A hump means that the model spreads units too widely, and a U that it spreads them too little.
+    """
+    from scipy.stats import binom
+
+    values, ax = _checked(fit).pit, style.axes(ax)
+    bins = int(np.clip(np.sqrt(len(values)), 4, 20))
+    lower, upper = binom.interval(0.95, len(values), 1 / bins)
+    ax.hist(100 * values, bins, (0, 100), color=_PALE, rwidth=0.92, label="Observed")
+    ax.axhline(len(values) / bins, color="black", linewidth=0.9, label="Expected")
+    ax.hlines([lower, upper], 0, 100, "black", "--", linewidth=0.7, label="95% range")
+    ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.set(xlabel="Percentile of a count among its replicates (PIT)", ylabel="Units", xlim=(0, 100))
+    style.legend(ax)
+    return ax
+
+
+def statistics(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
+    """Each statistic of the data against its replicates' 95% range, with its p-value."""
+    table, ax = _checked(fit).statistics, style.axes(ax, (6.0, 3.2))
+    for y, (name, row) in enumerate(table.iterrows()):
+        # Each row has its own scale, on which the range runs from 0 to 1.
+        seen, lower, upper = np.log1p(row[["observed", "lower", "upper"]].to_numpy(float))
+        place = (seen - lower) / (upper - lower) if upper > lower else 0.5 + np.sign(seen - lower)
+        place, failed = np.clip(place, -0.5, 1.5), row["p_value"] < LEAST_P_VALUE
+        color = RED if failed else BLUE
+        ax.hlines(y, 0, 1, color=_PALE, linewidth=7)
+        ax.plot(place, y, "X" if failed else "o", color=color, markersize=8)
+        ax.text(place, y - 0.17, style.number(row["observed"]), ha="center", color=color)
+        for x, end in enumerate(("lower", "upper")):
+            text = style.number(row[end])
+            ax.text(x, y + 0.15, text, ha="center", va="top", color=GREY, fontsize="small")
+        table_name = str(name).replace(" over", "\nover")
+        label = f"{table_name[0].upper()}{table_name[1:]}\np = {row['p_value']:.2g}"
+        ax.text(-0.7, y, label, ha="right", va="center", fontsize="small")
+    ax.set(xlim=(-0.65, 1.65), ylim=(len(table) - 0.5, -0.6), xticks=[], yticks=[])
+    ax.set_xlabel("Observed, on the model's 95% range")
+    ax.spines[["left", "bottom"]].set_visible(False)
+    return ax

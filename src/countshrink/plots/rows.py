@@ -1,0 +1,80 @@
+"""A fit's table, in the form that the plots draw from."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from countshrink import masking
+from countshrink.errors import InputError
+from countshrink.models.observations import Array
+from countshrink.plots.style import literal
+from countshrink.table import TableOptions, spread
+
+if TYPE_CHECKING:
+    from countshrink.fit import Fit
+
+
+class Rows:
+    """``shown`` marks the rows that are fitted and not masked."""
+
+    def __init__(self, fit: Fit, mask_below: int | None, options: dict[str, Any]) -> None:
+        options = {"fdr": 0.05} | options
+        self.fit, self.counts, self.options = fit, fit.model.counts, TableOptions(**options)
+        if mask_below is None:
+            self.table = fit.table(**options)
+        else:
+            self.table = masking.hide(fit, mask_below, False, options)
+        self.masked = (self.table["note"] == masking.NOTE).to_numpy()
+        self.shown = self.counts.fitted & ~self.masked
+        self.flagged = np.zeros(len(self.counts), bool)
+        if "hotspot" in self.table:
+            self.flagged = self.table["hotspot"].to_numpy(dtype=bool, na_value=False)
+        self.flag_name = "Hotspot" if self.options.direction == "high" else "Flagged as low"
+
+    def __getitem__(self, name: str) -> Array:
+        return self.table[name].to_numpy(dtype=float, na_value=np.nan)
+
+    def unit(self, most: int = 60) -> str:
+        """What a rate measures, in the user's terms."""
+        counts, per = self.counts, self.options.per
+        count, exposure = literal(counts.count_name, most), literal(counts.exposure_name, most)
+        many = "" if per == 1 else f"{per:,.10g} "
+        if counts.expected:
+            return f"{count} per {many}expected" if many else f"{count} / expected"
+        sized = counts.recipe.get("exposures") or (counts.observations.exposure != 1).any()
+        return f"{count} per {many}{exposure if sized else 'units' if many else 'unit'}"
+
+    def label(self, value: str) -> str:
+        """The name of an axis that shows ``value``."""
+        return {
+            "relative_risk": "Relative risk",
+            "lam": "Risk factor λ",
+            "rate": f"Estimated {self.unit(24)}",
+            "raw_rate": f"Raw {self.unit(24)}",
+            "prob_exceed": f"Chance of a relative risk over {self.options.threshold:g}",
+            "count": literal(self.counts.count_name),
+            "exposure": literal(self.counts.exposure_name),
+        }.get(value, value.replace("_", " ").capitalize())
+
+    def estimate(self, value: str) -> Array:
+        """Each row's estimate and its interval's two ends. A median stands in for a missing mean."""
+        if value == "lam":
+            spare, parts = (1 - self.options.ci_prob) / 2, []
+            for chunk in self.fit.unit_draws():
+                lam = chunk["lam"].values.reshape(-1, chunk.sizes["unit"])
+                parts.append(np.vstack([lam.mean(0), np.quantile(lam, [spare, 1 - spare], axis=0)]))
+            columns = np.array([spread(self.counts, row) for row in np.hstack(parts)])
+            return np.where(self.shown, columns, np.nan)
+        if value not in ("rate", "relative_risk"):
+            raise InputError(f"value is 'relative_risk', 'rate' or 'lam', not {value!r}.")
+        middle = np.where(np.isnan(self["rate"]), self["rate_median"], self["rate"])
+        rates = np.array([middle, self["rate_lower"], self["rate_upper"]])
+        return rates if value == "rate" else rates / (self.fit.baseline_rates * self.options.per)
+
+    def left_out(self) -> str:
+        """A few words on the rows that are not drawn, if there are any."""
+        kinds = {"masked": self.masked, "not fitted": ~self.shown & ~self.masked}
+        parts = [f"{which.sum():,} {name}" for name, which in kinds.items() if which.any()]
+        return f"Not shown: {', '.join(parts)}" if parts else ""

@@ -1,0 +1,206 @@
+"""Plots with a mark for each unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from countshrink.errors import InputError
+from countshrink.models.observations import Array
+from countshrink.plots import style
+from countshrink.plots.rows import Rows
+from countshrink.plots.style import BLUE, GREY, RED, literal
+from countshrink.sampling import whole
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from countshrink.fit import Fit
+
+_MOST_LISTED = 200
+_LIMITS = {"95% limits": (0.025, "--"), "99.8% limits": (0.001, ":")}
+
+
+def _raw(rows: Rows, divisor: Array) -> tuple[Array, Array, Array]:
+    """Each count over ``divisor``: the middle of its range, and the two ends."""
+    lower, upper = rows.counts.lower, rows.counts.upper
+    ends = np.array([lower, np.where(np.isinf(upper), lower, upper)])
+    ends = ends / np.where(rows.shown, divisor, np.nan)
+    return ends.mean(0), ends[0], ends[1]
+
+
+def _marks(ax: Axes, rows: Rows, x: Array, y: Array, side: str, ends: Sequence[Array]) -> None:
+    """Draw the units. A censored one is hollow, with a bar along ``side`` for its range."""
+    size = max(rows.shown.sum(), 1)
+    area, alpha = np.clip(600 / size**0.65, 2, 24), np.clip(10 / size**0.45, 0.2, 0.75)
+    censored = rows.shown & (rows.counts.lower != rows.counts.upper)
+    if censored.any():
+        bars, at = (ax.hlines, y) if side == "x" else (ax.vlines, x)
+        some = np.flatnonzero(censored)[:: censored.sum() // 300 + 1]
+        bars(at[some], ends[0][some], ends[1][some], color=GREY, linewidth=0.6, alpha=0.35)
+    kinds: list[tuple[str, Any, dict[str, Any]]] = [
+        ("Count known as a range", censored, {"facecolors": "white", "edgecolors": GREY}),
+        ("Unit", rows.shown & ~censored, {"color": BLUE, "linewidths": 0}),
+    ]
+    for label, which, look in kinds:
+        if (which := which & ~rows.flagged).any():
+            look |= {"alpha": alpha, "rasterized": size > 500, "zorder": 2}
+            ax.scatter(x[which], y[which], area, label=label, **look)
+    if (which := rows.flagged).any():
+        look = {"marker": "^", "color": RED, "linewidths": 0, "rasterized": size > 500, "zorder": 3}
+        ax.scatter(x[which], y[which], 1.6 * area, label=rows.flag_name, **look)
+    ax.set_title(rows.left_out(), loc="right", fontsize="small", color=GREY)
+
+
+def shrinkage(
+    fit: Fit, *, mask_below: int | None = None, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """Each unit's estimated rate against its raw rate. Units off the diagonal were shrunk."""
+    rows, ax = Rows(fit, mask_below, options), style.axes(ax)
+    (raw, *ends), rate = _raw(rows, rows.counts.exposure / rows.options.per), rows.estimate("rate")
+    _marks(ax, rows, raw, rate[0], "x", ends)
+    style.log_axis(ax, "x", *ends, rate[0])
+    low, high = style.log_axis(ax, "y", raw[raw > 0], rate[0])
+    line = np.geomspace(low or high * 1e-15, high, 200)
+    ax.plot(line, line, color=GREY, linewidth=0.8, zorder=1, label="No shrinkage")
+    ax.set(xlabel=rows.label("raw_rate"), ylabel=rows.label("rate"))
+    style.legend(ax)
+    return ax
+
+
+def funnel_limits(fit: Fit, sizes: Array, probs: Sequence[float]) -> Array:
+    """Quantiles of count over baseline count, for new units whose baseline counts are ``sizes``."""
+    posterior, rng = fit._posterior, np.random.default_rng(fit.settings.stream(8))
+    data = posterior.data[rng.integers(len(posterior.data), size=300)]
+    draws = np.arange(400) * posterior.size // 400
+    rates = posterior.draw_population(data, draws, rng) * posterior.factor(data, draws)
+    risks = (rates / fit._baseline.rates(data.X)).ravel()
+    # Spreading each count over its unit interval joins the steps into a curve.
+    jitter, limits = rng.random(len(risks)) - 0.5, np.full((len(probs), len(sizes)), np.nan)
+    for k, size in enumerate(sizes):
+        counts = rng.poisson(np.minimum(risks * size, 1e18))
+        if (listed := counts >= data.truncated).sum() >= 2000:
+            limits[:, k] = np.quantile((counts + jitter)[listed], probs).clip(0) / size
+    return limits
+
+
+def funnel(
+    fit: Fit, *, mask_below: int | None = None, ax: Axes | None = None, **options: Any
+) -> Axes:
+    """Each count over its baseline count, against that baseline count.
+
+    The limits hold 95% and 99.8% of units drawn from the fitted population, so they allow for real
+    differences between units as well as for chance. The baseline count allows for covariates.
+    """
+    rows, ax = Rows(fit, mask_below, options), style.axes(ax)
+    size = np.where(rows.shown, fit.baseline_rates * rows.counts.exposure, np.nan)
+    ratio, *ends = _raw(rows, size)
+    _marks(ax, rows, size, ratio, "y", ends)
+    low, high = style.log_axis(ax, "x", size)
+    grid = np.geomspace(low or high * 1e-15, high, 36)
+    probs = [p for tail, _ in _LIMITS.values() for p in (tail, 1 - tail)]
+    limits = funnel_limits(fit, grid, probs).reshape(len(_LIMITS), 2, -1)
+    for (label, (_, dashes)), (lower, upper) in zip(_LIMITS.items(), limits, strict=True):
+        look: dict[str, Any] = {"color": "black", "linestyle": dashes, "linewidth": 0.9}
+        ax.plot(grid, upper, label=label, **look)
+        ax.plot(grid, lower, **look)
+    ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
+    style.log_axis(ax, "y", *ends, [0.8, 1.25], limits[0, 1, -1])
+    name = literal(rows.counts.count_name, 24)
+    ax.set(xlabel=f"{name} expected at the baseline", ylabel=f"Observed / expected {name}")
+    style.legend(ax, 4)
+    return ax
+
+
+def _choose(rows: Rows, units: Sequence[Any] | None, top: int, order: Array) -> np.ndarray:
+    """The rows of these ids, or else the first ``top`` by ``order``."""
+    if units is None:
+        shown = np.flatnonzero(rows.shown)
+        chosen = shown[np.argsort(order[shown], kind="stable")[: whole("top", top, 1)]]
+    else:
+        places = rows.fit._locate([units] if isinstance(units, str) else list(units))
+        chosen = np.flatnonzero(rows.counts.fitted)[places]
+    if len(chosen) > _MOST_LISTED:
+        raise InputError(f"A plot lists at most {_MOST_LISTED} units, not {len(chosen):,}.")
+    return chosen
+
+
+def _listing(ax: Axes | None, rows: Rows, chosen: np.ndarray, marks: int) -> Axes:
+    """Axes with a named line for each chosen row."""
+    ax = style.axes(ax, (6.0, 1.2 + len(chosen) * (0.15 + 0.08 * marks)))
+    names = [literal(rows.counts.labels[k], 44) + " (masked)" * int(rows.masked[k]) for k in chosen]
+    ax.set_yticks(range(len(chosen)), names, fontsize="small")
+    ax.set_ylim(max(len(chosen), 1) - 0.4, -0.6)
+    ax.tick_params(axis="y", length=0)
+    ax.grid(axis="x", color="0.92")
+    ax.set_axisbelow(True)
+    return ax
+
+
+def intervals(
+    fits: Fit | Mapping[str, Fit],
+    units: Sequence[Any] | None = None,
+    *,
+    top: int = 15,
+    value: str = "relative_risk",
+    mask_below: int | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Estimates and intervals for the ids in ``units``, or for the ``top`` highest units.
+
+    ``value`` is ``"relative_risk"``, ``"rate"`` or ``"lam"``. A dict of fits is drawn side by side,
+    and its first picks the units. With ``direction="low"``, the lowest are picked.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else {"": fits}
+    if not named:
+        raise InputError("Give at least one fit.")
+    every = [Rows(fit, mask_below, options) for fit in named.values()]
+    estimates, first = [rows.estimate(value) for rows in every], every[0]
+    sign = -1 if first.options.direction == "high" else 1
+    chosen = _choose(first, units, top, sign * estimates[0][0])
+    ax, drawn = _listing(ax, first, chosen, len(named)), []
+    for k, (name, rows, estimate) in enumerate(zip(named, every, estimates, strict=True)):
+        middle, lower, upper = estimate[
+            :, _choose(rows, list(first.counts.labels[chosen]), 0, sign)
+        ]
+        y = np.arange(len(chosen)) + (k - (len(named) - 1) / 2) * 0.7 / len(named)
+        color, marker = style.COLORS[k % len(style.COLORS)], style.MARKERS[k % len(style.MARKERS)]
+        ax.hlines(y, lower, upper, color=color, linewidth=1.4)
+        ax.plot(middle, y, marker, color=color, markersize=4.5, label=literal(name))
+        # An interval that reaches far below its estimate runs off the axis.
+        drawn += [middle, upper, np.where(lower > 0, np.maximum(lower, middle / 100), lower)]
+    if value == "relative_risk":
+        ax.axvline(first.options.threshold, color=GREY, linewidth=0.8)
+        drawn.append([first.options.threshold])
+    style.log_axis(ax, "x", *drawn)
+    ax.set_xlabel(f"{first.label(value)}, with {first.options.ci_prob * 100:g}% interval")
+    style.legend(ax, 4)
+    return ax
+
+
+def ranks(
+    fit: Fit,
+    units: Sequence[Any] | None = None,
+    *,
+    top: int = 15,
+    ci_prob: float = 0.95,
+    by: str = "relative_risk",
+    ax: Axes | None = None,
+) -> Axes:
+    """Median ranks and their intervals, with each unit's chance of being in the ``top``."""
+    rows, table = Rows(fit, None, {}), fit.ranks(top, ci_prob=ci_prob, by=by)
+    chosen = _choose(rows, units, top, (table["rank"] - table["prob_top"] / 2).to_numpy())
+    ax, table, y = _listing(ax, rows, chosen, 1), table.iloc[chosen], np.arange(len(chosen))
+    ax.hlines(y, table["rank_lower"], table["rank_upper"], color=BLUE, linewidth=1.4)
+    ax.plot(table["rank"], y, "o", color=BLUE, markersize=4.5)
+    style.log_axis(ax, "x", table["rank_upper"], [1, 5])
+    side = ax.secondary_yaxis("right")
+    side.set_yticks(y, [f"{p:.0%}" for p in table["prob_top"]], fontsize="small")
+    side.tick_params(length=0)
+    side.spines["right"].set_visible(False)
+    side.set_ylabel(f"Chance of the top {top}")
+    ax.set_xlabel(f"Rank of {rows.shown.sum():,} (1 is highest), with {ci_prob * 100:g}% interval")
+    return ax

@@ -1,0 +1,187 @@
+"""Put the report together."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from html import escape
+from importlib.resources import files
+from string import Template
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from countshrink import masking, output, plots
+from countshrink.checks.convergence import scalar_draws
+from countshrink.checks.predictive import PredictiveCheck
+from countshrink.errors import CountshrinkWarning, InputError
+from countshrink.plots import places as geography
+from countshrink.plots.rows import Rows
+from countshrink.plots.spatial import autocorrelation
+from countshrink.report import words
+
+if TYPE_CHECKING:
+    from countshrink.fit import Fit
+
+#: Past this many units, ranks are left out, and the predictive checks take fewer replicates.
+_MANY = 20_000
+
+
+def _paragraphs(lines: Iterable[str], kind: str = "") -> str:
+    return "".join(f'<p class="{kind}">{escape(line)}</p>' for line in lines)
+
+
+def _figure(draw: Callable[..., Any], caption: str, size: tuple[float, float] = (5.6, 4.3)) -> str:
+    """A plot as an SVG image. Its text stays text, so the browser's fonts serve any script."""
+    figure, file = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "0"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(ax=figure.subplots())
+        crop = "tight" if size[0] > 6 else None
+        figure.savefig(file, format="svg", dpi=150, bbox_inches=crop, metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return (
+        f'<figure class="{"wide" if crop else ""}"><img alt="{escape(caption.split(".")[0])}" '
+        f'src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+    )
+
+
+def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, Any]) -> str:
+    fit, parts = rows.fit, []
+    if not rows.shown.any():
+        return _paragraphs(["Every fitted row is masked, so there is nothing to draw."])
+    if places is not None:
+        draw = partial(plots.map, fit, places, **where, **shared)
+        parts.append(_figure(draw, "Relative risk. Red is above the baseline.", (9, 5.5)))
+    end = "highest" if rows.options.direction == "high" else "lowest"
+    captions: dict[Callable[..., Any], str] = {
+        plots.intervals: f"The {end} units. A long bar is an uncertain estimate.",
+        plots.shrinkage: "Raw and estimated rates. Units off the diagonal were pulled in.",
+        plots.funnel: "Counts against the baseline. The limits allow for chance and for the usual "
+        "differences between units, so a unit can be above the baseline and still inside them.",
+    }
+    parts += [_figure(partial(plot, fit, **shared), text) for plot, text in captions.items()]
+    # Gaps between the ranks shown would place the masked rows.
+    if shared["mask_below"] is None and rows.shown.sum() <= _MANY:
+        draw = partial(plots.ranks, fit, top=10, ci_prob=rows.options.ci_prob)
+        parts.append(_figure(draw, "Ranks by relative risk, and how far each could be out."))
+    return "".join(parts)
+
+
+def _diagnostics(
+    fit: Fit, check: PredictiveCheck, places: Any, where: dict[str, Any], masked: bool
+) -> str:
+    lines, table = [words.without_units(fit.verdict), words.predictive(check)], ""
+    if fit.sampler != "exact":
+        frame = fit.diagnostics().loc[list(scalar_draws(fit))]
+        table = frame.to_html(float_format="{:.4g}".format, na_rep="", border=0)
+        table = f'<div class="scroll">{table}</div>'
+    if masked:
+        lines.append("The checks' figures are left out, since they tally the small counts.")
+        return _paragraphs(lines) + table
+    if places is not None:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", CountshrinkWarning)  # The map reports the join.
+                lines.append(words.spatial(autocorrelation(fit, check.pit, places, **where)[0]))
+        except (ImportError, InputError) as error:
+            lines.append(str(error))
+    captions: dict[Callable[..., Any], str] = {
+        plots.rootogram: "How many units have each count. Most bars should end within their lines.",
+        plots.pit: "Each count among its simulations. The bars should be roughly level.",
+        plots.statistics: "Features of the data. A cross marks one that the model misses.",
+    }
+    figures = "".join(_figure(partial(plot, check), text) for plot, text in captions.items())
+    return f'{_paragraphs(lines)}{table}<div class="figures">{figures}</div>'
+
+
+def _data(rows: Rows, table: pd.DataFrame) -> str:
+    """The table's columns, as JSON that cannot end its script element."""
+    percent, first = f"{rows.options.ci_prob * 100:g}%", list(table.columns).index("count")
+    names = {
+        "count": rows.counts.count_name,
+        "exposure": rows.counts.exposure_name,
+        "rate_lower": f"{percent} from",
+        "rate_upper": f"{percent} to",
+        "prob_exceed": f"Chance over {rows.options.threshold:g}",
+        "q_value": "q-value",
+        "hotspot": "Flag",
+        **{name: name.upper() for name in ("ebgm", "eb05", "eb95")},
+    }
+    columns = []
+    for k, (key, column) in enumerate(table.drop(columns=["rate_median", "rate_sd"]).items()):
+        name = str(key) if k < first else names.get(key, key.replace("_", " ").capitalize())
+        values: list[Any]
+        if k < first or key == "note":
+            kind, values = "text", column.astype(str).tolist()
+        elif key == "hotspot":
+            word = "hotspot" if rows.options.direction == "high" else "low"
+            kind, values = (
+                "flag",
+                np.where(column.to_numpy(bool, na_value=False), word, "").tolist(),
+            )
+        else:
+            kind = {"count": "exact", "exposure": "size"}.get(key, "number")
+            kind = "share" if key in ("prob_exceed", "q_value") else kind
+            digits = {"exact": ".15g", "size": ".10g"}.get(kind, ".5g")
+            finite = column.where(np.isfinite(column)).tolist()
+            values = [float(format(value, digits)) if value == value else None for value in finite]
+        columns.append({"name": name, "kind": kind, "values": values})
+    return json.dumps(columns, separators=(",", ":")).replace("<", r"\u003c")
+
+
+def write(
+    fit: Fit,
+    path: output.PathLike,
+    *,
+    title: str | None = None,
+    places: pd.DataFrame | None = None,
+    on: str | Sequence[str] | None = None,
+    xy: tuple[str, str] | None = None,
+    mask_below: int | None = None,
+    signals: bool = False,
+    **options: Any,
+) -> None:
+    """See :meth:`countshrink.Fit.report`."""
+    output.check_writable(path)
+    options, where = {"fdr": 0.05} | options, {"on": on, "xy": xy}
+    if options["fdr"] is None:
+        raise InputError("A report lists hotspots, so fdr must be between 0 and 1.")
+    if places is not None:
+        geography.locate(places, xy)
+    rows = Rows(fit, mask_below, options)
+    if mask_below is None:
+        table = fit.signals(**options) if signals else rows.table
+    else:
+        table = masking.masked_table(fit, mask_below, signals=signals, **options)
+    figures = _figures(rows, places, where, options | {"mask_below": mask_below})
+    check = fit.check(200 if len(table) > _MANY else None)
+    folder = files("countshrink.report")
+    page, css, script = (
+        (folder / f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
+    )
+    text = Template(page).substitute(
+        title=escape(title or f"Rates of {words.unit(rows)}"),
+        headline=escape(words.headline(rows)),
+        finding=_paragraphs(words.alerts(fit, check), "alert")
+        + _paragraphs(words.finding(rows, mask_below)),
+        figures=figures,
+        unit=escape(words.unit(rows)),
+        diagnostics=_diagnostics(fit, check, places, where, mask_below is not None),
+        method=_paragraphs(words.method(rows)),
+        summary=escape(words.without_units(fit.summary())),
+        data=_data(rows, table),
+        css=css,
+        script=script,
+        digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    with output.atomic(path) as temporary:
+        temporary.write_bytes(text.encode("utf-8", "replace"))
