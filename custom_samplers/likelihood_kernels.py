@@ -93,13 +93,20 @@ def _climb(work: Array, size: int) -> tuple[float, float]:
 
 @helper
 def _build_ladder(
-    work: Array, lattice: Array, table: Array, alpha: float, origin: int, cells: int, top: int
+    work: Array,
+    lattice: Array,
+    table: Array,
+    alpha: float,
+    origin: int,
+    cells: int,
+    bottom: int,
+    top: int,
 ) -> bool:
-    """Integrals for counts 0 to ``top`` at each node of ``s``, all on one window of ``t``."""
+    """Integrals for counts ``bottom`` to ``top`` at each node of ``s``, on one window of ``t``."""
     # A unit's t rises with its count and falls with s, so the corners bound every window.
     level, begin, end = 0, np.inf, -np.inf
     for corner in range(4):
-        y, s = float(top * (corner & 1)), (origin + (cells if corner & 2 else 0)) * _STEP
+        y, s = float(top if corner & 1 else bottom), (origin + (cells if corner & 2 else 0)) * _STEP
         integrate(work, table, s + (1.25 if corner & 2 else -1.0), y, y, alpha)
         level, scale = max(level, int(work[LEVEL])), 1.0 / (1 << int(work[LEVEL]))
         begin, end = min(begin, work[FIRST] * scale), max(end, (work[FIRST] + work[SIZE]) * scale)
@@ -114,14 +121,14 @@ def _build_ladder(
     for j in range(cells + 10):
         s = (origin + j - 4) * _STEP
         odds = math.exp(s)
-        log_exact_integrand(work, size, s, odds, 0.0, alpha)
+        log_exact_integrand(work, size, s, odds, float(bottom), alpha)
         peak = highest(work, size)[0]
         weigh(work, size, peak)
         lattice[_OFFSETS + j] = peak + log_step
         for k in range(size):
             q = odds * work[uint64(U + k)]
             work[uint64(SPARE + k)] = q / (1.0 + q)
-        for y in range(top + 1):
+        for y in range(bottom, top + 1):
             total, alternating = _climb(work, size)
             # Twice the step must nearly agree, and the sum must stand clear of fast_exp's floor.
             sound = abs(alternating) < 1.5e-3 * total and total > 1e-115
@@ -153,16 +160,17 @@ def _evaluate_cell(lattice: Array, cell: int, x: float) -> float:
 
 
 @helper
-def _ladder_top(counts: Array, groups: Index) -> tuple[int, int]:
-    """The highest count worth a rung, and how many units that covers."""
-    top, units, best = -1, 0, 0.0
-    for g in range(len(groups) - 1):
+def _ladder_top(counts: Array, groups: Index, first: int, limit: float) -> tuple[int, int]:
+    """The highest count up to ``limit`` that is worth a rung, and where its units end."""
+    top, end, best, bottom = -1, 0, 0.0, counts[groups[first], 0]
+    for g in range(first, len(groups) - 1):
         y = counts[groups[g], 0]
-        if y > _RUNGS:
+        if y > limit:
             break
-        if groups[g + 1] - 1.5 * y > best and y == counts[groups[g], 1] == math.floor(y):
-            top, units, best = int(y), groups[g + 1], groups[g + 1] - 1.5 * y
-    return top, units
+        gain = groups[g + 1] - groups[first] - 1.5 * (y - bottom)
+        if gain > best and y == counts[groups[g], 1] == math.floor(y):
+            top, end, best = int(y), groups[g + 1], gain
+    return top, end
 
 
 @helper
@@ -178,15 +186,22 @@ def _member(
 ) -> None:
     """Every unit's log likelihood under one set of hyperparameters."""
     start_grid(work, table, alpha, s, counts)
-    top, covered = _ladder_top(counts, groups)
-    ladder_origin = ladder_cells = 0
-    if top >= 0:
-        ladder_origin, ladder_cells, units = _crowded_cells(lattice, s[:covered], _STEP)
-        if units < 2.5 * (ladder_cells + 10) or not _build_ladder(
-            work, lattice, table, alpha, ladder_origin, ladder_cells, top
-        ):
-            top = -1
+    limit, top, ladder_origin, ladder_cells = -1.0, -1, 0, 0
     for g in range(len(groups) - 1):
+        y = counts[groups[g], 0]
+        if limit < y <= _RUNGS:
+            # With a large alpha, higher counts need a finer step and a shorter window than low
+            # ones, so where units are many, each band of counts has its own ladder.
+            limit = _RUNGS if alpha < 6 or len(s) < 600 or y > 20 else 4 if y <= 4 else 20
+            top, covered = _ladder_top(counts, groups, g, limit)
+            if top >= 0:
+                ladder_origin, ladder_cells, units = _crowded_cells(
+                    lattice, s[groups[g] : covered], _STEP
+                )
+                if units < 2.5 * (ladder_cells + 10) or not _build_ladder(
+                    work, lattice, table, alpha, ladder_origin, ladder_cells, int(y), top
+                ):
+                    top = -1
         begin, end = groups[g], groups[g + 1]
         lower, upper = counts[begin, 0], counts[begin, 1]
         step, origin, cells = _STEP, 0, 0

@@ -8,6 +8,8 @@ Each subcommand is a module with ``HELP``, ``EXAMPLES``, ``add_arguments(parser)
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -67,6 +69,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _parser()
     if argv is None:
         interrupt.install()
+        # Imports make a million lasting objects, and scanning them again and again takes a second.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
         argv = sys.argv[1:]
     try:
         args = parser.parse_args(argv or ["--help"])
