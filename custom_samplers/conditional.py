@@ -72,7 +72,8 @@ def represent(hierarchy: Hierarchy, theta: Theta, units: int) -> Members:
     features = features[:, : size // 5]
     gaps = features[rows] - features.mean(0)
     # Tilt the weights exponentially. A small ridge keeps the tilt finite where no match exists.
-    tilt, weights, ridge = np.zeros(gaps.shape[1]), np.full(size, 1 / size), 2e-3
+    weights: Array = np.full(size, 1 / size)
+    tilt, ridge = np.zeros(gaps.shape[1]), 2e-3
     for _ in range(10):
         miss = weights @ gaps
         hessian = (weights * gaps.T) @ gaps - np.outer(miss, miss) + ridge * np.eye(len(tilt))

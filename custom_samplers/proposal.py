@@ -147,7 +147,7 @@ def fit_mixture(z: Array, weights: Array, head: int, laplace: Array) -> Mixture:
     for slices, halves in ((1, 1), (3, 1), (4, 2), (7, 2)):
         count = slices * halves
         group = (rank * slices).astype(int) * halves + (centred[:, skewed] > 0) * (halves - 1)
-        shares_of = group == np.arange(count)[:, None]
+        shares_of: np.ndarray = group == np.arange(count)[:, None]
         for _ in range(1 if count == 1 else 9):
             shares, means, covariances = _moments(z, shares_of * weights, effective, head, laplace)
             squares, volumes = _whiten(z, means, np.linalg.cholesky(covariances))

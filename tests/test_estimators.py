@@ -87,7 +87,6 @@ def test_ml_adjusts_each_tail_as_benjamini_and_hochberg_do(direction):
     np.testing.assert_allclose(tests.q_values(direction), adjusted(y, exposure, direction))
 
 
-@pytest.mark.xfail(strict=True, reason="build_table treats ml's p-values as probabilities")
 @pytest.mark.parametrize("direction", ["high", "low"])
 def test_ml_lists_are_benjamini_and_hochbergs(direction):
     y, exposure, _ = simulated(0)

@@ -52,7 +52,7 @@ def test_dask_gives_the_same_table(frame, fits):
 
 
 def test_faults_name_their_group(frame):
-    with pytest.raises(cs.InputError, match="In group f: .*negative"):
+    with pytest.raises(cs.InputError, match=r"In group f: .*negative"):
         cs.fit_groups("y ~ 1", frame.assign(y=frame.y.mask(frame.index == 3, -2)), **OPTIONS)
     with pytest.raises(cs.InputError, match="no sex, the first being row 4"):
         cs.fit_groups("y ~ 1", frame.assign(sex=frame.sex.mask(frame.index == 3)), **OPTIONS)

@@ -13,6 +13,7 @@ from countshrink.baseline import Baseline
 from countshrink.custom_samplers.conditional import Summary
 from countshrink.decisions.flags import q_values
 from countshrink.errors import InputError
+from countshrink.estimators.maximum_likelihood import ExactTests
 from countshrink.input import Counts
 from countshrink.models.observations import Array
 
@@ -107,6 +108,8 @@ def build_table(
     if options.fdr is not None:
         prob = summary.exceed if options.direction == "high" else 1 - summary.exceed
         q = q_values(np.where(data.lower >= options.min_count, prob, np.nan))
+        if isinstance(summary, ExactTests):
+            q = np.where(np.isnan(q), np.nan, summary.q_values(options.direction))
         columns["q_value"] = spread(counts, q)
         columns["hotspot"] = spread(counts, (q <= options.fdr) & (prob >= options.min_prob)) == 1
     return with_ids(counts, columns | {"note": counts.notes.copy()})

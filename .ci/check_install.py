@@ -1,0 +1,60 @@
+"""Install a wheel and a git URL outside the checkout, and run the main job with each."""
+
+import csv
+import subprocess
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+PACKAGES = {
+    "src/countshrink": "countshrink",
+    "models": "countshrink/models",
+    "custom_samplers": "countshrink/custom_samplers",
+}
+JOB = "--count crimes --exposure area --id town --seed 1 --out rates.csv --covariates "
+JOB += "popden,dpopden,forpden,single_hh,stau_len"
+
+
+def run(*command: object, cwd: Path) -> str:
+    words = [str(word) for word in command]
+    return subprocess.run(words, cwd=cwd, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def files_in_tree() -> set[str]:
+    return {
+        package + name.removeprefix(folder)
+        for folder, package in PACKAGES.items()
+        for name in run("git", "ls-files", folder, cwd=ROOT).splitlines()
+        if not (ROOT / name).is_symlink()
+    }
+
+
+def run_main_job(scratch: Path) -> None:
+    tokyo, table = ROOT.parent / "shared/data/tokyo.csv", scratch / "rates.csv"
+    run(scratch / "venv/bin/countshrink", "fit", tokyo, *JOB.split(), cwd=scratch)
+    rows = list(csv.DictReader(table.read_text().splitlines()))
+    assert len(rows) == 2855
+    assert all(0 < float(r["rate_lower"]) < float(r["rate_upper"]) for r in rows)
+    table.unlink()
+
+
+def main(scratch: Path) -> None:
+    run("git", "clone", "--quiet", ROOT, "clone", cwd=scratch)
+    run(sys.executable, "-m", "venv", "venv", cwd=scratch)
+    pip = (scratch / "venv/bin/python", "-m", "pip", "--quiet")
+    run(*pip, "wheel", "--no-deps", "./clone", cwd=scratch)
+    (wheel,) = scratch.glob("*.whl")
+    packed = {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name}
+    assert packed == files_in_tree(), f"The wheel and the tree differ: {packed ^ files_in_tree()}"
+    for source in (wheel, f"git+{ROOT.as_uri()}"):
+        run(*pip, "install", source, cwd=scratch)
+        run_main_job(scratch)
+        run(*pip, "uninstall", "--yes", "countshrink", cwd=scratch)
+    print("The wheel and the git URL each install and run the main job.")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder))

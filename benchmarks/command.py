@@ -1,0 +1,113 @@
+"""The whole command, from start to a written table. Exits with 1 on a missed target."""
+
+from __future__ import annotations
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from measure import TOKYO_COVARIATES, judge, parser, start
+
+PARTS = ["tokyo", "nuts", "cold", "million", "faers"]
+
+
+class Run(NamedTuple):
+    seconds: float
+    gigabytes: float
+    said: str
+
+
+def run(arguments: list[str], folder: Path, **environment: str) -> Run:
+    """Run ``countshrink fit`` in a new process, with bytecode cached as it is once installed."""
+    command = [sys.executable, "-m", "countshrink", "fit", *arguments, "-o", str(folder / "o.csv")]
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", **environment}
+    begin = time.perf_counter()
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
+        said = process.stderr.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(said)
+    return Run(time.perf_counter() - begin, usage.ru_maxrss / 1e6, said)
+
+
+def timed(label: str, arguments: list[str], folder: Path, seeds: list[int]) -> list[Run]:
+    """One run for each seed."""
+    runs = [run([*arguments, "--seed", str(seed)], folder) for seed in seeds]
+    times = ", ".join(f"{one.seconds:.1f}" for one in runs)
+    converged = sum("Converged" in one.said for one in runs)
+    peak = max(one.gigabytes for one in runs)
+    print(f"{label}: {times} s, {peak:.2f} GB, {converged} of {len(runs)} converged", flush=True)
+    return runs
+
+
+def seconds(runs: list[Run]) -> float:
+    """The median time."""
+    return median(one.seconds for one in runs)
+
+
+def simulated(size: int, folder: Path) -> list[str]:
+    """Populations from tens to millions, gamma rates, and 2% of units at eight times the rate."""
+    rng, path = np.random.default_rng(0), folder / f"{size}.csv"
+    people = np.round(np.exp(rng.normal(8, 1.3, size))) + 1
+    rate = 1e-3 * rng.gamma(4, 0.25, size) * np.where(rng.random(size) < 0.02, 8, 1)
+    pd.DataFrame({"y": rng.poisson(rate * people), "people": people}).to_csv(path, index_label="id")
+    return [str(path), "--count", "y", "--exposure", "people", "--id", "id"]
+
+
+def main(folder: Path) -> int:
+    arguments = parser(__doc__)
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    options = arguments.parse_args()
+    start()
+    seeds, met = options.seeds, []
+    tokyo = [str(options.data / "tokyo.csv"), "--count", "crimes", "--exposure", "area"]
+    tokyo += ["--id", "town", "--covariates", ",".join(TOKYO_COVARIATES)]
+    paper = [*tokyo, "--prior", "eh", "--hyperpriors", "paper"]
+    run(tokyo, folder)  # This fills the caches.
+    if "tokyo" in options.parts:
+        for label, command in (("the paper's EH", paper), ("the default prior", tokyo)):
+            runs = timed(f"Tokyo, {label}", command, folder, seeds)
+            met.append(judge("seconds", seconds(runs), 6, at_most=True))
+    if "nuts" in options.parts:
+        ours = timed("Tokyo, the paper's EH", paper, folder, seeds)
+        rival = timed("The same with NUTS", [*paper, "--sampler", "nuts"], folder, seeds)
+        # The verdict's ESS covers a sample of the units, which can only flatter NUTS.
+        ess = [re.search(r"ESS (?:at least|is) ([\d,]+)", one.said) for one in rival]
+        ess = [float(found[1].replace(",", "")) if found else np.nan for found in ess]
+        needed = np.nanmedian([one.seconds * 400 / e for one, e in zip(rival, ess, strict=True)])
+        print(f"  NUTS's ESS: {ess}; pro rata, 400 takes {needed:.0f} s")
+        met.append(judge("NUTS / collapsed", needed / seconds(ours), 20))
+    if "cold" in options.parts:
+        runs = [run(tokyo, folder, NUMBA_CACHE_DIR=str(folder / f"cache{seed}")) for seed in seeds]
+        print(f"Tokyo, the default prior, cold: {', '.join(f'{r.seconds:.1f}' for r in runs)} s")
+        met.append(all("Compiling" in one.said for one in runs))
+        met.append(judge("seconds", seconds(runs), 20, at_most=True))
+    if "million" in options.parts:
+        small, large = (
+            timed(f"{size:,} units", simulated(size, folder), folder, seeds)
+            for size in (100_000, 1_000_000)
+        )
+        met.append(judge("seconds", seconds(large), 30, at_most=True))
+        met.append(judge("GB", max(one.gigabytes for one in large), 2, at_most=True))
+        met.append(judge("million / 100,000", seconds(large) / seconds(small), 12, at_most=True))
+    if "faers" in options.parts:
+        faers = [str(options.data / "faers_gadolinium.csv"), "--count", "reports", "--margins"]
+        faers += ["--id", "drug,event"]
+        for label, more in (("every row", []), ("comparator", ["--comparator", "Other_drugs"])):
+            runs = timed(f"FAERS, {label}", faers + more, folder, seeds)
+            met.append(all("Converged" in one.said for one in runs))
+            met.append(judge("seconds", seconds(runs), 20, at_most=True))
+    return int(not all(met))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        sys.exit(main(Path(scratch)))
