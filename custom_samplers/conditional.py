@@ -93,9 +93,24 @@ def stand_ins(data: Observations) -> tuple[Observations, Any]:
     return along_exposure(data, 0.25 / np.sqrt(data.upper + 2))
 
 
+def _log_raw_rate(data: Observations) -> Array:
+    return np.log(np.maximum(data.lower, 0.5) / data.exposure)
+
+
+def population_for(hierarchy: Hierarchy, theta: Theta, data: Observations, run: Run) -> Population:
+    """The population's density, wherever these units' posteriors can lie."""
+    raw = _log_raw_rate(data)
+    top = np.where(np.isinf(data.upper), raw + 65, np.log((data.upper + 1) / data.exposure))
+    center, shift = log_center(hierarchy, theta), data.X @ theta["coef"].mean(0)
+    margin = 4 + np.ptp(data.X, axis=0) @ theta["coef"].std(0)
+    left, right = (raw - shift).min() - center.max(), (top - shift).max() - center.min()
+    return Population(hierarchy, theta, run, left - margin, right + margin)
+
+
 def summarise(
     hierarchy: Hierarchy,
     members: Members,
+    population: Population,
     data: Observations,
     threshold: LogLinear,
     probs: Array,
@@ -103,13 +118,7 @@ def summarise(
 ) -> Array:
     """A row for each unit, in the columns of ``summary_kernels``, on the scale of the log rate."""
     theta, size = members.theta, len(members.weights)
-    raw = np.log(np.maximum(data.lower, 0.5) / data.exposure)
-    unbounded = np.isinf(data.upper)
-    top = np.where(unbounded, raw + 65, np.log((data.upper + 1) / data.exposure))
-    center, shift = log_center(hierarchy, theta), data.X @ theta["coef"].mean(0)
-    margin = 4 + np.ptp(data.X, axis=0) @ theta["coef"].std(0)
-    left, right = (raw - shift).min() - center.max(), (top - shift).max() - center.min()
-    population = Population(hierarchy, theta, run, left - margin, right + margin)
+    raw, unbounded = _log_raw_rate(data), np.isinf(data.upper)
     out = np.zeros((len(data), kernels.QUANTILES + len(probs)))
     announce(kernels.summarise)
 

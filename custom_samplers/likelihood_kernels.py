@@ -216,7 +216,8 @@ def _member(
                 node = origin - ladder_origin + j
                 lattice[_VALUES + j] = math.log(lattice[rung + node]) + lattice[_OFFSETS + node]
         elif end - begin >= 16:
-            step = _STEP if min(lower, alpha) < 12 else _STEP / 2
+            # An enormous count reads off the population's density, which needs no finer lattice.
+            step = _STEP if min(lower, alpha) < 12 or lower > 1e20 else _STEP / 2
             origin, cells, units = _crowded_cells(lattice, s[begin:end], step)
             cells = cells if units > cells + 12 else 0
             for j in range(cells + 10 if cells else 0):

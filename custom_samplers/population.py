@@ -32,7 +32,7 @@ class Population:
     """
 
     def __init__(
-        self, hierarchy: Hierarchy, theta: Theta, run: Run, left: float = 0.0, right: float = 0.0
+        self, hierarchy: Hierarchy, theta: Theta, run: Run, left: float, right: float
     ) -> None:
         left, right = np.clip(left, -120, -_REACH), np.clip(right, _REACH, 120)
         w = STEP * np.arange(np.floor(left / STEP) - 2, np.ceil(right / STEP) + 4)

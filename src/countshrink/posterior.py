@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -72,19 +73,31 @@ class GlobalLocal(Posterior):
     """A mixture of gamma distributions, over each unit's ``u`` and the hyperparameters."""
 
     @cached_property
+    def _stand_ins(self) -> tuple[Observations, Any]:
+        return conditional.stand_ins(self.data)
+
+    @cached_property
     def members(self) -> Members:
-        points = conditional.stand_ins(self.data)[0]
-        return conditional.represent(self.hierarchy, self.theta, len(points))
+        return conditional.represent(self.hierarchy, self.theta, len(self._stand_ins[0]))
+
+    def _population_for(self, points: Observations) -> Population:
+        with workers(self.cores) as run:
+            return conditional.population_for(self.hierarchy, self.members.theta, points, run)
+
+    @cached_property
+    def _population(self) -> Population:
+        return self._population_for(self._stand_ins[0])
 
     def log_median(self) -> Array:
-        with workers(self.cores) as run:
-            return Population(self.hierarchy, self.members.theta, run).log_median()
+        return self._population.log_median()
 
     def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
-        points, interpolation = conditional.stand_ins(data)
+        fitted = data is self.data
+        points, interpolation = self._stand_ins if fitted else conditional.stand_ins(data)
+        population = self._population if fitted else self._population_for(points)
         with workers(self.cores) as run:
             rows = conditional.summarise(
-                self.hierarchy, self.members, points, threshold, probs, run
+                self.hierarchy, self.members, population, points, threshold, probs, run
             )
         summary = conditional.as_summary(rows if interpolation is None else interpolation @ rows)
         if (unbounded := np.isinf(data.upper)).any():
