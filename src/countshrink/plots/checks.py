@@ -56,7 +56,7 @@ def pit(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     values, ax = _checked(fit).pit, style.axes(ax)
     bins = int(np.clip(np.sqrt(len(values)), 4, 20))
     lower, upper = binom.interval(0.95, len(values), 1 / bins)
-    ax.hist(100 * values, bins, (0, 100), color=_PALE, rwidth=0.92, label="Observed")
+    ax.hist(100 * values, bins, range=(0, 100), color=_PALE, rwidth=0.92, label="Observed")
     ax.axhline(len(values) / bins, color="black", linewidth=0.9, label="Expected")
     ax.hlines([lower, upper], 0, 100, "black", "--", linewidth=0.7, label="95% range")
     ax.yaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -8,12 +8,18 @@ import numpy as np
 
 from countshrink import masking
 from countshrink.errors import InputError
+from countshrink.models.empirical import ML
 from countshrink.models.observations import Array
 from countshrink.plots.style import literal
 from countshrink.table import TableOptions, spread
 
 if TYPE_CHECKING:
     from countshrink.fit import Fit
+
+
+def has_population(fit: Fit) -> bool:
+    """Whether new units can be drawn from the fit. Raw rates describe only their own."""
+    return not isinstance(fit.model.prior, ML)
 
 
 class Rows:
@@ -59,7 +65,7 @@ class Rows:
         }.get(value, value.replace("_", " ").capitalize())
 
     def estimate(self, value: str) -> Array:
-        """Each row's estimate and its interval's two ends. A median stands in for a missing mean."""
+        """Each row's estimate and its interval's ends. A median stands in for a missing mean."""
         if value == "lam":
             spare, parts = (1 - self.options.ci_prob) / 2, []
             for chunk in self.fit.unit_draws():

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
     from countshrink.fit import Fit
 
+#: Among more points than this, a ring would hide the colour that it surrounds.
+_MOST_RINGED = 5000
+
 
 def _scale(value: str, values: Array, limits: tuple[float, float] | None) -> cm.ScalarMappable:
     known = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
@@ -76,6 +79,7 @@ def map(
         ax.scatter(*points[blank].T, color="0.6", marker="x", **look | {"linewidths": 0.6})
         ax.scatter(*points[order].T, c=fill, edgecolors="0.4", **look)
         look["linewidths"] = 0.4 if many else 1.3
+        flagged &= len(places) <= _MOST_RINGED
         ax.scatter(*points[flagged].T, facecolors="none", edgecolors="black", **look)
     else:
         look = {"ax": ax, "aspect": None, "rasterized": many}

@@ -90,6 +90,8 @@ def legend(ax: Axes, columns: int = 3) -> None:
         frameon=False,
         fontsize="small",
         borderaxespad=0,
+        columnspacing=1,
+        handletextpad=0.4,
     )
     for handle in key.legend_handles:
         if handle is not None and hasattr(handle, "set_sizes"):

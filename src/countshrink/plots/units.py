@@ -10,7 +10,7 @@ import numpy as np
 from countshrink.errors import InputError
 from countshrink.models.observations import Array
 from countshrink.plots import style
-from countshrink.plots.rows import Rows
+from countshrink.plots.rows import Rows, has_population
 from countshrink.plots.style import BLUE, GREY, RED, literal
 from countshrink.sampling import whole
 
@@ -34,14 +34,14 @@ def _raw(rows: Rows, divisor: Array) -> tuple[Array, Array, Array]:
 def _marks(ax: Axes, rows: Rows, x: Array, y: Array, side: str, ends: Sequence[Array]) -> None:
     """Draw the units. A censored one is hollow, with a bar along ``side`` for its range."""
     size = max(rows.shown.sum(), 1)
-    area, alpha = np.clip(600 / size**0.65, 2, 24), np.clip(10 / size**0.45, 0.2, 0.75)
+    area, alpha = np.clip(600 / size**0.65, 2, 24), np.clip(10 / size**0.38, 0.2, 0.75)
     censored = rows.shown & (rows.counts.lower != rows.counts.upper)
     if censored.any():
         bars, at = (ax.hlines, y) if side == "x" else (ax.vlines, x)
         some = np.flatnonzero(censored)[:: censored.sum() // 300 + 1]
         bars(at[some], ends[0][some], ends[1][some], color=GREY, linewidth=0.6, alpha=0.35)
     kinds: list[tuple[str, Any, dict[str, Any]]] = [
-        ("Count known as a range", censored, {"facecolors": "white", "edgecolors": GREY}),
+        ("Censored", censored, {"facecolors": "white", "edgecolors": GREY}),
         ("Unit", rows.shown & ~censored, {"color": BLUE, "linewidths": 0}),
     ]
     for label, which, look in kinds:
@@ -66,21 +66,25 @@ def shrinkage(
     line = np.geomspace(low or high * 1e-15, high, 200)
     ax.plot(line, line, color=GREY, linewidth=0.8, zorder=1, label="No shrinkage")
     ax.set(xlabel=rows.label("raw_rate"), ylabel=rows.label("rate"))
-    style.legend(ax)
+    style.legend(ax, 4)
     return ax
 
 
 def funnel_limits(fit: Fit, sizes: Array, probs: Sequence[float]) -> Array:
-    """Quantiles of count over baseline count, for new units whose baseline counts are ``sizes``."""
+    """Quantiles of count over baseline count, for new units with rising baseline ``sizes``."""
     posterior, rng = fit._posterior, np.random.default_rng(fit.settings.stream(8))
     data = posterior.data[rng.integers(len(posterior.data), size=300)]
     draws = np.arange(400) * posterior.size // 400
-    rates = posterior.draw_population(data, draws, rng) * posterior.factor(data, draws)
-    risks = (rates / fit._baseline.rates(data.X)).ravel()
+    risks = np.ones(len(draws) * len(data))
+    if has_population(fit):
+        rates = posterior.draw_population(data, draws, rng) * posterior.factor(data, draws)
+        risks = (rates / fit._baseline.rates(data.X)).ravel()
     # Spreading each count over its unit interval joins the steps into a curve.
     jitter, limits = rng.random(len(risks)) - 0.5, np.full((len(probs), len(sizes)), np.nan)
-    for k, size in enumerate(sizes):
-        counts = rng.poisson(np.minimum(risks * size, 1e18))
+    counts = np.zeros(len(risks))
+    # Each simulated unit keeps its events as it grows, so that the curves are smooth.
+    for k, (size, growth) in enumerate(zip(sizes, np.diff(sizes, prepend=0), strict=True)):
+        counts += rng.poisson(np.minimum(risks * growth, 1e18))
         if (listed := counts >= data.truncated).sum() >= 2000:
             limits[:, k] = np.quantile((counts + jitter)[listed], probs).clip(0) / size
     return limits
@@ -93,6 +97,7 @@ def funnel(
 
     The limits hold 95% and 99.8% of units drawn from the fitted population, so they allow for real
     differences between units as well as for chance. The baseline count allows for covariates.
+    Under ``ml``, which has no population, they are Poisson limits.
     """
     rows, ax = Rows(fit, mask_below, options), style.axes(ax)
     size = np.where(rows.shown, fit.baseline_rates * rows.counts.exposure, np.nan)
@@ -110,7 +115,7 @@ def funnel(
     style.log_axis(ax, "y", *ends, [0.8, 1.25], limits[0, 1, -1])
     name = literal(rows.counts.count_name, 24)
     ax.set(xlabel=f"{name} expected at the baseline", ylabel=f"Observed / expected {name}")
-    style.legend(ax, 4)
+    style.legend(ax, 5)
     return ax
 
 

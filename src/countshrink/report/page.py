@@ -24,7 +24,7 @@ from countshrink.checks.convergence import scalar_draws
 from countshrink.checks.predictive import PredictiveCheck
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.plots import places as geography
-from countshrink.plots.rows import Rows
+from countshrink.plots.rows import Rows, has_population
 from countshrink.plots.spatial import autocorrelation
 from countshrink.report import words
 
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 #: Past this many units, ranks are left out, and the predictive checks take fewer replicates.
 _MANY = 20_000
+#: Past this many, the checks are left out too: they hold every replicate in memory.
+_MOST_CHECKED = 150_000
 
 
 def _paragraphs(lines: Iterable[str], kind: str = "") -> str:
@@ -62,11 +64,12 @@ def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, A
         draw = partial(plots.map, fit, places, **where, **shared)
         parts.append(_figure(draw, "Relative risk. Red is above the baseline.", (9, 5.5)))
     end = "highest" if rows.options.direction == "high" else "lowest"
+    spread = " and for the usual differences between units, so a flagged unit can be inside them"
+    spread = spread if has_population(fit) else " alone"
     captions: dict[Callable[..., Any], str] = {
         plots.intervals: f"The {end} units. A long bar is an uncertain estimate.",
         plots.shrinkage: "Raw and estimated rates. Units off the diagonal were pulled in.",
-        plots.funnel: "Counts against the baseline. The limits allow for chance and for the usual "
-        "differences between units, so a unit can be above the baseline and still inside them.",
+        plots.funnel: f"Counts against the baseline. The limits allow for chance{spread}.",
     }
     parts += [_figure(partial(plot, fit, **shared), text) for plot, text in captions.items()]
     # Gaps between the ranks shown would place the masked rows.
@@ -77,13 +80,21 @@ def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, A
 
 
 def _diagnostics(
-    fit: Fit, check: PredictiveCheck, places: Any, where: dict[str, Any], masked: bool
+    fit: Fit, check: PredictiveCheck | None, places: Any, where: dict[str, Any], masked: bool
 ) -> str:
-    lines, table = [words.without_units(fit.verdict), words.predictive(check)], ""
+    lines, table = [words.without_units(fit.verdict)], ""
+    if check is not None:
+        lines.append(words.predictive(check))
+    elif has_population(fit):
+        lines.append(f"The predictive checks are left out past {_MOST_CHECKED:,} units.")
+    else:
+        lines.append("Raw rates fit no population, so there are no predictive checks.")
     if fit.sampler != "exact":
         frame = fit.diagnostics().loc[list(scalar_draws(fit))]
         table = frame.to_html(float_format="{:.4g}".format, na_rep="", border=0)
         table = f'<div class="scroll">{table}</div>'
+    if check is None:
+        return _paragraphs(lines) + table
     if masked:
         lines.append("The checks' figures are left out, since they tally the small counts.")
         return _paragraphs(lines) + table
@@ -163,7 +174,9 @@ def write(
     else:
         table = masking.masked_table(fit, mask_below, signals=signals, **options)
     figures = _figures(rows, places, where, options | {"mask_below": mask_below})
-    check = fit.check(200 if len(table) > _MANY else None)
+    check = None
+    if has_population(fit) and len(table) <= _MOST_CHECKED:
+        check = fit.check(200 if len(table) > _MANY else None)
     folder = files("countshrink.report")
     page, css, script = (
         (folder / f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js")

@@ -50,7 +50,8 @@ def headline(rows: Rows) -> str:
     times = "" if options.threshold == 1 else f"{options.threshold:g} times "
     among = f"{rows.shown.sum():,} {'unmasked ' if rows.masked.any() else ''}units"
     verb = "are" if found > 1 else "is"
-    return f"{f'{found:,}' if found else 'None'} of {among} {verb} flagged as {side} {times}the baseline."
+    many = f"{found:,}" if found else "None"
+    return f"{many} of {among} {verb} flagged as {side} {times}the baseline."
 
 
 def finding(rows: Rows, mask_below: int | None) -> list[str]:
@@ -87,10 +88,10 @@ def finding(rows: Rows, mask_below: int | None) -> list[str]:
     return lines
 
 
-def alerts(fit: Fit, check: PredictiveCheck) -> list[str]:
+def alerts(fit: Fit, check: PredictiveCheck | None) -> list[str]:
     """Reasons to distrust the finding."""
     lines = [] if fit.converged else [without_units(fit.verdict)]
-    return lines + cautions(fit) + ([] if check.passed else [predictive(check)])
+    return lines + cautions(fit) + ([] if check is None or check.passed else [predictive(check)])
 
 
 def predictive(check: PredictiveCheck) -> str:
@@ -99,7 +100,7 @@ def predictive(check: PredictiveCheck) -> str:
         return "Counts simulated from the model look like the data."
     failed = check.statistics.index[check.statistics["p_value"] < LEAST_P_VALUE]
     return (
-        f"Counts simulated from the model differ from the data in the {', the '.join(failed)}. "
+        f"Counts simulated from the model differ from the data in the {' and the '.join(failed)}. "
         "Read the intervals and flags with care."
     )
 
@@ -131,7 +132,7 @@ def method(rows: Rows) -> list[str]:
         "the baseline.",
         "The flags are the longest list whose expected share of false ones is at most "
         f"{(options.fdr or 0) * 100:g}%. Each also needs a probability of at least "
-        f"{options.min_prob:g}{least}. The q-value is the least such share at which a unit is listed.",
+        f"{options.min_prob:g}{least}. A q-value is the least such share that lists the unit.",
         f"Made by countshrink {__version__}, after Hamura, Irie and Sugasawa, On Global-local "
         "Shrinkage Priors for Count Data (arXiv 1907.01333)."
         + (" IGEH is countshrink's own mixture of their two priors." if name == "igeh" else ""),
