@@ -9,17 +9,15 @@ from typing import Any
 
 from numba import njit
 
-# These are only called from other kernels. They need no Python wrapper, and as they allocate
-# nothing, no reference counts: those cost more than the arithmetic of a short loop.
-_INNER: dict[str, Any] = {
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "_nrt": False,
-}
-helper = njit(fastmath=False, **_INNER)
+# What only other kernels call needs no Python wrapper, which saves time in compiling.
+_INNER: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 #: Reordering lets sums use vector instructions. Infinities and NaN keep their meaning.
-vectorised = njit(fastmath={"reassoc", "contract", "nsz"}, forceinline=True, **_INNER)
+_REORDER = {"reassoc", "contract", "nsz"}
+inner = njit(**_INNER)
+summing = njit(**_INNER, fastmath=_REORDER)
+# These two allocate nothing, so they skip reference counts, which cost more than a short loop.
+helper = njit(**_INNER, fastmath=False, _nrt=False)
+vectorised = njit(**_INNER, fastmath=_REORDER, forceinline=True, _nrt=False)
 
 _announced = False
 
@@ -39,9 +37,7 @@ def kernel(function: Any) -> Any:
     Numba would keep a cached kernel whose callee in another file has changed, so drop that.
     """
     compiled = njit(error_model="numpy", cache=True, nogil=True, no_cfunc_wrapper=True)(function)
-    folder = Path(__file__).parent
-    callees = (folder / "special_kernels.py", folder / "grid_kernels.py")
-    changed = max(path.stat().st_mtime for path in callees)
+    changed = max(path.stat().st_mtime for path in Path(__file__).parent.glob("*_kernels.py"))
     with suppress(OSError):
         for index in _indexes(compiled):
             if index.stat().st_mtime < changed:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from countshrink.custom_samplers import gibbs_kernels as k
+from countshrink.custom_samplers import gibbs_kernels
+from countshrink.custom_samplers import gibbs_state_kernels as k
 from countshrink.custom_samplers.compiling import announce
 from countshrink.models.eh import EH
 from countshrink.models.hierarchy import Hierarchy
@@ -95,11 +96,13 @@ class CompiledSweeps:
         self.plan = np.array(_plan(self.problem.kind, moves, self.problem.typical, extra_moves))
         self.units = np.zeros((len(k.ROWS), len(y)))
         self.units[k.IS_EH] = self.problem.kind == k.EH
-        if not k.run.signatures:
+        if not gibbs_kernels.run.signatures:
             # Compile now, once, rather than in every chain's process.
-            announce(k.run)
+            announce(gibbs_kernels.run)
             theta = np.zeros(k.COEF + X.shape[1])
-            k.run(np.random.default_rng(0), self.problem, self.plan, 0, theta, self.units)
+            gibbs_kernels.run(
+                np.random.default_rng(0), self.problem, self.plan, 0, theta, self.units
+            )
 
     def __call__(
         self, rng: np.random.Generator, state: dict[str, Any], log_exposure: Array, sweeps: int
@@ -112,7 +115,7 @@ class CompiledSweeps:
             theta[k.SCALE] = hierarchy.log_scale(state) - theta[k.SCALE]
         units[k.LOG_U], units[k.LOG_LAM] = state.get("log_u", 0.0), state["log_lam"]
         self.problem.log_exposure[:] = log_exposure
-        accepted = k.run(rng, self.problem, self.plan, sweeps, theta, units)
+        accepted = gibbs_kernels.run(rng, self.problem, self.plan, sweeps, theta, units)
         new = dict(zip(_HYPERPARAMETERS, np.exp(theta[: k.COEF]), strict=True))
         new |= {
             "coef": theta[k.COEF :],

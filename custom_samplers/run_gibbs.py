@@ -9,7 +9,7 @@ import pymc as pm
 
 from countshrink.custom_samplers.gibbs import Gibbs
 from countshrink.custom_samplers.gibbs_compiled import compiled_kind
-from countshrink.custom_samplers.gibbs_kernels import IG, IGEH
+from countshrink.custom_samplers.gibbs_state_kernels import IG, IGEH
 from countshrink.custom_samplers.running import default_cores, quiet_pymc, require_every_draw
 from countshrink.models.builder import build
 from countshrink.models.hierarchy import Hierarchy

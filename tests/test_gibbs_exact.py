@@ -9,7 +9,8 @@ from numba import njit
 from scipy import special, stats
 
 import countshrink as cs
-from countshrink.custom_samplers import gibbs_kernels as k
+from countshrink.custom_samplers import gibbs_state_kernels as k
+from countshrink.custom_samplers import variate_kernels
 from countshrink.custom_samplers.gibbs_compiled import CompiledSweeps, compiled_kind
 from countshrink.custom_samplers.gibbs_generic import GenericSweeps
 from countshrink.models.hierarchy import resolve
@@ -167,7 +168,14 @@ def test_the_right_order_passes_at_that_size():
 def test_the_vectorised_functions_keep_their_digits():
     @njit
     def apply(x):
-        return [(k.fast_log(abs(v)), k.exp_rest(v), k.softplus(v)) for v in x]
+        return [
+            (
+                variate_kernels.fast_log(abs(v)),
+                variate_kernels.exp_rest(v),
+                variate_kernels.softplus(v),
+            )
+            for v in x
+        ]
 
     x = np.geomspace(1e-12, 280, 300)
     x = np.concatenate([x, -x])
@@ -181,7 +189,9 @@ def test_the_vectorised_functions_keep_their_digits():
 @pytest.mark.parametrize("log_a, log_b", [(0, 0), (-60, 3), (-900, 890), (25, 20), (-30, -70)])
 def test_gig_draws_match_the_density(p, log_a, log_b):
     rng = np.random.default_rng(2)
-    draws = np.array([k.log_gig_variate(rng, *map(float, (p, log_a, log_b))) for _ in range(1500)])
+    draws = np.array(
+        [variate_kernels.log_gig_variate(rng, *map(float, (p, log_a, log_b))) for _ in range(1500)]
+    )
     reach = 3 * np.ptp(draws)
     t = np.linspace(draws.min() - reach, draws.max() + reach, 40_001)
     with np.errstate(over="ignore"):
@@ -199,7 +209,7 @@ def test_table_counts_match_the_stirling_distribution(alpha, counts):
         exact = np.convolve(exact, [j / (alpha + j), alpha / (alpha + j)])
     reach = np.array([sum(y > j for y in counts) for j in range(max(counts))], float)
     rng = np.random.default_rng(3)
-    draws = np.array([k.table_count(rng, reach, alpha) for _ in range(3000)])
+    draws = np.array([variate_kernels.table_count(rng, reach, alpha) for _ in range(3000)])
     assert (exact[draws] > 0).all()
     levels = exact.cumsum()[draws] - rng.random(len(draws)) * exact[draws]
     assert stats.kstest(levels, "uniform").pvalue > 1e-4
