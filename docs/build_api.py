@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import countshrink
+from countshrink.input import prepare
 
 PAGE = Path(__file__).with_name("api.md")
 HEAD = """# API reference
@@ -37,13 +38,18 @@ def markdown(node: ast.Module | ast.ClassDef | Function) -> str:
     return text
 
 
-def signature(name: str, node: Function) -> str:
-    """How a function is called, without annotations."""
+def signature(name: str, node: Function, owner: Any) -> str:
+    """How a function is called, without annotations, and with named defaults spelled out."""
     arguments = node.args
     arguments.args = [a for a in arguments.args if a.arg not in ("self", "cls")]
     for argument in ast.walk(arguments):
         if isinstance(argument, ast.arg):
             argument.annotation = None
+    constants = vars(inspect.getmodule(owner))
+    for defaults in (arguments.defaults, arguments.kw_defaults):
+        for k, default in enumerate(defaults):
+            if isinstance(value := constants.get(getattr(default, "id", "")), str | int | float):
+                defaults[k] = ast.Constant(value)
     call = f"{name}({ast.unparse(arguments)})"
     return f"```python\n{textwrap.fill(call, 96, subsequent_indent='    ')}\n```"
 
@@ -67,18 +73,23 @@ def describe(name: str, thing: Any, level: int = 2) -> Iterator[str]:
                 yield from describe(f"{name}.{inner}", member, level + 1)
         return
     if isinstance(node, Function):
-        yield from (signature(f"cs.{name}", node), markdown(node))
+        yield from (
+            signature(name if name.startswith("input.") else f"cs.{name}", node, thing),
+            markdown(node),
+        )
         return
     methods = {item.name: item for item in node.body if isinstance(item, Function)}
-    if "__init__" in methods:
-        yield signature(f"cs.{name}", methods["__init__"])
+    if "__init__" in methods and name != "Fit":  # Users get a fit from a model.
+        yield signature(f"cs.{name}", methods["__init__"], thing)
     yield markdown(node)
+    if name == "Model":  # Its options are documented where they are read.
+        yield from describe("input.prepare", prepare, level + 1)
     for inner, method in methods.items():
         if inner.startswith("_") or not ast.get_docstring(method):
             continue
         yield f"{'#' * (level + 1)} {name}.{inner}"
         if not any("property" in ast.unparse(mark) for mark in method.decorator_list):
-            yield signature(inner, method)
+            yield signature(inner, method, thing)
         yield markdown(method)
 
 

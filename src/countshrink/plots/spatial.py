@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import cm, colors, ticker
+from matplotlib import cm, colormaps, colors, ticker
 
 from countshrink.errors import InputError
 from countshrink.input.messages import listing
@@ -34,7 +34,9 @@ def _scale(value: str, values: Array, limits: tuple[float, float] | None) -> cm.
     whole = (0, 1) if value in ("prob_exceed", "q_value") else (known.min(), known.max())
     low, high = limits or whole
     kind = colors.LogNorm if low > 0 and high > 20 * low else colors.Normalize
-    return cm.ScalarMappable(kind(low, high, clip=True), "viridis")
+    # It darkens steadily, and starts past the shades that vanish on white.
+    ramp = colors.ListedColormap(colormaps["YlOrRd"](np.linspace(0.15, 1, 256)))
+    return cm.ScalarMappable(kind(low, high, clip=True), ramp)
 
 
 def map(
@@ -75,12 +77,21 @@ def map(
     if shapes is None:
         inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
         area = np.clip(1400 * inches**2 / len(places), 1, 60)
-        look: dict[str, Any] = {"s": area, "rasterized": many, "linewidths": 0 if many else 0.3}
-        ax.scatter(*points[blank].T, color="0.6", marker="x", **look | {"linewidths": 0.6})
-        ax.scatter(*points[order].T, c=fill, edgecolors="0.4", **look)
+        sizes = np.full(len(places), area)
+        if many and len(order):  # In a crowd, the few points at the top of the scale are larger.
+            level = np.asarray(scale.norm(np.maximum(values[order], 1e-300)))
+            sizes[order] *= 1 + (2 if value == "relative_risk" else 8) * level**3
+        look: dict[str, Any] = {"rasterized": many, "linewidths": 0 if many else 0.3}
+        x, y = points.T
+        ax.scatter(
+            x[blank], y[blank], area, color="0.6", marker="x", linewidths=0.6, rasterized=many
+        )
+        ax.scatter(x[order], y[order], sizes[order], c=fill, edgecolors="0.4", **look)
         look["linewidths"] = 0.4 if many else 1.3
         flagged &= len(places) <= _MOST_RINGED
-        ax.scatter(*points[flagged].T, facecolors="none", edgecolors="black", **look)
+        ax.scatter(
+            x[flagged], y[flagged], sizes[flagged], facecolors="none", edgecolors="black", **look
+        )
     else:
         look = {"ax": ax, "aspect": None, "rasterized": many}
         edge: dict[str, Any] = {"edgecolor": "0.55"}

@@ -119,14 +119,17 @@ def funnel(
     return ax
 
 
+def _rows_of(rows: Rows, units: list[Any]) -> np.ndarray:
+    return np.flatnonzero(rows.counts.fitted)[rows.fit._locate(units)]
+
+
 def _choose(rows: Rows, units: Sequence[Any] | None, top: int, order: Array) -> np.ndarray:
     """The rows of these ids, or else the first ``top`` by ``order``."""
     if units is None:
         shown = np.flatnonzero(rows.shown)
         chosen = shown[np.argsort(order[shown], kind="stable")[: whole("top", top, 1)]]
     else:
-        places = rows.fit._locate([units] if isinstance(units, str) else list(units))
-        chosen = np.flatnonzero(rows.counts.fitted)[places]
+        chosen = _rows_of(rows, [units] if isinstance(units, str) else list(units))
     if len(chosen) > _MOST_LISTED:
         raise InputError(f"A plot lists at most {_MOST_LISTED} units, not {len(chosen):,}.")
     return chosen
@@ -168,9 +171,7 @@ def intervals(
     chosen = _choose(first, units, top, sign * estimates[0][0])
     ax, drawn = _listing(ax, first, chosen, len(named)), []
     for k, (name, rows, estimate) in enumerate(zip(named, every, estimates, strict=True)):
-        middle, lower, upper = estimate[
-            :, _choose(rows, list(first.counts.labels[chosen]), 0, sign)
-        ]
+        middle, lower, upper = estimate[:, _rows_of(rows, list(first.counts.labels[chosen]))]
         y = np.arange(len(chosen)) + (k - (len(named) - 1) / 2) * 0.7 / len(named)
         color, marker = style.COLORS[k % len(style.COLORS)], style.MARKERS[k % len(style.MARKERS)]
         ax.hlines(y, lower, upper, color=color, linewidth=1.4)
