@@ -8,15 +8,14 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 
+from countshrink._compat import from_dict
 from countshrink.custom_samplers.nuts_model import NutsForm
 from countshrink.custom_samplers.running import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
 from countshrink.models.builder import coordinates
-from countshrink.models.distributions import observed_counts
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 
@@ -111,10 +110,8 @@ def sample(
     groups = {
         "posterior": posterior,
         "sample_stats": {k: v.values for k, v in trace.sample_stats.items() if v.ndim == 2},
-        "observed_data": {"y": observed_counts(observations)},
+        "observed_data": {"y": observations.recorded},
     }
-    labels = {"coords": coordinates(units, covariates), "dims": _DIMS}
-    old = az.__version__.startswith("0.")
-    idata = az.from_dict(**groups, **labels) if old else az.from_dict(groups, **labels)
+    idata = from_dict(groups, coords=coordinates(units, covariates), dims=_DIMS)
     idata.posterior.attrs.update(sampling_time=seconds, inference_library=nuts_sampler)
     return idata

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from numba import config
+from countshrink.custom_samplers.threads import available_cores
 
 
 def default_cores(cores: int | None, chains: int) -> int:
     """One core a chain, as far as they go. PyMC would take half, guessing at hyperthreads."""
-    return min(chains, config.NUMBA_DEFAULT_NUM_THREADS) if cores is None else cores
+    return min(chains, available_cores()) if cores is None else cores
 
 
 @contextmanager

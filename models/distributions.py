@@ -149,11 +149,6 @@ class SaturatingPoisson:
         return pm.CustomDist.dist(mu, **_poisson("int64"), **kwargs)
 
 
-def observed_counts(data: Observations) -> Any:
-    """What ``y`` holds: each count, or the lower end of its range. Integers unless some are not."""
-    return data.lower.astype("int64") if (data.lower % 1 == 0).all() else data.lower
-
-
 def draw_counts(rng: np.random.Generator, mu: Any, least: int = 0) -> Any:
     """Poisson draws that are at least ``least``, for any mean."""
     shape, mu = np.shape(mu), np.clip(np.ravel(mu), 1e-300, LARGEST_COUNT)
@@ -195,7 +190,7 @@ def poisson_counts(name: str, mu: Any, data: Observations, log_listed: Any, **kw
     ``log_listed`` is each unit's log probability of passing the truncation, with its rate unknown.
     """
     # PyMC would wrap integers past 2**31 on their way in, so it gets floats to convert.
-    observed, dtype = data.lower, observed_counts(data).dtype.name
+    observed, dtype = data.lower, data.recorded.dtype.name
     censored = np.flatnonzero(data.censored)
     if not len(censored) and not data.truncated:
         return pm.CustomDist(name, mu, **_poisson(dtype), observed=observed, **kwargs)

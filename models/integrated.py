@@ -18,7 +18,6 @@ from countshrink.models.distributions import (
     as_double,
     draw_counts,
     draw_shape,
-    observed_counts,
 )
 from countshrink.models.from_pymc import evaluate
 from countshrink.models.ig import draw_log_gamma
@@ -166,7 +165,7 @@ def add_counts(
         logp=logp,
         random=random,
         support_point=support_point,
-        dtype=observed_counts(data).dtype.name if data else "int64",
+        dtype=data.recorded.dtype.name if data else "int64",
         class_name="ShrinkageCounts",
         **kwargs,
     )

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import reference
 
@@ -210,3 +211,16 @@ def test_bad_settings_are_refused(options, message):
 def test_a_short_run_says_what_to_do():
     with pytest.warns(cs.CountshrinkWarning, match=r"Not converged: .*ESS.*raise draws"):
         cs.Model.from_arrays([1, 2, 3], prior="pg").fit(draws=20, random_seed=1)
+
+
+def test_its_draws_are_valid_for_the_pymc_model():
+    y, exposure, X, _ = simulate(40, 13, covariates=1)
+    model = cs.Model.from_arrays(y, exposure, X)
+    fit, pymc = model.fit(draws=250, random_seed=1), model.pymc()
+    assert {rv.name for rv in pymc.free_RVs} <= set(fit.idata.posterior.data_vars)
+    predicted = pm.sample_posterior_predictive(fit.idata, pymc, random_seed=1, progressbar=False)
+    table = fit.table()
+    mean = table["rate"] * exposure
+    error = np.sqrt((mean + (table["rate_sd"] * exposure) ** 2) / 1000)
+    z = (predicted.posterior_predictive["y"].mean(("chain", "draw")).values - mean) / error
+    assert np.abs(z).max() < 4.5

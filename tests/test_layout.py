@@ -33,7 +33,7 @@ def test_the_default_fit_needs_no_pymc():
     ("folder", "allowed"),
     [
         ("models", {"models", "errors"}),
-        ("custom_samplers", {"custom_samplers", "models", "errors"}),
+        ("custom_samplers", {"custom_samplers", "models", "errors", "_compat"}),
     ],
 )
 def test_imports_run_one_way(folder, allowed):

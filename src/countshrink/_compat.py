@@ -22,6 +22,13 @@ def container(groups: dict[str, Any]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
+def from_dict(groups: dict[str, Any], **labels: Any) -> Any:
+    """The container for dicts of arrays."""
+    import arviz as az
+
+    return az.from_dict(**groups, **labels) if OLD_ARVIZ else az.from_dict(groups, **labels)
+
+
 def groups_of(idata: Any) -> dict[str, Any]:
     """A container's groups, as xarray data sets."""
     if OLD_ARVIZ:

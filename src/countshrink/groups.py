@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countshrink.custom_samplers.threads import available_cores
+from countshrink.custom_samplers.threads import available_cores, workers
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.fit import Fit
 from countshrink.input import prepare
@@ -123,7 +123,8 @@ def fit_groups(
         [options] * len(models),
     )
     fits: list[Fit] = []
-    with ThreadPoolExecutor(threads) as pool, progress_bar(shown) as progress:
+    # Each fit limits BLAS and then restores it. The outer limit makes that safe across threads.
+    with workers(1), ThreadPoolExecutor(threads) as pool, progress_bar(shown) as progress:
         if client is not None:
             results = (future.result() for future in client.map(_fit, *work, pure=False))
         else:

@@ -11,10 +11,12 @@ if TYPE_CHECKING:
 
 #: Fewer units than this cannot show that their spread is narrow.
 _ENOUGH_UNITS = 20
+#: EH is about 1.2 times too wide on data that suit it, and 2 or more where rates are equal.
+_TOO_WIDE = 1.35
 
 
 def _cannot_shrink(fit: Fit) -> str | None:
-    """Compare the middle half of the counts' spread with that of the fitted population's."""
+    """Compare the spread of the middle 60% of raw rates with that of replicates."""
     posterior, data = fit._posterior, fit.model.counts.observations
     if fit.sampler == "exact" or len(data) < _ENOUGH_UNITS or data.truncated:
         return None
@@ -31,7 +33,7 @@ def _cannot_shrink(fit: Fit) -> str | None:
         return ends[1] - ends[0]
 
     ratio = spread(replicas) / spread(data.lower)
-    if len(rows) < 100 or np.mean(ratio > 1) < 0.99 or np.median(ratio) < 1.2:
+    if len(rows) < 100 or np.mean(ratio > 1) < 0.99 or np.median(ratio) < _TOO_WIDE:
         return None
     name = fit.model.prior.name
     advice = "the default hyperpriors" if name == "igeh" else "the default prior, igeh"
