@@ -25,7 +25,9 @@ for ax, (prior, title) in zip(axes, titles.items(), strict=True):
     model = cs.Model.from_arrays(y, expected=expected, prior=prior)
     rate = model.fit(random_seed=1).table()["rate"]
     ax.scatter(np.flatnonzero(~hot), rate[~hot], 9, "#0072B2", lw=0, label="Ordinary unit")
-    ax.scatter(np.flatnonzero(hot), rate[hot], 55, "#D55E00", marker="^", lw=0, label="Real hotspot")
+    ax.scatter(
+        np.flatnonzero(hot), rate[hot], 55, "#D55E00", marker="^", lw=0, label="Real hotspot"
+    )
     ax.axhline(RISK, color="#D55E00", lw=0.8, ls="--", label="Hotspots' true risk")
     ax.set(xticks=[], xlabel=f"{UNITS} simulated units")
     ax.set_title(title, fontsize=11)
