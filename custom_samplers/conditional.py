@@ -102,7 +102,7 @@ def population_for(hierarchy: Hierarchy, theta: Theta, data: Observations, run: 
     raw = _log_raw_rate(data)
     top = np.where(np.isinf(data.upper), raw + 65, np.log((data.upper + 1) / data.exposure))
     center, shift = log_center(hierarchy, theta), data.X @ theta["coef"].mean(0)
-    margin = 4 + np.ptp(data.X, axis=0) @ theta["coef"].std(0)
+    margin = 4 + float(np.ptp(data.X, axis=0) @ theta["coef"].std(0))
     left, right = (raw - shift).min() - center.max(), (top - shift).max() - center.min()
     return Population(hierarchy, theta, run, left - margin, right + margin)
 

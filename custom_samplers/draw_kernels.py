@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 from numpy.typing import NDArray
 
 from countshrink.custom_samplers.compiling import helper, kernel, vectorised
@@ -39,9 +39,11 @@ Index = NDArray[np.int64]
 
 #: Proposals are tested in batches, so that the arithmetic runs in vector instructions.
 _BATCH = 128
-_NODE, _MARGIN, _S, _UNIFORM, _DRAW, _OWNER, BATCH_SIZE = (k * _BATCH for k in range(7))
+_NODE, _MARGIN, _S, _UNIFORM, _DRAW, BATCH_SIZE = (k * _BATCH for k in range(6))
 #: Between two nodes the log integrand rises above both by an eighth of its second difference.
 _HEADROOM = RESOLVED / 6
+#: The window drops what lies this far below its peak: under a ten-millionth of the mass.
+_DEPTH = 17.0
 _CEILING, _RUNNING = PRIOR, T  # The envelope takes over two rows that are no longer needed.
 
 
@@ -78,14 +80,23 @@ def _build_envelope(
 
 
 @vectorised
-def _propose(work: Array, batch: Array, j: int, cells: int, uniform: float) -> None:
-    """Invert the envelope, and note how far the middle unit's log integrand lies below it."""
-    target, cell, span = uniform * work[uint64(_RUNNING + cells)], 0, cells
-    while span > 1:
-        half = span >> 1
-        cell += half * (work[uint64(_RUNNING + cell + half)] <= target)
-        span -= half
-    x = (target - work[uint64(_RUNNING + cell)]) / work[uint64(WEIGHT + cell)]
+def _search(work: Array, batch: Array, found: Index, size: int, cells: int) -> None:
+    """Each uniform's cell of the envelope. The bisections run side by side, so none waits."""
+    for j in range(size):
+        batch[uint64(_NODE + j)] *= work[uint64(_RUNNING + cells)]
+        found[j] = 0
+    while cells > 1:
+        half = cells >> 1
+        for j in range(size):
+            passed = work[uint64(_RUNNING + found[j] + half)] <= batch[uint64(_NODE + j)]
+            found[j] += half & -int64(passed)
+        cells -= half
+
+
+@vectorised
+def _propose(work: Array, batch: Array, j: int, cell: int) -> None:
+    """Place a draw in its cell, and note how far the middle unit lies below the envelope."""
+    x = (batch[uint64(_NODE + j)] - work[uint64(_RUNNING + cell)]) / work[uint64(WEIGHT + cell)]
     a, b, c = work[uint64(LOG + cell - 2)], work[uint64(LOG + cell - 1)], work[uint64(LOG + cell)]
     d, e = work[uint64(LOG + cell + 1)], work[uint64(LOG + cell + 2)]
     f = work[uint64(LOG + cell + 3)]
@@ -122,6 +133,7 @@ def _test(
 def _draw_member(
     work: Array,
     batch: Array,
+    slots: Index,
     table: Array,
     alpha: float,
     s: Array,
@@ -133,10 +145,10 @@ def _draw_member(
 ) -> None:
     """``out[places[k]]`` gets a draw for unit ``owners[k]``. Owners are in sorted order."""
     start_grid(work, table, alpha, s, counts)
-    begin, caution = 0, 1.0
+    begin, caution, waiting, found = 0, 1.0, slots[:_BATCH], slots[_BATCH:]
     while begin < len(owners):
         y, upper = counts[owners[begin], 0], counts[owners[begin], 1]
-        width = caution / math.sqrt(1.0 + 1.0 / (1.0 / (y + 1.0) + 1.0 / alpha))
+        width = 1.3 * caution / math.sqrt(1.0 + 1.0 / (1.0 / (y + 1.0) + 1.0 / alpha))
         width = width if y == upper and y < 1e9 and caution > 1e-4 else 0.0
         least = most = s[owners[begin]]
         end = begin + 1
@@ -147,32 +159,33 @@ def _draw_member(
                 break
             least, most, end = low, high, end + 1
         middle = (least + most) / 2
-        integrate(work, table, middle, y, upper, alpha)
+        integrate(work, table, middle, y, upper, alpha, _DEPTH)
         size = int(work[SIZE])
         tilt, loose = _build_envelope(work, size, math.exp(middle), y, alpha, (most - least) / 2)
-        if loose > 4.0 and most > least:
+        if loose > 6.0 and most > least:
             caution /= 4
             continue
         caution, pending = min(1.0, 2 * caution), 0
         # Only a density that the grid could not resolve is refused this often.
         for attempt in range(1000 + end - begin, -1, -1):
             while pending < _BATCH and begin < end:
-                batch[uint64(_OWNER + pending)] = begin
+                waiting[uint64(pending)] = begin
                 pending, begin = pending + 1, begin + 1
             if pending == 0:
                 break
             for j in range(pending):
                 batch[uint64(_NODE + j)] = rng.random()
                 batch[uint64(_UNIFORM + j)] = rng.random()
+            _search(work, batch, found, pending, size - 1)
             for j in range(pending):
-                _propose(work, batch, j, size - 1, batch[uint64(_NODE + j)])
-                batch[uint64(_S + j)] = s[uint64(owners[uint64(batch[uint64(_OWNER + j)])])]
+                _propose(work, batch, j, found[j])
+                batch[uint64(_S + j)] = s[uint64(owners[uint64(waiting[j])])]
             _test(work, batch, (pending + 3) & -4, middle, y, alpha, tilt)
             refused = 0
             for j in range(pending):
-                owner = batch[uint64(_OWNER + j)]
+                owner = waiting[j]
                 out[uint64(places[uint64(owner)])] = batch[uint64(_DRAW + j)] if attempt else np.nan
-                batch[uint64(_OWNER + refused)] = owner
+                waiting[uint64(refused)] = owner
                 refused += batch[uint64(_MARGIN + j)] < 0.0
             pending = refused
 
@@ -181,6 +194,7 @@ def _draw_member(
 def draw_log_u(
     work: Array,
     batch: Array,
+    slots: Index,
     tables: Array,
     alpha: Array,
     s: Array,
@@ -201,8 +215,32 @@ def draw_log_u(
                 owners[uint64(size)], places[uint64(size)] = i, row * units + i
                 size += wanted[uint64(row), i]
         _draw_member(
-            work, batch, tables[b], alpha[b], s[b], counts, owners[:size], places, rng, out
+            work, batch, slots, tables[b], alpha[b], s[b], counts, owners[:size], places, rng, out
         )
+
+
+@helper
+def _scale_gammas(y: Array, alpha: float, rng: np.random.Generator, scale: Array) -> None:
+    """Multiply each scale by a ``Gamma(y + alpha)`` variate, by Marsaglia and Tsang's method.
+
+    Numba's own works out the constants at every call, and sorted units mostly share them.
+    """
+    last = d = c = boost = -1.0
+    for i in range(len(scale)):
+        if y[i] != last:
+            last, shape = y[i], y[i] + alpha
+            boost = 1.0 / shape if shape < 1.0 else 0.0
+            d = shape + (2 / 3 if boost else -1 / 3)
+            c = 1.0 / math.sqrt(9.0 * d)
+        while True:
+            x, uniform = rng.standard_normal(), rng.random()
+            v = (1.0 + c * x) * (1.0 + c * x) * (1.0 + c * x)
+            if v > 0.0 and (
+                uniform < 1.0 - 0.0331 * (x * x) * (x * x)
+                or math.log(uniform) < x * x / 2 + d * (1.0 - v + math.log(v))
+            ):
+                break
+        scale[i] *= d * v * math.exp(-boost * rng.standard_exponential()) if boost else d * v
 
 
 @kernel
@@ -225,7 +263,7 @@ def draw_lam(
         for i in range(len(order)):
             inverse_u = fast_exp(-t[row, i] if t[row, i] > -700.0 else 700.0)
             scale[i] = 1.0 / (beta[b] * (fast_exp(s[b, i]) + inverse_u))
+        _scale_gammas(y[row], alpha[b], rng, scale)
         for i in range(len(order)):
-            value = rng.standard_gamma(y[row, i] + alpha[b]) * scale[i]
             log_u[row, uint64(order[i])] = t[row, i]
-            lam[row, uint64(order[i])] = min(max(value, 1e-300), 1e300)
+            lam[row, uint64(order[i])] = min(max(scale[i], 1e-300), 1e300)

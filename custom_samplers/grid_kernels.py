@@ -34,7 +34,7 @@ COARSEST = 1.2  # The step of level 0. Each level halves it.
 _FINEST_LEVEL = 17
 BLOCK = 8  # Nodes are made, cached and summed in blocks, to fill vector registers.
 MAX_WINDOW = 4096
-_DEPTH = 23.0  # Nodes this far below the peak, in logarithms, are dropped.
+DEPTH = 23.0  # Nodes this far below the peak, in logarithms, are dropped.
 #: The largest second difference of the log integrand that counts as resolved. A log-gamma density
 #: with this curvature, at a step of 0.3, is summed to about 1e-8.
 RESOLVED = 0.62
@@ -70,7 +70,7 @@ def start_grid(work: Array, table: Array, alpha: float, s: Array, counts: Array)
             peak, height = k, table[k]
     left, right = NODES[peak] - 1.5, NODES[peak] + 1.5
     for k in range(2, len(table) - 2):
-        if table[k] > height - _DEPTH:
+        if table[k] > height - DEPTH:
             second = table[k - 1] - 2 * table[k] + table[k + 1]
             fourth = table[k - 2] - 2 * table[k] + table[k + 2] - 4 * second
             if abs(fourth) > 0.05 * _NODE_STEP**4 or second < -0.3 * _NODE_STEP**2:
@@ -198,7 +198,7 @@ def highest(work: Array, size: int) -> tuple[float, int]:
 
 @helper
 def integrate(
-    work: Array, table: Array, s: float, lower: float, upper: float, alpha: float
+    work: Array, table: Array, s: float, lower: float, upper: float, alpha: float, depth: float
 ) -> float:
     """One unit's log integral, less ``log_choose(lower, alpha)``. Its window stays in ``work``."""
     odds, coarse = math.exp(s), int(work[_COARSE])
@@ -227,9 +227,9 @@ def integrate(
             bend = math.sqrt(bend)
         jump = 3 if bend > 16 * RESOLVED else 2 if bend > 4 * RESOLVED or level == 0 else 1
         begin, end = 0, used - 1
-        while begin < top - 1 and not work[uint64(LOG + begin + 1)] > peak - _DEPTH:
+        while begin < top - 1 and not work[uint64(LOG + begin + 1)] > peak - depth:
             begin += 1
-        while end > top + 1 and not work[uint64(LOG + end - 1)] > peak - _DEPTH:
+        while end > top + 1 and not work[uint64(LOG + end - 1)] > peak - depth:
             end -= 1
         begin = ((first + begin) << jump) & -BLOCK
         stop = (first + (used if end == used - 1 else end)) << jump

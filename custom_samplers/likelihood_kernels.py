@@ -18,6 +18,7 @@ from countshrink.custom_samplers.compiling import helper, kernel, vectorised
 from countshrink.custom_samplers.grid_kernels import (
     BLOCK,
     COARSEST,
+    DEPTH,
     FIRST,
     LEVEL,
     SIZE,
@@ -107,7 +108,7 @@ def _build_ladder(
     level, begin, end = 0, np.inf, -np.inf
     for corner in range(4):
         y, s = float(top if corner & 1 else bottom), (origin + (cells if corner & 2 else 0)) * _STEP
-        integrate(work, table, s + (1.25 if corner & 2 else -1.0), y, y, alpha)
+        integrate(work, table, s + (1.25 if corner & 2 else -1.0), y, y, alpha, DEPTH)
         level, scale = max(level, int(work[LEVEL])), 1.0 / (1 << int(work[LEVEL]))
         begin, end = min(begin, work[FIRST] * scale), max(end, (work[FIRST] + work[SIZE]) * scale)
     first = int(begin * (1 << level))
@@ -222,7 +223,7 @@ def _member(
             cells = cells if units > cells + 12 else 0
             for j in range(cells + 10 if cells else 0):
                 at = (origin + j - 4) * step
-                lattice[_VALUES + j] = integrate(work, table, at, lower, upper, alpha)
+                lattice[_VALUES + j] = integrate(work, table, at, lower, upper, alpha, DEPTH)
         for cell in range(cells):
             lattice[uint64(_POLYNOMIALS + 12 * cell + 10)] = 0.0
         constant = log_choose(lower, alpha)
@@ -235,7 +236,7 @@ def _member(
                 if lattice[uint64(_POLYNOMIALS + 12 * cell + 10)] > 0.0:
                     out[uint64(i)] = constant + _evaluate_cell(lattice, cell, position - cell)
                     continue
-            out[i] = constant + integrate(work, table, s[i], lower, upper, alpha)
+            out[i] = constant + integrate(work, table, s[i], lower, upper, alpha, DEPTH)
 
 
 @kernel

@@ -120,8 +120,9 @@ class SortedUnits:
         for index, (_, table) in enumerate(tabulate(hierarchy, theta)):
             if table is not None:
                 announce(draw_kernels.draw_log_u)
+                batch = np.zeros(draw_kernels.BATCH_SIZE)
                 draw_kernels.draw_log_u(
-                    *(new_work(), np.zeros(draw_kernels.BATCH_SIZE), table, alpha, s, self.counts),
+                    *(new_work(), batch, batch.astype(np.int64), table, alpha, s, self.counts),
                     *(rows, chosen == index, owners, places, rng, t.reshape(-1)),
                 )
         y = np.tile(self.data.lower, (len(member), 1))

@@ -132,7 +132,7 @@ def fit_mixture(z: Array, weights: Array, head: int, laplace: Array) -> Mixture:
     """
     keep = weights > 1e-3 / len(weights)
     z, weights = z[keep], weights[keep] / weights[keep].sum()
-    effective = 1 / (weights @ weights)
+    effective = float(1 / (weights @ weights))
     # Components start as slices across the widest of the leading coordinates, halved across the
     # most skewed of the others.
     centred = z - weights @ z

@@ -16,6 +16,7 @@ from typing import Any
 
 import countshrink
 from countshrink.input import prepare
+from countshrink.models.prior import GLOBALS
 
 PAGE = Path(__file__).with_name("api.md")
 HEAD = """# API reference
@@ -81,6 +82,9 @@ def describe(name: str, thing: Any, level: int = 2) -> Iterator[str]:
     methods = {item.name: item for item in node.body if isinstance(item, Function)}
     if "__init__" in methods and name != "Fit":  # Users get a fit from a model.
         yield signature(f"cs.{name}", methods["__init__"], thing)
+    elif issubclass(thing, cs.Prior) and thing.generative:
+        keywords = ", ".join(f"{keyword}=..." for keyword in (*thing.defaults, *GLOBALS))
+        yield f"```python\ncs.{name}(*, {keywords})\n```"
     yield markdown(node)
     if name == "Model":  # Its options are documented where they are read.
         yield from describe("input.prepare", prepare, level + 1)

@@ -170,3 +170,12 @@ def test_the_population_median_is_igs_closed_form(alpha, gamma):
     hyper = {k: v[None] for k, v in theta(alpha=alpha, gamma=gamma, beta=1).items()}
     found = np.exp(GlobalLocal(resolve(cs.IG()), hyper, units([1], 1.0)).log_median()[0])
     assert stats.betaprime.cdf(found / gamma, alpha, gamma) == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.9, 1.0, 30])
+def test_draws_of_lam_are_gamma(alpha):
+    y, seed = np.array([0, 0.5, 7, 1e12]), np.random.SeedSequence(5)
+    hyper = theta(20_000, alpha=alpha, beta=2)
+    _, lam = collapsed.draw_units(resolve(cs.PG()), units(y, 3.0), hyper, seed, 1)
+    for count, draws in zip(y, lam.T, strict=True):
+        assert stats.kstest(5 * draws, stats.gamma(count + alpha).cdf).pvalue > 1e-3

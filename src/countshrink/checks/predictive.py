@@ -31,9 +31,9 @@ class PredictiveCheck:
     """The data beside counts replicated from the fitted population.
 
     ``statistics`` has each statistic's observed value, its replicates' median and 95% interval,
-    and a two-sided ``p_value``. ``rootogram`` has how many units had each count, and how many
-    were expected. ``pit`` has each fitted unit's randomised rank among its replicates, which is
-    uniform if the model is right.
+    and a ``p_value``, two-sided for the zeros and otherwise for too large a value.
+    ``rootogram`` has how many units had each count, and how many were expected. ``pit`` has each
+    fitted unit's randomised rank among its replicates, which is uniform if the model is right.
     """
 
     statistics: pd.DataFrame
@@ -130,7 +130,8 @@ def check(fit: Fit, draws: int | None) -> PredictiveCheck:
         above, below = (
             (np.sum(side) + 1) / (len(made) + 1) for side in (made >= seen, made <= seen)
         )
-        p_value = above if "PIT" in name else min(1.0, 2 * above, 2 * below)
+        # A robust prior allows far larger counts than occur, so only too large a one is a fault.
+        p_value = min(1.0, 2 * above, 2 * below) if "zeros" in name else above
         statistics[name] = [np.mean(seen), *np.quantile(made, [0.5, 0.025, 0.975]), p_value]
     columns = ["observed", "replicated", "lower", "upper", "p_value"]
     table = pd.DataFrame.from_dict(statistics, orient="index", columns=columns)
