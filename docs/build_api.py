@@ -82,7 +82,7 @@ def describe(name: str, thing: Any, level: int = 2) -> Iterator[str]:
     methods = {item.name: item for item in node.body if isinstance(item, Function)}
     if "__init__" in methods and name != "Fit":  # Users get a fit from a model.
         yield signature(f"cs.{name}", methods["__init__"], thing)
-    elif issubclass(thing, cs.Prior) and thing.generative:
+    elif issubclass(thing, countshrink.Prior) and thing.generative:
         keywords = ", ".join(f"{keyword}=..." for keyword in (*thing.defaults, *GLOBALS))
         yield f"```python\ncs.{name}(*, {keywords})\n```"
     yield markdown(node)
