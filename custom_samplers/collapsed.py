@@ -15,6 +15,7 @@ import numpy as np
 from countshrink.custom_samplers.marginal import SortedUnits, Theta, take
 from countshrink.custom_samplers.modes import Mode, find_mode, follow_ridge
 from countshrink.custom_samplers.proposal import Mixture, fit_mixture, log_sum
+from countshrink.custom_samplers.sharpen import Sharpened, sharpen
 from countshrink.custom_samplers.target import Likelihood, Target
 from countshrink.custom_samplers.threads import batch_size, workers
 from countshrink.errors import InputError
@@ -70,13 +71,17 @@ class _Adaptation:
             target.head,
         )
         self.first = self.fitted = self.proposal
-        self.rounds: list[tuple[Mixture, int]] = []
+        self.rounds: list[tuple[Mixture | Sharpened, int]] = []
         self.z, self.heights, self.cover = np.empty((0, target.size)), np.empty(0), np.empty(0)
 
-    def learn(self, z: Array, heights: Array) -> None:
-        """Refit, given new draws from the current proposal."""
-        self.rounds.append((self.proposal, len(z)))
-        latest = self.proposal.log_density(self.z) + np.log(len(z))
+    def sharpened(self) -> Sharpened:
+        """The proposal to sample with."""
+        return sharpen(self.proposal, self.z, self.heights, self.cover, self.target.ridge)
+
+    def learn(self, source: Mixture | Sharpened, z: Array, heights: Array) -> None:
+        """Refit, given new draws from ``source``."""
+        self.rounds.append((source, len(z)))
+        latest = source.log_density(self.z) + np.log(len(z))
         every = log_sum(np.array([q.log_density(z) + np.log(n) for q, n in self.rounds]))
         self.cover = np.append(np.logaddexp(self.cover, latest), every)
         self.z, self.heights = np.vstack([self.z, z]), np.append(self.heights, heights)
@@ -85,10 +90,11 @@ class _Adaptation:
         cap = np.sort(log_weights)[-min(2 * self.target.size + 4, np.isfinite(log_weights).sum())]
         if _efficiency(log_weights) * len(log_weights) < 20 * self.target.size:
             log_weights = np.minimum(log_weights, cap)
-        fitted = fit_mixture(self.z, _normalise(log_weights), self.target.head, self.laplace)
+        weights = _normalise(log_weights)
+        fitted = fit_mixture(self.z, weights, self.target.head, self.laplace)
         # Each fit has gaps of its own, where a chain would stick. The others fill them.
-        self.proposal = Mixture.blend((0.65, fitted), (0.2, self.fitted), (0.15, self.first))
-        self.fitted = fitted
+        blend = Mixture.blend((0.4, fitted), (0.15, self.fitted), (0.45, self.first))
+        self.proposal, self.fitted = blend.reweighted(self.z, weights), fitted
 
     def run(self, least: int, progress: Progress) -> None:
         """Adapt on at least this many draws."""
@@ -98,7 +104,7 @@ class _Adaptation:
             z = self.proposal.draw(size, self.rng)
             heights = self.target(z)
             history.append(_efficiency(heights - self.proposal.log_density(z)))
-            self.learn(z, heights)
+            self.learn(self.proposal, z, heights)
             # Past some point a second step a draw costs less than a better proposal.
             stalled = done >= 3 and 0.35 < history[-1] < history[-3] + 0.08
             stalled |= history[-1] > 0.4 and len(self.z) > 2500
@@ -120,20 +126,24 @@ def _find_modes(target: Target) -> list[Mode]:
     # Either end of the ridge may hold a mode of its own. So may a mixture's other reading of the
     # data, in which most units are alike and the rest are in the tail.
     starts = [np.append(end, modes[0].mean[1:]) for end in (-5.0, 5.0)]
-    if target.hierarchy.prior.probabilities:
+    mixture = bool(target.hierarchy.prior.probabilities)
+    if mixture:
         starts.append(np.append([0.0, 7.0], start[2:]))
+    # A unit with leverage forks a mixture's ridge: it is in the tail, or the coefficients fit it.
+    forks = mixture and target.size > target.head
     for start in starts:
-        if _reached(modes, start, 1.5) or not np.isfinite(target(start[None])[0]):
+        near = any(np.abs(mode.mean - start)[:2].max() < 1.5 for mode in modes)
+        if (near and not forks) or not np.isfinite(target(start[None])[0]):
             continue
         mode = find_mode(target, start, modes[0].root)
         floor = max(m.height for m in [*modes, mode]) - _DEPTH
-        if mode.height > floor and not _reached(modes, mode.mean, 0.8):
+        if mode.height > floor and not _covered(modes, mode.mean):
             modes += [mode, *follow_ridge(target, mode, floor)]
     return modes
 
 
-def _reached(modes: list[Mode], z: Array, within: float) -> bool:
-    return any(np.abs(mode.mean - z)[:2].max() < within for mode in modes)
+def _covered(modes: list[Mode], z: Array) -> bool:
+    return any(np.linalg.norm(np.linalg.solve(m.root, z - m.mean)) < 2.5 for m in modes)
 
 
 def _locate(target: Target, data: Observations) -> tuple[list[Mode], list[Likelihood]]:
@@ -193,20 +203,15 @@ def _run_chains(
     """The chains' states, their statistics, and how well they mixed."""
     target, rng, length = adaptation.target, adaptation.rng, _BURN_IN + draws
     batches: list[Array] = []
-    steps, refits = 1, 2
+    steps, refits, proposal = 1, 2, adaptation.sharpened()
     while True:
         while len(batches) < steps:
-            z = adaptation.proposal.draw(chains * length, rng)
+            z, log_proposal = proposal.draw(chains * length, rng, target.run)
             heights, size = np.empty(len(z)), max(512, 2_000_000 // target.work)
             for start in range(0, len(z), size):
                 progress("Sampling", (len(batches) + start / len(z)) / steps)
                 heights[start : start + size] = target(z[start : start + size])
-            log_weights = heights - adaptation.proposal.log_density(z)
-            if refits and not batches and _efficiency(log_weights) < 0.35:
-                # The run found weight that adaptation missed, so it counts as adaptation.
-                adaptation.learn(z[:10_000], heights[:10_000])
-                refits -= 1
-                continue
+            log_weights = heights - log_proposal
             batch = np.column_stack([heights, log_weights, rng.standard_exponential(len(z)), z])
             batches.append(batch.reshape(chains, length, -1))
         run = np.concatenate(batches, axis=1)
@@ -217,6 +222,12 @@ def _run_chains(
             moved = (held == np.arange(length * steps)).reshape(chains, -1, steps)[:, _BURN_IN:]
             stats = {"lp": kept[..., 0], "acceptance_rate": moved.mean(2)}
             return kept[..., 3:], stats | {"n_steps": np.full((chains, draws), steps)}, mixing
+        if refits and mixing < 0.15:
+            # The run found weight that adaptation missed, so it counts as adaptation.
+            run = run.reshape(-1, run.shape[2])[-20_000:]
+            adaptation.learn(proposal, run[:, 3:], run[:, 0])
+            batches, refits, proposal = [], refits - 1, adaptation.sharpened()
+            continue
         steps = min(math.ceil(steps * min(_GOOD_MIXING / (mixing + 1e-9), 2)), _MAX_STEPS)
 
 

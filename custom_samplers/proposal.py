@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -86,6 +86,17 @@ class Mixture:
 
     def log_density(self, z: Array) -> Array:
         """The log density at each row."""
+        return log_sum(self._log_parts(z))
+
+    def reweighted(self, z: Array, weights: Array) -> Mixture:
+        """The same components, with half of their shares given out again by EM on these draws."""
+        parts = self._log_parts(z)
+        parts, factors = np.exp(parts - parts.max(0)), np.ones(len(self.shares))
+        for _ in range(12):
+            factors *= parts @ (weights / (factors @ parts)) / self.shares
+        return replace(self, shares=self.shares * (1 + factors) / (self.shares @ (1 + factors)))
+
+    def _log_parts(self, z: Array) -> Array:
         squares, volumes = _whiten(z, self.means, self.roots)
         total = (np.log(self.shares) - volumes)[:, None]
         for columns, size, freedom in self._blocks():
@@ -95,7 +106,7 @@ class Mixture:
             ]
             distance = np.log1p(squares[:, columns].sum(1) / freedom[:, None])
             total = total + (np.array(constant) - (freedom + size) / 2 * distance.T).T
-        return log_sum(total)
+        return total
 
 
 def _moments(

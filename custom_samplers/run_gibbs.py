@@ -15,7 +15,7 @@ from countshrink.models.builder import build
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 
-BURN_IN = 200
+BURN_IN = 100
 
 
 def _default_sweeps(hierarchy: Hierarchy, size: int) -> int:

@@ -8,7 +8,8 @@ import reference
 
 import countshrink as cs
 from countshrink import memory
-from countshrink.custom_samplers import collapsed, conditional
+from countshrink.custom_samplers import collapsed, conditional, sharpen
+from countshrink.custom_samplers.proposal import Mixture
 from countshrink.custom_samplers.target import Target
 from countshrink.custom_samplers.threads import workers
 
@@ -49,9 +50,15 @@ def test_agrees_with_the_reference(shared, name, prior):
 
 
 def test_the_reference_check_catches_a_missing_proposal_ratio(shared, monkeypatch):
+    learn = collapsed._Adaptation.learn
+
+    def learn_but_keep_the_first_proposal(self, *draws):
+        learn(self, *draws)
+        self.proposal = self.first
+
     monkeypatch.setattr(collapsed, "_metropolis", lambda w, e: np.arange(len(w)))
-    monkeypatch.setattr(collapsed._Adaptation, "run", lambda *args: None)
-    monkeypatch.setattr(collapsed._Adaptation, "learn", lambda *args: None)
+    monkeypatch.setattr(collapsed._Adaptation, "learn", learn_but_keep_the_first_proposal)
+    monkeypatch.setattr(sharpen, "_LEAST_CHANCE", 1.0)
     fit = paper_model(shared, "authors_example", "ig").fit(random_seed=1)
     with pytest.raises(AssertionError):
         reference.assert_agrees(fit.idata.posterior, shared, "authors_example", "ig")
@@ -224,3 +231,20 @@ def test_its_draws_are_valid_for_the_pymc_model():
     error = np.sqrt((mean + (table["rate_sd"] * exposure) ** 2) / 1000)
     z = (predicted.posterior_predictive["y"].mean(("chain", "draw")).values - mean) / error
     assert np.abs(z).max() < 4.5
+
+
+def test_a_sharpened_proposal_is_closer_and_has_the_density_that_it_states():
+    def log_target(z):  # Independent logs of Gamma(4) variates.
+        return (4 * z - np.exp(z)).sum(1)
+
+    rng = np.random.default_rng(14)
+    mixture = Mixture.guarded(np.ones(1), np.full((1, 2), 1.25), 0.3 * np.eye(2)[None], 2)
+    seen = mixture.draw(600, rng)
+    sharp = sharpen.sharpen(mixture, seen, log_target(seen), mixture.log_density(seen), False)
+    with workers(1) as run:
+        z, log_density = sharp.draw(40_000, rng, run)
+    log_weights = log_target(z) - log_density
+    before = collapsed._efficiency(log_target(seen) - mixture.log_density(seen))
+    assert collapsed._efficiency(log_weights) > 0.9 > before
+    mean = collapsed._normalise(log_weights) @ np.exp(z)
+    np.testing.assert_allclose(mean, 4, atol=4 * 2 / np.sqrt(0.9 * 40_000))
