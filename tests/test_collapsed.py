@@ -238,7 +238,7 @@ def test_a_sharpened_proposal_is_closer_and_has_the_density_that_it_states():
         return (4 * z - np.exp(z)).sum(1)
 
     rng = np.random.default_rng(14)
-    mixture = Mixture.guarded(np.ones(1), np.full((1, 2), 1.25), 0.3 * np.eye(2)[None], 2)
+    mixture = Mixture.guarded(np.ones(1), np.full((1, 2), 1.25), 0.5 * np.eye(2)[None], 2)
     seen = mixture.draw(600, rng)
     sharp = sharpen.sharpen(mixture, seen, log_target(seen), mixture.log_density(seen), False)
     with workers(1) as run:
