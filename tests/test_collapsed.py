@@ -81,7 +81,7 @@ def test_the_target_is_the_integrated_pymc_models_logp(prior, hyperpriors, optio
         counts, exposure, X, prior=prior, hyperpriors=hyperpriors, **options
     )
     pymc = model.pymc(integrated=True)
-    logp = pymc.compile_logp(jacobian=False)
+    logp = pymc.compile_logp(jacobian=False, mode="FAST_COMPILE")
     with workers(1) as run:
         target = Target(model.hierarchy, model.counts.observations, run)
         z = target.start() + np.random.default_rng(6).normal(0, 0.7, (4, target.size))
