@@ -30,10 +30,10 @@ def leave_one_out(folder: Path) -> list[bool]:
     return met
 
 
-def equal_rates(data_sets: int) -> list[bool]:
+def equal_rates(data_sets: int, levels: tuple[int, ...] = (3, 50, 2000)) -> list[bool]:
     """200 units with one rate. EH flags so many that a fifth of the data sets shows it."""
     met = []
-    for expected in (3, 50, 2000):
+    for expected in levels:
         print(f"Equal rates, expected counts near {expected}")
         for prior in PRIORS:
             flags = []
