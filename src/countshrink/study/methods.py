@@ -15,13 +15,11 @@ from typing import Any
 import numpy as np
 
 from countshrink.errors import CountshrinkWarning
-from countshrink.estimators.maximum_likelihood import ExactTests
 from countshrink.fit import Fit
 from countshrink.model import Model
 from countshrink.models.observations import Array
 from countshrink.models.prior import Prior
 from countshrink.sampling import Settings, sample
-from countshrink.table import TableOptions
 
 Method = Callable[[Array, Array, np.random.Generator], Mapping[str, Any]]
 
@@ -62,10 +60,7 @@ class PriorMethod:
         found: dict[str, Any] = {"troubled": bool(fit._chains.problems)}
         for threshold in THRESHOLDS:
             table = fit.table(fdr=FDR, threshold=threshold)
-            flags = table["hotspot"].to_numpy()
-            if isinstance(tests := fit._summarise(TableOptions().probs, threshold), ExactTests):
-                flags = tests.q_values("high") <= FDR
-            found[f"above_{threshold}"] = flags
+            found[f"above_{threshold}"] = table["hotspot"].to_numpy()
         return found | {k: table[k].to_numpy() for k in ("rate", "rate_lower", "rate_upper")}
 
 
