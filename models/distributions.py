@@ -14,12 +14,10 @@ from pymc.distributions.dist_math import check_parameters
 from scipy import special
 
 from countshrink.models.eh import EH
-from countshrink.models.observations import Observations
+from countshrink.models.observations import LARGEST_COUNT, Observations
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Params, Prior
 
-#: Drawn counts stop here. NumPy's Poisson generator fails a little above, as int64 does.
-LARGEST_COUNT = 1e18
 #: Drawn rates stop at the exponential of this, which leaves room to multiply by an exposure.
 LARGEST_LOG_RATE = 600.0
 

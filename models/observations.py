@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+#: Poisson draws take their mean up to here, since NumPy's generator stops near 9e18.
+LARGEST_COUNT = 1e18
+
 
 @dataclass(frozen=True)
 class Observations:

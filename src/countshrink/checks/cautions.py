@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from countshrink.models.observations import LARGEST_COUNT
+
 if TYPE_CHECKING:
     from countshrink.fit import Fit
 
@@ -26,7 +28,7 @@ def _cannot_shrink(fit: Fit) -> str | None:
     rng, rows = np.random.default_rng(fit.settings.stream(6)), posterior.spread_rows(100)
     eta = data.exposure * posterior.factor(data, rows)
     lam = posterior.draw_population(data, rows, rng)
-    replicas = rng.poisson(np.minimum(lam * eta, 1e18))
+    replicas = rng.poisson(np.minimum(lam * eta, LARGEST_COUNT))
 
     def spread(y: np.ndarray) -> np.ndarray:
         ends = np.quantile(np.log((y + rng.random(eta.shape) + 0.5) / eta), [0.2, 0.8], axis=1)

@@ -14,8 +14,8 @@ import pandas as pd
 
 from countshrink import memory
 from countshrink.custom_samplers.marginal import at_least
-from countshrink.decisions.forecast import LARGEST_MEAN, per_unit
-from countshrink.models.observations import Array, Observations
+from countshrink.decisions.forecast import per_unit
+from countshrink.models.observations import LARGEST_COUNT, Array, Observations
 from countshrink.posterior import Posterior
 from countshrink.sampling import whole
 
@@ -69,7 +69,7 @@ def _replicate(posterior: Posterior, data: Observations, rows: Any, rng: Any) ->
     # A truncated table lists only units that pass, so redraw the rate as well as the count.
     for _ in range(50):
         mean = posterior.draw_population(data[short], rows, rng) * eta[:, short]
-        fresh = rng.poisson(np.minimum(mean, LARGEST_MEAN))
+        fresh = rng.poisson(np.minimum(mean, LARGEST_COUNT))
         counts[:, short] = np.where(counts[:, short] < data.truncated, fresh, counts[:, short])
         short = np.flatnonzero((counts < data.truncated).any(0))
         if not len(short):

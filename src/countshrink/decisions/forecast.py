@@ -11,14 +11,11 @@ from scipy import special
 from countshrink.errors import InputError
 from countshrink.input import Counts
 from countshrink.input.messages import listing
-from countshrink.models.observations import Array
+from countshrink.models.observations import LARGEST_COUNT, Array
 from countshrink.table import require_between, spread, with_ids
 
 if TYPE_CHECKING:
     from countshrink.fit import Fit
-
-#: NumPy's Poisson generator stops near 9e18.
-LARGEST_MEAN = 1e18
 
 
 def per_unit(counts: Counts, name: str, values: Any) -> Array:
@@ -57,7 +54,7 @@ def forecast_table(fit: Fit, exposure: Any, observed: Any, ci_prob: float) -> pd
     results = np.empty((3, len(exposure)))
     for span, chunk in zip(fit._chunks(len(exposure)), fit.unit_draws(), strict=True):
         rates = chunk["rate"].values.reshape(-1, span.stop - span.start)
-        mean = np.minimum(rates * exposure[span], LARGEST_MEAN)
+        mean = np.minimum(rates * exposure[span], LARGEST_COUNT)
         future = rng.poisson(mean)
         results[:2, span] = np.quantile(future, [spare, 1 - spare], axis=0, method="inverted_cdf")
         if y is not None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from countshrink.errors import InputError
-from countshrink.models.observations import Array
+from countshrink.models.observations import LARGEST_COUNT, Array
 from countshrink.plots import style
 from countshrink.plots.rows import Rows, has_population
 from countshrink.plots.style import BLUE, GREY, RED, literal
@@ -84,7 +84,7 @@ def funnel_limits(fit: Fit, sizes: Array, probs: Sequence[float]) -> Array:
     counts = np.zeros(len(risks))
     # Each simulated unit keeps its events as it grows, so that the curves are smooth.
     for k, (size, growth) in enumerate(zip(sizes, np.diff(sizes, prepend=0), strict=True)):
-        counts += rng.poisson(np.minimum(risks * growth, 1e18))
+        counts += rng.poisson(np.minimum(risks * growth, LARGEST_COUNT))
         if (listed := counts >= data.truncated).sum() >= 2000:
             limits[:, k] = np.quantile((counts + jitter)[listed], probs).clip(0) / size
     return limits
