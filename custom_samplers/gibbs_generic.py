@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.ig import draw_log_gamma
 from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY
@@ -71,7 +71,7 @@ class GenericSweeps:
         total = -0.5 * (((values["coef"] - hierarchy.coef_mean) / hierarchy.coef_sd) ** 2).sum()
         for name in (self.names[i] for i in self.free):
             x, (low, high) = values[name], hierarchy.hyper[name].bounds
-            if not low < x < high:
+            if not low < x < high or (name != self.scale and x > SHAPE_RANGE[1]):
                 return -np.inf
             slope = x * (1 - x) if name in self.prior.probabilities else x
             total += hierarchy.hyper[name].logpdf(x) + np.log(slope)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countshrink.custom_samplers.compiling import inner
+from countshrink.models.hierarchy import SHAPE_RANGE
 from countshrink.models.observations import Array
 
 PG, IG, EH, IGEH = range(4)
@@ -38,6 +39,7 @@ SLIDE_NOISE, IG_GAMMA, IG_SPREAD, IG_RIDGE = range(15, 19)
 
 #: Customers from this one on stay out of the table counts, which bounds their cost.
 SEATS = 512
+_LOG_LARGEST_SHAPE = math.log(SHAPE_RANGE[1])
 
 
 class Problem(NamedTuple):
@@ -84,6 +86,8 @@ def log_prior(m: Problem, theta: Array) -> float:
     total = 0.0
     for k in range(COEF):
         if m.free[k]:
+            if k != SCALE and theta[k] > _LOG_LARGEST_SHAPE:
+                return -np.inf
             total += log_hyperprior(m.hyperpriors[k], theta[k])
     for j in range(len(m.coef_sd)):
         total -= 0.5 * ((theta[COEF + j] - m.coef_mean[j]) / m.coef_sd[j]) ** 2

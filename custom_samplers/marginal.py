@@ -15,7 +15,7 @@ from countshrink.custom_samplers import draw_kernels
 from countshrink.custom_samplers import likelihood_kernels as kernels
 from countshrink.custom_samplers.compiling import announce
 from countshrink.custom_samplers.grid_kernels import NODES, new_work
-from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.observations import Array, Observations
 
 Theta = dict[str, Array]
@@ -27,6 +27,19 @@ MAX_LOG_ODDS = 250.0
 def take(theta: Theta, rows: slice | np.ndarray) -> Theta:
     """Some members of a batch."""
     return {name: values[rows] for name, values in theta.items()}
+
+
+def within_range(hierarchy: Hierarchy, theta: Theta) -> Theta:
+    """The batch with larger shapes lowered to what quadrature resolves, at the same typical rate.
+
+    NUTS can draw them. Such a shape stands for a spread under 0.004%, as its cap does.
+    """
+    cap = SHAPE_RANGE[1] * (1 - 1e-6)
+    large = [k for k in ("alpha", "gamma") if k in theta and theta[k].max() > SHAPE_RANGE[1]]
+    capped = theta | {k: np.minimum(theta[k], cap) for k in large}
+    if "alpha" in large and not hierarchy.prior.uses_beta:
+        capped["beta"] = theta["beta"] * capped["alpha"] / theta["alpha"]
+    return capped
 
 
 def changes(theta: Theta) -> np.ndarray:

@@ -9,13 +9,10 @@ from scipy import special
 
 from countshrink.custom_samplers.marginal import SortedUnits, Theta, at_least
 from countshrink.custom_samplers.threads import Run, batch_size
-from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.hyperpriors import Hyperprior
 from countshrink.models.observations import Array, Observations
 from countshrink.models.ops import NUMPY
-
-#: The quadrature resolves shapes inside this range, and the sampler stays there.
-SHAPE_RANGE = (1e-6, 1e9)
 
 
 def _constrain(z: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
@@ -31,6 +28,15 @@ def _constrain(z: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
         log_x = log_x - softplus(z - upper)
         log_slope = log_slope - softplus(z - upper)
     return np.exp(log_x), log_x + log_slope
+
+
+def _unconstrain(x: Array, bounds: tuple[float, float]) -> Array:
+    """The inverse of :func:`_constrain`. A value beyond the bounds is moved just inside them."""
+    if bounds == (0.0, 1.0):
+        return special.ndtri(x)
+    lower, upper = bounds
+    x = np.clip(x, lower * (1 + 1e-6), upper * (1 - 1e-6))
+    return np.log(x - lower) - np.log1p(-x / upper)
 
 
 class Likelihood:
@@ -79,15 +85,41 @@ class Target:
         """How many integrals one evaluation stands for."""
         return sum(len(term.units) for term in self.terms)
 
+    @property
+    def mixture(self) -> bool:
+        """Whether the prior has several components, and so a mode for each cluster of rates."""
+        prior, params = (
+            self.hierarchy.prior,
+            self.hierarchy.local_params(self.theta(self.start()[None])[0]),
+        )
+        return bool(prior.probabilities) or len(prior.components(params)) > 1
+
     def start(self) -> Array:
         """A point of positive density."""
         z = np.zeros(self.size)
         for k, name in enumerate(self.shapes):
             lower, upper = self.hierarchy.hyper[name].bounds
             z[k] = -1.5 if upper == 1 else np.log(np.clip(3.0, lower, upper))
+        return self._along_ridge(z)
+
+    def _along_ridge(self, z: Array) -> Array:
         if self.ridge:
-            z[:2] = z[0] - z[1], -np.logaddexp(-z[0], -z[1])
+            z[..., 0], z[..., 1] = z[..., 0] - z[..., 1], -np.logaddexp(-z[..., 0], -z[..., 1])
         return z
+
+    def coordinates(self, theta: Theta) -> Array:
+        """The inverse of :meth:`theta`."""
+        hierarchy = self.hierarchy
+        columns = [_unconstrain(theta[name], hierarchy.hyper[name].bounds) for name in self.shapes]
+        if self.head > len(self.shapes):
+            log_scale, bounds = hierarchy.log_scale(theta), hierarchy.hyper[self.scale].bounds
+            if self.scale == "beta":
+                log_typical = log_scale - _unconstrain(theta["beta"], bounds)
+            else:
+                log_typical = _unconstrain(np.exp(log_scale) / theta["beta"], bounds)
+            centring = theta["coef"] @ (self._x_mean - hierarchy.x_mean)
+            columns.append(log_typical + centring - self._log_reference)
+        return self._along_ridge(np.column_stack([*columns, theta["coef"] * self._x_sd]))
 
     def theta(self, z: Array) -> tuple[Theta, Array, Array]:
         """Hyperparameters on the user's scale, their log prior density, and the log Jacobian."""

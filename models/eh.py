@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Form, Params, Prior
 
@@ -39,6 +39,7 @@ class EH(Prior):
     """``P(u > x) = (1 + log(1 + x))^-gamma``. Exactly tail-robust, but it hardly shrinks."""
 
     name = "eh"
+    default_alpha = ANY_SHAPE
     defaults: ClassVar = {"gamma": Hyperprior("LogNormal", 1, 1.5)}
     paper: ClassVar = {"gamma": Hyperprior("Gamma", 1, 1)}
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
 from countshrink.models.normaliser import log_sum, nodes, with_node_axis
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Params, Prior
@@ -38,6 +38,7 @@ class GEH(Prior):
     """
 
     name = "geh"
+    default_alpha = ANY_SHAPE
     defaults: ClassVar = {
         # A loose gamma1 could trade places with alpha, which bends the posterior into an L.
         "gamma1": Hyperprior("LogNormal", 0.5, 0.3),

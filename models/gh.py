@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Params, Prior
 from countshrink.models.tpb import log_tpb
@@ -17,6 +17,7 @@ class GH(Prior):
     """
 
     name = "gh"
+    default_alpha = ANY_SHAPE
     defaults: ClassVar = {"gamma": Hyperprior("LogNormal", 1, 1)}
     paper: ClassVar = {"gamma": Hyperprior("Gamma", 1, 1)}
     uses_beta = True

@@ -13,9 +13,11 @@ from countshrink.models.observations import Array, Observations
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Params, Prior
 
+#: Our samplers keep shapes in this range, which the quadrature resolves. Far above it, differences
+#: of log gammas are noise, in which a chain finds peaks that do not exist.
+SHAPE_RANGE = (1e-6, 1e9)
+
 _UNIT_GAMMA = Hyperprior("Gamma", 1, 1)
-#: The upper end lets the spread between units vanish even beside counts in the tens of thousands.
-_ALPHA = Hyperprior("LogUniform", 0.01, 1e6)
 _TYPICAL_RATE_SD = 3.0
 _COEF_SD_PER_DEVIATION = 2.5
 _PAPER_COEF_SD = 10.0
@@ -78,7 +80,7 @@ def resolve(
     else:
         unit = reference_rate if data is None else data.reference_rate
         x_mean, coef_sd = X.mean(0), _COEF_SD_PER_DEVIATION / X.std(0)
-        hyper = {"alpha": _ALPHA, **prior.defaults}
+        hyper = {"alpha": prior.default_alpha, **prior.defaults}
         scale = {"typical_rate": Hyperprior("LogNormal", np.log(unit), _TYPICAL_RATE_SD)}
     given = dict(prior.settings)
     coef_mean = np.zeros(width)

@@ -103,6 +103,13 @@ class Hyperprior:
         }[self.family]()
 
 
+#: For a shape, whose spread is ``1 / sqrt(shape)``: this makes that spread HalfNormal(1/2). A
+#: density that piles up at no spread, as a log-uniform one does, makes intervals too short.
+FLAT_SPREAD = Hyperprior("InverseGamma", 0.5, 2)
+#: For ``alpha`` beside a ``u`` that cannot be narrow, where no value of it removes the spread.
+ANY_SHAPE = Hyperprior("LogUniform", 0.01, 1e6)
+
+
 def as_hyperprior(name: str, value: Any) -> Any:
     """Read what a user gave for a hyperparameter.
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Form, Params, Prior
 
@@ -15,7 +15,10 @@ def log_inverse_gamma(t: Any, shape: Any, xp: Ops) -> Any:
     """The log density of ``log u`` for ``u ~ IG(shape, shape)``."""
     # Below -600 the density is zero in any case, and the exponential would overflow.
     t = xp.maximum(t, -600.0)
-    return shape * (xp.log(shape) - 1) - xp.gammaln(shape) - shape * (t + xp.expm1(-t))
+    direct = shape * (xp.log(shape) - 1) - xp.gammaln(shape)
+    # For a large shape that difference loses its digits, and Stirling's series has them all.
+    series = 0.5 * xp.log(shape / (2 * np.pi)) - 1 / (12 * shape)
+    return xp.where(shape < 1e4, direct, series) - shape * (t + xp.expm1(-t))
 
 
 def inverse_gamma_form(shape: Any, xp: Ops) -> Form:
@@ -33,7 +36,7 @@ class IG(Prior):
     """``u ~ IG(gamma, gamma)``. It shrinks well, and large counts keep a bias of ``-gamma``."""
 
     name = "ig"
-    defaults: ClassVar = {"gamma": Hyperprior("LogUniform", 0.1, 1e6)}
+    defaults: ClassVar = {"gamma": FLAT_SPREAD}
     paper: ClassVar = {"gamma": Hyperprior("Uniform", 0.001, 150)}
 
     def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:

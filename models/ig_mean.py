@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
 from countshrink.models.ig import draw_log_gamma, inverse_gamma_form, log_inverse_gamma
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Form, Params, Prior
@@ -16,7 +16,7 @@ class IGMean(Prior):
     """``u ~ IG(gamma + 1, gamma)``, whose mean is 1. Large counts keep a bias of ``-gamma - 1``."""
 
     name = "ig-mean"
-    defaults: ClassVar = {"gamma": Hyperprior("LogUniform", 0.1, 1e6)}
+    defaults: ClassVar = {"gamma": FLAT_SPREAD}
     paper: ClassVar = {"gamma": Hyperprior("Uniform", 0.001, 150)}
 
     def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
 
 from countshrink.models.eh import EH, eh_form, log_eh
-from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
 from countshrink.models.ig import IG, inverse_gamma_form, log_inverse_gamma
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Component, Form, Params, Prior
@@ -18,7 +19,7 @@ class IGEH(Prior):
 
     name = "igeh"
     defaults: ClassVar = {
-        "gamma": Hyperprior("LogUniform", 0.5, 1e6),
+        "gamma": FLAT_SPREAD,
         "w": Hyperprior("Beta", 1, 19),
     }
     probabilities = ("w",)
@@ -30,7 +31,9 @@ class IGEH(Prior):
         ]
 
     def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
-        return xp.logaddexp(*(w + f(t) for w, f in self.components(p, xp) if f))
+        # A subclass with a density of its own has that as its one component, and may call this.
+        owner = IGEH if type(self).components is Prior.components else type(self)
+        return reduce(xp.logaddexp, (w + f(t) for w, f in owner.components(self, p, xp) if f))
 
     def forms(self, p: Params, xp: Ops = NUMPY) -> list[Form]:
         return [inverse_gamma_form(p["gamma"], xp), eh_form(1.0, xp)]

@@ -16,16 +16,17 @@ from countshrink.models.observations import Array, Observations
 
 #: A range is summed term by term, so this bounds the work a unit.
 MOST_TERMS = 2000
-#: Counts from here on use Stirling's series, since two log gammas near 1e13 differ by noise.
+#: Counts and shapes from here on use Stirling's series: two log gammas near 1e13 differ by noise.
 _LARGE = 1e4
 
 
 def log_coefficient(y: Any, alpha: Any) -> Any:
     """``log(Gamma(y + alpha) / (Gamma(alpha) y!))``."""
-    n, a = y + 1.0, alpha - 1.0
+    swap = alpha > y + 1.0
+    n, a = pt.where(swap, alpha, y + 1.0), pt.where(swap, y, alpha - 1.0)
     series = a * (pt.log(n) - 1) + (n + a - 0.5) * pt.log1p(a / n) + (1 / (n + a) - 1 / n) / 12
-    direct = pt.gammaln(y + alpha) - pt.gammaln(n)
-    return pt.where(y < _LARGE, direct, series) - pt.gammaln(alpha)
+    direct = pt.gammaln(y + alpha) - pt.gammaln(y + 1.0) - pt.gammaln(alpha)
+    return pt.where(n < _LARGE, direct, series - pt.gammaln(pt.where(swap, y + 1.0, alpha)))
 
 
 def log_kernel(x: Any, y: Any, alpha: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from countshrink.errors import InputError
-from countshrink.models.hyperpriors import Hyperprior, as_hyperprior
+from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior, as_hyperprior
 from countshrink.models.ops import NUMPY, Ops
 
 #: Hyperparameters by name: NumPy arrays or PyTensor variables that broadcast against ``t``.
@@ -49,6 +49,8 @@ class Prior:
     name: ClassVar[str]
     #: The prior's own hyperparameters, with their default hyperpriors or fixed values.
     defaults: ClassVar[Mapping[str, Hyperprior | float]] = {}
+    #: The default hyperprior of ``alpha``.
+    default_alpha: ClassVar[Hyperprior] = FLAT_SPREAD
     #: Those that differ under ``hyperpriors="paper"``.
     paper: ClassVar[Mapping[str, Hyperprior | float]] = {}
     #: Hyperparameters that are probabilities. All others are positive.
@@ -63,11 +65,17 @@ class Prior:
     generative: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
-        # Closed forms belong to one density. A subclass with another must not inherit them.
-        if "log_density" in vars(cls) or "components" in vars(cls):
-            for hook in ("forms", "log_cdf", "draw"):
-                if hook not in vars(cls):
-                    setattr(cls, hook, getattr(Prior, hook))
+        # What follows from one density must not be inherited by a subclass with another.
+        def depth(name: str) -> int:
+            return next(k for k, base in enumerate(cls.__mro__) if name in vars(base))
+
+        density, mixture = depth("log_density"), depth("components")
+        stale = ["forms", "log_cdf", "draw", "tail_index"]
+        stale += ["components", "local"] if density < mixture else []
+        for name in stale:
+            inherited = depth(name) > min(density, mixture)
+            if inherited and getattr(cls, name) is not getattr(Prior, name):
+                setattr(cls, name, getattr(Prior, name))
 
     def __init__(self, **hyperparameters: Any) -> None:
         known = (*GLOBALS, *self.defaults)

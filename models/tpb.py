@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
 from countshrink.models.normaliser import even_nodes, log_sum, nodes, with_node_axis
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Params, Prior
@@ -53,6 +53,7 @@ class TPB(Prior):
     """
 
     name = "tpb"
+    default_alpha = ANY_SHAPE
     defaults: ClassVar = {
         # A loose a0 could trade places with alpha, which bends the posterior into an L.
         "a0": Hyperprior("LogNormal", 0.5, 0.3),

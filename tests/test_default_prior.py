@@ -42,6 +42,27 @@ def test_equal_rates_seldom_give_a_hotspot(expected):
     assert flagged <= 1
 
 
+def coverage(prior):
+    """Of 95% intervals, where counts are small and rates differ a little."""
+    rng, covered = np.random.default_rng(1), []
+    for seed in range(30):
+        exposure, rate = rng.uniform(1, 3, 200), rng.lognormal(0, 0.25, 200)
+        model = cs.Model.from_arrays(rng.poisson(rate * exposure), exposure, prior=prior)
+        table = model.fit(draws=150, chains=1, cores=1, random_seed=seed).table()
+        covered.append(((table["rate_lower"] < rate) & (rate < table["rate_upper"])).mean())
+    return np.mean(covered), np.std(covered) / np.sqrt(len(covered))
+
+
+@pytest.mark.parametrize("kind", [cs.IGEH, cs.PG])
+def test_intervals_cover_small_counts_as_they_do_not_under_log_uniform_shapes(kind):
+    """A quick guard: benchmarks/intervals.py measures a whole grid."""
+    mean, error = coverage(kind())
+    assert mean > 0.95 - 3 * error and error < 0.02
+    shapes = {"alpha", "gamma"} & {"alpha", *kind.defaults}
+    mean, error = coverage(kind(**dict.fromkeys(shapes, cs.Hyperprior("LogUniform", 0.5, 1e6))))
+    assert mean < 0.95 - 3 * error
+
+
 @pytest.mark.parametrize("prior", ["igeh", "pg", "ig", "eh", "gh"])
 def test_no_unit_of_measure_moves_a_relative_risk(prior):
     rng = np.random.default_rng(1)

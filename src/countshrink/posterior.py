@@ -72,6 +72,12 @@ class Posterior(ABC):
 class GlobalLocal(Posterior):
     """A mixture of gamma distributions, over each unit's ``u`` and the hyperparameters."""
 
+    def __init__(
+        self, hierarchy: Hierarchy, hyper: Theta, data: Observations, cores: int | None = None
+    ) -> None:
+        super().__init__(hierarchy, hyper, data, cores)
+        self.theta = marginal.within_range(hierarchy, self.theta)
+
     @cached_property
     def _stand_ins(self) -> tuple[Observations, Any]:
         return conditional.stand_ins(self.data)
