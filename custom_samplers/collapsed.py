@@ -13,23 +13,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from countshrink.custom_samplers.marginal import SortedUnits, Theta, take
-from countshrink.custom_samplers.modes import Mode, find_mode, follow_ridge
+from countshrink.custom_samplers.modes import Mode
 from countshrink.custom_samplers.proposal import Mixture, fit_mixture, log_sum
+from countshrink.custom_samplers.search import lattice_error, search
 from countshrink.custom_samplers.sharpen import Sharpened, sharpen
-from countshrink.custom_samplers.target import Likelihood, Target
+from countshrink.custom_samplers.target import Target
 from countshrink.custom_samplers.threads import batch_size, workers
-from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
 
 #: Told the stage's name and the share of it that is done.
 Progress = Callable[[str, float], None]
 
-_LATTICE_FROM = 1_000
-#: How far the lattice's log likelihood may vary from the units' own, across the posterior.
-_LATTICE_TOLERANCE = 0.01
-#: A part of the posterior this far below the top, in logarithms, gets no proposals of its own.
-_DEPTH = 9.0
 _GOOD_EFFICIENCY = 0.72
 #: Chains take more steps a draw until every parameter has this many effective draws a draw.
 _GOOD_MIXING = 0.36
@@ -61,8 +56,7 @@ class _Adaptation:
     def __init__(self, target: Target, modes: list[Mode], rng: np.random.Generator) -> None:
         self.target, self.rng = target, rng
         best = max(modes, key=lambda mode: mode.height)
-        modes = [mode for mode in modes if mode.height > best.height - _DEPTH]
-        masses = np.array([mode.height + np.linalg.slogdet(mode.root)[1] for mode in modes])
+        masses = np.array([mode.log_mass for mode in modes])
         self.laplace = best.root @ best.root.T
         self.proposal = Mixture.guarded(
             _normalise(masses / 2),
@@ -110,66 +104,6 @@ class _Adaptation:
             stalled |= history[-1] > 0.4 and len(self.z) > 2500
             if done and len(self.z) >= least and (history[-1] > _GOOD_EFFICIENCY or stalled):
                 break
-
-
-def _find_modes(target: Target) -> list[Mode]:
-    start = target.start()
-    if not np.isfinite(target(start[None])[0]):
-        raise InputError(
-            "The posterior density is zero where sampling starts. Check the prior's density "
-            "and any fixed hyperparameters."
-        )
-    modes = [find_mode(target, start)]
-    if not target.ridge:
-        return modes
-    modes += follow_ridge(target, modes[0], modes[0].height - _DEPTH)
-    # Either end of the ridge may hold a mode of its own. So may a mixture's other reading of the
-    # data, in which most units are alike and the rest are in the tail.
-    starts = [np.append(end, modes[0].mean[1:]) for end in (-5.0, 5.0)]
-    mixture = bool(target.hierarchy.prior.probabilities)
-    if mixture:
-        starts.append(np.append([0.0, 7.0], start[2:]))
-    # A unit with leverage forks a mixture's ridge: it is in the tail, or the coefficients fit it.
-    forks = mixture and target.size > target.head
-    for start in starts:
-        near = any(np.abs(mode.mean - start)[:2].max() < 1.5 for mode in modes)
-        if (near and not forks) or not np.isfinite(target(start[None])[0]):
-            continue
-        mode = find_mode(target, start, modes[0].root)
-        floor = max(m.height for m in [*modes, mode]) - _DEPTH
-        if mode.height > floor and not _covered(modes, mode.mean):
-            modes += [mode, *follow_ridge(target, mode, floor)]
-    return modes
-
-
-def _covered(modes: list[Mode], z: Array) -> bool:
-    return any(np.linalg.norm(np.linalg.solve(m.root, z - m.mean)) < 2.5 for m in modes)
-
-
-def _locate(target: Target, data: Observations) -> tuple[list[Mode], list[Likelihood]]:
-    """Find the modes, on the coarsest lattice that serves. Also returns the exact likelihood."""
-    exact = target.terms
-    if len(data) >= _LATTICE_FROM and not data.X.shape[1]:
-        from countshrink.custom_samplers.lattice import summed
-
-        for step in 0.25 / 2.0 ** np.arange(6):
-            points, weights = summed(data, step)
-            if len(points) > len(data) / 2:
-                break
-            target.terms = Likelihood.of(points, weights)
-            modes = _find_modes(target)
-            best = max(modes, key=lambda mode: mode.height)
-            around = best.mean + 2 * np.vstack([best.root.T, -best.root.T])
-            if _lattice_error(target, exact, around) < _LATTICE_TOLERANCE:
-                return modes, exact
-        target.terms = exact
-    return _find_modes(target), exact
-
-
-def _lattice_error(target: Target, exact: list[Likelihood], z: Array) -> float:
-    heights = target(z)
-    near = heights > heights.max() - 12
-    return float(np.ptp(heights[near] - target(z[near], exact)))
 
 
 def _metropolis(log_weights: Array, exponentials: Array) -> np.ndarray:
@@ -248,16 +182,16 @@ def sample(
         target = Target(hierarchy, data, run)
         z, stats = np.zeros((chains * draws, 0)), dict[str, np.ndarray]()
         if target.size:
-            progress("Finding the mode", 0.0)
-            modes, exact = _locate(target, data)
-            adaptation = _Adaptation(target, modes, rng)
+            progress("Finding the modes", 0.0)
+            peaks, exact = search(target, data)
+            adaptation = _Adaptation(target, [mode for peak in peaks for mode in peak], rng)
             adaptation.run((tune or 0) * chains, progress)
             z, stats, mixing = _run_chains(adaptation, chains, draws, progress)
             z = z.reshape(-1, target.size)
             if mixing < 0.1:
                 problems.append("the proposal does not fit the posterior")
             probes = z[:: max(len(z) // 8, 1)]
-            if target.terms is not exact and _lattice_error(target, exact, probes) > 0.1:
+            if target.terms is not exact and lattice_error(target, exact, probes) > 0.1:
                 problems.append("the lattice that stands in for the units is too coarse")
         theta = target.theta(z)[0]
     hyper = {

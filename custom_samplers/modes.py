@@ -22,6 +22,11 @@ class Mode(NamedTuple):
     root: Array
     height: float
 
+    @property
+    def log_mass(self) -> float:
+        """The log of its integral, less a constant that depends on the dimension alone."""
+        return self.height + float(np.linalg.slogdet(self.root)[1])
+
 
 def find_mode(
     log_density: Callable[[Array], Array], start: Array, root: Array | None = None

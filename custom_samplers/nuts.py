@@ -12,6 +12,7 @@ import numpy as np
 import pymc as pm
 
 from countshrink._compat import from_dict
+from countshrink.custom_samplers.marginal import Theta
 from countshrink.custom_samplers.nuts_model import NutsForm
 from countshrink.custom_samplers.running import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
@@ -25,14 +26,16 @@ _DIMS = {"lam": ["unit"], "log_u": ["unit"], "y": ["unit"], "coef": ["covariate"
 
 
 def _nutpie(
-    model: pm.Model, progressbar: bool, random_seed: int, **options: Any
+    model: pm.Model, points: list[Theta], progressbar: bool, random_seed: int, **options: Any
 ) -> tuple[Any, float]:
     import nutpie
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Cannot cache compiled function")
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # Numba has its own.
-        compiled = nutpie.compile_pymc_model(model)
+        # nutpie takes one start for all chains. Its jitter would leave a narrow mode.
+        begin: dict[str, Any] = {"initial_points": points[0], "jitter_rvs": set()} if points else {}
+        compiled = nutpie.compile_pymc_model(model, **begin)
         compiled.initial_point_func(0)  # This compiles on its first call.
     start = time.perf_counter()
     running = nutpie.sample(
@@ -50,7 +53,9 @@ def _nutpie(
         raise
 
 
-def _pymc(model: pm.Model, **options: Any) -> tuple[Any, float]:
+def _pymc(model: pm.Model, points: list[Theta], **options: Any) -> tuple[Any, float]:
+    if points and options.get("initvals") is None:
+        options = {"init": "adapt_diag", **options, "initvals": points}
     with quiet_pymc():
         trace = pm.sample(
             model=model, nuts_sampler="pymc", **{"compute_convergence_checks": False, **options}
@@ -71,12 +76,18 @@ def sample(
     random_seed: Any = None,
     progressbar: bool = False,
     nuts_sampler: str | None = None,
+    starts: Sequence[Theta] | None = None,
     **options: Any,
 ) -> Any:
     """Sample the posterior with ``nuts_sampler``, which is ``"nutpie"`` or ``"pymc"``.
 
-    Other ``options``, such as ``target_accept``, go to that library.
+    Chains begin at ``starts``, if given. Other ``options``, such as ``target_accept``, go to that
+    library.
     """
+    if options.get("var_names") is not None:
+        raise InputError("NUTS samples variables of its own, and needs all. Leave out var_names.")
+    if not options.get("return_inferencedata", True):
+        raise InputError("A fit needs ArviZ's container. Leave out return_inferencedata.")
     installed = find_spec("nutpie") is not None
     nuts_sampler = nuts_sampler or ("nutpie" if installed else "pymc")
     if nuts_sampler not in TUNE:
@@ -91,6 +102,7 @@ def sample(
     rng = np.random.default_rng(random_seed)
     trace, seconds = (_nutpie if nuts_sampler == "nutpie" else _pymc)(
         form.model,
+        [form.point(rng, start) for start in starts or ()],
         draws=draws,
         tune=TUNE[nuts_sampler] if tune is None else tune,
         chains=chains,

@@ -101,6 +101,25 @@ class NutsForm:
             pm.Potential("likelihood", reduce(xp.logaddexp, terms) - listed)
         return model
 
+    def point(self, rng: np.random.Generator, values: dict[str, Array]) -> dict[str, Array]:
+        """The sampled variables that stand for one value of the hyperparameters and ``log_u``."""
+        point, coef, t = dict(values), values["coef"], values["log_u"]
+        log_level = np.log(values["alpha"] / values["beta"] / self.data.reference_rate)
+        point["level"] = log_level + self.prior.center(values) + coef @ self.x_mean
+        point["typical_rate"] = np.exp(self.hierarchy.log_scale(values)) / values["beta"]
+        point["whitened"] = np.linalg.solve(self.axes.T, coef - self.hierarchy.coef_mean)
+        params = self.hierarchy.local_params(values)
+        # Each unit's u belongs to one component. In the others, its z follows the prior.
+        with np.errstate(all="ignore"):
+            scores = [
+                weight + (np.where(t == 0, np.inf, -np.inf) if density is None else density(t))
+                for weight, density in self.prior.components(params)
+            ]
+            owner = np.argmax(scores + rng.gumbel(size=np.shape(scores)), axis=0)
+            for i, form in enumerate(self.prior.forms(params)):
+                point[f"z{i}"] = np.where(owner == i, form.inverse(t), rng.normal(size=len(t)))
+        return {rv.name: np.asarray(point[rv.name]) for rv in self.model.free_RVs}
+
     def restore(self, rng: np.random.Generator, sampled: dict[str, Array]) -> dict[str, Array]:
         """One chain's draws of the user's variables, with each rate drawn from its conditional."""
         data, draws = self.data, len(next(iter(sampled.values())))

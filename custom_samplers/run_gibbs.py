@@ -10,7 +10,9 @@ import pymc as pm
 from countshrink.custom_samplers.gibbs import Gibbs
 from countshrink.custom_samplers.gibbs_compiled import compiled_kind
 from countshrink.custom_samplers.gibbs_state_kernels import IG, IGEH
+from countshrink.custom_samplers.marginal import Theta
 from countshrink.custom_samplers.running import default_cores, quiet_pymc, require_every_draw
+from countshrink.errors import InputError
 from countshrink.models.builder import build
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -38,12 +40,28 @@ def sample(
     progressbar: bool = False,
     sweeps: int | None = None,
     extra_moves: bool = True,
+    starts: Sequence[Theta] | None = None,
     **options: Any,
 ) -> Any:
-    """Sample the posterior. Other ``options``, such as ``mp_ctx``, go to ``pm.sample``."""
+    """Sample the posterior, from ``starts`` if given. Other ``options`` go to ``pm.sample``."""
+    needed = {*hierarchy.names, "lam", *["coef"] * bool(len(covariates))}
+    if options.get("var_names") is not None and (absent := needed - set(options["var_names"])):
+        raise InputError(
+            f"A fit needs the draws of {', '.join(sorted(absent))}. Add them to var_names, or "
+            "leave it out."
+        )
+    if not options.get("return_inferencedata", True):
+        raise InputError("A fit needs ArviZ's container. Leave out return_inferencedata.")
+    if options.get("idata_kwargs"):
+        # PyMC's would condition on each unit's own rate. The fit adds the integrated one.
+        options["idata_kwargs"] = dict(options["idata_kwargs"])
+        options["idata_kwargs"].pop("log_likelihood", None)
     if sweeps is None:
         sweeps = _default_sweeps(hierarchy, len(observations))
-    with build(hierarchy, observations, units=units, covariates=covariates), quiet_pymc():
+    model = build(hierarchy, observations, units=units, covariates=covariates)
+    if starts and options.get("initvals") is None:
+        options["initvals"] = [{rv.name: one[rv.name] for rv in model.free_RVs} for one in starts]
+    with model, quiet_pymc():
         idata = pm.sample(
             draws,
             tune=BURN_IN if tune is None else tune,

@@ -11,6 +11,7 @@ from scipy import special
 
 from countshrink.custom_samplers.grid_kernels import NODES
 from countshrink.errors import InputError
+from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.hyperpriors import Hyperprior, as_hyperprior
 from countshrink.models.normaliser import with_node_axis
 from countshrink.models.observations import Array
@@ -29,6 +30,7 @@ _RESOLVED = 1e-3
 #: The collapsed sampler interpolates the log density from this many of ``NODES``.
 _STENCIL = 14
 _INTERPOLATION_ERROR = 1e-4
+ROUGH = "the prior's log density bends too sharply for the quadrature"
 _STABLE = "Write log(1 + u) as xp.softplus(t), and never take the log of xp.exp(t)."
 
 
@@ -178,3 +180,17 @@ def _interpolation_errors(f: Callable[[Array], Array]) -> tuple[Array, Array]:
     errors = np.abs(np.convolve(table, weights / weights.sum(), "valid") - exact)
     matters = exact > table.max() - 50
     return places[matters], np.nan_to_num(errors[matters], nan=np.inf)
+
+
+def roughness(hierarchy: Hierarchy, hyper: Params) -> list[str]:
+    """The problem, if any, that a subclass's density gives the quadrature at these draws."""
+    prior = hierarchy.prior
+    if isinstance(prior, CustomPrior) or type(prior) in PRIORS.values():
+        return []
+    params = hierarchy.local_params(hyper)
+    middle = {name: np.median(values) for name, values in params.items()}
+    with np.errstate(all="ignore"):
+        errors = [_interpolation_errors(f)[1] for _, f in prior.components(middle) if f]
+    if max((part.max(initial=0) for part in errors), default=0) < 100 * _INTERPOLATION_ERROR:
+        return []
+    return [ROUGH]

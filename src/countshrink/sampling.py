@@ -15,7 +15,9 @@ import numpy as np
 from countshrink import _compat, memory
 from countshrink.baseline import Choice, check_choice
 from countshrink.checks.cautions import cautions
+from countshrink.custom_prior import roughness
 from countshrink.custom_samplers import collapsed
+from countshrink.custom_samplers.starts import Peaks
 from countshrink.errors import InputError
 from countshrink.estimators import estimate
 
@@ -83,15 +85,20 @@ def progress_bar(shown: bool) -> Iterator[collapsed.Progress]:
         yield lambda stage, share: bar.update(task, description=stage, completed=share)
 
 
-def _through_pymc(model: Model, settings: Settings, **options: Any) -> Any:
+def _through_pymc(model: Model, settings: Settings, cores: int | None, **options: Any) -> Fit:
+    from countshrink.fit import Fit
+    from countshrink.models.layers import refuse_foreign_variables
+
     data = model.counts.observations
+    refuse_foreign_variables(model.hierarchy)
     memory.require(
         6 * settings.chains * settings.draws * len(data),
         f"Keeping {settings.chains * settings.draws:,} draws of {len(data):,} units",
         "Use the collapsed sampler, or fewer draws.",
     )
     module = "run_gibbs" if settings.sampler == "gibbs" else "nuts"
-    return import_module(f"countshrink.custom_samplers.{module}").sample(
+    peaks = Peaks(model.hierarchy, data, cores)
+    idata = import_module(f"countshrink.custom_samplers.{module}").sample(
         model.hierarchy,
         data,
         units=model.counts.units.tolist(),
@@ -99,9 +106,14 @@ def _through_pymc(model: Model, settings: Settings, **options: Any) -> Any:
         draws=settings.draws,
         tune=settings.tune,
         chains=settings.chains,
+        cores=cores,
         random_seed=settings.seed,
+        starts=peaks.starts(settings.chains, settings.stream(9)),
         **options,
     )
+    fit = Fit._from_groups(model, settings, _compat.groups_of(idata), cores=cores)
+    fit._chains.problems += peaks.problems(fit.hyper) + roughness(model.hierarchy, fit.hyper)
+    return fit
 
 
 def sample(
@@ -116,8 +128,7 @@ def sample(
         raise InputError(f"The {settings.sampler} sampler takes no {', '.join(options)}.")
     memory.require(40 * size * (8 + data.X.shape[1]), f"{size:,} draws", "Ask for fewer draws.")
     if settings.sampler in ("gibbs", "nuts"):
-        idata = _through_pymc(model, settings, cores=cores, progressbar=progressbar, **options)
-        return Fit._from_groups(model, settings, _compat.groups_of(idata), cores=cores)
+        return _through_pymc(model, settings, cores, progressbar=progressbar, **options)
     start = time.perf_counter()
     if settings.sampler == "exact":
         chains = estimate(model, settings)
@@ -133,6 +144,7 @@ def sample(
                 rng=np.random.default_rng(settings.stream(0)),
                 progress=progress,
             )
+        chains.problems += roughness(model.hierarchy, chains.hyper)
     return Fit(model, settings, chains, cores=cores, seconds=time.perf_counter() - start)
 
 

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from countshrink.custom_prior import ROUGH
+
 if TYPE_CHECKING:
     from countshrink.fit import Fit
 
@@ -94,8 +96,13 @@ def verdict(fit: Fit) -> tuple[bool, str]:
         )
     more = fit.settings.draws * int(np.clip(np.ceil(2 * LEAST_ESS / max(ess.min(), 1)), 2, 20))
     advice = f"raise draws (--draws) to {max(more, 200)}"
-    if fit.sampler != "collapsed":
+    if ROUGH in faults:
+        advice = "smooth it, or give each part of a mixture a place in the prior's components()"
+    elif fit.sampler != "collapsed" and fit._chains.problems:
+        advice = "use the collapsed sampler, which moves between modes"
+    elif fit.sampler != "collapsed":
         advice = f"use the collapsed sampler, or {'raise target_accept' if divergent else advice}"
     elif fit._chains.problems:
-        advice = "use fewer covariates, fix a hyperparameter, or try sampler='nuts'"
+        fewer = "use fewer covariates, " if fit.model.counts.covariates else ""
+        advice = f"{fewer}fix a hyperparameter{',' * bool(fewer)} or try sampler='nuts'"
     return False, f"Not converged: {'; '.join(faults)}. To mend it, {advice}."

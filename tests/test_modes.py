@@ -1,0 +1,154 @@
+"""Rates in groups give the default prior several modes. Each sampler must find those that count."""
+
+import numpy as np
+import pytensor
+import pytest
+from arviz_stats.base import array_stats
+from grouped import grouped, highest_mode, sparse
+from scipy import special
+
+import countshrink as cs
+from countshrink.custom_samplers import collapsed, search
+from countshrink.custom_samplers.starts import Peaks
+from countshrink.custom_samplers.target import Target
+from countshrink.custom_samplers.threads import workers
+
+pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
+
+
+@pytest.fixture
+def interpreted():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield
+
+
+def two_groups(**options):
+    """80 units at one rate, and the last 20 at three times it."""
+    rng = np.random.default_rng(1)
+    exposure = rng.uniform(2e5, 1e6, 100)
+    y = rng.poisson(exposure * np.repeat([0.001, 0.003], [80, 20]))
+    return cs.Model.from_arrays(y, exposure, **options)
+
+
+def test_the_larger_group_is_the_bulk():
+    fit = two_groups().fit(random_seed=1)
+    assert fit.converged
+    assert fit.baseline_rates[0] == pytest.approx(0.001, rel=0.015)
+    # Given 20 units in the tail, w is Beta(21, 99).
+    assert fit.hyper["w"].mean() == pytest.approx(21 / 120, abs=0.015)
+    assert list(fit.outliers().index) == list(range(80, 100))
+    assert fit.hotspots(direction="low").empty
+
+
+def heights(table):
+    """Our search's highest mode, and a function for the independent search's."""
+    data = table.model.counts.observations
+    with workers(1) as run:
+        target = Target(table.model.hierarchy, data, run)
+        peaks, target.terms = search.search(target, data)
+    ours = target(np.array([mode.mean for peak in peaks for mode in peak])).max()
+    return ours, lambda generations: highest_mode(table, target, generations)
+
+
+def test_no_higher_mode_is_missed_unless_clusters_are_ignored(monkeypatch):
+    tables = [grouped(seed, most_units=100) for seed in range(16)] + [sparse(2)]
+    found = [heights(table) for table in tables]
+    best = np.array([independent(10) for _, independent in found])
+    assert (best - [ours for ours, _ in found]).max() < 2
+    monkeypatch.setattr(search, "_try_clusters", lambda *_: None)
+    assert (best - [heights(table)[0] for table in tables]).max() > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("make", "tables"), [(grouped, 300), (sparse, 80)])
+def test_the_whole_sweep(make, tables):
+    found = [heights(make(seed)) for seed in range(tables)]
+    missed = np.array([independent(60) - ours for ours, independent in found])
+    print(f"{make.__name__}: {tables} tables, largest shortfall {missed.max():.2f}")
+    assert missed.max() < 2, np.flatnonzero(missed >= 2)
+
+
+def rivals():
+    """Two groups, either of which may be the bulk. Only ``w`` and the level are free."""
+    y = np.repeat([1000, 4000], [13, 12])
+    return cs.Model.from_arrays(y, prior=cs.IGEH(alpha=2000, gamma=2000))
+
+
+def share_of_the_lower_group(model):
+    """By quadrature, on a grid that shares nothing with the search or the proposal."""
+    data = model.counts.observations
+    rates = np.geomspace(800, 5000, 400)
+    grid = np.meshgrid(np.linspace(-2.5, 1.5, 25), np.log(rates / data.reference_rate))
+    with workers(1) as run:
+        density = Target(model.hierarchy, data, run)(np.column_stack([v.ravel() for v in grid]))
+    return special.softmax(density).reshape(len(rates), -1)[rates < 2000].sum()
+
+
+def error_in_share(model, exact):
+    hyper = model.fit(random_seed=1).hyper
+    lower = (hyper["alpha"] / hyper["beta"] < 2000).astype(float)
+    ess = array_stats.ess(lower, method="mean") if 0 < lower.mean() < 1 else lower.size
+    return abs(lower.mean() - exact) / np.sqrt(exact * (1 - exact) / ess)
+
+
+def test_modes_are_sampled_in_proportion(monkeypatch):
+    exact = share_of_the_lower_group(rivals())
+    assert 0.15 < exact < 0.85
+    assert error_in_share(rivals(), exact) < 4
+
+    def highest_only(target, data):
+        found = search.search(target, data)
+        return found._replace(peaks=[max(found.peaks, key=lambda peak: peak[0].height)])
+
+    monkeypatch.setattr(collapsed, "search", highest_only)
+    assert error_in_share(rivals(), exact) > 4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sampler": "gibbs"},
+        {"sampler": "nuts", "tune": 200},
+        pytest.param({"sampler": "nuts", "nuts_sampler": "pymc"}, marks=pytest.mark.slow),
+    ],
+    ids=["gibbs", "nutpie", "pymc"],
+)
+def test_gibbs_and_nuts_start_in_the_highest_mode(options):
+    fit = two_groups().fit(**options, draws=60, chains=2, cores=1, random_seed=1)
+    assert list(fit.outliers().index) == list(range(80, 100))
+    assert "mode" not in fit.verdict
+
+
+def test_chains_in_a_lower_mode_fail_their_verdict(interpreted):
+    model = two_groups()
+    data = model.counts.observations
+    start = {"alpha": 8, "gamma": 8, "beta": 6000, "w": 0.01, "lam": data.lower / data.exposure}
+    fit = model.fit("gibbs", chains=2, draws=100, cores=1, random_seed=1, initvals=start)
+    assert not fit.converged
+    assert "2 of the 2 chains stayed" in fit.verdict and "use the collapsed" in fit.verdict
+
+
+def test_chains_that_cannot_cross_between_modes_fail_their_verdict(interpreted):
+    options = {"draws": 500, "cores": 1, "random_seed": 1}
+    assert "no chain reached a mode" in rivals().fit("gibbs", chains=1, **options).verdict
+    assert "Not converged: R-hat is" in rivals().fit("gibbs", chains=2, **options).verdict
+
+
+@pytest.mark.parametrize("hyperpriors", ["default", "paper"])
+@pytest.mark.parametrize(
+    "prior", ["igeh", "gh", cs.IG(typical_rate=cs.Hyperprior("Uniform", 0.1, 9), alpha=2)]
+)
+def test_coordinates_undo_theta(prior, hyperpriors):
+    X = [[1.0], [4], [2], [9]]
+    model = cs.Model.from_arrays([1, 5, 2, 7], None, X, prior=prior, hyperpriors=hyperpriors)
+    target = Peaks(model.hierarchy, model.counts.observations, 1).target
+    z = np.random.default_rng(1).normal(size=(5, target.size))
+    np.testing.assert_allclose(target.coordinates(target.theta(z)[0]), z, atol=1e-9)
+
+
+def test_shapes_beyond_the_quadrature_give_the_table_of_no_spread():
+    y, tables = [30, 41, 35, 300], []
+    for shape in (1e8, 1e15):
+        prior = cs.IGEH(alpha=shape, gamma=shape, w=0.1, typical_rate=35)
+        tables.append(cs.Model.from_arrays(y, prior=prior).fit(draws=10).table())
+    np.testing.assert_allclose(tables[1]["rate"], tables[0]["rate"], rtol=1e-4)
