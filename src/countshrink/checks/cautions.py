@@ -2,40 +2,62 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from countshrink.models.observations import LARGEST_COUNT
+from countshrink.checks.crowding import Group, crowding, crowding_limit, find_groups
+from countshrink.models.igeh import IGEH
+from countshrink.models.observations import LARGEST_COUNT, Array, Observations
 
 if TYPE_CHECKING:
     from countshrink.fit import Fit
 
-#: Fewer units than this cannot show that their spread is narrow.
+NO_EVENTS = (
+    "No unit is known to have had an event, so the prior decides the scale of the rates. "
+    "Read them as rough upper limits."
+)
+#: Fewer units than this cannot show the shape of their population.
 _ENOUGH_UNITS = 20
+_MOST_UNITS, _REPLICATES = 1000, 100
+#: A large tail may be a group, whose units crowd more closely than few replicates can show.
+_LARGE_TAIL, _MORE_REPLICATES = 0.06, 1500
 #: EH is about 1.2 times too wide on data that suit it, and 2 or more where rates are equal.
 _TOO_WIDE = 1.35
 
 
-def _cannot_shrink(fit: Fit) -> str | None:
-    """Compare the spread of the middle 60% of raw rates with that of replicates."""
+class _Replicates(NamedTuple):
+    """A sample of the units. The others have a row for each draw, and ignore truncation."""
+
+    data: Observations
+    eta: Array
+    counts: Array
+
+
+def _replicate(fit: Fit, rng: np.random.Generator) -> _Replicates:
     posterior, data = fit._posterior, fit.model.counts.observations
-    if fit.sampler == "exact" or len(data) < _ENOUGH_UNITS or data.truncated:
-        return None
-    data = data[np.flatnonzero(~data.censored)[:: len(data) // 2000 + 1]]
-    if len(data) < _ENOUGH_UNITS:
-        return None
-    rng, rows = np.random.default_rng(fit.settings.stream(6)), posterior.spread_rows(100)
+    if len(data) > _MOST_UNITS:
+        data = data[rng.choice(len(data), _MOST_UNITS, replace=False)]
+    large_tail = "w" in fit.hyper and fit.hyper["w"].mean() > _LARGE_TAIL
+    rows = posterior.spread_rows(_MORE_REPLICATES if large_tail else _REPLICATES)
     eta = data.exposure * posterior.factor(data, rows)
     lam = posterior.draw_population(data, rows, rng)
-    replicas = rng.poisson(np.minimum(lam * eta, LARGEST_COUNT))
+    return _Replicates(data, eta, rng.poisson(np.minimum(lam * eta, LARGEST_COUNT)).astype(float))
 
-    def spread(y: np.ndarray) -> np.ndarray:
+
+def _cannot_shrink(fit: Fit, made: _Replicates, rng: np.random.Generator) -> str | None:
+    """Compare the spread of the middle 60% of raw rates with that of replicates."""
+    exact = ~made.data.censored
+    if exact.sum() < _ENOUGH_UNITS or made.data.truncated:
+        return None
+    eta = made.eta[:, exact]
+
+    def spread(y: Array) -> Array:
         ends = np.quantile(np.log((y + rng.random(eta.shape) + 0.5) / eta), [0.2, 0.8], axis=1)
         return ends[1] - ends[0]
 
-    ratio = spread(replicas) / spread(data.lower)
-    if len(rows) < 100 or np.mean(ratio > 1) < 0.99 or np.median(ratio) < _TOO_WIDE:
+    ratio = spread(made.counts[:, exact]) / spread(made.data.lower[exact])
+    if np.mean(ratio > 1) < 0.99 or np.median(ratio) < _TOO_WIDE:
         return None
     name = fit.model.prior.name
     advice = "the default hyperpriors" if name == "igeh" else "the default prior, igeh"
@@ -45,11 +67,62 @@ def _cannot_shrink(fit: Fit) -> str | None:
     )
 
 
+def _pit(made: _Replicates, rng: np.random.Generator) -> Array:
+    """Each count's randomised rank among those of its replicates that would have been listed."""
+    data, listed = made.data, made.counts >= made.data.truncated
+    # A fractional count is taken to its nearest whole one.
+    below = (listed & (made.counts < np.round(data.lower))).sum(0)
+    not_above = (listed & (made.counts <= np.round(data.upper))).sum(0)
+    return (below + rng.random(len(data)) * (not_above - below + 1)) / (listed.sum(0) + 1)
+
+
+def _in_groups(fit: Fit, groups: list[Group]) -> str:
+    largest = max(groups, key=lambda group: group.share)
+    others = [
+        f"{group.share:.0%} at {float(f'{np.exp(group.log_rate - largest.log_rate):.2g}'):,g} times"
+        for group in groups
+        if group is not largest
+    ]
+    given = bool(fit.model.counts.covariates)
+    return (
+        f"The rates fall in {len(groups)} groups{' that the covariates do not explain' * given}: "
+        f"about {largest.share:.0%} of the units at one rate, and {' and '.join(others)} that "
+        "rate. The model has one population, so whole groups can be flagged against another's "
+        f"baseline. If you know what tells them apart, add it as {'another' if given else 'a'} "
+        "covariate, with --covariates or in the formula."
+    )
+
+
+def _misfit(fit: Fit, made: _Replicates, rng: np.random.Generator) -> str | None:
+    """A quick form of one of :meth:`Fit.check`'s tests, and what lies behind a failure."""
+    data = made.data
+    if crowding(_pit(made, rng)) < crowding_limit(len(data)):
+        return None
+    # Spread each count over its range, so that small ones make no groups of their own.
+    width = np.where(np.isinf(data.upper), 0, data.upper - data.lower) + 1
+    spread = data.lower + width * rng.random(len(data))
+    groups = find_groups(np.log(spread) - np.log(made.eta).mean(0))
+    if len(groups) > 1:
+        return _in_groups(fit, groups)
+    return (
+        "Counts simulated from the fitted population differ from the data, so read the intervals "
+        "and flags with care. The report and fit.check() show how. Something that the model lacks "
+        "may set some units apart, such as their kind or how their events were recorded."
+    )
+
+
 def cautions(fit: Fit) -> list[str]:
     """Each caution that applies."""
-    if not fit.model.counts.observations.lower.any():
-        return [
-            "No unit is known to have had an event, so the prior decides the scale of the rates. "
-            "Read them as rough upper limits."
-        ]
-    return [message] if (message := _cannot_shrink(fit)) else []
+    model, data = fit.model, fit.model.counts.observations
+    if not data.lower.any():
+        return [NO_EVENTS]
+    if fit.sampler == "exact" or len(data) < _ENOUGH_UNITS or fit._posterior.size < _REPLICATES:
+        return []
+    rng = np.random.default_rng(fit.settings.stream(6))
+    made, igeh = _replicate(fit, rng), isinstance(model.prior, IGEH)
+    # The default can be as narrow as any data. Where it is too wide, their shape is the cause.
+    default = igeh and model.hyperpriors == "default" and not model.prior.settings
+    message = None if default else _cannot_shrink(fit, made, rng)
+    if igeh and not message:
+        message = _misfit(fit, made, rng)
+    return [message] if message else []

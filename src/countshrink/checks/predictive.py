@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from countshrink import memory
+from countshrink.checks.crowding import crowding
 from countshrink.custom_samplers.marginal import at_least
 from countshrink.decisions.forecast import per_unit
 from countshrink.models.observations import LARGEST_COUNT, Array, Observations
@@ -117,13 +118,14 @@ def check(fit: Fit, draws: int | None) -> PredictiveCheck:
     together = np.vstack([observed[:1], replicas])
     ranks = (together + rng.random(together.shape)).argsort(0).argsort(0)
     pit = (ranks + rng.uniform(1e-9, 1 - 1e-9, together.shape)) / len(together)
-    uneven = _unevenness(pit)
+    uneven, crowded = _unevenness(pit), crowding(pit)
     typical = np.median(replicas, axis=0) + 1
     pairs = {
         "share of zeros": [(y == 0).mean(1) for y in (observed, replicas)],
         "largest count": [y.max(1) for y in (observed, replicas)],
         "largest count over its usual size": [(y / typical).max(1) for y in (observed, replicas)],
         "spread of the PIT": [uneven[:1], uneven[1:]],
+        "crowding of the PIT": [crowded[:1], crowded[1:]],
     }
     statistics = {}
     for name, (seen, made) in pairs.items():
