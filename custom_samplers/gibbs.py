@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
@@ -22,6 +23,8 @@ from countshrink.models.ig import IG
 from countshrink.models.pg import PG
 
 Point = dict[str, Any]
+#: The sweeps take these as PyMC holds them: the rate's logarithm, and the others as they are.
+_SUPPORTS = {"log_lam": (0.0, np.inf), "log_u": None, "coef": None}
 
 
 class Gibbs(BlockedStep):
@@ -81,9 +84,8 @@ class Gibbs(BlockedStep):
             for role in self.hierarchy.names
             if role in block.free
         }
-        for role in (*self._bounds, "log_lam"):
-            if model.rvs_to_transforms[block.free[role]] is None:
-                raise InputError(f"cs.Gibbs needs {block.free[role].name} to keep its transform.")
+        for role, rv in block.free.items():
+            _require_transform(model, rv, (_SUPPORTS | self._bounds)[role])
 
         self._roles = list(block.given)
         outputs = model.replace_rvs_by_values(list(block.given.values()))
@@ -157,7 +159,21 @@ class Gibbs(BlockedStep):
         return point, [{"accept": accepted, "sweeps": self.sweeps}]
 
 
-def _constrain(value: float, low: float, high: float) -> float:
+def _require_transform(model: Any, rv: Any, bounds: tuple[float, float] | None) -> None:
+    """Refuse a variable that PyMC holds on another scale than the one that the step assumes."""
+    transform, probe = model.rvs_to_transforms[rv], np.array([-1.5, 0.3, 2.0])
+    wanted = probe if bounds is None else _constrain(probe, *bounds)
+    found = probe
+    if transform is not None:
+        found = evaluate(transform.backward(pt.as_tensor(probe), *rv.owner.inputs))
+    if found.shape != wanted.shape or not np.allclose(found, wanted, rtol=1e-6, atol=0):
+        raise InputError(
+            f"cs.Gibbs needs {rv.name} to keep its transform as the default. "
+            "Leave that unchanged, or use pm.NUTS."
+        )
+
+
+def _constrain(value: Any, low: float, high: float) -> Any:
     """PyMC's log transform for a positive variable and logit for a bounded one, undone."""
     return np.exp(value) if high == np.inf else low + (high - low) * special.expit(value)
 

@@ -182,6 +182,13 @@ def _log_poisson_range(mu: Any, lower: Any, upper: Any) -> Any:
     return pt.where(mass > 1e-280, pt.log(pt.maximum(mass, 1e-280)), _poisson_logp(nearest, mu))
 
 
+def with_ranges(log_exact: Any, value: Any, log_ranges: Any, data: Observations) -> Any:
+    """A censored unit's value stands for its whole range, unless it lies outside that range."""
+    at = np.flatnonzero(data.censored)
+    inside = (value[at] >= data.lower[at]) & (value[at] <= data.upper[at])
+    return pt.set_subtensor(log_exact[at], pt.where(inside, log_ranges, log_exact[at]))
+
+
 def poisson_counts(name: str, mu: Any, data: Observations, log_listed: Any, **kwargs: Any) -> Any:
     """Add the observed counts, exact, censored or truncated, to the current model.
 
@@ -197,7 +204,7 @@ def poisson_counts(name: str, mu: Any, data: Observations, log_listed: Any, **kw
         result = _poisson_logp(value, mu)
         if len(censored):
             ranges = _log_poisson_range(mu[censored], data.lower[censored], data.upper[censored])
-            result = pt.set_subtensor(result[censored], ranges)
+            result = with_ranges(result, value, ranges, data)
         return result - log_listed
 
     def random(mu: Any, log_listed: Any, rng: Any = None, size: Any = None) -> Any:

@@ -18,6 +18,7 @@ from countshrink.models.distributions import (
     as_double,
     draw_counts,
     draw_shape,
+    with_ranges,
 )
 from countshrink.models.from_pymc import evaluate
 from countshrink.models.ig import draw_log_gamma
@@ -84,9 +85,7 @@ def _log_ranges(prior: Prior, params: Params, alpha: Any, shift: Any, data: Obse
     result = pt.zeros(len(data))
     for kind, at in nb.kinds(data).items():
         above = (prior, params, alpha, shift[at])
-        if kind == "exact":
-            part = log_exact(*above, data.lower[at])
-        elif kind == "finite":
+        if kind == "finite":
             part = _log_finite(*above, data.lower[at], data.upper[at])
         else:
             part = _log_open(*above, data.lower[at])
@@ -142,10 +141,11 @@ def add_counts(
         above = (prior, dict(zip(names, map(flat, values), strict=True)), flat(alpha))
         # A unit with no exposure has no events, and a finite stand-in says so too.
         shift = pt.maximum(shift.ravel(), -LARGEST_LOG_RATE)
+        result = log_exact(*above, shift, pt.maximum(y.ravel(), 0))
         if data and data.censored.any():
-            result = _log_ranges(*above, shift, data)
-        else:
-            result = log_exact(*above, shift, pt.maximum(y.ravel(), 0))
+            at = np.flatnonzero(data.censored)
+            ranges = _log_ranges(*above, shift[at], data[at])
+            result = with_ranges(result, y.ravel(), ranges, data)
         if data and least:
             result -= log_listed(*above, shift, data)
         result = pt.where(y < 0, -np.inf, result.reshape(y.shape))
