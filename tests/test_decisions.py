@@ -10,7 +10,7 @@ from countshrink.decisions.flags import q_values
 
 COLUMNS = (
     "count exposure raw_rate rate rate_median rate_sd rate_lower rate_upper relative_risk "
-    "prob_exceed note"
+    "prob_exceed baseline_count rr_median rr_lower rr_upper note"
 )
 Y, EXPOSURE = np.array([0, 3, 30, 9, 2]), np.array([1.0, 2, 4, 3, 20])
 GAMMAS = stats.gamma(Y + 2, scale=1 / (EXPOSURE + 1.5))
@@ -47,6 +47,10 @@ def test_the_table_is_the_conjugate_posterior(conjugate):
         "rate_lower": GAMMAS.ppf(0.05),
         "rate_upper": GAMMAS.ppf(0.95),
         "relative_risk": GAMMAS.mean() / MEDIAN,
+        "baseline_count": MEDIAN * EXPOSURE,
+        "rr_median": GAMMAS.median() / MEDIAN,
+        "rr_lower": GAMMAS.ppf(0.05) / MEDIAN,
+        "rr_upper": GAMMAS.ppf(0.95) / MEDIAN,
     }
     for name, values in expected.items():
         np.testing.assert_allclose(table[name], values, rtol=1e-3, err_msg=name)
@@ -205,6 +209,22 @@ def test_scoring_a_fitted_row_gives_its_row(towns):
 def test_bad_options_are_named(conjugate, options):
     with pytest.raises(cs.InputError, match=next(iter(options))):
         conjugate.table(**options)
+
+
+def test_outliers_keep_to_a_direction_and_a_least_count():
+    y = np.append([2, 900, 30], np.random.default_rng(1).poisson(100, 60))
+    exposure = np.append([1, 1, 0.02], np.ones(60))
+    fit = cs.Model.from_arrays(y, exposure).fit(draws=300, random_seed=1)
+    assert list(fit.outliers()["count"]) == [2, 900, 30]
+    assert list(fit.outliers(direction="high")["count"]) == [900, 30]
+    assert list(fit.outliers(direction="low")["count"]) == [2]
+    assert list(fit.outliers(min_count=31)["count"]) == [900]
+    assert list(fit.outliers(fdr=None, min_count=31)["q_value"].isna()[:3]) == [True, False, True]
+
+
+def test_the_relative_risks_columns_ignore_per(conjugate):
+    names = ["baseline_count", "rr_median", "rr_lower", "rr_upper"]
+    pd.testing.assert_frame_equal(conjugate.table(per=1000)[names], conjugate.table()[names])
 
 
 def test_outliers_need_igeh(conjugate):

@@ -41,7 +41,9 @@ def test_results_are_finite_and_ordered(prior, frame):
     low, middle, high = table[["rate_lower", "rate_median", "rate_upper"]].to_numpy().T
     assert np.isfinite(table[["rate", "rate_sd", "rate_upper"]]).all(axis=None)
     assert ((low >= 0) & (low <= middle) & (middle <= high)).all()
-    assert (table[["rate", "rate_sd", "relative_risk"]] > 0).all(axis=None)
+    assert (table[["rate", "rate_sd"]] > 0).all(axis=None)
+    risks = table[["relative_risk", "rr_upper", "baseline_count"]]
+    assert (risks.isna() if (frame["y"] == 0).all() else risks > 0).all(axis=None)
     assert table["prob_exceed"].between(0, 1).all() and table["q_value"].between(0, 1).all()
 
 

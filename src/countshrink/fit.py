@@ -200,7 +200,8 @@ class Fit:
         """Units beyond the ordinary spread between units, high or low, under the IGEH prior.
 
         Returns rows of :meth:`table` with ``prob_outlier``, the probability of being in the
-        prior's tail, and its ``q_value``. With ``fdr=None``, returns every row.
+        prior's tail, and its ``q_value``. With ``fdr=None``, returns every row. Only units with
+        a count of ``min_count`` are listed, and with ``direction``, only those on that side.
         """
         return contrasts.outlier_table(self, fdr, options)
 

@@ -96,13 +96,14 @@ def build_table(
         "rate_lower": np.take_along_axis(lowers, shortest, 1)[:, 0],
         "rate_upper": np.take_along_axis(uppers, shortest, 1)[:, 0],
     }
+    base = baseline.rates(data.X)
     count = np.where(counts.lower == counts.upper, counts.lower, np.nan)
     columns: dict[str, np.ndarray] = {
         "count": count,
         "exposure": counts.exposure.copy(),
         "raw_rate": options.per * count / np.where(counts.exposure > 0, counts.exposure, np.nan),
         **{name: spread(counts, values * options.per) for name, values in rates.items()},
-        "relative_risk": spread(counts, summary.mean / baseline.rates(data.X)),
+        "relative_risk": spread(counts, summary.mean / base),
         "prob_exceed": spread(counts, summary.exceed),
     }
     if options.fdr is not None:
@@ -112,4 +113,7 @@ def build_table(
             q = np.where(np.isnan(q), np.nan, summary.q_values(options.direction))
         columns["q_value"] = spread(counts, q)
         columns["hotspot"] = spread(counts, (q <= options.fdr) & (prob >= options.min_prob)) == 1
+    columns["baseline_count"] = spread(counts, base * data.exposure)
+    for end in ("median", "lower", "upper"):
+        columns[f"rr_{end}"] = spread(counts, rates[f"rate_{end}"] / base)
     return with_ids(counts, columns | {"note": counts.notes.copy()})

@@ -10,6 +10,7 @@ import pandas as pd
 from countshrink.decisions.flags import q_values
 from countshrink.errors import InputError
 from countshrink.models.igeh import IGEH
+from countshrink.models.prior import Prior
 from countshrink.table import TableOptions, require_between, spread, with_ids
 
 if TYPE_CHECKING:
@@ -29,14 +30,20 @@ def outlier_table(fit: Fit, fdr: float | None, options: dict[str, Any]) -> pd.Da
             f"Outliers are the units in IGEH's tail, and this fit used {fit.model.prior.name}. "
             "Refit with prior='igeh', or use hotspots()."
         )
+    if type(fit.model.prior).components is Prior.components:
+        raise InputError("This subclass of IGEH has no tail component. Use hotspots().")
     if fdr is not None:
         require_between("fdr", fdr, 0, 1)
     chosen = TableOptions(**options)
-    prob = spread(fit.model.counts, fit._summarise(chosen.probs, chosen.threshold).tail)
-    table = _before_note(fit.table(**options), prob_outlier=prob, q_value=q_values(prob))
-    if fdr is not None:
-        table = table[(table["q_value"] <= fdr) & (prob >= chosen.min_prob)]
-    return table
+    counts, table = fit.model.counts, fit.table(**options)
+    prob = spread(counts, fit._summarise(chosen.probs, chosen.threshold).tail)
+    eligible = counts.lower >= chosen.min_count
+    if "direction" in options:
+        high = table["rr_median"].to_numpy() > 1
+        eligible &= high if chosen.direction == "high" else ~high
+    q = q_values(np.where(eligible, prob, np.nan))
+    table = _before_note(table, prob_outlier=prob, q_value=q)
+    return table if fdr is None else table[(q <= fdr) & (prob >= chosen.min_prob)]
 
 
 def excess_table(fit: Fit, ci_prob: float) -> pd.DataFrame:
@@ -56,6 +63,7 @@ def excess_table(fit: Fit, ci_prob: float) -> pd.DataFrame:
         base = np.exp(baseline.draws.level[which, None] + baseline.draws.slopes[which] @ some.X.T)
         excess = (rates * given.factor(some, every) - base) * some.exposure
         ends[:, span] = np.quantile(excess, [spare, 1 - spare], axis=0)
+    ends[:, np.isnan(baseline.rates(data.X))] = np.nan
     table, expected = fit.table(), fit.baseline_rates * counts.exposure
     columns = {
         "count": table["count"].to_numpy(),

@@ -100,6 +100,9 @@ def funnel(
     Under ``ml``, which has no population, they are Poisson limits.
     """
     rows, ax = Rows(fit, mask_below, options), style.axes(ax)
+    if not rows.has_baseline:
+        ax.set_title("No unit has an event, so there is no baseline", fontsize="small", color=GREY)
+        return ax
     size = np.where(rows.shown, fit.baseline_rates * rows.counts.exposure, np.nan)
     ratio, *ends = _raw(rows, size)
     _marks(ax, rows, size, ratio, "y", ends)
