@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,7 +73,8 @@ def test_clean(clean):
     table = clean.table
     assert list(table) == [
         *("area", "count", "exposure", "raw_rate", *RATES),
-        *("relative_risk", "prob_exceed", "q_value", "hotspot", "note"),
+        *("relative_risk", "prob_exceed", "q_value", "hotspot"),
+        *("baseline_count", "rr_median", "rr_lower", "rr_upper", "note"),
     ]
     assert list(table["area"]) == [f"0{k}" for k in range(1001, 1016, 2)]
     assert clean.out.splitlines()[1].startswith("01001,3,1200,0.0025,")
@@ -310,6 +312,16 @@ def test_a_map_keeps_each_unit_with_its_shape(run, tmp_path, suffix):
     assert (result.status, result.out, result.warnings) == (0, "", [])
     shapes = cs.read_table(out)
     assert shapes["count"][0] == 41 and list(shapes.geometry.x) == list(shapes["count"])
+
+
+def test_truncation_is_not_advised_once_it_is_given(run, tmp_path):
+    path = tmp_path / "in.csv"
+    path.write_text(SMALL.replace("02,0,", "02,4,") + '"---"\n"Show Zero Values: False"\n')
+    assert "--truncated 1" in run("fit", path, *COLUMNS, *SHORT).warnings[0]
+    assert run("fit", path, *COLUMNS, *SHORT, "--truncated", "1").warnings == []
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        cs.Model("cases ~ 1", path, exposure="population", truncated=1)
 
 
 def test_demo(run):

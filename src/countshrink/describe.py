@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from countshrink import masking
 from countshrink.checks.convergence import scalar_draws
 
 if TYPE_CHECKING:
@@ -42,14 +43,15 @@ def describe_model(model: Model) -> str:
     return "\n".join(lines)
 
 
-def describe_fit(fit: Fit) -> str:
-    """The data, the hyperparameters, the baseline and the verdict."""
-    settings, draws = fit.settings, scalar_draws(fit)
+def describe_fit(fit: Fit, mask_below: int | None = None, seed: bool = True) -> str:
+    """The data, the hyperparameters, the baseline and the verdict, as far as masking allows."""
+    settings, withheld = fit.settings, masking.exposes(fit, mask_below)
+    draws = {} if withheld else scalar_draws(fit)
     lines = [f"Fit of {_data_line(fit.model)}"]
     if fit.sampler != "exact":
         lines.append(
-            f"Sampler: {fit.sampler}, {settings.chains} x {settings.draws:,} draws, "
-            f"seed {settings.seed}."
+            f"Sampler: {fit.sampler}, {settings.chains} x {settings.draws:,} draws"
+            + (f", seed {settings.seed}." if seed else ".")
         )
     if draws:
         width = max(map(len, draws))
@@ -60,7 +62,10 @@ def describe_fit(fit: Fit) -> str:
             lines.append(f"  {name:{width}}  {middle:9.3g}  {interval}")
         if len(draws) > _MOST_ROWS:
             lines.append(f"  and {len(draws) - _MOST_ROWS} more")
-    return "\n".join([*lines, f"Baseline: {fit.baseline_text}.", fit.verdict])
+    if withheld:
+        lines.append("The parameters are withheld, since they would give masked counts away.")
+    baseline = masking.baseline_text(fit, mask_below)
+    return "\n".join([*lines, f"Baseline: {baseline}.", fit.verdict])
 
 
 def as_html(text: str) -> str:

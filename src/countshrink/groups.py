@@ -78,7 +78,8 @@ def fit_groups(
     reading = {k: for_model.pop(k) for k in ("separator", "encoding", "sheet") if k in for_model}
     by, ids = [by] if isinstance(by, str) else list(by), for_model.get("id") or []
     labels = [*by, *([ids] if isinstance(ids, str) else ids)]
-    frame, _ = as_frame(data, text=labels, decimal=for_model.get("decimal"), **reading)
+    shared = {name: for_model.get(name) for name in ("decimal", "truncated")}
+    frame, _ = as_frame(data, text=labels, **shared, **reading)
     by = [find(frame.columns, name) for name in by]
     if (blank := frame[by].isna().any(axis=1)).any():
         raise InputError(

@@ -7,21 +7,72 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from countshrink.baseline import POOLED
 from countshrink.errors import InputError
-from countshrink.input.messages import option, warn
+from countshrink.input.messages import option, rows, warn
 from countshrink.sampling import whole
 
 NOTE = "masked"
+#: A row with this leverage decides much of some coefficient, as one of five in a level does.
+_HIGH_LEVERAGE = 0.2
 
 
 def require_maskable(fit: Any) -> None:
     """Refuse a fit, or a group of fits, whose baseline is a total over the rows."""
     for one in fit.values() if isinstance(fit, dict) else [fit]:
-        if one.baseline_text.startswith("the pooled rate"):
+        if one._baseline.name == POOLED:
             raise InputError(
                 "A pooled baseline gives away the sum of the masked counts. "
                 f"Give a rate of your own, as in {option('baseline', 0.002)}."
             )
+
+
+def _design(fit: Any, below: int) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of the intercept and the covariates, and which units are masked."""
+    data = fit.model.counts.observations
+    basis = np.linalg.qr(np.column_stack([np.ones(len(data)), data.X - data.X.mean(0)]))[0]
+    return basis, data.censored | (data.lower < below)
+
+
+def exposes(fit: Any, below: int | None) -> bool:
+    """Whether the coefficients, or the level of the rates, would give masked counts away.
+
+    They do if masked rows alone decide some combination of them, or one such row largely does.
+    """
+    if below is None:
+        return False
+    basis, masked = _design(fit, below)
+    if basis.shape[1] == 1 or not masked.any():
+        return bool(masked.all())
+    hidden = basis[masked]
+    alone = np.linalg.eigvalsh(hidden.T @ hidden).max() > 1 - 1e-6
+    return bool(alone or (hidden**2).sum(1).max() > _HIGH_LEVERAGE - 1e-9)
+
+
+def baseline_text(fit: Any, below: int | None) -> str:
+    """The baseline in words, without an estimate that would give masked counts away."""
+    if below is None or not exposes(fit, below) or isinstance(fit.settings.baseline, float):
+        return str(fit.baseline_text)
+    if _design(fit, below)[1].all():
+        return "withheld, since every row is masked"
+    return str(fit._baseline.name)
+
+
+def _warn_of_small_levels(fit: Any, below: int) -> None:
+    """Warn of masked rows that largely decide the estimates of rows that are shown."""
+    counts, (basis, masked) = fit.model.counts, _design(fit, below)
+    if basis.shape[1] == 1 or masked.all():
+        return
+    traced = np.zeros(len(counts), bool)
+    for k in np.flatnonzero(masked & ((basis**2).sum(1) > _HIGH_LEVERAGE - 1e-9)):
+        influence = np.abs(basis[~masked] @ basis[k]).max()
+        traced[np.flatnonzero(counts.fitted)[k]] = influence > _HIGH_LEVERAGE - 1e-9
+    if traced.any():
+        warn(
+            f"The masked count of {rows(counts.ids, traced)} can be estimated from the figures of "
+            "the few rows with similar covariates. Merge small levels, or drop that covariate, "
+            "before you publish."
+        )
 
 
 def hide(fit: Any, below: int, signals: bool, options: dict[str, Any]) -> pd.DataFrame:
@@ -55,4 +106,6 @@ def masked_table(fit: Any, below: int, *, signals: bool = False, **options: Any)
     table = hide(fit, below, signals, options)
     if (table["note"] == NOTE).sum() == 1:
         warn("Only one row is masked, so any total that you publish gives its count away.")
+    for one in fit.values() if isinstance(fit, dict) else [fit]:
+        _warn_of_small_levels(one, below)
     return table

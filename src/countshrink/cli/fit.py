@@ -6,7 +6,9 @@ The table goes to standard output or --out, and everything else to standard erro
 from __future__ import annotations
 
 import argparse
+import re
 import sys
+import warnings
 from contextlib import ExitStack, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
@@ -155,6 +157,7 @@ def run(args: argparse.Namespace) -> None:
         args.file,
         text=[*labels, *options.split(labels)],
         header=[args.count, *options.given(args, "exposure", "expected", "offset").values()],
+        truncated=args.truncated,
         **options.reading(args),
     )
     results.describe_input(frame, args)
@@ -199,6 +202,7 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
 
 def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     """Fit a frame as the options say, and write the results."""
+    from countshrink.checks.cautions import NO_EVENTS
     from countshrink.input.formula import quote
     from countshrink.input.names import find
 
@@ -226,7 +230,10 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     }
     sampling = options.given(args, "sampler", "draws", "tune", "chains", "cores", "baseline")
     sampling |= {"random_seed": args.seed, "progressbar": sys.stderr.isatty() and not args.quiet}
-    with redirect_stdout(sys.stderr):  # nothing that a sampler prints may land in the table
+    # Nothing that a sampler prints may land in the table.
+    with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        if args.mask_below:
+            warnings.filterwarnings("ignore", f".*{re.escape(NO_EVENTS)}")
         fit = (_fit_groups if args.by else _fit_one)(formula, frame, model, sampling, args)
     ids = args.by + args.id if args.id else []
     try:
@@ -282,6 +289,7 @@ def _fit_one(
     args: argparse.Namespace,
 ) -> Any:
     import countshrink as cs
+    from countshrink.describe import describe_fit
 
     fit = cs.Model(formula, frame, **model).fit(**sampling)
     if args.mask_below:
@@ -290,7 +298,8 @@ def _fit_one(
         require_maskable(fit)  # before the summary states the baseline
     if not args.quiet:
         # A poor verdict has just been warned of.
-        say(fit.summary() if fit.converged else fit.summary().replace(fit.verdict, "").rstrip())
+        summary = describe_fit(fit, args.mask_below)
+        say(summary if fit.converged else summary.replace(fit.verdict, "").rstrip())
     if args.save:
         fit.save(args.save)
         if not args.quiet:

@@ -98,6 +98,7 @@ def expected_from_margins(
         raise InputError(
             "Margins need two id columns, as in --id drug,event (in Python, id=['drug', 'event'])."
         )
+    reading["truncated"] = truncated
     frame, table = _read(data, count, None, id, strata, suppressed, missing, reading)
     if not sum_repeats:
         table.refuse_repeats()

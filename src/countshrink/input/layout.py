@@ -127,10 +127,13 @@ def column_names(header: Row) -> list[str]:
     return [" ".join(name.split()) or f"column {k + 1}" for k, name in enumerate(header)]
 
 
-def warn_of_hidden_rows(notes: Iterable[str]) -> None:
-    """Warn if the notes of a CDC WONDER export say that rows were left out of it."""
+def warn_of_hidden_rows(notes: Iterable[str], truncated: object = None) -> None:
+    """Warn if the notes of a CDC WONDER export say that rows were left out of it.
+
+    A user who gives ``truncated`` has allowed for that.
+    """
     found = re.findall(r"Show (Zero|Suppressed)(?: Values)?:\s*False", "\n".join(notes), re.I)
-    if found:
+    if found and not truncated:
         kinds = " and ".join(dict.fromkeys(kind.lower() for kind in found))
         smallest = 10 if "suppressed" in kinds else 1
         warn(

@@ -61,6 +61,20 @@ def read_table(
     sheet
         The sheet of a workbook, or the layer of a GeoPackage.
     """
+    frame = _read_file(source, text, header, decimal, separator, encoding, sheet)
+    layout.warn_of_hidden_rows(frame.attrs["notes"])
+    return frame
+
+
+def _read_file(
+    source: Any,
+    text: str | Sequence[str] = (),
+    header: str | Sequence[str] = (),
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
     style = Style(decimal)
     text = as_list(text)
     wanted = [str(name) for name in (*as_list(header), *text)]
@@ -85,7 +99,6 @@ def read_table(
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     del data
-    layout.warn_of_hidden_rows(notes)
     first = [numbers.spell(cell) for cell in frame.iloc[:1].to_numpy().ravel()]
     if layout.is_units(first):
         frame, notes = frame.iloc[1:].reset_index(drop=True), [*notes, " ".join(first).strip()]
@@ -241,14 +254,15 @@ def _checked(frame: pd.DataFrame, style: Style, notes: list[str]) -> pd.DataFram
 
 
 def as_frame(
-    data: Any, *, decimal: str | None = None, **reading: Any
+    data: Any, *, decimal: str | None = None, truncated: Any = None, **reading: Any
 ) -> tuple[pd.DataFrame, Style]:
     """Any accepted kind of table as a pandas frame, with what is known of its decimal mark.
 
-    The rows of a file are numbered from 1.
+    The rows of a file are numbered from 1. ``truncated`` is that option, if it was given.
     """
     if isinstance(data, str | os.PathLike) or hasattr(data, "read"):
-        frame = read_table(data, decimal=decimal, **reading)
+        frame = _read_file(data, decimal=decimal, **reading)
+        layout.warn_of_hidden_rows(frame.attrs["notes"], truncated)
         frame.index = pd.RangeIndex(1, len(frame) + 1)
     elif isinstance(data, pd.DataFrame):
         frame = data

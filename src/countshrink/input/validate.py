@@ -85,6 +85,7 @@ def prepare(
         data,
         text=id_names + parts.categorical,
         header=[parts.count, *(value for value in given.values() if isinstance(value, str))],
+        truncated=truncated,
         decimal=decimal,
         separator=separator,
         encoding=encoding,
@@ -165,7 +166,10 @@ def read_like(
     try:
         categories = [name for name, levels in recipe["levels"].items() if levels]
         header = [recipe["count"], *recipe["exposures"], *recipe["offsets"], *recipe["levels"]]
-        frame, style = as_frame(data, text=recipe["id"] + categories, header=header, **reading)
+        text = recipe["id"] + categories
+        frame, style = as_frame(
+            data, text=text, header=header, truncated=counts.truncated, **reading
+        )
     except KeyError as error:
         raise InputError(f"The fit does not record how its data were read ({error}).") from None
     present = [*frame.columns, *frame.index.names]

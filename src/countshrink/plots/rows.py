@@ -37,6 +37,8 @@ class Rows:
         self.flagged = np.zeros(len(self.counts), bool)
         if "hotspot" in self.table:
             self.flagged = self.table["hotspot"].to_numpy(dtype=bool, na_value=False)
+        self.mask_below = mask_below
+        self.has_baseline = not np.isnan(fit.baseline_rates).all()
         self.flag_name = "Hotspot" if self.options.direction == "high" else "Flagged as low"
 
     def __getitem__(self, name: str) -> Array:
@@ -67,6 +69,11 @@ class Rows:
     def estimate(self, value: str) -> Array:
         """Each row's estimate and its interval's ends. A median stands in for a missing mean."""
         if value == "lam":
+            if self.counts.covariates and masking.exposes(self.fit, self.mask_below):
+                raise InputError(
+                    "lam beside the rate gives the coefficients, and here they give masked counts "
+                    "away. Plot value='relative_risk'."
+                )
             spare, parts = (1 - self.options.ci_prob) / 2, []
             for chunk in self.fit.unit_draws():
                 lam = chunk["lam"].values.reshape(-1, chunk.sizes["unit"])

@@ -22,6 +22,7 @@ from matplotlib.figure import Figure
 from countshrink import masking, output, plots
 from countshrink.checks.convergence import scalar_draws
 from countshrink.checks.predictive import PredictiveCheck
+from countshrink.describe import describe_fit
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.plots import places as geography
 from countshrink.plots.rows import Rows, has_population
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 _MANY = 20_000
 #: Past this many, the checks are left out too: they hold every replicate in memory.
 _MOST_CHECKED = 150_000
+_NOT_SHOWN = ["rate_median", "rate_sd", "baseline_count", "rr_median", "rr_lower", "rr_upper"]
 
 
 def _paragraphs(lines: Iterable[str], kind: str = "") -> str:
@@ -60,6 +62,9 @@ def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, A
     fit, parts = rows.fit, []
     if not rows.shown.any():
         return _paragraphs(["Every fitted row is masked, so there is nothing to draw."])
+    if not rows.has_baseline:
+        draw = partial(plots.intervals, fit, value="rate", **shared)
+        return _figure(draw, "Rates. With no event anywhere, only their upper ends say anything.")
     if places is not None:
         draw = partial(plots.map, fit, places, **where, **shared)
         parts.append(_figure(draw, "Relative risk. Red is above the baseline.", (9, 5.5)))
@@ -80,7 +85,11 @@ def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, A
 
 
 def _diagnostics(
-    fit: Fit, check: PredictiveCheck | None, places: Any, where: dict[str, Any], masked: bool
+    fit: Fit,
+    check: PredictiveCheck | None,
+    places: Any,
+    where: dict[str, Any],
+    mask_below: int | None,
 ) -> str:
     lines, table = [words.without_units(fit.verdict)], ""
     if check is not None:
@@ -91,11 +100,13 @@ def _diagnostics(
         lines.append("Raw rates fit no population, so there are no predictive checks.")
     if fit.sampler != "exact":
         frame = fit.diagnostics().loc[list(scalar_draws(fit))]
+        if masking.exposes(fit, mask_below):
+            frame = frame.drop(columns=["mean", "sd"])
         table = frame.to_html(float_format="{:.4g}".format, na_rep="", border=0)
         table = f'<div class="scroll">{table}</div>'
     if check is None:
         return _paragraphs(lines) + table
-    if masked:
+    if mask_below is not None:
         lines.append("The checks' figures are left out, since they tally the small counts.")
         return _paragraphs(lines) + table
     if places is not None:
@@ -128,7 +139,7 @@ def _data(rows: Rows, table: pd.DataFrame) -> str:
         **{name: name.upper() for name in ("ebgm", "eb05", "eb95")},
     }
     columns = []
-    for k, (key, column) in enumerate(table.drop(columns=["rate_median", "rate_sd"]).items()):
+    for k, (key, column) in enumerate(table.drop(columns=_NOT_SHOWN).items()):
         name = str(key) if k < first else names.get(key, key.replace("_", " ").capitalize())
         values: list[Any]
         if k < first or key == "note":
@@ -184,13 +195,14 @@ def write(
     text = Template(page).substitute(
         title=escape(title or f"Rates of {words.unit(rows)}"),
         headline=escape(words.headline(rows)),
-        finding=_paragraphs(words.alerts(fit, check), "alert")
+        finding=_paragraphs(words.alerts(fit, check, mask_below is not None), "alert")
         + _paragraphs(words.finding(rows, mask_below)),
         figures=figures,
         unit=escape(words.unit(rows)),
-        diagnostics=_diagnostics(fit, check, places, where, mask_below is not None),
+        diagnostics=_diagnostics(fit, check, places, where, mask_below),
         method=_paragraphs(words.method(rows)),
-        summary=escape(words.without_units(fit.summary())),
+        # With the seed, a refit for each guess at a masked count would match exactly.
+        summary=escape(words.without_units(describe_fit(fit, mask_below, seed=not mask_below))),
         data=_data(rows, table),
         css=css,
         script=script,

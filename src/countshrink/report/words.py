@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from countshrink import __version__
-from countshrink.checks.cautions import cautions
+from countshrink import __version__, masking
+from countshrink.checks.cautions import NO_EVENTS, cautions
 from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck
 from countshrink.input.messages import shown
 from countshrink.plots.rows import Rows
@@ -73,8 +73,8 @@ def finding(rows: Rows, mask_below: int | None) -> list[str]:
         )
     else:
         lines.append("That does not show that all rates are equal: small counts can hide a lot.")
-    baseline = f"The baseline is {rows.fit.baseline_text}."
-    if options.per != 1 and rows.shown.any() and not rows.counts.covariates:
+    baseline = f"The baseline is {masking.baseline_text(rows.fit, mask_below)}."
+    if options.per != 1 and rows.shown.any() and rows.has_baseline and not rows.counts.covariates:
         rate = np.nanmax(rows.fit.baseline_rates) * options.per
         baseline += f" That is {figure(rate)} {unit(rows)}."
     lines.append(baseline)
@@ -88,10 +88,11 @@ def finding(rows: Rows, mask_below: int | None) -> list[str]:
     return lines
 
 
-def alerts(fit: Fit, check: PredictiveCheck | None) -> list[str]:
+def alerts(fit: Fit, check: PredictiveCheck | None, masked: bool) -> list[str]:
     """Reasons to distrust the finding."""
     lines = [] if fit.converged else [without_units(fit.verdict)]
-    return lines + cautions(fit) + ([] if check is None or check.passed else [predictive(check)])
+    lines += [line for line in cautions(fit) if not (masked and line == NO_EVENTS)]
+    return lines + ([] if check is None or check.passed else [predictive(check)])
 
 
 def predictive(check: PredictiveCheck) -> str:
