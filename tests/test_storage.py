@@ -1,6 +1,7 @@
 """Saved fits open whole, and damaged ones are refused."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from zoo import log_normal, log_student
 
 import countshrink as cs
 from countshrink import _compat, storage
@@ -140,4 +142,67 @@ def test_a_failed_save_leaves_the_old_file(saved, tmp_path, monkeypatch):
 def test_a_change_of_the_defaults_leaves_a_saved_fit_alone(saved, monkeypatch):
     monkeypatch.setitem(cs.IGEH.defaults, "gamma", cs.Hyperprior("Gamma", 1, 1))
     back = cs.load(saved[1])
-    assert dataclasses.asdict(back.model.hierarchy.hyper["gamma"])["family"] == "LogUniform"
+    assert dataclasses.asdict(back.model.hierarchy.hyper["gamma"])["family"] == "InverseGamma"
+    released = cs.load(SAVED / "format1_pymc6.nc").model.hierarchy
+    assert released.hyper["gamma"] == cs.Hyperprior("LogUniform", 0.5, 1e6)
+
+
+def changed(source, target, group, name):
+    """A copy in which the first value of one variable differs."""
+    target.write_bytes(source.read_bytes())
+    with h5py.File(target, "r+") as file:
+        variable = file[group][name]
+        first = (0,) * variable.ndim
+        variable[first] = "other" if variable.dtype == object else variable[first] + 1
+    return target
+
+
+@pytest.mark.parametrize(
+    "where", ["log_likelihood y", "sample_stats lp", "observed_data y", "posterior unit"]
+)
+def test_damage_in_any_group_is_reported(saved, tmp_path, where):
+    with pytest.raises(cs.InputError, match="damaged"):
+        cs.load(changed(saved[1], tmp_path / "bad.nc", *where.split()))
+
+
+def test_a_group_added_later_is_no_damage(saved, tmp_path):
+    (target := tmp_path / "more.nc").write_bytes(saved[1].read_bytes())
+    xr.Dataset({"x": ("k", [1.0])}).to_netcdf(target, "a", group="prior", engine="h5netcdf")
+    assert cs.load(target).idata["prior"]["x"] == 1
+
+
+def test_format_1s_log_likelihood_is_checked_and_mended(tmp_path):
+    source = SAVED / "format1_pymc5.nc"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", cs.CountshrinkWarning)
+        sound = cs.load(source).idata["log_likelihood"]["y"].values
+    with pytest.warns(cs.CountshrinkWarning, match="computed again"):
+        mended = cs.load(changed(source, tmp_path / "bad.nc", "log_likelihood", "y"))
+    np.testing.assert_allclose(mended.idata["log_likelihood"]["y"].values, sound, atol=1e-6)
+
+
+def test_a_broken_library_is_not_blamed_on_the_file(saved, monkeypatch):
+    def broken(*args, **kwargs):
+        raise ValueError("numpy.dtype size changed")
+
+    monkeypatch.setattr(h5py.File, "__init__", broken)
+    with pytest.raises(ImportError, match=r"h5py .* does not work here \(numpy.dtype"):
+        cs.load(saved[1])
+
+
+def student(power=1.0, **hyperpriors):
+    hyperpriors = hyperpriors or {"nu": log_normal(4)}
+    return cs.CustomPrior(lambda t, p, xp: power * log_student(t, p, xp), **hyperpriors)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_custom_prior_must_have_the_saved_density(tmp_path, version):
+    """The released code saved custom/format1.nc from this model."""
+    path = SAVED / "custom/format1.nc"
+    if version == 2:
+        model = cs.Model.from_arrays([3, 0, 41, 7], [12, 4, 39, 31], prior=student())
+        model.fit(draws=20, chains=2, random_seed=1).save(path := tmp_path / "fit.nc")
+    assert list(cs.load(path, prior=student()).table()["count"]) == [3, 0, 41, 7]
+    for other in (student(1.05), student(nu=log_normal(4), extra=1.0)):
+        with pytest.raises(cs.InputError, match="another density"):
+            cs.load(path, prior=other)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import tempfile
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -17,23 +18,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from countshrink import __version__, _compat
+from countshrink import __version__, _compat, inference_data
+from countshrink.custom_samplers.marginal import take
 from countshrink.errors import InputError
 from countshrink.fit import Fit
 from countshrink.input import Counts
+from countshrink.input.messages import warn
 from countshrink.model import Model
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.hyperpriors import Hyperprior
-from countshrink.models.prior import Prior
+from countshrink.models.prior import GLOBALS, Prior
 from countshrink.models.registry import PRIORS
 from countshrink.output import atomic
 from countshrink.sampling import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "countshrink"
 _ROW_ARRAYS = ("lower", "upper", "exposure", "fitted")
 _COUNT_FIELDS = ("covariates", "truncated", "expected", "count_name", "exposure_name", "recipe")
 _HIERARCHY_ARRAYS = ("coef_mean", "coef_sd", "x_mean")
+#: The values of ``log u`` at which a fingerprint is taken.
+_PLACES = np.sinh(np.linspace(-6, 6, 49))[None]
 
 
 def _encode(hyper: dict[str, Any]) -> dict[str, Any]:
@@ -53,8 +58,7 @@ def _as_bytes(value: Any) -> np.ndarray:
     return np.frombuffer(json.dumps(value, default=_plain).encode(), dtype=np.uint8)
 
 
-def _checksum(groups: dict[str, Any]) -> str:
-    """A digest of every number that a loaded fit's results depend on. HDF5 keeps none itself."""
+def _format_1_checksum(groups: dict[str, Any]) -> str:
     digest = hashlib.sha256()
     for group in (_GROUP, "posterior"):
         for name in sorted(groups[group].data_vars):
@@ -62,15 +66,50 @@ def _checksum(groups: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
+def _digests(path: Path) -> dict[str, str]:
+    """A digest of each group's variables and labels, as stored. HDF5 keeps none itself."""
+    import h5netcdf
+
+    digests = {}
+    with h5netcdf.File(path, "r") as file:
+        for name, group in file.groups.items():
+            digest = hashlib.sha256()
+            for key in sorted(group.variables):
+                values = np.asarray(group.variables[key][...])
+                if values.dtype == object:
+                    texts = [v if isinstance(v, bytes) else str(v).encode() for v in values.flat]
+                    values = np.frombuffer(b"\0".join(texts), np.uint8)
+                digest.update(key.encode())
+                digest.update(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+            digests[name] = digest.hexdigest()
+    return digests
+
+
+def _fingerprint(fit: Fit) -> list[float]:
+    """The prior's components at fixed places, under five of the fit's draws."""
+    hierarchy, posterior = fit.model.hierarchy, fit._posterior
+    theta = take(posterior.theta, posterior.spread_rows(5))
+    params = {name: values[:, None] for name, values in hierarchy.local_params(theta).items()}
+    with np.errstate(all="ignore"):
+        parts = [
+            log_weight + (0.0 if log_density is None else log_density(_PLACES))
+            for log_weight, log_density in hierarchy.prior.components(params)
+        ]
+    shape = (len(theta["alpha"]), _PLACES.size)
+    return np.fmax([np.broadcast_to(part, shape) for part in parts], -1e6).ravel().tolist()
+
+
 def _own_group(fit: Fit) -> xr.Dataset:
     counts, hierarchy = fit.model.counts, fit.model.hierarchy
+    built_in = PRIORS.get(hierarchy.prior.name) is type(hierarchy.prior)
     record = {
         "settings": asdict(fit.settings),
         "problems": fit._chains.problems,
         "hyperpriors": fit.model.hyperpriors,
         "prior": {
             "name": hierarchy.prior.name,
-            "built_in": PRIORS.get(hierarchy.prior.name) is type(hierarchy.prior),
+            "built_in": built_in,
+            "fingerprint": _fingerprint(fit) if hierarchy.prior.generative and not built_in else [],
             "settings": _encode(hierarchy.prior.settings),
         },
         # As settled, so that a later change of the defaults leaves a saved fit alone.
@@ -94,14 +133,17 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
 
 def save(fit: Fit, path: str | PathLike[str]) -> None:
     """See :meth:`countshrink.Fit.save`."""
+    import h5netcdf
+
     groups = {name: _storable(group) for name, group in _compat.groups_of(fit.idata).items()}
     groups[_GROUP] = _own_group(fit)
-    groups[_GROUP].attrs.update(
-        format_version=FORMAT_VERSION, written_by=__version__, sha256=_checksum(groups)
-    )
+    groups[_GROUP].attrs.update(format_version=FORMAT_VERSION, written_by=__version__)
     with atomic(path) as temporary:
         for index, (name, group) in enumerate(groups.items()):
             group.to_netcdf(temporary, "a" if index else "w", group=name, engine="h5netcdf")
+        digests = json.dumps(_digests(temporary))
+        with h5netcdf.File(temporary, "a") as file:
+            file[_GROUP].attrs["digests"] = digests
 
 
 def _read(path: Path) -> dict[str, xr.Dataset]:
@@ -133,31 +175,100 @@ def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
     return replace(counts, fitted=counts.fitted == 1, covariates=tuple(counts.covariates))
 
 
-def load(path: str | PathLike[str], *, prior: Prior | None = None) -> Fit:
-    """Open a fit kept by :meth:`Fit.save`. A fit under your own prior needs that ``prior``."""
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise InputError(f"There is no file {path}.")
+def _require_working_library() -> None:
+    """Tell a broken installation from a damaged file, by a round trip of a tiny one."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "probe.nc")
+        try:
+            xr.Dataset({"x": ("row", [1.0])}).to_netcdf(path, group="probe", engine="h5netcdf")
+            _read(path)
+        except Exception as error:
+            raise ImportError(
+                f"h5py or h5netcdf does not work here ({error}), so no saved fit can be opened. "
+                "Run: pip install --upgrade --force-reinstall h5py h5netcdf"
+            ) from error
+
+
+def _read_checked(path: Path) -> tuple[dict[str, xr.Dataset], int]:
+    """The file's groups and its format, unless it is damaged or too new."""
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     damaged = f"{path} is damaged, or is not a saved fit. Restore it, or fit and save again."
     try:
         groups = _read(path)
-        version = int(groups[_GROUP].attrs["format_version"])
-        intact = version > FORMAT_VERSION or groups[_GROUP].attrs["sha256"] == _checksum(groups)
+        attrs = groups[_GROUP].attrs
+        version = int(attrs["format_version"])
+        if version == 1:
+            intact = attrs["sha256"] == _format_1_checksum(groups)
+        elif version <= FORMAT_VERSION:  # Groups that were added later are the user's own.
+            intact = json.loads(attrs["digests"]).items() <= _digests(path).items()
+    except MemoryError:
+        raise
     except Exception as error:  # HDF5 reports damage through many kinds of exception.
+        _require_working_library()
         raise InputError(damaged) from error
-    if not intact:
-        raise InputError(damaged)
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format {version}, and this countshrink reads up to {FORMAT_VERSION}. "
             "Upgrade countshrink to open it."
         )
+    if not intact:
+        raise InputError(damaged)
+    return groups, version
+
+
+def _another_density(path: Path, name: str) -> InputError:
+    return InputError(
+        f"{path} was fitted under another density than that of the prior {name!r} that you "
+        "passed. Pass the prior as it was then, or fit again."
+    )
+
+
+def _check_format_1(fit: Fit, path: Path, built_in: bool) -> None:
+    """Format 1 has no digest of the log likelihood and no fingerprint, so compute it again."""
+    if "log_likelihood" not in fit._groups:
+        return
+    stored = fit._groups["log_likelihood"]
+    fresh = inference_data.log_likelihood_group(fit, slice(None), fit.settings.chains)
+    agrees = np.zeros(1, bool)
+    if "y" in stored and stored["y"].shape == fresh["y"].shape:
+        agrees = np.isclose(stored["y"].values, fresh["y"].values, rtol=1e-6, atol=1e-6)
+    if agrees.all():
+        return
+    # Under Gibbs, the file may hold PyMC's conditional likelihood.
+    if not built_in and agrees.mean() < 0.5 and fit.sampler != "gibbs":
+        raise _another_density(path, fit.model.prior.name)
+    fit._groups["log_likelihood"] = fresh
+    other = "" if built_in else ", or is of another prior than the one that you passed"
+    warn(
+        f"The log likelihood in {path} is damaged, or is not the integrated one{other}. "
+        "It has been computed again from the draws."
+    )
+
+
+def load(path: str | PathLike[str], *, prior: Prior | None = None) -> Fit:
+    """Open a fit kept by :meth:`Fit.save`. A fit under your own prior needs that ``prior``."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    groups, version = _read_checked(path)
     own = groups.pop(_GROUP)
     record = json.loads(own["record"].values.tobytes())
     saved, prior = record["hierarchy"], _prior(record["prior"], prior, path)
+    if prior.generative and set(saved["hyper"]) - set(GLOBALS) != set(prior.defaults):
+        raise _another_density(path, prior.name)
     model = Model.from_counts(_counts(own, record), prior=prior, hyperpriors=record["hyperpriors"])
     arrays = {name: np.array(saved[name], dtype=float) for name in _HIERARCHY_ARRAYS}
     model.hierarchy = Hierarchy(prior, _decode(saved["hyper"]), unit=saved["unit"], **arrays)
-    return Fit._from_groups(
+    fit = Fit._from_groups(
         model, Settings(**record["settings"]), groups, problems=record["problems"]
     )
+    if version == 1:
+        _check_format_1(fit, path, record["prior"]["built_in"])
+    elif then := record["prior"]["fingerprint"]:
+        now = _fingerprint(fit)
+        if len(now) != len(then) or not np.allclose(now, then, rtol=1e-6, atol=1e-4):
+            raise _another_density(path, prior.name)
+    return fit
