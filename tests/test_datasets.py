@@ -71,3 +71,18 @@ def test_a_bad_download_is_not_kept(served, tmp_path):
     with pytest.raises(cs.InputError, match=r"404.*tokyo\(path\)"):
         cs.datasets.tokyo()
     assert not (tmp_path / "cache").exists()
+
+
+def test_an_rdata_file_of_other_towns_is_refused(tmp_path):
+    rdata, file = pytest.importorskip("rdata"), tmp_path / "CrimeDataset.RData"
+
+    def write(rows):
+        shapes = {"Y": rows, "Area": rows, "X": (rows, 5), "Sp.original": (rows, 2)}
+        rdata.write_rda(file, {name: np.ones(shape) for name, shape in shapes.items()})
+
+    write(2791)
+    with pytest.raises(cs.InputError, match=r"2,791 rows.*2,855 towns"):
+        cs.datasets.tokyo(file)
+    write(2855)
+    with pytest.warns(cs.CountshrinkWarning, match="not the paper's data"):
+        cs.datasets.tokyo(file)

@@ -9,13 +9,13 @@ import shutil
 import sys
 import tempfile
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from countshrink import map_files
 from countshrink.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,12 +30,6 @@ _FORMATS = (*_SEPARATORS, ".xlsx", ".parquet", ".json", *MAP_FORMATS)
 _EXCEL_ROWS = 1_048_575
 _DIGITS = 10
 _FORMULA = r"^([=+\-@\t\r])"
-# A shapefile's column names have at most ten characters.
-_SHORT_NAMES = {
-    "rate_median": "rate_med",
-    "relative_risk": "rel_risk",
-    "prob_exceed": "p_exceed",
-}
 
 _unfinished: set[str] = set()
 _lock = threading.Lock()
@@ -46,6 +40,10 @@ def _is_stream(path: Path) -> bool:
     return os.path.exists(path) and (path.is_char_device() or path.is_fifo())
 
 
+def _same(a: Path, b: Path) -> bool:
+    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+
+
 def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> None:
     """Refuse a path that cannot be written, or that is one of ``inputs``."""
     target = Path(path).expanduser()
@@ -53,8 +51,11 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> No
         if _is_stream(target):
             return
         for source in (Path(source).expanduser() for source in inputs if source):
-            both = target.exists() and source.exists()
-            if target.samefile(source) if both else target.resolve() == source.resolve():
+            written, kept = (
+                [*map_files.files_of(one), *map_files.files_of(one.resolve())]
+                for one in (target, source)
+            )
+            if any(_same(a, b) for a in set(written) for b in set(kept)):
                 raise InputError(f"Writing {path} would overwrite {source}. Choose another name.")
         if target.is_dir() or str(path).endswith(("/", os.sep)):
             raise InputError(f"Cannot write {path}: it is a folder. Name a file in it.")
@@ -79,6 +80,8 @@ def check_format(path: PathLike, table: pd.DataFrame | None = None) -> str:
         raise InputError(f"Writing {path} needs GeoPandas: pip install 'countshrink[geo]'.")
     if table is not None and suffix in MAP_FORMATS and geometry_name(table) is None:
         raise InputError(f"Cannot write {path}: the input has no geometry. Write a .csv instead.")
+    if table is not None and suffix == ".geojson":
+        map_files.require_crs(path, table[geometry_name(table)].array)
     if table is not None and suffix == ".xlsx" and len(table) > _EXCEL_ROWS:
         raise InputError(f"Cannot write {path}: a sheet holds {_EXCEL_ROWS:,} rows. Use .parquet.")
     return suffix
@@ -94,7 +97,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, which replaces ``path`` if the block finishes.
 
     It has the same name, in a hidden folder of its own. Files written beside it, such as the
-    parts of a shapefile, move with it.
+    parts of a shapefile, move with it, and any other parts of the old one are removed.
     """
     target = Path(path).expanduser()
     if _is_stream(target):
@@ -108,7 +111,11 @@ def atomic(path: PathLike) -> Iterator[Path]:
     try:
         yield Path(folder, target.name)
         with _lock:
-            for written in list(Path(folder).iterdir()):
+            new = list(Path(folder).iterdir())
+            for old in map_files.files_of(target):
+                if not Path(folder, old.name).exists() and old != target:
+                    old.unlink(missing_ok=True)
+            for written in new:
                 final = target.with_name(written.name)
                 if final.exists():
                     shutil.copymode(final, written)
@@ -141,7 +148,7 @@ def write_table(table: pd.DataFrame, path: PathLike | None = None) -> None:
         return
     with atomic(path) as temporary:
         if geometry is not None:
-            _write_map(table, geometry, temporary, suffix)
+            map_files.write_map(table, geometry, temporary, suffix)
         elif suffix in _SEPARATORS:
             with temporary.open("wb") as file:
                 file.writelines(_delimited(table, _SEPARATORS[suffix]))
@@ -244,19 +251,3 @@ def _write_excel(table: pd.DataFrame, path: Path) -> None:
         for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
             sheet.append([cell(value) for value in row])
     book.save(path)
-
-
-def _write_map(table: pd.DataFrame, geometry: Any, path: Path, suffix: str) -> None:
-    import geopandas
-
-    frame = geopandas.GeoDataFrame(table, geometry=geometry)
-    if suffix == ".parquet":
-        frame.to_parquet(path, index=False)
-        return
-    if suffix == ".shp":
-        frame = frame.rename(columns=_SHORT_NAMES)
-    elif suffix == ".geojson" and frame.crs is not None:
-        frame = frame.to_crs(4326)  # the format allows no other
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        frame.to_file(path, index=False)

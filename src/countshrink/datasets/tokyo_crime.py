@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from countshrink.errors import InputError
+from countshrink.input.messages import warn
 from countshrink.input.names import find
 from countshrink.input.read import read_table
 from countshrink.output import PathLike, atomic
@@ -20,24 +21,28 @@ URL = (
     "b438f81b23378ff97fc79a37efc7a65b182d4a25/crimedata.RData"
 )
 SHA256 = "e17c72ff3d63e9480ce1b9617816a8a1f4c0ff851e2b4258606a35bbce61982f"
+_TOWNS, _CRIMES = 2855, 6204
 _COVARIATES = ["popden", "dpopden", "forpden", "single_hh", "stau_len"]
 _COLUMNS = ["town", "crimes", "area", *_COVARIATES, "lon", "lat"]
 
 
 def tokyo(path: PathLike | None = None) -> pd.DataFrame:
-    """Recorded crimes in 2,855 towns of Tokyo in 2015, as Hamura, Irie and Sugasawa use them.
+    """Violent crimes in 2,855 towns of Tokyo in 2015, as Hamura, Irie and Sugasawa use them.
 
     The columns are ``town``, ``crimes``, ``area``, five standardised covariates (``popden``,
     ``dpopden``, ``forpden``, ``single_hh``, ``stau_len``), ``lon`` and ``lat``. The source is the
     University of Tsukuba's GIS database of crime, by way of the repository sshonosuke/RSB.
 
     ``path`` is a local copy: the authors' ``crimedata.RData``, or a CSV with these columns.
-    Without it, that file is downloaded once, checked against its SHA-256, and kept in the folder
-    ``$COUNTSHRINK_DATA``, by default ``~/.cache/countshrink``. RData needs the ``tokyo`` extra.
+    An RData file of other towns, such as that repository's ``CrimeDataset.RData``, is refused.
+    Without ``path``, the file is downloaded once, checked against its SHA-256, and kept in the
+    folder ``$COUNTSHRINK_DATA``, by default ``~/.cache/countshrink``. RData needs the ``tokyo``
+    extra.
     """
     if path is not None and Path(path).suffix.lower() not in (".rdata", ".rda"):
         frame = read_table(path, text="town")
-        return frame[[find(frame.columns, name) for name in _COLUMNS]].set_axis(_COLUMNS, axis=1)
+        frame = frame[[find(frame.columns, name) for name in _COLUMNS]].set_axis(_COLUMNS, axis=1)
+        return _warn_if_other(frame, path)
     try:
         import rdata
     except ImportError:
@@ -52,6 +57,19 @@ def tokyo(path: PathLike | None = None) -> pd.DataFrame:
     except Exception as error:  # rdata raises many kinds for a damaged file
         raise InputError(f"Cannot read {file} as the authors' crimedata.RData: {error}") from error
     frame.insert(0, "town", [f"T{k + 1:04d}" for k in range(len(frame))])
+    if hashlib.sha256(file.read_bytes()).hexdigest() == SHA256:
+        return frame
+    if len(frame) != _TOWNS:
+        raise InputError(
+            f"{file} has {len(frame):,} rows, so it is not the paper's data on {_TOWNS:,} towns. "
+            f"Those are at {URL}."
+        )
+    return _warn_if_other(frame, file)
+
+
+def _warn_if_other(frame: pd.DataFrame, path: PathLike) -> pd.DataFrame:
+    if len(frame) != _TOWNS or pd.to_numeric(frame["crimes"], errors="coerce").sum() != _CRIMES:
+        warn(f"{path} is not the paper's data, which have {_CRIMES:,} crimes in {_TOWNS:,} towns.")
     return frame
 
 
