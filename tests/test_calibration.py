@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from direct import ETA, Y, quadrature
 from scipy import special, stats
 from zoo import BAYESIAN, explicit
 
@@ -66,35 +67,34 @@ def test_ranks_are_uniform(name, replications):
     assert worst(scores) < LIMIT, scores
 
 
-def test_calibration_fails_without_the_jacobian(monkeypatch):
+def drop_the_jacobian(monkeypatch):
     real = Target.theta
     monkeypatch.setattr(Target, "theta", lambda self, z: (*real(self, z)[:2], np.zeros(len(z))))
+
+
+def test_calibration_fails_without_the_jacobian(monkeypatch):
+    drop_the_jacobian(monkeypatch)
     assert worst(calibration("pg", 150)) > LIMIT
 
 
-Y = np.array([0, 2, 3, 5, 4, 60])
-ETA = np.array([1, 1.5, 2, 4, 3, 2.5])
+def distance_from_the_prior(name):
+    """A vanishing exposure tells nothing, so each hyperparameter's normal score is standard."""
+    from arviz_stats.base import array_stats
+
+    prior, found = explicit(name), []
+    result = fit(prior, [0], [1e-50], 2000, 1)
+    for key, hyperprior in prior.settings.items():
+        score = special.ndtri(hyperprior.frozen().cdf(result.hyper[key]))
+        for draws in (score, score**2 - 1):
+            found.append(draws.mean() / array_stats.mcse(draws, method="mean"))
+    return np.abs(found).max()
 
 
-def quadrature(prior):
-    """Posterior means and their errors: Sobol points over the hyperpriors, a plain sum over u."""
-    points = stats.qmc.Sobol(len(prior.settings), seed=1).random(2048 if prior.local else 2**15)
-    theta = {
-        k: v.frozen().ppf(column)[:, None]
-        for (k, v), column in zip(prior.settings.items(), points.T, strict=True)
-    }
-    t = np.arange(-25, 25, 0.2) if prior.local else np.zeros(1)
-    weights = np.exp(prior.log_density(t, theta)) if prior.local else 1.0
-    alpha, rate, likelihood, values = theta["alpha"], theta["beta"] / np.exp(t), 1.0, {}
-    for i, (y, eta) in enumerate(zip(Y, ETA, strict=True)):
-        choose = special.gammaln(y + alpha) - special.gammaln(alpha) - special.gammaln(y + 1)
-        joint = weights * np.exp(choose - y * np.log1p(rate / eta) - alpha * np.log1p(eta / rate))
-        likelihood = likelihood * joint.sum(1)
-        values[i] = (joint * (y + alpha) / (eta + rate)).sum(1) / joint.sum(1)
-    values |= {k: np.log(v[:, 0]) for k, v in theta.items()}
-    w = likelihood / likelihood.sum()
-    assert 1 / (w @ w) > 200
-    return {k: (w @ v, np.sqrt(w**2 @ (v - w @ v) ** 2)) for k, v in values.items()}
+@pytest.mark.parametrize("name", BAYESIAN)
+def test_the_prior_comes_back_from_no_information_but_not_without_the_jacobian(name, monkeypatch):
+    assert distance_from_the_prior(name) < LIMIT
+    drop_the_jacobian(monkeypatch)
+    assert distance_from_the_prior(name) > 2 * LIMIT
 
 
 def disagreement(name, exact):

@@ -25,7 +25,7 @@ def test_importing_the_package_loads_no_library():
 
 
 def test_the_default_fit_needs_no_pymc():
-    code = "import countshrink as cs; cs.Model.from_arrays([1, 5, 2], prior='pg').fit().table()"
+    code = "import countshrink as cs; cs.Model.from_arrays([1, 5, 2] * 7).fit().table()"
     assert not {"pymc", "pytensor", "formulaic"} & loaded_by(code)
 
 

@@ -1,14 +1,17 @@
 """Gibbs and NUTS as users run them."""
 
+import warnings
 from dataclasses import replace
 
 import arviz as az
+import direct
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
 from reference import assert_agrees, load
 from scipy import special, stats
+from zoo import explicit, log_normal
 
 import countshrink as cs
 from countshrink.custom_samplers import nuts, run_gibbs
@@ -289,3 +292,29 @@ def test_other_refusals(interpreted):
     for data in (replace(SMALL, upper=Y + 1), replace(SMALL[1:], truncated=1)):
         with pytest.raises(cs.InputError, match="'collapsed' or 'nuts'"):
             fit(run_gibbs, "eh", data)
+
+
+class GHWithoutBeta(cs.GH):
+    def log_density(self, t, p, xp=NUMPY):
+        return super().log_density(t, p | {"beta": 1 + 0 * p["beta"]}, xp)
+
+
+@pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
+def test_gh_agrees_with_direct_quadrature(sampler):
+    """GH's density contains beta. A sampler that overlooked it would be far from the quadrature."""
+    given = explicit("gh").settings | {"beta": log_normal(4, 0.3)}
+    model = cs.Model.from_arrays(direct.Y, direct.ETA, prior=cs.GH(**given), hyperpriors="paper")
+    options = {"draws": 500, "chains": 2, "cores": 1, "random_seed": 1}
+    options |= {"sweeps": 1} if sampler == "gibbs" else {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Not converged")  # The errors allow for a short run.
+        draws = model.fit(sampler, **options).idata["posterior"]
+
+    def distance(prior):
+        found = []
+        for key, (mean, error) in direct.quadrature(prior).items():
+            values = np.log(draws[key]) if isinstance(key, str) else draws["lam"][..., key]
+            found.append((float(values.mean()) - mean) / np.hypot(error, mcse(values.values)))
+        return np.abs(found).max()
+
+    assert distance(cs.GH(**given)) < 4 < distance(GHWithoutBeta(**given))
