@@ -23,6 +23,7 @@ _WINDOWS = np.array(
 _PLANES, _BEST_PLANES = 160, 10
 #: With more covariates than this, random units are seldom all in one cluster.
 _MOST_PLANE_COVARIATES = 8
+#: Variances of log rates: that of a tight start, and the range that EM keeps to.
 _TIGHT, _LEAST_VARIANCE, _MOST_VARIANCE = 0.01, 1e-7, 4.0
 _ITERATIONS = 10
 

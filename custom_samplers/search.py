@@ -47,6 +47,13 @@ def _top(peaks: list[Peak]) -> float:
     return max(mode.height for peak in peaks for mode in peak)
 
 
+def _floor(peaks: list[Peak], mode: Mode) -> float:
+    """The least height at which a mode of this width holds weight. A wide one can lie lower."""
+    heaviest = max(other.log_mass for other in [mode, *(peak[0] for peak in peaks)])
+    log_volume = mode.log_mass - mode.height
+    return min(max(_top(peaks), mode.height), heaviest - log_volume) - DEPTH
+
+
 def _nearest(peaks: list[Peak], z: Array) -> tuple[Mode, float]:
     """The approximation that is fewest of its own deviations from ``z``, and how many."""
     modes = [mode for peak in peaks for mode in peak]
@@ -59,7 +66,7 @@ def _nearest(peaks: list[Peak], z: Array) -> tuple[Mode, float]:
 def _climb(target: Target, peaks: list[Peak], start: Array, root: Array | None) -> None:
     """Climb from ``start``, and add the peak if it is new and holds weight."""
     mode = find_mode(target, start, root)
-    floor = max(_top(peaks), mode.height) - DEPTH
+    floor = _floor(peaks, mode)
     # Another's ridge may pass close by, so only the modes themselves count as having been found.
     nearest, distance = _nearest([peak[:1] for peak in peaks], mode.mean)
     if mode.height > floor and (distance > _SAME or mode.height > nearest.height + 1):
@@ -146,10 +153,9 @@ def _find_peaks(target: Target, data: Observations) -> list[Peak]:
         known = len(peaks)
         _try_clusters(target, data, peaks)
         for peak in peaks[known:]:
-            if peak[0].height > _top(peaks) - DEPTH:
+            if peak[0].height > _floor(peaks, peak[0]):
                 _try_ridge_ends(target, peaks, peak[0])
-    floor = _top(peaks) - DEPTH
-    peaks = [[mode for mode in peak if mode.height > floor] for peak in peaks]
+    peaks = [[mode for mode in peak if mode.height > _floor(peaks, peak[0])] for peak in peaks]
     return [peak for peak in peaks if peak]
 
 

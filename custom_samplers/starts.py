@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import cycle, islice
+
 import numpy as np
 from scipy import special
 
 from countshrink.custom_samplers.collapsed import draw_units
 from countshrink.custom_samplers.marginal import Theta, within_range
+from countshrink.custom_samplers.modes import Mode
 from countshrink.custom_samplers.search import DEPTH, Peak, search
 from countshrink.custom_samplers.target import Target
 from countshrink.custom_samplers.threads import workers
@@ -38,6 +41,11 @@ class Peaks:
         self.peaks = [peaks[k] for k in order]
         self.shares = special.softmax(masses[order]) if peaks else masses
 
+    def _tops(self) -> list[Mode]:
+        """The highest point of each peak that is worth a chain."""
+        worthy = self.peaks[: max((self.shares >= _WORTH_A_CHAIN).sum(), 1)]
+        return [max(peak, key=lambda mode: mode.height) for peak in worthy]
+
     def starts(self, chains: int, seed: np.random.SeedSequence) -> list[Theta] | None:
         """A value of every variable for each chain, taking the peaks in turn.
 
@@ -45,8 +53,7 @@ class Peaks:
         """
         if not self.peaks or not self.target.mixture:
             return None
-        rng, worthy = np.random.default_rng(seed), max((self.shares >= _WORTH_A_CHAIN).sum(), 1)
-        tops = [max(self.peaks[k % worthy], key=lambda mode: mode.height) for k in range(chains)]
+        rng, tops = np.random.default_rng(seed), islice(cycle(self._tops()), chains)
         z = np.array([top.mean + top.root @ rng.uniform(-1, 1, len(top.mean)) for top in tops])
         theta = within_range(self.hierarchy, self.target.theta(z)[0])
         log_u, lam = draw_units(self.hierarchy, self.data, theta, seed, self.cores)
@@ -63,13 +70,12 @@ class Peaks:
         z = self.target.coordinates(within_range(self.hierarchy, theta))
         with workers(self.cores) as self.target.run:
             heights = self.target(z).reshape(chains, -1)
-        top = max(mode.height for peak in self.peaks for mode in peak)
-        # A draw from the highest peak lies below its top by half the dimension, on average.
-        shortfall = top - np.median(heights, axis=1)
+        # A draw lies below the top of its own peak by half the dimension, on average.
+        shortfall = min(top.height for top in self._tops()) - np.median(heights, axis=1)
         if (low := shortfall > DEPTH + self.target.size).any():
             return [
                 f"{low.sum()} of the {chains} chains stayed {shortfall[low].min():,.0f} or more "
-                "below the highest mode, in log density"
+                "below the main modes, in log density"
             ]
         visited = np.argmax([_log_density(peak, z) for peak in self.peaks], axis=0)
         missed = np.delete(self.shares, np.unique(visited)).sum()

@@ -9,6 +9,7 @@ from scipy import special
 
 import countshrink as cs
 from countshrink.custom_samplers import collapsed, search
+from countshrink.custom_samplers.modes import Mode
 from countshrink.custom_samplers.starts import Peaks
 from countshrink.custom_samplers.target import Target
 from countshrink.custom_samplers.threads import workers
@@ -66,6 +67,12 @@ def test_the_whole_sweep(make, tables):
     missed = np.array([independent(60) - ours for ours, independent in found])
     print(f"{make.__name__}: {tables} tables, largest shortfall {missed.max():.2f}")
     assert missed.max() < 2, np.flatnonzero(missed >= 2)
+
+
+def test_a_low_mode_is_kept_if_its_width_gives_it_weight():
+    narrow, wide = (Mode(np.zeros(8), sd * np.eye(8), 0.0) for sd in (0.01, 0.1))
+    assert search._floor([[narrow]], narrow._replace(height=-15.0)) > -15
+    assert search._floor([[narrow]], wide._replace(height=-15.0)) < -15
 
 
 def rivals():
