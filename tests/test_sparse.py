@@ -51,3 +51,9 @@ def test_with_no_event_there_is_no_relative_risk(tmp_path):
     fit.report(tmp_path / "report.html", per=1000)
     assert "left empty" in (tmp_path / "report.html").read_text()
     assert (model.fit(random_seed=1, baseline=0.001).table()["relative_risk"] < 1).all()
+
+
+@pytest.mark.parametrize("prior", ["gh-eb", "kw", "ml"])
+def test_the_methods_with_a_pooled_baseline_have_none_either(prior):
+    table = cs.Model.from_arrays(np.zeros(8), prior=prior).fit().table()
+    assert table["relative_risk"].isna().all()

@@ -15,7 +15,8 @@ from countshrink.posterior import Posterior
 Choice = str | float | None
 
 POOLED = "the pooled rate"
-ROBUST = "a robust pooled rate (events are too sparse for a typical unit to serve)"
+_TYPICAL = "a typical unit (the median of the fitted population)"
+_ROBUST = "a robust pooled rate (events are too sparse for a typical unit to serve)"
 _NONE = "none, as no unit has an event, so relative risks are left empty"
 #: The median is no baseline if this share of units have no event, and small ones pass this risk.
 _MANY_ZEROS, _MOST_RISK_OF_A_ZERO = 0.25, 1.5
@@ -105,15 +106,14 @@ def find_baseline(posterior: Posterior, choice: Choice, expected: bool) -> Basel
         return Baseline(fixed, np.log(choice), fixed.slopes[0], text, text)
     level = None if choice == "pooled" else posterior.log_median()
     if level is None:
-        return _from_draws(posterior, _pooled(posterior, data.midpoint.sum()), POOLED)
-    typical = _from_draws(posterior, level, "a typical unit (the median of the fitted population)")
-    if choice == "typical":
-        return typical
-    if not data.upper.any():
-        return replace(typical, level=np.nan, text=_NONE, name=_NONE)
-    if not _flatters_zeros(posterior, typical):
-        return typical
+        usual = _from_draws(posterior, _pooled(posterior, data.midpoint.sum()), POOLED)
+    else:
+        usual = _from_draws(posterior, level, _TYPICAL)
+    if choice is None and not data.upper.any():
+        return replace(usual, level=np.nan, text=_NONE, name=_NONE)
+    if choice is not None or level is None or not _flatters_zeros(posterior, usual):
+        return usual
     # Two digits, since more would give the total of any masked counts.
-    events = float(f"{_capped_events(data, typical.slopes):.2g}")
-    pooled = _from_draws(posterior, _pooled(posterior, events), ROBUST, digits=2)
-    return pooled if pooled.level > typical.level else typical
+    events = float(f"{_capped_events(data, usual.slopes):.2g}")
+    pooled = _from_draws(posterior, _pooled(posterior, events), _ROBUST, digits=2)
+    return pooled if pooled.level > usual.level else usual
