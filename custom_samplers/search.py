@@ -6,6 +6,7 @@ cross between them, so R-hat cannot show that one was missed.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ _SAME = 2.0
 _SHORTFALL, _SHORTFALL_PER_UNIT = 10.0, 0.15
 #: A tail with more of the units, or a bulk with a smaller shape, is a sign of groups.
 _SMALL_TAIL, _WIDE_SHAPE = 0.08, 0.8
+#: The rough model places a cluster badly once its log rates deviate by more than this.
+_WIDE_DEVIATION = 0.5
 #: The values of ``alpha / gamma`` at which a cluster's spread is shared out between the two.
 _SHAPE_RATIOS = np.exp([-2.5, 0.0, 2.5])
 #: Where the way from a start to a known mode is checked for a valley.
@@ -41,6 +44,14 @@ class Search(NamedTuple):
 
     peaks: list[Peak]
     exact: list[Likelihood]
+
+
+class _Start(NamedTuple):
+    """A point to climb from, its log density, and whether its cluster is wide."""
+
+    z: Array
+    height: float
+    wide: bool
 
 
 def _top(peaks: list[Peak]) -> float:
@@ -73,8 +84,8 @@ def _climb(target: Target, peaks: list[Peak], start: Array, root: Array | None) 
         peaks.append([mode, *(follow_ridge(target, mode, floor) if target.ridge else [])])
 
 
-def _cluster_starts(target: Target, data: Observations, known: Mode) -> tuple[Array, Array]:
-    """A point for each distinct cluster of rates, and its log density, highest first."""
+def _cluster_starts(target: Target, data: Observations, known: Mode) -> list[_Start]:
+    """A start for each distinct cluster of rates, highest first."""
     hierarchy = target.hierarchy
     theta = target.theta(known.mean[None])[0]
     clusters = find_clusters(data, theta["coef"][0])
@@ -96,8 +107,8 @@ def _cluster_starts(target: Target, data: Observations, known: Mode) -> tuple[Ar
     theta["beta"] = theta["alpha"] * np.exp(center - clusters.intercept[which])
     z = target.coordinates(theta).reshape(len(distinct), -1, target.size)
     heights = target(z.reshape(-1, target.size)).reshape(z.shape[:2])
-    order = np.argsort(-heights.max(1))
-    return z[order, heights.argmax(1)[order]], heights.max(1)[order]
+    best, wide = z[np.arange(len(z)), heights.argmax(1)], deviation[distinct] > _WIDE_DEVIATION
+    return sorted(map(_Start, best, heights.max(1), wide), key=lambda start: -start.height)
 
 
 def _rises_to(target: Target, start: Array, height: float, end: Array) -> bool:
@@ -127,32 +138,36 @@ def _is_ordinary(target: Target, peaks: list[Peak]) -> bool:
 
 def _try_clusters(target: Target, data: Observations, peaks: list[Peak]) -> None:
     """Climb from each cluster of rates that could lead to a new peak."""
-    for start, height in zip(*_cluster_starts(target, data, peaks[0][0]), strict=True):
+    for start, height, wide in _cluster_starts(target, data, peaks[0][0]):
         nearest, distance = _nearest(peaks, start)
-        # Shortcuts keep ordinary fits fast. Once there are groups, every new start is climbed.
+        # Shortcuts keep ordinary fits fast. Once there are groups, rough starts are all climbed.
         ordinary = _is_ordinary(target, peaks)
         reach = DEPTH + _SHORTFALL + _SHORTFALL_PER_UNIT * len(data) if ordinary else np.inf
         if not height > _top(peaks) - reach:
             continue
-        if (ordinary or distance < _SAME) and _rises_to(target, start, height, nearest.mean):
+        trusted = ordinary or not wide or distance < _SAME
+        if trusted and _rises_to(target, start, height, nearest.mean):
             continue
         _climb(target, peaks, start, None)
 
 
-def _find_peaks(target: Target, data: Observations) -> list[Peak]:
+def _find_peaks(target: Target, data: Observations, known: Sequence[Mode] = ()) -> list[Peak]:
+    """``known`` are the modes on a coarser lattice, which replace the neutral start."""
     start = target.start()
     if not np.isfinite(target(start[None])[0]):
         raise InputError(
             "The posterior density is zero where sampling starts. Check the prior's density "
             "and any fixed hyperparameters."
         )
-    first = find_mode(target, start)
+    first = find_mode(target, known[0].mean, known[0].root) if known else find_mode(target, start)
     peaks = [[first, *(follow_ridge(target, first, first.height - DEPTH) if target.ridge else [])]]
+    for mode in known[1:]:
+        _climb(target, peaks, mode.mean, mode.root)
     _try_ridge_ends(target, peaks, first)
     if target.mixture:
-        known = len(peaks)
+        earlier = len(peaks)
         _try_clusters(target, data, peaks)
-        for peak in peaks[known:]:
+        for peak in peaks[earlier:]:
             if peak[0].height > _floor(peaks, peak[0]):
                 _try_ridge_ends(target, peaks, peak[0])
     peaks = [[mode for mode in peak if mode.height > _floor(peaks, peak[0])] for peak in peaks]
@@ -168,7 +183,7 @@ def lattice_error(target: Target, exact: list[Likelihood], z: Array) -> float:
 
 def search(target: Target, data: Observations) -> Search:
     """Find the peaks, on the coarsest lattice that serves."""
-    exact = target.terms
+    exact, tops = target.terms, list[Mode]()
     if len(data) >= _LATTICE_FROM and not data.X.shape[1]:
         from countshrink.custom_samplers.lattice import summed
 
@@ -177,7 +192,7 @@ def search(target: Target, data: Observations) -> Search:
             if len(points) > len(data) / 2:
                 break
             target.terms = Likelihood.of(points, weights)
-            peaks = _find_peaks(target, data)
+            peaks = _find_peaks(target, data, tops)
             tops = [max(peak, key=lambda mode: mode.height) for peak in peaks]
             around = [top.mean + 2 * np.vstack([top.root.T, -top.root.T]) for top in tops]
             if lattice_error(target, exact, np.vstack(around)) < _LATTICE_TOLERANCE:
