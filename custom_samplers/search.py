@@ -136,14 +136,14 @@ def _is_ordinary(target: Target, peaks: list[Peak]) -> bool:
     return all(theta[name].max() < _SMALL_TAIL for name in target.hierarchy.prior.probabilities)
 
 
-def _try_clusters(target: Target, data: Observations, peaks: list[Peak]) -> None:
-    """Climb from each cluster of rates that could lead to a new peak."""
+def _try_clusters(target: Target, data: Observations, peaks: list[Peak], again: bool) -> None:
+    """Climb from each cluster that could lead to a new peak. ``again`` is on a finer lattice."""
+    reach = DEPTH + _SHORTFALL + _SHORTFALL_PER_UNIT * len(data)
     for start, height, wide in _cluster_starts(target, data, peaks[0][0]):
         nearest, distance = _nearest(peaks, start)
         # Shortcuts keep ordinary fits fast. Once there are groups, rough starts are all climbed.
         ordinary = _is_ordinary(target, peaks)
-        reach = DEPTH + _SHORTFALL + _SHORTFALL_PER_UNIT * len(data) if ordinary else np.inf
-        if not height > _top(peaks) - reach:
+        if not height > (_top(peaks) - reach if ordinary or again else -np.inf):
             continue
         trusted = ordinary or not wide or distance < _SAME
         if trusted and _rises_to(target, start, height, nearest.mean):
@@ -166,7 +166,7 @@ def _find_peaks(target: Target, data: Observations, known: Sequence[Mode] = ()) 
     _try_ridge_ends(target, peaks, first)
     if target.mixture:
         earlier = len(peaks)
-        _try_clusters(target, data, peaks)
+        _try_clusters(target, data, peaks, bool(known))
         for peak in peaks[earlier:]:
             if peak[0].height > _floor(peaks, peak[0]):
                 _try_ridge_ends(target, peaks, peak[0])
