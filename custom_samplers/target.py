@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -85,13 +86,11 @@ class Target:
         """How many integrals one evaluation stands for."""
         return sum(len(term.units) for term in self.terms)
 
-    @property
+    @cached_property
     def mixture(self) -> bool:
         """Whether the prior has several components, and so a mode for each cluster of rates."""
-        prior, params = (
-            self.hierarchy.prior,
-            self.hierarchy.local_params(self.theta(self.start()[None])[0]),
-        )
+        prior = self.hierarchy.prior
+        params = self.hierarchy.local_params(self.theta(self.start()[None])[0])
         return bool(prior.probabilities) or len(prior.components(params)) > 1
 
     def start(self) -> Array:

@@ -49,7 +49,8 @@ def tokyo(path: PathLike | None = None) -> pd.DataFrame:
         raise ImportError("Reading RData needs: pip install 'countshrink[tokyo]'.") from None
     file = _fetch() if path is None else Path(path).expanduser()
     try:
-        objects = rdata.read_rda(io.BytesIO(file.read_bytes()), default_encoding="utf8")
+        content = file.read_bytes()
+        objects = rdata.read_rda(io.BytesIO(content), default_encoding="utf8")
         y, area, X, place = (np.asarray(objects[k]) for k in ("Y", "Area", "X", "Sp.original"))
         # Tokyo's longitude is the larger coordinate.
         values = np.column_stack([y, area, X, np.sort(place, axis=1)[:, ::-1]]).astype(float)
@@ -57,7 +58,7 @@ def tokyo(path: PathLike | None = None) -> pd.DataFrame:
     except Exception as error:  # rdata raises many kinds for a damaged file
         raise InputError(f"Cannot read {file} as the authors' crimedata.RData: {error}") from error
     frame.insert(0, "town", [f"T{k + 1:04d}" for k in range(len(frame))])
-    if hashlib.sha256(file.read_bytes()).hexdigest() == SHA256:
+    if hashlib.sha256(content).hexdigest() == SHA256:
         return frame
     if len(frame) != _TOWNS:
         raise InputError(
