@@ -14,7 +14,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 import countshrink as cs
-from countshrink.custom_samplers.threads import available_cores
+from countshrink.custom_samplers.numerics.threads import available_cores
 
 TOKYO_COVARIATES = ["popden", "dpopden", "forpden", "single_hh", "stau_len"]
 #: Each data set's formula, and how to read it.

@@ -99,7 +99,9 @@ def describe(name: str, thing: Any, level: int = 2) -> Iterator[str]:
 
 def build() -> str:
     """The whole page."""
-    names = countshrink.__all__
+    stub = ast.parse(Path(countshrink.__file__).with_suffix(".pyi").read_text("utf-8"))
+    listed = [node.names[0].name for node in stub.body if isinstance(node, ast.ImportFrom)]
+    names = [name for name in listed if name in countshrink.__all__]
     links = ", ".join(f"[{name}](#{name.lower()})" for name in names)
     blocks = [block for name in names for block in describe(name, getattr(countshrink, name))]
     return "\n\n".join(filter(None, [HEAD, textwrap.fill(links, 100), *blocks])) + "\n"

@@ -30,8 +30,8 @@ class Hierarchy:
     ``hyper`` maps ``alpha``, the prior's own hyperparameters, and exactly one of ``beta`` and
     ``typical_rate`` to a :class:`Hyperprior` or a fixed float. They and the coefficients, which
     are ``Normal(coef_mean, coef_sd)``, are independent a priori. ``typical_rate`` implies ``beta``
-    through ``log beta = log_scale(values) - log typical_rate``. A density that contains ``beta``
-    sees ``beta * unit``, at the covariates' centre ``x_mean``.
+    through :meth:`log_beta`. A density that contains ``beta`` sees ``beta * reference_rate``, at
+    the covariates' centre ``x_mean``.
     """
 
     prior: Prior
@@ -39,25 +39,45 @@ class Hierarchy:
     coef_mean: Array
     coef_sd: Array
     x_mean: Array
-    unit: float
+    reference_rate: float
 
     @property
     def names(self) -> tuple[str, ...]:
         """The scalar hyperparameters that a posterior holds, fixed ones included."""
         return ("alpha", "beta", *self.prior.defaults)
 
+    @property
+    def scale(self) -> str:
+        """Which of ``beta`` and ``typical_rate`` has the hyperprior, or is fixed."""
+        return "beta" if "beta" in self.hyper else "typical_rate"
+
+    @property
+    def free(self) -> dict[str, Hyperprior]:
+        """The hyperparameters that are not fixed, with their hyperpriors."""
+        return {name: value for name, value in self.hyper.items() if isinstance(value, Hyperprior)}
+
     def _shift(self, values: Params) -> Any:
         return (values["coef"] * self.x_mean).sum(-1) if len(self.x_mean) else 0.0
 
-    def log_scale(self, values: Params, xp: Ops = NUMPY) -> Any:
+    def log_beta_times_rate(self, values: Params, xp: Ops = NUMPY) -> Any:
         """``log(beta * typical_rate)``, from ``alpha``, the prior's own values and ``coef``."""
         return xp.log(values["alpha"]) + self.prior.center(values, xp) + self._shift(values)
+
+    def log_scale(self, values: Params) -> Any:
+        """The log of :attr:`scale`, from ``beta`` and the other hyperparameters."""
+        return self.log_beta(np.log(values["beta"]), values)  # The map is its own inverse.
+
+    def log_beta(self, log_scale: Any, values: Params, xp: Ops = NUMPY) -> Any:
+        """``log beta``, from the log of :attr:`scale` and the other hyperparameters."""
+        if self.scale == "beta":
+            return log_scale
+        return self.log_beta_times_rate(values, xp) - log_scale
 
     def local_params(self, values: Params, xp: Ops = NUMPY) -> dict[str, Any]:
         """The arguments of the prior's density, from the model's hyperparameters."""
         params = {name: values[name] for name in self.prior.defaults}
         if self.prior.uses_beta:
-            params["beta"] = values["beta"] * self.unit * xp.exp(-self._shift(values))
+            params["beta"] = values["beta"] * self.reference_rate * xp.exp(-self._shift(values))
         return params
 
 
@@ -74,18 +94,18 @@ def resolve(
     width = X.shape[1]
     hyper: dict[str, Any]
     if hyperpriors == "paper":
-        unit, x_mean, coef_sd = 1.0, np.zeros(width), np.full(width, _PAPER_COEF_SD)
+        reference_rate, x_mean, coef_sd = 1.0, np.zeros(width), np.full(width, _PAPER_COEF_SD)
         hyper = {"alpha": _UNIT_GAMMA, **prior.defaults, **prior.paper}
         scale = {"beta": _UNIT_GAMMA}
     else:
-        unit = reference_rate if data is None else data.reference_rate
+        reference_rate = reference_rate if data is None else data.reference_rate
         x_mean, coef_sd = X.mean(0), _COEF_SD_PER_DEVIATION / X.std(0)
         hyper = {"alpha": prior.default_alpha, **prior.defaults}
-        scale = {"typical_rate": Hyperprior("LogNormal", np.log(unit), _TYPICAL_RATE_SD)}
+        scale = {"typical_rate": Hyperprior("LogNormal", np.log(reference_rate), _TYPICAL_RATE_SD)}
     given = dict(prior.settings)
     coef_mean = np.zeros(width)
     if "coef" in given:
         coef_mean, coef_sd = (np.full(width, value) for value in given.pop("coef").args)
     if "beta" not in given and "typical_rate" not in given:
         hyper |= scale
-    return Hierarchy(prior, hyper | given, coef_mean, coef_sd, x_mean, unit)
+    return Hierarchy(prior, hyper | given, coef_mean, coef_sd, x_mean, reference_rate)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from countshrink.models.predictor import Predictor, covariate_term
 
 Array = NDArray[np.float64]
 
@@ -42,6 +45,20 @@ class Observations:
             exposure=self.exposure[units],
             X=self.X[units],
         )
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The exposures and covariates, as they enter the log mean."""
+        with np.errstate(divide="ignore"):  # A forecast may be for no exposure.
+            return Predictor(np.log(self.exposure), self.X)
+
+    def factor(self, coef: Array) -> Array:
+        """``exp(x' coef)``, which turns ``lam`` into a rate."""
+        return np.exp(covariate_term(self.X, coef))
+
+    def eta(self, coef: Array) -> Array:
+        """What turns ``lam`` into a count's mean."""
+        return self.exposure * self.factor(coef)
 
     @property
     def censored(self) -> NDArray[np.bool_]:

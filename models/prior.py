@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from countshrink.errors import InputError
-from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior, as_hyperprior
+from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
 from countshrink.models.ops import NUMPY, Ops
 
 #: Hyperparameters by name: NumPy arrays or PyTensor variables that broadcast against ``t``.
@@ -36,6 +36,25 @@ class Form(NamedTuple):
     inverse: Callable[[Any], Any]
     log_slope: Callable[[Any], Any]
     exact: bool = False
+
+
+def as_hyperprior(name: str, value: Any) -> Any:
+    """Read what a user gave for a hyperparameter.
+
+    Returns a float (fixed), a :class:`Hyperprior`, or a named variable of a PyMC model unchanged.
+    """
+    if isinstance(value, Hyperprior):
+        return value
+    if isinstance(value, int | float | np.number) and not isinstance(value, bool):
+        return float(value)
+    if type(value).__module__.startswith("pytensor"):
+        from countshrink.models.pymc.from_pymc import from_pymc
+
+        return from_pymc(name, value)
+    raise InputError(
+        f"{name}={value!r} is not a hyperprior. Give a number to fix it, "
+        "cs.Hyperprior('Gamma', 2, 1) or pm.Gamma.dist(2, 1)."
+    )
 
 
 class Prior:

@@ -7,9 +7,10 @@ from scipy import special, stats
 from zoo import BAYESIAN, explicit
 
 import countshrink as cs
-from countshrink.custom_samplers.target import Target
+from countshrink.custom_samplers.collapsed.target import Target
+from countshrink.model import fit_silently
 from countshrink.models import tpb
-from countshrink.sampling import Settings, sample
+from countshrink.sampling import checked_settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
 EXPOSURE = np.geomspace(0.5, 8, 10)
@@ -19,7 +20,7 @@ LIMIT = 4.0
 
 def fit(prior, y, exposure, draws, rng):
     model = cs.Model.from_arrays(y, exposure, prior=prior, hyperpriors="paper")
-    return sample(model, Settings.checked(model, "auto", draws, None, 1, rng, 1), 1, False, {})
+    return fit_silently(model, checked_settings(prior, "auto", draws, None, 1, rng, 1), cores=1)
 
 
 def simulate(prior, rng):
@@ -41,9 +42,7 @@ def calibration(name, replications, seed=0):
     for _ in range(replications):
         truth, lam, y = simulate(prior, rng)
         result = fit(prior, y, EXPOSURE, 196, rng)
-        rates = result._posterior.draw(
-            result._posterior.data, slice(None, None, 4), result.settings.stream(1)
-        )["lam"]
+        rates = next(result.unit_draws())["lam"].values[0, ::4]
         pairs = {k: (v, result.hyper[k][0, ::4]) for k, v in truth.items()}
         pairs["lam"] = lam[0], rates[:, 0]
         # Draws from the prior would pass on all the others.

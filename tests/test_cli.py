@@ -356,7 +356,8 @@ def test_standard_input_and_a_closed_pipe():
 # Stands for a compilation: a call that never returns to Python, here with a file half-written.
 STUCK = """
 import hashlib, sys
-from countshrink import cli, output
+from countshrink import cli
+from countshrink import output
 from countshrink.cli import demo
 
 def run(args):

@@ -8,10 +8,12 @@ import reference
 
 import countshrink as cs
 from countshrink import memory
-from countshrink.custom_samplers import collapsed, conditional, sharpen
-from countshrink.custom_samplers.proposal import Mixture
-from countshrink.custom_samplers.target import Target
-from countshrink.custom_samplers.threads import workers
+from countshrink.custom_samplers.collapsed import sampler as collapsed
+from countshrink.custom_samplers.collapsed import sharpen
+from countshrink.custom_samplers.collapsed.proposal import Mixture
+from countshrink.custom_samplers.collapsed.target import Target
+from countshrink.custom_samplers.numerics.threads import workers
+from countshrink.custom_samplers.units import conditional
 
 
 def paper_model(shared, name, prior):
@@ -172,7 +174,7 @@ def test_the_lattices_change_nothing(monkeypatch):
     with pytest.warns(cs.CountshrinkWarning, match="cannot shrink|Not converged"):
         fit = model.fit(random_seed=1, draws=50)
     table, some = fit.table(), slice(0, 20_000, 100)
-    assert len(conditional.stand_ins(fit._posterior.data)[0]) < 8000
+    assert len(conditional.stand_ins(fit.result.posterior.data)[0]) < 8000
     direct = fit.score(pd.DataFrame({"count": y[some], "exposure": exposure[some]}))
     for column in ("rate", "rate_sd", "rate_lower", "rate_upper", "prob_exceed"):
         np.testing.assert_allclose(table[column][some], direct[column], rtol=2e-3, atol=2e-4)

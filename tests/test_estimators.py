@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import countshrink as cs
-from countshrink.estimators import nonparametric
-from countshrink.estimators.datta_dunson import two_means
+from countshrink.posterior import nonparametric
+from countshrink.posterior.datta_dunson import two_means
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
 
@@ -83,7 +83,7 @@ def adjusted(y, exposure, direction):
 @pytest.mark.parametrize("direction", ["high", "low"])
 def test_ml_adjusts_each_tail_as_benjamini_and_hochberg_do(direction):
     y, exposure, _ = simulated(0)
-    tests = fitted("ml", y, exposure, baseline=1)._summarise((0.5,), 1.0)
+    tests = fitted("ml", y, exposure, baseline=1).result.summarise((0.5,), 1.0)
     np.testing.assert_allclose(tests.q_values(direction), adjusted(y, exposure, direction))
 
 

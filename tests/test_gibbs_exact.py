@@ -9,10 +9,12 @@ from numba import njit
 from scipy import special, stats
 
 import countshrink as cs
-from countshrink.custom_samplers import gibbs_state_kernels as k
-from countshrink.custom_samplers import variate_kernels
-from countshrink.custom_samplers.gibbs_compiled import CompiledSweeps, compiled_kind
-from countshrink.custom_samplers.gibbs_generic import GenericSweeps
+from countshrink.custom_samplers.gibbs import compiled, sweep_kernels
+from countshrink.custom_samplers.gibbs import paper_kernels as paper
+from countshrink.custom_samplers.gibbs import state_kernels as k
+from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, compiled_kind
+from countshrink.custom_samplers.gibbs.generic import GenericSweeps
+from countshrink.custom_samplers.numerics import variate_kernels
 from countshrink.models.hierarchy import resolve
 from countshrink.models.ig import draw_log_gamma
 from countshrink.models.observations import Observations
@@ -65,7 +67,7 @@ def scores(hierarchy, state, y, X):
     return first[:, np.ptp(first, axis=0) > 1e-9]
 
 
-def geweke(prior, replicates, *, extra_moves=True, plan=None, sweeps=2):
+def geweke(prior, replicates, *, extra_moves=True, sweeps=2):
     """The largest z by which sweeps change a moment of exact draws from the joint distribution."""
     rng = np.random.default_rng(1)
     X = COVARIATES if "coef" in prior.settings else COVARIATES[:, :0]
@@ -77,7 +79,7 @@ def geweke(prior, replicates, *, extra_moves=True, plan=None, sweeps=2):
     }
     state["coef"] = rng.normal(hierarchy.coef_mean, hierarchy.coef_sd, (*size, X.shape[1]))
     if "beta" not in state:
-        state["beta"] = np.exp(hierarchy.log_scale(state)) / state.pop("typical_rate")
+        state["beta"] = np.exp(hierarchy.log_beta_times_rate(state)) / state.pop("typical_rate")
     params = hierarchy.local_params(state)
     state["log_u"] = prior.draw(rng, params, shape) if prior.local else np.zeros(shape)
     noise = draw_log_gamma(rng, state["alpha"], shape)
@@ -95,7 +97,6 @@ def geweke(prior, replicates, *, extra_moves=True, plan=None, sweeps=2):
     for i, counts in enumerate(y):
         if compiled_kind(prior) is not None:
             sweep = CompiledSweeps(hierarchy, counts, X, free, extra_moves)
-            sweep.plan = sweep.plan if plan is None else np.array(plan)
         else:
             sweep = GenericSweeps(hierarchy, counts, X, free)
         one = {n: v[i] if n.startswith("log_") else v[i, 0] for n, v in state.items()}
@@ -149,15 +150,42 @@ def test_generic_sweeps_keep_the_joint_distribution(case, replicates):
     assert geweke(GENERIC[case], replicates, sweeps=1) < LIMIT
 
 
-def test_alpha_after_the_rates_as_the_appendix_prints_it_fails():
-    plan = [k.DRAW_LAM, k.DRAW_BETA, k.DRAW_ALPHA, k.DRAW_GAMMA, k.DRAW_V, k.DRAW_U]
-    assert geweke(EH_GAMMAS, 5000, plan=plan) > 2 * LIMIT
+@njit
+def as_printed(rng, problem, late_alpha, sweeps, theta, units):
+    """The paper's EH updates, with one of the two faults in the appendix's order.
+
+    ``late_alpha`` picks which, and arrives in the place of ``extra_moves``.
+    """
+    k.fill_log_eta(problem, theta, units[k.LOG_ETA])
+    for _ in range(sweeps):
+        if not late_alpha:
+            paper.draw_alpha(rng, problem, theta, units)
+        paper.draw_lam(rng, problem, theta, units)
+        paper.draw_beta(rng, problem, theta, units)
+        if late_alpha:
+            paper.draw_alpha(rng, problem, theta, units)
+            paper.draw_eh_gamma(rng, problem, theta, units)
+        paper.draw_eh_w(rng, problem, theta, units)
+        paper.draw_eh_v(rng, problem, theta, units)
+        if not late_alpha:
+            paper.draw_eh_gamma(rng, problem, theta, units)
+        paper.draw_eh_u(rng, problem, theta, units)
+    return np.nan
+
+
+@pytest.fixture
+def printed_order(monkeypatch):
+    monkeypatch.setattr(sweep_kernels, "run", as_printed)
+    monkeypatch.setattr(compiled, "announce", lambda kernel: None)
+
+
+def test_alpha_after_the_rates_as_the_appendix_prints_it_fails(printed_order):
+    assert geweke(EH_GAMMAS, 5000, extra_moves=True) > 2 * LIMIT
 
 
 @pytest.mark.parametrize("replicates", [15_000, pytest.param(800_000, marks=pytest.mark.slow)])
-def test_gamma_after_v_as_the_appendix_prints_it_fails(replicates):
-    plan = [k.DRAW_ALPHA, k.DRAW_LAM, k.DRAW_BETA, k.DRAW_V, k.DRAW_GAMMA, k.DRAW_U]
-    assert geweke(EH_GAMMAS, replicates, plan=plan) > LIMIT
+def test_gamma_after_v_as_the_appendix_prints_it_fails(replicates, printed_order):
+    assert geweke(EH_GAMMAS, replicates, extra_moves=False) > LIMIT
 
 
 @pytest.mark.slow
@@ -202,7 +230,7 @@ def test_gig_draws_match_the_density(p, log_a, log_b):
 
 
 @pytest.mark.parametrize("alpha", [1e-3, 0.7, 40.0, 1e5])
-@pytest.mark.parametrize("counts", [[0, 2, 7], [k.SEATS], [3] * 300 + [90]])
+@pytest.mark.parametrize("counts", [[0, 2, 7], [k.AUGMENTED_EVENTS], [3] * 300 + [90]])
 def test_table_counts_match_the_stirling_distribution(alpha, counts):
     exact = np.ones(1)
     for j in (j for y in counts for j in range(y)):
@@ -221,7 +249,7 @@ def test_alpha_is_exact_for_huge_and_fractional_counts(y, extra_moves):
     y = np.array(y)
     hierarchy = resolve(cs.PG(alpha=H("Gamma", 2, 1), beta=1 / y.mean()))
     sweep = CompiledSweeps(hierarchy, y, np.zeros((5, 0)), {"alpha"}, extra_moves)
-    assert len(sweep.problem.reach) <= k.SEATS
+    assert len(sweep.problem.at_least) <= k.AUGMENTED_EVENTS
     rng, draws = np.random.default_rng(4), []
     state = {"alpha": 1.0, "beta": 1 / y.mean(), "log_lam": np.zeros(5)}
     for _ in range(1500):

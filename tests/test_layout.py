@@ -1,16 +1,23 @@
 """The package's rules: lazy imports, in one direction, and a README that runs."""
 
-import ast
+import graphlib
+import inspect
+import pkgutil
 import re
 import shlex
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import grimp
 import pytest
 
 import countshrink as cs
 from countshrink.cli import main
+from countshrink.custom_samplers.numerics.compiling import kernel_sources
+from countshrink.decisions.table import TableKeywords, TableOptions
+from countshrink.input import from_arrays, prepare
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -29,22 +36,63 @@ def test_the_default_fit_needs_no_pymc():
     assert not {"pymc", "pytensor", "formulaic"} & loaded_by(code)
 
 
-@pytest.mark.parametrize(
-    ("folder", "allowed"),
-    [
-        ("models", {"models", "errors"}),
-        ("custom_samplers", {"custom_samplers", "models", "errors", "_compat"}),
-    ],
-)
-def test_imports_run_one_way(folder, allowed):
-    for path in (ROOT / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("countshrink"):
-                assert node.module.partition(".")[2].split(".")[0] in allowed, path.name
+def test_no_modules_import_each_other_in_a_circle():
+    """import-linter holds the order of the layers. This looks within them too."""
+    graph = grimp.build_graph("countshrink", cache_dir=None)
+    assert "countshrink.custom_samplers.gibbs.paper_kernels" in graph.modules
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_every_folder_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = pkgutil.walk_packages(cs.__path__, "countshrink.")
+    assert set(listed) == {"countshrink", *(module.name for module in found if module.ispkg)}
+
+
+def test_a_change_to_any_compiled_file_empties_the_kernels_cache():
+    compiled = {
+        path.resolve()
+        for path in (ROOT / "custom_samplers").rglob("*.py")
+        if re.search(r"^@(kernel|inner|helper|summing|vectorised)$", path.read_text(), re.M)
+    }
+    assert len({path.parent for path in compiled}) >= 3
+    assert compiled | {ROOT / "models/families.py"} == {path.resolve() for path in kernel_sources()}
 
 
 def test_every_public_name_resolves():
-    assert all(getattr(cs, name) is not None for name in cs.__all__)
+    assert len(cs.__all__) > 30 and all(getattr(cs, name) is not None for name in cs.__all__)
+
+
+def defaults(function):
+    return {name: p.default for name, p in inspect.signature(function).parameters.items()}
+
+
+@pytest.mark.parametrize(
+    "method, source, own",
+    [
+        (cs.Fit.table, TableOptions, {}),
+        (cs.Fit.score, TableOptions, {}),
+        (cs.Fit.signals, TableOptions, {}),
+        (cs.Fit.hotspots, TableOptions, {"fdr": 0.05}),
+        (cs.Fit.report, TableOptions, {"fdr": 0.05}),
+        (cs.Fit.outliers, TableOptions, {"fdr": 0.05, "direction": None}),
+        (cs.Model, prepare, {}),
+        (cs.Model.from_arrays, from_arrays, {}),
+    ],
+)
+def test_methods_name_every_option_that_they_pass_on(method, source, own):
+    assert (defaults(source) | own).items() <= defaults(method).items()
+    assert "options" not in defaults(method)
+
+
+def test_a_mistyped_option_names_the_function_that_was_called():
+    assert list(TableKeywords.__annotations__) == list(defaults(TableOptions))
+    fit = cs.Model.from_arrays([1, 5, 2] * 7, prior="ml").fit()
+    with pytest.raises(TypeError, match=r"Fit\.table\(\).*'pre'"):
+        fit.table(pre=10)
+    with pytest.raises(TypeError, match=r"funnel\(\).*'pre'.*threshold, per"):
+        cs.plots.funnel(fit, pre=10)
 
 
 def blocks(language):

@@ -1,26 +1,20 @@
 """Rates in groups give the default prior several modes. Each sampler must find those that count."""
 
 import numpy as np
-import pytensor
 import pytest
 from arviz_stats.base import array_stats
 from grouped import grouped, highest_mode, sparse
 from scipy import special
 
 import countshrink as cs
-from countshrink.custom_samplers import collapsed, search
-from countshrink.custom_samplers.modes import Mode
-from countshrink.custom_samplers.starts import Peaks
-from countshrink.custom_samplers.target import Target
-from countshrink.custom_samplers.threads import workers
+from countshrink.custom_samplers.collapsed import sampler as collapsed
+from countshrink.custom_samplers.collapsed import search
+from countshrink.custom_samplers.collapsed.modes import Mode
+from countshrink.custom_samplers.collapsed.peaks import Peaks
+from countshrink.custom_samplers.collapsed.target import Target
+from countshrink.custom_samplers.numerics.threads import workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
-
-
-@pytest.fixture
-def interpreted():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
 
 
 def two_groups(**options):
@@ -71,8 +65,8 @@ def test_the_whole_sweep(make, tables):
 
 def test_a_low_mode_is_kept_if_its_width_gives_it_weight():
     narrow, wide = (Mode(np.zeros(8), sd * np.eye(8), 0.0) for sd in (0.01, 0.1))
-    assert search._floor([[narrow]], narrow._replace(height=-15.0)) > -15
-    assert search._floor([[narrow]], wide._replace(height=-15.0)) < -15
+    assert search._floor([[narrow]], narrow._replace(log_posterior=-15.0)) > -15
+    assert search._floor([[narrow]], wide._replace(log_posterior=-15.0)) < -15
 
 
 def rivals():
@@ -105,7 +99,7 @@ def test_modes_are_sampled_in_proportion(monkeypatch):
 
     def highest_only(target, data):
         found = search.search(target, data)
-        return found._replace(peaks=[max(found.peaks, key=lambda peak: peak[0].height)])
+        return found._replace(peaks=[max(found.peaks, key=lambda peak: peak[0].log_posterior)])
 
     monkeypatch.setattr(collapsed, "search", highest_only)
     assert error_in_share(rivals(), exact) > 4

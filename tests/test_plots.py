@@ -65,7 +65,7 @@ def test_funnel_limits_are_the_negative_binomials():
     sizes, probs = np.array([10.0, 50, 400]), np.array([0.025, 0.975])
     exact = stats.nbinom.ppf(probs[:, None], 4, 4 / (4 + sizes))
     # Half a count for the smoothing, and four Monte Carlo errors.
-    assert_allclose(funnel_limits(fit, sizes, probs) * sizes, exact, atol=0.5, rtol=0.03)
+    assert_allclose(funnel_limits(fit.result, sizes, probs) * sizes, exact, atol=0.5, rtol=0.03)
 
 
 def test_funnel_allows_for_covariates(ax):

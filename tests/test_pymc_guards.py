@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from pymc.distributions import transforms
 from pymc.model.transform.conditioning import change_value_transforms
@@ -10,16 +9,13 @@ from scipy import special
 from zoo import explicit
 
 import countshrink as cs
-from countshrink.models.negative_binomial import log_coefficient
+from countshrink.models.pymc.negative_binomial import log_coefficient
 
-pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning"),
+    pytest.mark.usefixtures("interpreted"),
+]
 SHORT = {"draws": 30, "chains": 2, "cores": 1, "random_seed": 1}
-
-
-@pytest.fixture(autouse=True)
-def interpreted():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
 
 
 def model(y=(3, 0, 50, 7), prior="eh"):

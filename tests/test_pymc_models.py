@@ -5,30 +5,24 @@ from typing import ClassVar
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import integrate, special, stats
 
 import countshrink as cs
-from countshrink.custom_samplers.nuts_model import NutsForm
-from countshrink.models import integrated
-from countshrink.models.builder import build
-from countshrink.models.distributions import draw_counts
+from countshrink.custom_samplers.nuts.form import NutsForm
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
 from countshrink.models.ops import NUMPY
+from countshrink.models.pymc import integrated
+from countshrink.models.pymc.builder import build
+from countshrink.models.pymc.distributions import draw_counts
 
+pytestmark = pytest.mark.usefixtures("interpreted")
 H = cs.Hyperprior
 Y = np.array([0.0, 3, 12, 1, 250])
 DATA = Observations(Y, Y, np.array([0.5, 2, 3, 1, 9]), np.array([[1.0], [2], [4], [0], [3]]))
 RANGES = replace(DATA, lower=np.array([2.0, 3, 12, 2, 250]), upper=np.array([9, 3, np.inf, 2, 250]))
-
-
-@pytest.fixture(autouse=True)
-def interpreted():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
-        yield
 
 
 class OnlyDensity(cs.Prior):
@@ -103,7 +97,7 @@ ETA = DATA.exposure * np.exp(0.3 * DATA.X[:, 0])
 def test_the_model_is_the_hierarchy(prior, hyperpriors, free):
     hierarchy, model = make(prior, hyperpriors=hyperpriors)
     assert [rv.name for rv in model.free_RVs] == free.split()
-    v = VALUES | {"typical_rate": np.exp(hierarchy.log_scale(VALUES)) / VALUES["beta"]}
+    v = VALUES | {"typical_rate": np.exp(hierarchy.log_beta_times_rate(VALUES)) / VALUES["beta"]}
     expected = sum(h.frozen().logpdf(v[k]) for k, h in hierarchy.hyper.items() if isinstance(h, H))
     if "typical_rate" in hierarchy.hyper:
         expected += np.log(v["typical_rate"] / v["beta"])
@@ -242,7 +236,7 @@ def test_the_implied_prior_of_beta_draws_the_typical_rate():
     hierarchy, model = make(cs.EH(typical_rate=H("Gamma", 2, 5)))
     names = ["alpha", "gamma", "coef", "beta"]
     v = dict(zip(names, pm.draw([model[k] for k in names], 500, random_seed=1), strict=True))
-    rate = np.exp(hierarchy.log_scale(v)) / v["beta"]
+    rate = np.exp(hierarchy.log_beta_times_rate(v)) / v["beta"]
     assert stats.kstest(rate, stats.gamma(2, scale=0.2).cdf).pvalue > 1e-3
     assert stats.kstest(v["alpha"], hierarchy.hyper["alpha"].frozen().cdf).pvalue > 1e-3
 

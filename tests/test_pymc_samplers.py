@@ -7,21 +7,18 @@ import arviz as az
 import direct
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from reference import assert_agrees, load
 from scipy import special, stats
 from zoo import explicit, log_normal
 
 import countshrink as cs
-from countshrink.custom_samplers import nuts, run_gibbs
-from countshrink.custom_samplers.nuts_model import NutsForm
-from countshrink.models.builder import build
+from countshrink.custom_samplers.nuts.form import NutsForm
 from countshrink.models.eh import log_eh
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
 from countshrink.models.ops import NUMPY
-from countshrink.models.registry import get_prior
+from countshrink.models.pymc.builder import build
 
 slow = pytest.mark.slow
 Y = np.array([0.0, 3, 12, 1, 25, 4, 7, 2])
@@ -31,17 +28,14 @@ SMALL = Observations(Y, Y, EXPOSURE, COVARIATE[:, None])
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 
 
-@pytest.fixture
-def interpreted():
-    """Gibbs needs nothing of PyTensor that is worth the wait for a compiler."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
-
-
 def fit(sampler, prior, data, hyperpriors="default", **options):
-    hierarchy = resolve(get_prior(prior), hyperpriors, data)
-    labels = {"units": range(len(data)), "covariates": [f"x{j}" for j in range(data.X.shape[1])]}
-    return sampler.sample(hierarchy, data, **labels, **{"random_seed": 1, "cores": 1, **options})
+    ranges = zip(data.lower, data.upper, strict=True)
+    y = [a if a == b else f">={a:g}" if b == np.inf else f"{a:g}-{b:g}" for a, b in ranges]
+    reading = {"prior": prior, "hyperpriors": hyperpriors, "truncated": data.truncated}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cs.CountshrinkWarning)
+        model = cs.Model.from_arrays(y, data.exposure, data.X if data.X.size else None, **reading)
+        return model.fit(sampler, **{"random_seed": 1, "cores": 1, **options}).idata
 
 
 def mcse(draws):
@@ -61,19 +55,19 @@ def largest_z(a, b):
 )
 def test_gibbs_agrees_with_the_reference(shared, interpreted, name, prior):
     options = {"cores": None} if name == "tokyo" else {"chains": 2, "draws": 750}
-    idata = fit(run_gibbs, prior, load(shared, name)[0], "paper", **options)
+    idata = fit("gibbs", prior, load(shared, name)[0], "paper", **options)
     print(assert_agrees(idata.posterior, shared, name, prior))
 
 
 def test_the_papers_updates_alone_agree_with_the_reference(shared, interpreted):
     data = load(shared, "scotland_lip")[0]
-    idata = fit(run_gibbs, "eh", data, "paper", chains=2, draws=600, sweeps=80, extra_moves=False)
+    idata = fit("gibbs", "eh", data, "paper", chains=2, draws=600, sweeps=80, extra_moves=False)
     assert_agrees(idata.posterior, shared, "scotland_lip", "eh")
 
 
 def test_the_reference_check_rejects_another_hyperprior(shared, interpreted):
     prior = cs.PG(alpha=cs.Hyperprior("Gamma", 2, 1))
-    idata = fit(run_gibbs, prior, load(shared, "scotland_lip")[0], "paper", chains=2, draws=750)
+    idata = fit("gibbs", prior, load(shared, "scotland_lip")[0], "paper", chains=2, draws=750)
     with pytest.raises(AssertionError, match="alpha"):
         assert_agrees(idata.posterior, shared, "scotland_lip", "pg")
 
@@ -93,7 +87,7 @@ def test_the_reference_check_rejects_another_hyperprior(shared, interpreted):
     ],
 )
 def test_nuts_agrees_with_the_reference(shared, name, prior, options):
-    idata = fit(nuts, prior, load(shared, name)[0], "paper", cores=None, **options)
+    idata = fit("nuts", prior, load(shared, name)[0], "paper", cores=None, **options)
     print(assert_agrees(idata.posterior, shared, name, prior))
     assert idata.posterior["lam"].dims == ("chain", "draw", "unit")
     assert idata.posterior.attrs["sampling_time"] > 0
@@ -104,7 +98,7 @@ def test_nuts_agrees_with_the_reference(shared, name, prior, options):
 def test_nuts_on_censored_truncated_counts_agrees_with_the_integrated_model():
     lower, upper = np.array([2.0, 3, 12, 2, 25, 4, 7, 2]), np.array([5, 3, 12, 2, np.inf, 4, 7, 5])
     data = replace(SMALL, lower=lower, upper=upper, truncated=2)
-    a = fit(nuts, "eh", data, "paper", draws=500, chains=2, target_accept=0.9).posterior
+    a = fit("nuts", "eh", data, "paper", draws=500, chains=2, target_accept=0.9).posterior
     hierarchy = resolve(cs.EH(), "paper", data)
     model = build(hierarchy, data, units=range(8), covariates=["x0"], integrated=True)
     b = pm.sample(500, tune=300, chains=2, cores=1, model=model, nuts_sampler="nutpie", **QUIET)
@@ -114,7 +108,7 @@ def test_nuts_on_censored_truncated_counts_agrees_with_the_integrated_model():
 
 @slow
 def test_nuts_and_gibbs_agree_under_the_default_prior():
-    a, b = (fit(s, "igeh", SMALL, draws=3000).posterior for s in (nuts, run_gibbs))
+    a, b = (fit(s, "igeh", SMALL, draws=3000).posterior for s in ("nuts", "gibbs"))
     for name in ("alpha", "beta", "gamma", "w", "lam"):
         assert largest_z(np.log(a[name]), np.log(b[name])) < 4
 
@@ -138,7 +132,7 @@ def test_nuts_draws_a_censored_rate_from_its_conditional():
 def test_the_unit_of_exposure_does_not_matter(interpreted, prior):
     def log_expected_counts(factor, seed):
         data = replace(SMALL, exposure=EXPOSURE * factor)
-        draws = fit(run_gibbs, prior, data, chains=2, draws=400, random_seed=seed).posterior
+        draws = fit("gibbs", prior, data, chains=2, draws=400, random_seed=seed).posterior
         return np.log(draws["lam"].values * data.exposure) + draws["coef"].values * COVARIATE
 
     plain = log_expected_counts(1, 1)
@@ -150,13 +144,13 @@ def test_the_unit_of_exposure_does_not_matter(interpreted, prior):
 def test_counts_of_billions_and_all_zeros(interpreted, prior):
     y = np.array([3e9, 0, 5, 1e12, 2e9, 4, 1, 7])
     lam = fit(
-        run_gibbs, prior, replace(SMALL, lower=y, upper=y, X=SMALL.X[:, :0]), draws=150, chains=1
+        "gibbs", prior, replace(SMALL, lower=y, upper=y, X=SMALL.X[:, :0]), draws=150, chains=1
     )
     counts = lam.posterior["lam"].values[0] * EXPOSURE
     assert np.abs(counts.mean(0) - y)[y > 1e6].max() < 0.5e6
     np.testing.assert_array_equal(lam.observed_data["y"], y)
     assert counts.mean(0)[y < 1e6].max() < 30
-    zeros = fit(run_gibbs, prior, replace(SMALL, lower=0 * Y, upper=0 * Y), draws=150, chains=1)
+    zeros = fit("gibbs", prior, replace(SMALL, lower=0 * Y, upper=0 * Y), draws=150, chains=1)
     assert all(np.isfinite(v).all() for v in zeros.posterior.values())
     assert np.median(zeros.posterior["lam"]) < 0.1
 
@@ -164,8 +158,8 @@ def test_counts_of_billions_and_all_zeros(interpreted, prior):
 @pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
 def test_processes_give_the_draws_of_one_process(interpreted, method):
     options = {"chains": 2, "draws": 20, "tune": 5}
-    here = fit(run_gibbs, "eh", SMALL, **options)
-    there = fit(run_gibbs, "eh", SMALL, cores=2, mp_ctx=method, progressbar=True, **options)
+    here = fit("gibbs", "eh", SMALL, **options)
+    there = fit("gibbs", "eh", SMALL, cores=2, mp_ctx=method, progressbar=True, **options)
     np.testing.assert_allclose(here.posterior["lam"], there.posterior["lam"], rtol=1e-9)
     assert not np.allclose(*here.posterior["lam"].values)
     assert 0 < there.sample_stats["accept"].mean() <= 1
@@ -178,7 +172,7 @@ def test_an_interrupted_run_is_not_returned(interpreted, at):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        fit(run_gibbs, "pg", SMALL, chains=1, tune=10, draws=20, callback=interrupt)
+        fit("gibbs", "pg", SMALL, chains=1, tune=10, draws=20, callback=interrupt)
 
 
 def test_the_generic_route_agrees_with_the_compiled_one(interpreted):
@@ -187,14 +181,14 @@ def test_the_generic_route_agrees_with_the_compiled_one(interpreted):
             return log_eh(t, p["gamma"], xp)
 
     options = {"chains": 1, "draws": 400, "tune": 30, "sweeps": 1}
-    a, b = (fit(run_gibbs, p, SMALL, "paper", **options).posterior for p in (Plain(), cs.EH()))
+    a, b = (fit("gibbs", p, SMALL, "paper", **options).posterior for p in (Plain(), cs.EH()))
     for name in ("alpha", "beta", "gamma", "lam"):
         assert largest_z(np.log(a[name]), np.log(b[name])) < 4
 
 
 def test_fixed_values_are_constants_and_predictions_use_the_posterior(interpreted):
     prior = cs.EH(alpha=1.5, typical_rate=2)
-    idata = fit(run_gibbs, prior, SMALL, chains=1, draws=200)
+    idata = fit("gibbs", prior, SMALL, chains=1, draws=200)
     draws = idata.posterior
     assert set(draws.data_vars) == {"alpha", "beta", "gamma", "coef", "log_u", "lam"}
     assert (draws["alpha"] == 1.5).all()
@@ -291,7 +285,7 @@ def test_other_refusals(interpreted):
         cs.Gibbs([changed["lam"]])
     for data in (replace(SMALL, upper=Y + 1), replace(SMALL[1:], truncated=1)):
         with pytest.raises(cs.InputError, match="'collapsed' or 'nuts'"):
-            fit(run_gibbs, "eh", data)
+            fit("gibbs", "eh", data)
 
 
 class GHWithoutBeta(cs.GH):

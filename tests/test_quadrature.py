@@ -6,12 +6,12 @@ import pytest
 from scipy import integrate, special, stats
 
 import countshrink as cs
-from countshrink.custom_samplers import collapsed, lattice
-from countshrink.custom_samplers.conditional import LogLinear
-from countshrink.custom_samplers.marginal import Pointwise
+from countshrink.custom_samplers.units import lattice
+from countshrink.custom_samplers.units.conditional import LogLinear
+from countshrink.custom_samplers.units.marginal import Pointwise, draw_units
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
-from countshrink.posterior import GlobalLocal
+from countshrink.posterior.global_local import GlobalLocal
 
 PRIORS = [cs.EH(), cs.IG(), cs.IGEH()]
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
@@ -114,7 +114,7 @@ def test_draws_of_u_follow_their_conditional(prior, y, alpha, gamma):
     exposure, size = 2 * np.exp([-0.12, 0, 0.12]), 40_000
     hyper = theta(size, alpha=alpha, gamma=gamma)
     seed = np.random.SeedSequence(4)
-    log_u, _ = collapsed.draw_units(resolve(prior), units([y] * 3, exposure), hyper, seed, 1)
+    log_u, _ = draw_units(resolve(prior), units([y] * 3, exposure), hyper, seed, 1)
     for i in (0, 2):
         s = np.log(exposure[i] / alpha)
         log_f = exact.log_joint(prior, {"gamma": gamma, "w": 0.05}, y, alpha, s)
@@ -176,6 +176,6 @@ def test_the_population_median_is_igs_closed_form(alpha, gamma):
 def test_draws_of_lam_are_gamma(alpha):
     y, seed = np.array([0, 0.5, 7, 1e12]), np.random.SeedSequence(5)
     hyper = theta(20_000, alpha=alpha, beta=2)
-    _, lam = collapsed.draw_units(resolve(cs.PG()), units(y, 3.0), hyper, seed, 1)
+    _, lam = draw_units(resolve(cs.PG()), units(y, 3.0), hyper, seed, 1)
     for count, draws in zip(y, lam.T, strict=True):
         assert stats.kstest(5 * draws, stats.gamma(count + alpha).cdf).pvalue > 1e-3

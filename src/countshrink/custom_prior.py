@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from countshrink.custom_samplers.grid_kernels import NODES
+from countshrink.custom_samplers.units.grid_kernels import NODES
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.hyperpriors import Hyperprior, as_hyperprior
+from countshrink.models.hyperpriors import Hyperprior
 from countshrink.models.normaliser import with_node_axis
 from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops
-from countshrink.models.prior import GLOBALS, Params, Prior
+from countshrink.models.prior import GLOBALS, Params, Prior, as_hyperprior
 from countshrink.models.registry import PRIORS
 
 # The normaliser's nodes are 0.04 apart near zero and reach 1e9 either way.

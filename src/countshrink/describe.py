@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 import html
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from countshrink import masking
-from countshrink.checks.convergence import scalar_draws
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
-    from countshrink.model import Model
+from countshrink.checks.convergence import scalar_draws, verdict
+from countshrink.decisions import masking
+from countshrink.input import Counts
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.prior import Prior
+from countshrink.result import Result
 
 _MOST_ROWS = 16
 
 
-def _data_line(model: Model) -> str:
-    counts, data = model.counts, model.counts.observations
+def _data_line(counts: Counts, prior: Prior) -> str:
+    data = counts.observations
     asides = [
         (f"{data.censored.sum():,} censored", data.censored.any()),
         (f"listed from a count of {data.truncated}", data.truncated),
@@ -28,29 +27,29 @@ def _data_line(model: Model) -> str:
     against = "against" if counts.expected else "per"
     return (
         f"{counts.count_name} {against} {counts.exposure_name} in {len(data):,} units"
-        f"{f' ({aside})' if aside else ''}, under the {model.prior.name.upper()} prior."
+        f"{f' ({aside})' if aside else ''}, under the {prior.name.upper()} prior."
     )
 
 
-def describe_model(model: Model) -> str:
+def describe_model(counts: Counts, hierarchy: Hierarchy) -> str:
     """The data, the prior and each hyperprior."""
-    lines = [f"Model of {_data_line(model)}"]
-    if model.counts.covariates:
-        lines.append(f"Covariates: {', '.join(model.counts.covariates)}.")
-    if model.prior.generative:
-        for name, value in model.hierarchy.hyper.items():
+    lines = [f"Model of {_data_line(counts, hierarchy.prior)}"]
+    if counts.covariates:
+        lines.append(f"Covariates: {', '.join(counts.covariates)}.")
+    if hierarchy.prior.generative:
+        for name, value in hierarchy.hyper.items():
             lines.append(f"  {name} {'=' if isinstance(value, float) else '~'} {value}")
     return "\n".join(lines)
 
 
-def describe_fit(fit: Fit, mask_below: int | None = None, seed: bool = True) -> str:
+def describe_fit(result: Result, mask_below: int | None = None, seed: bool = True) -> str:
     """The data, the hyperparameters, the baseline and the verdict, as far as masking allows."""
-    settings, withheld = fit.settings, masking.exposes(fit, mask_below)
-    draws = {} if withheld else scalar_draws(fit)
-    lines = [f"Fit of {_data_line(fit.model)}"]
-    if fit.sampler != "exact":
+    settings, withheld = result.settings, masking.exposes(result, mask_below)
+    draws = {} if withheld else scalar_draws(result)
+    lines = [f"Fit of {_data_line(result.counts, result.prior)}"]
+    if result.settings.sampler != "exact":
         lines.append(
-            f"Sampler: {fit.sampler}, {settings.chains} x {settings.draws:,} draws"
+            f"Sampler: {result.settings.sampler}, {settings.chains} x {settings.draws:,} draws"
             + (f", seed {settings.seed}." if seed else ".")
         )
     if draws:
@@ -64,8 +63,8 @@ def describe_fit(fit: Fit, mask_below: int | None = None, seed: bool = True) -> 
             lines.append(f"  and {len(draws) - _MOST_ROWS} more")
     if withheld:
         lines.append("The parameters are withheld, since they would give masked counts away.")
-    baseline = masking.baseline_text(fit, mask_below)
-    return "\n".join([*lines, f"Baseline: {baseline}.", fit.verdict])
+    baseline = masking.baseline_text(result, mask_below)
+    return "\n".join([*lines, f"Baseline: {baseline}.", verdict(result).text])
 
 
 def as_html(text: str) -> str:

@@ -5,34 +5,38 @@ from __future__ import annotations
 import inspect
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from countshrink.custom_samplers.threads import available_cores, workers
+from countshrink.arguments import whole
+from countshrink.custom_samplers.interface import Settings
+from countshrink.custom_samplers.numerics.threads import available_cores, workers
+from countshrink.custom_samplers.progress import progress_bar
+from countshrink.decisions.table import TableKeywords
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.fit import Fit
 from countshrink.input import prepare
 from countshrink.input.align import aligned
 from countshrink.input.names import find
 from countshrink.input.read import as_frame
-from countshrink.model import Model
-from countshrink.sampling import Settings, advice, progress_bar, sample, whole
+from countshrink.model import Model, fit_silently
+from countshrink.sampling import advice, checked_settings
 
 _FOR_MODEL = {*inspect.signature(prepare).parameters, "prior", "hyperpriors"}
 
 
-class GroupFits(dict[Any, Fit]):
+class GroupFits(dict[Any, Fit[Model]]):
     """Fits by group. Each group has its own population, baseline and false-discovery list."""
 
-    def __init__(self, fits: dict[Any, Fit], by: list[str], rows: list[np.ndarray]) -> None:
+    def __init__(self, fits: dict[Any, Fit[Model]], by: list[str], rows: list[np.ndarray]) -> None:
         super().__init__(fits)
         self._by, self._rows = by, rows
 
-    def _stack(self, method: str, options: dict[str, Any]) -> pd.DataFrame:
+    def _stack(self, method: str, options: Mapping[str, Any]) -> pd.DataFrame:
         tables = []
         for (key, fit), rows in zip(self.items(), self._rows, strict=True):
             table = getattr(fit, method)(**options)
@@ -47,7 +51,7 @@ class GroupFits(dict[Any, Fit]):
             )
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
-    def table(self, **options: Any) -> pd.DataFrame:
+    def table(self, **options: Unpack[TableKeywords]) -> pd.DataFrame:
         """Every group's :meth:`Fit.table`, in the order of the input."""
         return self._stack("table", options)
 
@@ -55,13 +59,13 @@ class GroupFits(dict[Any, Fit]):
         """Every group's :meth:`Fit.hotspots`."""
         return self._stack("hotspots", {"fdr": fdr, "threshold": threshold, **options})
 
-    def signals(self, **options: Any) -> pd.DataFrame:
+    def signals(self, **options: Unpack[TableKeywords]) -> pd.DataFrame:
         """Every group's :meth:`Fit.signals`, ranked together."""
         return self._stack("signals", options).sort_values("eb05", ascending=False, kind="stable")
 
 
 def _fit(model: Model, settings: Settings, cores: int, options: dict[str, Any]) -> Fit:
-    fit = sample(model, settings, cores, False, options)
+    fit = fit_silently(model, settings, cores=cores, options=options)
     fit.table()  # Most of the remaining work, done while in parallel.
     return fit
 
@@ -114,7 +118,8 @@ def fit_groups(
             warnings.warn(f"In group {key}: {warning.message}", warning.category, stacklevel=2)
         name = zlib.crc32(" / ".join(map(str, key if len(by) > 1 else [key])).encode())
         rng = np.random.default_rng([whole("random_seed", seed, 0), name])
-        settings.append(Settings.checked(models[-1], sampler, draws, tune, chains, rng, baseline))
+        prior = models[-1].prior
+        settings.append(checked_settings(prior, sampler, draws, tune, chains, rng, baseline))
     # PyMC's samplers run their own processes, and are not safe to start from several threads.
     threads = 1 if sampler in ("gibbs", "nuts") else min(cores, len(models))
     work = (
@@ -134,6 +139,6 @@ def fit_groups(
             fits.append(fit)
             progress("Fitting groups", len(fits) / len(models))
     for key, fit in zip(rows, fits, strict=True):
-        for message in advice(fit):
+        for message in advice(fit.result):
             warnings.warn(f"In group {key}: {message}", CountshrinkWarning, stacklevel=2)
     return GroupFits(dict(zip(rows, fits, strict=True)), by, list(rows.values()))

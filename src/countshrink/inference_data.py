@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import time
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 
-from countshrink import __version__, memory
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink import memory
+from countshrink._version import __version__
+from countshrink.custom_samplers.interface import Stream
+from countshrink.input import Counts
+from countshrink.result import Result
 
 _DIMENSION = {"coef": "covariate", "lam": "unit", "log_u": "unit", "rate": "unit", "y": "unit"}
 
 
-def dataset(fit: Fit, draws: dict[str, np.ndarray], units: Any = slice(None)) -> Any:
+def dataset(result: Result, draws: dict[str, np.ndarray], units: Any = slice(None)) -> Any:
     """Arrays shaped (chain, draw, ...), with their dimensions named and labelled."""
     import xarray as xr
 
@@ -24,54 +27,85 @@ def dataset(fit: Fit, draws: dict[str, np.ndarray], units: Any = slice(None)) ->
         for name, values in draws.items()
         if values.size
     }
-    result, counts = xr.Dataset(variables), fit.model.counts
-    labels = {name: np.arange(size) for name, size in result.sizes.items()}
-    if "unit" in labels:
-        labels["unit"] = counts.units[units]
-    if "covariate" in labels:
-        labels["covariate"] = np.array(counts.covariates, dtype=object)
-    return result.assign_coords(labels)
+    group = xr.Dataset(variables)
+    numbered = group.assign_coords({name: np.arange(size) for name, size in group.sizes.items()})
+    return labelled(result.counts, numbered, units)
 
 
-def log_likelihood_group(fit: Fit, rows: Any, chains: int) -> Any:
+def labelled(counts: Counts, group: Any, units: Any = slice(None)) -> Any:
+    """A data set with the names of its units and covariates."""
+    labels = {"unit": counts.units[units], "covariate": np.array(counts.covariates, dtype=object)}
+    return group.assign_coords({name: labels[name] for name in labels if name in group.dims})
+
+
+def log_likelihood_group(result: Result, rows: Any, chains: int) -> Any:
     """The integrated pointwise log likelihood at these draws."""
-    values = fit._posterior.log_likelihood(fit._posterior.data, rows)
+    values = result.posterior.log_likelihood(result.data, rows)
     # ArviZ cannot fit a tail to a constant. Noise far below the quadrature's error gives it one.
     flat = np.ptp(values, axis=0) < 1e-9
     values[:, flat] += 1e-10 * np.random.default_rng(0).standard_normal((len(values), 1))
-    return dataset(fit, {"y": values.reshape(chains, -1, values.shape[1])})
+    return dataset(result, {"y": values.reshape(chains, -1, values.shape[1])})
 
 
-def keeps_units(fit: Fit) -> bool:
+def keeps_units(result: Result) -> bool:
     """Whether ``fit.idata`` holds every unit's draws."""
-    if "posterior" in fit._groups:
-        return "lam" in fit._groups["posterior"]
-    return fit._posterior.size * len(fit._posterior.data) <= memory.MOST_UNIT_DRAWS
+    if "posterior" in result.draws.groups:
+        return "lam" in result.draws.groups["posterior"]
+    return result.posterior.size * len(result.data) <= memory.MOST_UNIT_DRAWS
 
 
-def posterior_group(fit: Fit) -> Any:
+def _draw_posterior(result: Result) -> Any:
     """The hyperparameters' draws, and the units' where they are kept."""
-    posterior, start, draws = fit._posterior, time.perf_counter(), dict(fit.hyper)
-    if keeps_units(fit):
-        units = posterior.draw(posterior.data, slice(None), fit.settings.stream(1))
+    posterior, start, draws = result.posterior, time.perf_counter(), dict(result.draws.hyper)
+    if keeps_units(result):
+        units = posterior.draw(posterior.data, slice(None), result.settings.stream(Stream.UNITS))
         draws |= {name: values.reshape(*posterior.shape, -1) for name, values in units.items()}
-    seconds = fit._seconds + time.perf_counter() - start
-    return dataset(fit, draws).assign_attrs(
-        inference_library="countshrink",
-        inference_library_version=__version__,
+    library = result.draws.library
+    seconds = result.draws.seconds + time.perf_counter() - start
+    return dataset(result, draws).assign_attrs(
+        inference_library=library,
+        inference_library_version=__version__ if library == "countshrink" else version(library),
         sampling_time=seconds,
     )
 
 
-def add_other_groups(fit: Fit, groups: dict[str, Any]) -> None:
-    """Add whichever are missing of the statistics, the counts and the log likelihood."""
+def posterior_group(result: Result) -> Any:
+    """The group ``posterior``, made on first use."""
+    if "posterior" not in result.draws.groups:
+        result.draws.groups["posterior"] = _draw_posterior(result)
+    return result.draws.groups["posterior"]
+
+
+def unit_draws(result: Result, units: Sequence[Any] | None = None) -> Iterator[Any]:
+    """See :meth:`countshrink.Fit.unit_draws`."""
+    posterior, every = result.posterior, slice(None)
+    units = [units] if isinstance(units, str) else units
+    places = np.arange(len(result.data)) if units is None else result.locate(units)
+    kept = posterior_group(result) if keeps_units(result) else None
+    for span in result.chunks(len(places)):
+        some, shape = places[span], (*posterior.shape, -1)
+        data = result.data[some]
+        if kept is None:
+            stream = result.settings.stream(Stream.UNITS_IN_CHUNKS, int(some[0]))
+            lam = posterior.draw(data, every, stream)["lam"].reshape(shape)
+        else:
+            lam = kept["lam"].values[..., some]
+        rate = lam * posterior.factor(data, every).reshape(shape)
+        yield dataset(result, {"lam": lam, "rate": rate}, some)
+
+
+def all_groups(result: Result) -> dict[str, Any]:
+    """The groups of ``fit.idata``, with whichever were missing added."""
     import xarray as xr
 
-    if "sample_stats" not in groups and fit._chains.stats:
-        groups["sample_stats"] = dataset(fit, fit._chains.stats)
+    groups = result.draws.groups
+    posterior_group(result)
+    if "sample_stats" not in groups and result.draws.stats:
+        groups["sample_stats"] = dataset(result, result.draws.stats)
     if "observed_data" not in groups:
-        y, units = fit._posterior.data.recorded, fit.model.counts.units
+        y, units = result.data.recorded, result.counts.units
         groups["observed_data"] = xr.Dataset({"y": ("unit", y)}, {"unit": units})
     # With this in place, ArviZ's own loo and compare use the integrated likelihood.
-    if "log_likelihood" not in groups and keeps_units(fit) and fit.model.prior.generative:
-        groups["log_likelihood"] = log_likelihood_group(fit, slice(None), fit.settings.chains)
+    if "log_likelihood" not in groups and keeps_units(result) and result.prior.generative:
+        groups["log_likelihood"] = log_likelihood_group(result, slice(None), result.settings.chains)
+    return groups

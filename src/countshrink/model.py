@@ -3,9 +3,15 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+from countshrink import describe, sampling
+from countshrink.arguments import keywords_for
+from countshrink.custom_samplers.interface import Settings
 from countshrink.errors import CountshrinkWarning
+from countshrink.fit import Fit
 from countshrink.input import Counts, from_arrays, prepare
 from countshrink.models.hierarchy import Hierarchy, resolve
 from countshrink.models.prior import Prior
@@ -13,8 +19,6 @@ from countshrink.models.registry import DEFAULT, get_prior
 
 if TYPE_CHECKING:
     import pymc as pm
-
-    from countshrink.fit import Fit
 
 
 class Model:
@@ -37,10 +41,24 @@ class Model:
         *,
         prior: str | Prior = DEFAULT,
         hyperpriors: str = "default",
-        **options: Any,
+        exposure: Any = None,
+        expected: Any = None,
+        offset: Any = None,
+        id: Any = None,
+        categorical: str | Sequence[str] = (),
+        suppressed: str | tuple[float, float] | None = None,
+        truncated: int = 0,
+        fractional: str | None = None,
+        missing: Any = (),
+        sum_repeats: bool = False,
+        skip_zero_exposure: bool = False,
+        decimal: str | None = None,
+        separator: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
     ) -> None:
         prior = get_prior(prior)
-        self._settle(prepare(formula, data, **options), prior, hyperpriors)
+        self._settle(prepare(formula, data, **keywords_for(prepare, locals())), prior, hyperpriors)
 
     def _settle(self, counts: Counts, prior: Prior, hyperpriors: str) -> None:
         self.counts, self.hyperpriors = counts, hyperpriors
@@ -55,10 +73,19 @@ class Model:
         *,
         prior: str | Prior = DEFAULT,
         hyperpriors: str = "default",
-        **options: Any,
+        expected: Any = None,
+        offset: Any = None,
+        id: Any = None,
+        covariates: Sequence[str] | None = None,
+        suppressed: str | tuple[float, float] | None = None,
+        truncated: int = 0,
+        fractional: str | None = None,
+        missing: Any = (),
+        sum_repeats: bool = False,
+        skip_zero_exposure: bool = False,
     ) -> Model:
         """A model of counts ``y``. ``X`` has a row per unit and no intercept."""
-        counts = from_arrays(y, exposure, X, **options)
+        counts = from_arrays(y, exposure, X, **keywords_for(from_arrays, locals()))
         return cls.from_counts(counts, prior=prior, hyperpriors=hyperpriors)
 
     @classmethod
@@ -81,7 +108,7 @@ class Model:
         With ``integrated``, each unit's ``log_u`` and ``lam`` are integrated out.
         """
         self.prior.require_generative("A PyMC model")
-        from countshrink.models.builder import build
+        from countshrink.models.pymc.builder import build
 
         return build(
             self.hierarchy,
@@ -102,29 +129,54 @@ class Model:
         random_seed: Any = None,
         progressbar: bool = False,
         baseline: str | float | None = None,
+        sweeps: int | None = None,
+        extra_moves: bool | None = None,
+        nuts_sampler: str | None = None,
+        target_accept: float | None = None,
         **options: Any,
-    ) -> Fit:
+    ) -> Fit[Model]:
         """Sample the posterior with ``"collapsed"``, ``"gibbs"`` or ``"nuts"``.
 
         ``"auto"`` takes the best that the prior has. Each sampler chooses its own ``tune`` unless
         told. Relative risks are relative to ``baseline``: ``"typical"``, ``"pooled"`` or a rate.
-        It is a typical unit by default, or 1 for expected counts with no covariates. Other
-        ``options`` go to Gibbs or NUTS.
-        """
-        from countshrink.sampling import Settings, advice, sample
+        It is a typical unit by default, or 1 for expected counts with no covariates.
 
-        settings = Settings.checked(self, sampler, draws, tune, chains, random_seed, baseline)
-        fit = sample(self, settings, cores, progressbar, options)
-        for message in advice(fit):
+        ``sweeps`` and ``extra_moves`` are for Gibbs, and ``nuts_sampler`` and ``target_accept``
+        for NUTS. Under those two, other ``options`` go to ``pm.sample`` or to nutpie.
+        """
+        named = {
+            "sweeps": sweeps,
+            "extra_moves": extra_moves,
+            "nuts_sampler": nuts_sampler,
+            "target_accept": target_accept,
+        }
+        options |= {name: value for name, value in named.items() if value is not None}
+        settings = sampling.checked_settings(
+            self.prior, sampler, draws, tune, chains, random_seed, baseline
+        )
+        fit = fit_silently(self, settings, cores=cores, progressbar=progressbar, options=options)
+        for message in sampling.advice(fit.result):
             warnings.warn(message, CountshrinkWarning, stacklevel=2)
         return fit
 
     def __repr__(self) -> str:
-        from countshrink.describe import describe_model
-
-        return describe_model(self)
+        return describe.describe_model(self.counts, self.hierarchy)
 
     def _repr_html_(self) -> str:
-        from countshrink.describe import as_html
+        return describe.as_html(repr(self))
 
-        return as_html(repr(self))
+
+def fit_silently(model: Model, settings: Settings, **running: Any) -> Fit[Model]:
+    """A fit with no verdict and no cautions. ``running`` is as in ``sampling.sample``."""
+    parts = model.counts, model.hierarchy, model.hyperpriors
+    return Fit(model, sampling.sample(*parts, settings, **running))
+
+
+def load(path: str | PathLike[str], *, prior: Prior | None = None) -> Fit[Model]:
+    """Open a fit kept by :meth:`Fit.save`. A fit under your own prior needs that ``prior``."""
+    from countshrink.storage import read
+
+    result = read(path, prior)
+    model = Model.from_counts(result.counts, prior=result.prior, hyperpriors=result.hyperpriors)
+    model.hierarchy = result.hierarchy
+    return Fit(model, result)

@@ -1,7 +1,7 @@
 """Save and load a fit: NetCDF with ArviZ's groups and one of our own, and no pickle.
 
 docs/decisions.md describes the format. A change to it needs a new ``FORMAT_VERSION``, a migration
-in :func:`load`, and a saved file in ``tests/saved``.
+in :func:`read`, and a saved file in ``tests/saved``.
 """
 
 from __future__ import annotations
@@ -18,19 +18,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from countshrink import __version__, _compat, inference_data
-from countshrink.custom_samplers.marginal import take
+from countshrink import inference_data
+from countshrink._version import __version__
+from countshrink.custom_samplers.interface import Draws, Settings
+from countshrink.custom_samplers.units.marginal import take
 from countshrink.errors import InputError
-from countshrink.fit import Fit
 from countshrink.input import Counts
 from countshrink.input.messages import warn
-from countshrink.model import Model
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.hyperpriors import Hyperprior
 from countshrink.models.prior import GLOBALS, Prior
 from countshrink.models.registry import PRIORS
 from countshrink.output import atomic
-from countshrink.sampling import Settings
+from countshrink.result import Result
 
 FORMAT_VERSION = 2
 _GROUP = "countshrink"
@@ -85,9 +85,9 @@ def _digests(path: Path) -> dict[str, str]:
     return digests
 
 
-def _fingerprint(fit: Fit) -> list[float]:
+def _fingerprint(result: Result) -> list[float]:
     """The prior's components at fixed places, under five of the fit's draws."""
-    hierarchy, posterior = fit.model.hierarchy, fit._posterior
+    hierarchy, posterior = result.hierarchy, result.posterior
     theta = take(posterior.theta, posterior.spread_rows(5))
     params = {name: values[:, None] for name, values in hierarchy.local_params(theta).items()}
     with np.errstate(all="ignore"):
@@ -99,21 +99,23 @@ def _fingerprint(fit: Fit) -> list[float]:
     return np.fmax([np.broadcast_to(part, shape) for part in parts], -1e6).ravel().tolist()
 
 
-def _own_group(fit: Fit) -> xr.Dataset:
-    counts, hierarchy = fit.model.counts, fit.model.hierarchy
+def _own_group(result: Result) -> xr.Dataset:
+    counts, hierarchy = result.counts, result.hierarchy
     built_in = PRIORS.get(hierarchy.prior.name) is type(hierarchy.prior)
     record = {
-        "settings": asdict(fit.settings),
-        "problems": fit._chains.problems,
-        "hyperpriors": fit.model.hyperpriors,
+        "settings": asdict(result.settings),
+        "problems": result.draws.problems,
+        "hyperpriors": result.hyperpriors,
         "prior": {
             "name": hierarchy.prior.name,
             "built_in": built_in,
-            "fingerprint": _fingerprint(fit) if hierarchy.prior.generative and not built_in else [],
+            "fingerprint": _fingerprint(result)
+            if hierarchy.prior.generative and not built_in
+            else [],
             "settings": _encode(hierarchy.prior.settings),
         },
         # As settled, so that a later change of the defaults leaves a saved fit alone.
-        "hierarchy": {"hyper": _encode(hierarchy.hyper), "unit": hierarchy.unit}
+        "hierarchy": {"hyper": _encode(hierarchy.hyper), "unit": hierarchy.reference_rate}
         | {name: getattr(hierarchy, name).tolist() for name in _HIERARCHY_ARRAYS},
         "counts": {name: getattr(counts, name) for name in _COUNT_FIELDS},
         "ids": [[name, str(column.dtype), column.tolist()] for name, column in counts.ids.items()],
@@ -131,12 +133,12 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group.drop_attrs(deep=False).assign_attrs(kept).drop_encoding()
 
 
-def save(fit: Fit, path: str | PathLike[str]) -> None:
-    """See :meth:`countshrink.Fit.save`."""
+def save(result: Result, groups: dict[str, Any], path: str | PathLike[str]) -> None:
+    """See :meth:`countshrink.Fit.save`. ``groups`` are those of ``fit.idata``, as it now is."""
     import h5netcdf
 
-    groups = {name: _storable(group) for name, group in _compat.groups_of(fit.idata).items()}
-    groups[_GROUP] = _own_group(fit)
+    groups = {name: _storable(group) for name, group in groups.items()}
+    groups[_GROUP] = _own_group(result)
     groups[_GROUP].attrs.update(format_version=FORMAT_VERSION, written_by=__version__)
     with atomic(path) as temporary:
         for index, (name, group) in enumerate(groups.items()):
@@ -226,21 +228,21 @@ def _another_density(path: Path, name: str) -> InputError:
     )
 
 
-def _check_format_1(fit: Fit, path: Path, built_in: bool) -> None:
+def _check_format_1(result: Result, path: Path, built_in: bool) -> None:
     """Format 1 has no digest of the log likelihood and no fingerprint, so compute it again."""
-    if "log_likelihood" not in fit._groups:
+    if "log_likelihood" not in result.draws.groups:
         return
-    stored = fit._groups["log_likelihood"]
-    fresh = inference_data.log_likelihood_group(fit, slice(None), fit.settings.chains)
+    stored = result.draws.groups["log_likelihood"]
+    fresh = inference_data.log_likelihood_group(result, slice(None), result.settings.chains)
     agrees = np.zeros(1, bool)
     if "y" in stored and stored["y"].shape == fresh["y"].shape:
         agrees = np.isclose(stored["y"].values, fresh["y"].values, rtol=1e-6, atol=1e-6)
     if agrees.all():
         return
     # Under Gibbs, the file may hold PyMC's conditional likelihood.
-    if not built_in and agrees.mean() < 0.5 and fit.sampler != "gibbs":
-        raise _another_density(path, fit.model.prior.name)
-    fit._groups["log_likelihood"] = fresh
+    if not built_in and agrees.mean() < 0.5 and result.settings.sampler != "gibbs":
+        raise _another_density(path, result.prior.name)
+    result.draws.groups["log_likelihood"] = fresh
     other = "" if built_in else ", or is of another prior than the one that you passed"
     warn(
         f"The log likelihood in {path} is damaged, or is not the integrated one{other}. "
@@ -248,8 +250,8 @@ def _check_format_1(fit: Fit, path: Path, built_in: bool) -> None:
     )
 
 
-def load(path: str | PathLike[str], *, prior: Prior | None = None) -> Fit:
-    """Open a fit kept by :meth:`Fit.save`. A fit under your own prior needs that ``prior``."""
+def read(path: str | PathLike[str], prior: Prior | None) -> Result:
+    """See :func:`countshrink.load`."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
@@ -259,16 +261,15 @@ def load(path: str | PathLike[str], *, prior: Prior | None = None) -> Fit:
     saved, prior = record["hierarchy"], _prior(record["prior"], prior, path)
     if prior.generative and set(saved["hyper"]) - set(GLOBALS) != set(prior.defaults):
         raise _another_density(path, prior.name)
-    model = Model.from_counts(_counts(own, record), prior=prior, hyperpriors=record["hyperpriors"])
     arrays = {name: np.array(saved[name], dtype=float) for name in _HIERARCHY_ARRAYS}
-    model.hierarchy = Hierarchy(prior, _decode(saved["hyper"]), unit=saved["unit"], **arrays)
-    fit = Fit._from_groups(
-        model, Settings(**record["settings"]), groups, problems=record["problems"]
-    )
+    hierarchy = Hierarchy(prior, _decode(saved["hyper"]), reference_rate=saved["unit"], **arrays)
+    draws = replace(Draws.from_groups(hierarchy, groups), problems=record["problems"])
+    settings = Settings(**record["settings"])
+    result = Result(_counts(own, record), hierarchy, record["hyperpriors"], settings, draws)
     if version == 1:
-        _check_format_1(fit, path, record["prior"]["built_in"])
+        _check_format_1(result, path, record["prior"]["built_in"])
     elif then := record["prior"]["fingerprint"]:
-        now = _fingerprint(fit)
+        now = _fingerprint(result)
         if len(now) != len(then) or not np.allclose(now, then, rtol=1e-6, atol=1e-4):
             raise _another_density(path, prior.name)
-    return fit
+    return result

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from countshrink.checks.crowding import Group, crowding, crowding_limit, find_groups
+from countshrink.custom_samplers.interface import Stream
 from countshrink.models.igeh import IGEH
 from countshrink.models.observations import LARGEST_COUNT, Array, Observations
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.result import Result
 
 NO_EVENTS = (
     "No unit is known to have had an event, so the prior decides the scale of the rates. "
@@ -34,18 +33,18 @@ class _Replicates(NamedTuple):
     counts: Array
 
 
-def _replicate(fit: Fit, rng: np.random.Generator) -> _Replicates:
-    posterior, data = fit._posterior, fit.model.counts.observations
+def _replicate(result: Result, rng: np.random.Generator) -> _Replicates:
+    posterior, data = result.posterior, result.data
     if len(data) > _MOST_UNITS:
         data = data[rng.choice(len(data), _MOST_UNITS, replace=False)]
-    large_tail = "w" in fit.hyper and fit.hyper["w"].mean() > _LARGE_TAIL
+    large_tail = "w" in result.draws.hyper and result.draws.hyper["w"].mean() > _LARGE_TAIL
     rows = posterior.spread_rows(_MORE_REPLICATES if large_tail else _REPLICATES)
-    eta = data.exposure * posterior.factor(data, rows)
+    eta = posterior.eta(data, rows)
     lam = posterior.draw_population(data, rows, rng)
     return _Replicates(data, eta, rng.poisson(np.minimum(lam * eta, LARGEST_COUNT)).astype(float))
 
 
-def _cannot_shrink(fit: Fit, made: _Replicates, rng: np.random.Generator) -> str | None:
+def _cannot_shrink(result: Result, made: _Replicates, rng: np.random.Generator) -> str | None:
     """Compare the spread of the middle 60% of raw rates with that of replicates."""
     exact = ~made.data.censored
     if exact.sum() < _ENOUGH_UNITS or made.data.truncated:
@@ -59,7 +58,7 @@ def _cannot_shrink(fit: Fit, made: _Replicates, rng: np.random.Generator) -> str
     ratio = spread(made.counts[:, exact]) / spread(made.data.lower[exact])
     if np.mean(ratio > 1) < 0.99 or np.median(ratio) < _TOO_WIDE:
         return None
-    name = fit.model.prior.name
+    name = result.prior.name
     advice = "the default hyperpriors" if name == "igeh" else "the default prior, igeh"
     return (
         f"The {name} prior cannot shrink these data: its units spread {np.median(ratio):.1f} times "
@@ -76,14 +75,14 @@ def _pit(made: _Replicates, rng: np.random.Generator) -> Array:
     return (below + rng.random(len(data)) * (not_above - below + 1)) / (listed.sum(0) + 1)
 
 
-def _in_groups(fit: Fit, groups: list[Group]) -> str:
+def _in_groups(result: Result, groups: list[Group]) -> str:
     largest = max(groups, key=lambda group: group.share)
     others = [
         f"{group.share:.0%} at {float(f'{np.exp(group.log_rate - largest.log_rate):.2g}'):,g} times"
         for group in groups
         if group is not largest
     ]
-    given = bool(fit.model.counts.covariates)
+    given = bool(result.counts.covariates)
     return (
         f"The rates fall in {len(groups)} groups{' that the covariates do not explain' * given}: "
         f"about {largest.share:.0%} of the units at one rate, and {' and '.join(others)} that "
@@ -93,7 +92,7 @@ def _in_groups(fit: Fit, groups: list[Group]) -> str:
     )
 
 
-def _misfit(fit: Fit, made: _Replicates, rng: np.random.Generator) -> str | None:
+def _misfit(result: Result, made: _Replicates, rng: np.random.Generator) -> str | None:
     """A quick form of one of :meth:`Fit.check`'s tests, and what lies behind a failure."""
     data = made.data
     if crowding(_pit(made, rng)) < crowding_limit(len(data)):
@@ -103,7 +102,7 @@ def _misfit(fit: Fit, made: _Replicates, rng: np.random.Generator) -> str | None
     spread = data.lower + width * rng.random(len(data))
     groups = find_groups(np.log(spread) - np.log(made.eta).mean(0))
     if len(groups) > 1:
-        return _in_groups(fit, groups)
+        return _in_groups(result, groups)
     return (
         "Counts simulated from the fitted population differ from the data, so read the intervals "
         "and flags with care. The report and fit.check() show how. Something that the model lacks "
@@ -111,18 +110,18 @@ def _misfit(fit: Fit, made: _Replicates, rng: np.random.Generator) -> str | None
     )
 
 
-def cautions(fit: Fit) -> list[str]:
-    """Each caution that applies."""
-    model, data = fit.model, fit.model.counts.observations
+def cautions(result: Result, masked: bool = False) -> list[str]:
+    """Each caution that applies. That no unit has an event is not for a ``masked`` output."""
+    data, exact = result.data, result.settings.sampler == "exact"
     if not data.lower.any():
-        return [NO_EVENTS]
-    if fit.sampler == "exact" or len(data) < _ENOUGH_UNITS or fit._posterior.size < _REPLICATES:
+        return [] if masked else [NO_EVENTS]
+    if exact or len(data) < _ENOUGH_UNITS or result.posterior.size < _REPLICATES:
         return []
-    rng = np.random.default_rng(fit.settings.stream(6))
-    made, igeh = _replicate(fit, rng), isinstance(model.prior, IGEH)
+    rng = result.settings.rng(Stream.CAUTIONS)
+    made, igeh = _replicate(result, rng), isinstance(result.prior, IGEH)
     # The default can be as narrow as any data. Where it is too wide, their shape is the cause.
-    default = igeh and model.hyperpriors == "default" and not model.prior.settings
-    message = None if default else _cannot_shrink(fit, made, rng)
+    default = igeh and result.hyperpriors == "default" and not result.prior.settings
+    message = None if default else _cannot_shrink(result, made, rng)
     if igeh and not message:
-        message = _misfit(fit, made, rng)
+        message = _misfit(result, made, rng)
     return [message] if message else []

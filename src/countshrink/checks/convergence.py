@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from countshrink.custom_prior import ROUGH
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.inference_data import posterior_group
+from countshrink.result import Result
 
 MOST_RHAT = 1.01
 LEAST_ESS = 400
@@ -18,28 +17,35 @@ LEAST_ESS = 400
 _UNITS = 60
 
 
-def scalar_draws(fit: Fit) -> dict[str, np.ndarray]:
+class Verdict(NamedTuple):
+    """Whether the fit can be trusted, and one line that says so or says what to do."""
+
+    converged: bool
+    text: str
+
+
+def scalar_draws(result: Result) -> dict[str, np.ndarray]:
     """The draws of each hyperparameter and coefficient."""
-    hyper = fit.hyper
+    hyper = result.draws.hyper
     draws = {name: values for name, values in hyper.items() if values.ndim == 2}
-    labels = fit.model.counts.covariates
+    labels = result.counts.covariates
     return draws | {f"coef[{label}]": hyper["coef"][..., k] for k, label in enumerate(labels)}
 
 
-def _unit_draws(fit: Fit) -> dict[str, np.ndarray]:
+def _unit_draws(result: Result) -> dict[str, np.ndarray]:
     """The most extreme units by count, exposure, raw rate and covariates, and a spread of others.
 
     The collapsed sampler draws units exactly, so they mix at least as well as the rest.
     """
-    if fit.sampler not in ("gibbs", "nuts"):
+    if result.settings.sampler not in ("gibbs", "nuts"):
         return {}
-    data, lam = fit.model.counts.observations, fit._groups["posterior"]["lam"].values
+    data, lam = result.data, posterior_group(result)["lam"].values
     keys = [data.midpoint, data.exposure, (data.midpoint + 0.5) / data.exposure]
     keys += [np.abs(data.X - data.X.mean(0)) @ (1 / data.X.std(0))] if data.X.shape[1] else []
     ends = [np.argsort(key)[part] for key in keys for part in (slice(3), slice(-5, None))]
     even = np.linspace(0, len(data) - 1, _UNITS // 2).astype(int)
     chosen = np.unique(np.concatenate([*ends, even]))
-    return {f"lam[{fit.model.counts.units[i]}]": lam[..., i] for i in chosen}
+    return {f"lam[{result.counts.units[i]}]": lam[..., i] for i in chosen}
 
 
 def diagnose(draws: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -61,48 +67,52 @@ def diagnose(draws: dict[str, np.ndarray]) -> pd.DataFrame:
     return table
 
 
-def diagnostics(fit: Fit) -> pd.DataFrame:
+def diagnostics(result: Result) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.diagnostics`."""
-    return diagnose(scalar_draws(fit) | _unit_draws(fit))
+    if result.diagnostics is None:
+        result.diagnostics = diagnose(scalar_draws(result) | _unit_draws(result))
+    return result.diagnostics.copy()
 
 
-def verdict(fit: Fit) -> tuple[bool, str]:
-    """Whether the fit can be trusted, and one line that says so or says what to do."""
-    hyper, faults = fit.model.hierarchy.hyper, list(fit._chains.problems)
+def verdict(result: Result) -> Verdict:
+    """See :attr:`countshrink.Fit.verdict`."""
+    hyper, faults = result.hierarchy.hyper, list(result.draws.problems)
     fixed = [name for name, value in hyper.items() if isinstance(value, float)]
-    nothing_free = len(fixed) == len(hyper) and not fit.model.counts.covariates
-    if fit.sampler == "exact" or (fit.sampler == "collapsed" and nothing_free):
+    nothing_free = len(fixed) == len(hyper) and not result.counts.covariates
+    if result.settings.sampler == "exact" or (
+        result.settings.sampler == "collapsed" and nothing_free
+    ):
         if faults:
-            return False, f"Not converged: {'; '.join(faults)}."
-        return True, "Converged: computed directly, with no Markov chain to diagnose."
-    table = fit.diagnostics().drop(fixed, errors="ignore")
+            return Verdict(False, f"Not converged: {'; '.join(faults)}.")
+        return Verdict(True, "Converged: computed directly, with no Markov chain to diagnose.")
+    table = diagnostics(result).drop(fixed, errors="ignore")
     if "typical_rate" in fixed:  # Then beta is a function of the others.
         table = table.drop("beta")
     ess, r_hat = table["ess_bulk"].fillna(0), table["r_hat"].fillna(np.inf)
-    if fit.settings.draws < 8:
+    if result.settings.draws < 8:
         faults.append("there are too few draws to tell")
     else:
         if r_hat.max() > MOST_RHAT:
             faults.append(f"R-hat is {r_hat.max():.3f} for {r_hat.idxmax()}, over {MOST_RHAT}")
         if ess.min() < LEAST_ESS:
             faults.append(f"bulk ESS is {ess.min():.0f} for {ess.idxmin()}, under {LEAST_ESS}")
-    divergent = int(np.sum(fit._chains.stats.get("diverging", 0)))
+    divergent = int(np.sum(result.draws.stats.get("diverging", 0)))
     if divergent:
         faults.append(f"{divergent} of the draws diverged")
     if not faults:
-        return (
+        return Verdict(
             True,
             f"Converged: R-hat at most {r_hat.max():.3f}, bulk ESS at least {ess.min():,.0f}.",
         )
-    more = fit.settings.draws * int(np.clip(np.ceil(2 * LEAST_ESS / max(ess.min(), 1)), 2, 20))
+    more = result.settings.draws * int(np.clip(np.ceil(2 * LEAST_ESS / max(ess.min(), 1)), 2, 20))
     advice = f"raise draws (--draws) to {max(more, 200)}"
     if ROUGH in faults:
         advice = "smooth it, or give each part of a mixture a place in the prior's components()"
-    elif fit.sampler != "collapsed" and fit._chains.problems:
+    elif result.settings.sampler != "collapsed" and result.draws.problems:
         advice = "use the collapsed sampler, which moves between modes"
-    elif fit.sampler != "collapsed":
+    elif result.settings.sampler != "collapsed":
         advice = f"use the collapsed sampler, or {'raise target_accept' if divergent else advice}"
-    elif fit._chains.problems:
-        fewer = "use fewer covariates, " if fit.model.counts.covariates else ""
+    elif result.draws.problems:
+        fewer = "use fewer covariates, " if result.counts.covariates else ""
         advice = f"{fewer}fix a hyperparameter{',' * bool(fewer)} or try sampler='nuts'"
-    return False, f"Not converged: {'; '.join(faults)}. To mend it, {advice}."
+    return Verdict(False, f"Not converged: {'; '.join(faults)}. To mend it, {advice}.")

@@ -7,41 +7,40 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countshrink import _compat, memory
+from countshrink.checks.convergence import diagnostics
 from countshrink.errors import InputError
 from countshrink.inference_data import dataset, log_likelihood_group
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.result import HoldsResult, Result
 
 _LEAST_DRAWS = 400
 
 
-def loo(fit: Fit) -> Any:
+def loo(result: Result) -> Any:
     """See :meth:`countshrink.Fit.loo`."""
-    fit.model.prior.require_generative("Leave-one-out cross-validation")
-    posterior, units = fit._posterior, len(fit._posterior.data)
+    result.prior.require_generative("Leave-one-out cross-validation")
+    posterior, units = result.posterior, len(result.data)
     rows = posterior.spread_rows(max(memory.MOST_UNIT_DRAWS // units, _LEAST_DRAWS))
     what = f"Cross-validating {units:,} units"
     memory.require(5 * len(rows) * units, what, "Compare priors on a random sample of the rows.")
     groups = {
-        "posterior": dataset(fit, {"alpha": posterior.theta["alpha"][rows][None]}),
-        "log_likelihood": log_likelihood_group(fit, rows, chains=1),
+        "posterior": dataset(result, {"alpha": posterior.theta["alpha"][rows][None]}),
+        "log_likelihood": log_likelihood_group(result, rows, chains=1),
     }
-    ess = fit.diagnostics()["ess_bulk"].mean()
+    ess = diagnostics(result)["ess_bulk"].mean()
     return _compat.loo(_compat.container(groups), float(np.fmin(ess / len(rows), 1.0)))
 
 
-def _require_same_data(fits: Mapping[str, Fit]) -> None:
-    (first, fit), *others = fits.items()
-    a = fit.model.counts
+def _require_same_data(results: Mapping[str, Result]) -> None:
+    (first, result), *others = results.items()
+    a = result.counts
     for name, other in others:
-        b = other.model.counts
+        b = other.counts
         pairs: list[Any] = [(a.observations.lower, b.observations.lower), (a.units, b.units)]
         pairs += [(a.observations.upper, b.observations.upper), (a.truncated, b.truncated)]
         if not all(np.array_equal(*pair) for pair in pairs):
@@ -51,21 +50,22 @@ def _require_same_data(fits: Mapping[str, Fit]) -> None:
             )
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def compare(fits: Mapping[str, HoldsResult]) -> pd.DataFrame:
     """Rank fits of the same counts by their leave-one-out score, best first.
 
     The columns are ``elpd`` and its ``se``, the shortfall ``elpd_diff`` from the best and its
     ``dse``, the effective number of parameters ``p``, and how many units' scores are
     ``unreliable`` (Pareto k above 0.7). They are the same on any ArviZ.
     """
-    if not isinstance(fits, Mapping) or not all(hasattr(fit, "loo") for fit in fits.values()):
+    if not isinstance(fits, Mapping) or not all(hasattr(fit, "result") for fit in fits.values()):
         raise InputError("compare takes fits by name, such as {'eh': fit_a, 'pg': fit_b}.")
     if not fits:
         raise InputError("There are no fits to compare.")
-    _require_same_data(fits)
+    results = {name: fit.result for name, fit in fits.items()}
+    _require_same_data(results)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # It has a column.
-        parts = {name: _compat.loo_parts(fit.loo()) for name, fit in fits.items()}
+        parts = {name: _compat.loo_parts(loo(result)) for name, result in results.items()}
     best = max(parts.values(), key=lambda part: part["elpd"])
     rows = {
         name: {

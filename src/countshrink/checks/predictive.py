@@ -7,21 +7,20 @@ reproduce the unit's count under any prior.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countshrink import memory
+from countshrink.arguments import whole
 from countshrink.checks.crowding import crowding
-from countshrink.custom_samplers.marginal import at_least
-from countshrink.decisions.forecast import per_unit
+from countshrink.custom_samplers.interface import Stream
+from countshrink.custom_samplers.units.marginal import at_least
+from countshrink.input.align import per_unit
 from countshrink.models.observations import LARGEST_COUNT, Array, Observations
-from countshrink.posterior import Posterior
-from countshrink.sampling import whole
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.posterior.base import Posterior
+from countshrink.result import Result
 
 LEAST_P_VALUE = 0.01
 _LONGEST_ROOTOGRAM = 60
@@ -65,7 +64,7 @@ def _within(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Ar
 
 
 def _replicate(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
-    eta = data.exposure * posterior.factor(data, rows)
+    eta = posterior.eta(data, rows)
     counts, short = np.full(eta.shape, -1.0), np.arange(len(data))
     # A truncated table lists only units that pass, so redraw the rate as well as the count.
     for _ in range(50):
@@ -79,20 +78,20 @@ def _replicate(posterior: Posterior, data: Observations, rows: Any, rng: Any) ->
     return counts
 
 
-def _rows(fit: Fit, draws: int) -> np.ndarray:
-    units, draws = len(fit._posterior.data), whole("draws", draws, 1)
+def _rows(result: Result, draws: int) -> np.ndarray:
+    units, draws = len(result.data), whole("draws", draws, 1)
     what = f"{draws:,} replicates of {units:,} units"
     memory.require(8 * draws * units, what, "Ask for fewer, with draws=.")
-    return np.arange(draws) * fit._posterior.size // draws
+    return np.arange(draws) * result.posterior.size // draws
 
 
-def replicate(fit: Fit, draws: int, exposure: Any) -> Array:
+def replicate(result: Result, draws: int, exposure: Any) -> Array:
     """See :meth:`countshrink.Fit.replicate`."""
-    data = fit._posterior.data
+    data = result.data
     if exposure is not None:
-        data = replace(data, exposure=per_unit(fit.model.counts, "exposure", exposure))
-    rng = np.random.default_rng(fit.settings.stream(7))
-    return _replicate(fit._posterior, data, _rows(fit, draws), rng)
+        data = replace(data, exposure=per_unit(result.counts, "exposure", exposure))
+    rng = result.settings.rng(Stream.REPLICATES)
+    return _replicate(result.posterior, data, _rows(result, draws), rng)
 
 
 def _unevenness(pit: Array) -> Array:
@@ -102,12 +101,12 @@ def _unevenness(pit: Array) -> Array:
     return -size - logs @ (2 * np.arange(size) + 1) / size
 
 
-def check(fit: Fit, draws: int | None) -> PredictiveCheck:
+def check(result: Result, draws: int | None = None) -> PredictiveCheck:
     """See :meth:`countshrink.Fit.check`."""
-    posterior, rng = fit._posterior, np.random.default_rng(fit.settings.stream(7))
+    posterior, rng = result.posterior, result.settings.rng(Stream.REPLICATES)
     data = posterior.data
     rows = _rows(
-        fit, int(np.clip(memory.CHUNK // len(data), 250, 1000)) if draws is None else draws
+        result, int(np.clip(memory.CHUNK // len(data), 250, 1000)) if draws is None else draws
     )
     replicas = _replicate(posterior, data, rows, rng)
     # Each replicate meets its own draw of the censored counts.

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from countshrink import __version__
+from countshrink._version import __version__
 from countshrink.cli import console, interrupt
 from countshrink.errors import InputError
 

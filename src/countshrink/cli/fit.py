@@ -293,12 +293,12 @@ def _fit_one(
 
     fit = cs.Model(formula, frame, **model).fit(**sampling)
     if args.mask_below:
-        from countshrink.masking import require_maskable
+        from countshrink.decisions.masking import require_maskable
 
-        require_maskable(fit)  # before the summary states the baseline
+        require_maskable(fit.result)  # before the summary states the baseline
     if not args.quiet:
         # A poor verdict has just been warned of.
-        summary = describe_fit(fit, args.mask_below)
+        summary = describe_fit(fit.result, args.mask_below)
         say(summary if fit.converged else summary.replace(fit.verdict, "").rstrip())
     if args.save:
         fit.save(args.save)

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from countshrink.arguments import require_between
+from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.flags import q_values
+from countshrink.decisions.table import TableOptions, rate_table, with_ids
 from countshrink.errors import InputError
+from countshrink.inference_data import unit_draws
 from countshrink.models.igeh import IGEH
 from countshrink.models.prior import Prior
-from countshrink.table import TableOptions, require_between, spread, with_ids
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.result import Result
 
 
 def _before_note(table: pd.DataFrame, **columns: np.ndarray) -> pd.DataFrame:
@@ -23,64 +25,61 @@ def _before_note(table: pd.DataFrame, **columns: np.ndarray) -> pd.DataFrame:
     return table
 
 
-def outlier_table(fit: Fit, fdr: float | None, options: dict[str, Any]) -> pd.DataFrame:
-    """See :meth:`countshrink.Fit.outliers`."""
-    if not isinstance(fit.model.prior, IGEH):
+def outlier_table(result: Result, options: TableOptions, one_sided: bool) -> pd.DataFrame:
+    """See :meth:`countshrink.Fit.outliers`. Only ``one_sided`` heeds the direction."""
+    if not isinstance(result.prior, IGEH):
         raise InputError(
-            f"Outliers are the units in IGEH's tail, and this fit used {fit.model.prior.name}. "
+            f"Outliers are the units in IGEH's tail, and this fit used {result.prior.name}. "
             "Refit with prior='igeh', or use hotspots()."
         )
-    if type(fit.model.prior).components is Prior.components:
+    if type(result.prior).components is Prior.components:
         raise InputError("This subclass of IGEH has no tail component. Use hotspots().")
-    if fdr is not None:
-        require_between("fdr", fdr, 0, 1)
-    chosen = TableOptions(**options)
-    counts, table = fit.model.counts, fit.table(**options)
-    prob = spread(counts, fit._summarise(chosen.probs, chosen.threshold).tail)
-    eligible = counts.lower >= chosen.min_count
-    if "direction" in options:
+    counts, table = result.counts, rate_table(result, replace(options, fdr=None))
+    prob = counts.by_row(result.summarise(options.probs, options.threshold).tail)
+    eligible = counts.lower >= options.min_count
+    if one_sided:
         high = table["rr_median"].to_numpy() > 1
-        eligible &= high if chosen.direction == "high" else ~high
+        eligible &= high if options.direction == "high" else ~high
     q = q_values(np.where(eligible, prob, np.nan))
     table = _before_note(table, prob_outlier=prob, q_value=q)
-    return table if fdr is None else table[(q <= fdr) & (prob >= chosen.min_prob)]
+    return table if options.fdr is None else table[(q <= options.fdr) & (prob >= options.min_prob)]
 
 
-def excess_table(fit: Fit, ci_prob: float) -> pd.DataFrame:
+def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.excess`."""
     require_between("ci_prob", ci_prob, 0, 1)
-    counts, posterior, baseline = fit.model.counts, fit._posterior, fit._baseline
-    data, theta, spare = posterior.data, posterior.members.theta, (1 - ci_prob) / 2
-    # The baseline is known for the members only, so units are drawn given those.
-    rng = np.random.default_rng(fit.settings.stream(4))
-    which = np.sort(rng.choice(len(theta["coef"]), posterior.size, p=posterior.members.weights))
+    counts, posterior, baseline = result.counts, result.posterior, result.baseline
+    data, theta, spare = posterior.data, posterior.subset.theta, (1 - ci_prob) / 2
+    # The baseline is known for a subset of the draws only, so units are drawn given those.
+    rng = result.settings.rng(Stream.EXCESS)
+    which = np.sort(rng.choice(len(theta["coef"]), posterior.size, p=posterior.subset.weights))
     hyper = {name: values[which][None] for name, values in theta.items()}
     given = type(posterior)(posterior.hierarchy, hyper, data, posterior.cores)
     ends = np.empty((2, len(data)))
-    for span in fit._chunks(len(data)):
+    for span in result.chunks(len(data)):
         some, every = data[span], slice(None)
-        rates = given.draw(some, every, fit.settings.stream(4, span.start))["lam"]
-        base = np.exp(baseline.draws.level[which, None] + baseline.draws.slopes[which] @ some.X.T)
+        rates = given.draw(some, every, result.settings.stream(Stream.EXCESS, span.start))["lam"]
+        base = np.exp(baseline.draws.at(some.X))[which]
         excess = (rates * given.factor(some, every) - base) * some.exposure
         ends[:, span] = np.quantile(excess, [spare, 1 - spare], axis=0)
     ends[:, np.isnan(baseline.rates(data.X))] = np.nan
-    table, expected = fit.table(), fit.baseline_rates * counts.exposure
+    table, expected = rate_table(result, TableOptions()), result.baseline_rates * counts.exposure
     columns = {
         "count": table["count"].to_numpy(),
         "baseline_count": expected,
         "excess": table["rate"].to_numpy() * counts.exposure - expected,
-        "excess_lower": spread(counts, ends[0]),
-        "excess_upper": spread(counts, ends[1]),
+        "excess_lower": counts.by_row(ends[0]),
+        "excess_upper": counts.by_row(ends[1]),
     }
     return with_ids(counts, columns)
 
 
-def compare_units(fit: Fit, a: Any, b: Any, ci_prob: float) -> pd.Series:
+def compare_units(result: Result, a: Any, b: Any, ci_prob: float) -> pd.Series:
     """See :meth:`countshrink.Fit.compare_units`."""
     require_between("ci_prob", ci_prob, 0, 1)
-    if len(set(fit._locate([a, b]))) == 1:
+    if len(set(result.locate([a, b]))) == 1:
         raise InputError(f"Both units are {a!r}. Name two.")
-    draws = np.concatenate([chunk["rate"].values for chunk in fit.unit_draws([a, b])], axis=2)
+    draws = np.concatenate([chunk["rate"].values for chunk in unit_draws(result, [a, b])], axis=2)
     first, second = draws.reshape(-1, 2).T
     probs = [0.5, (1 - ci_prob) / 2, (1 + ci_prob) / 2]
     figures = {"prob_higher": np.mean(first > second) + np.mean(first == second) / 2}
@@ -90,10 +89,11 @@ def compare_units(fit: Fit, a: Any, b: Any, ci_prob: float) -> pd.Series:
     return pd.Series(figures, name=f"{a} against {b}")
 
 
-def with_signals(fit: Fit, options: dict[str, Any]) -> pd.DataFrame:
-    """The table with the drug-safety columns, in input order."""
-    counts, chosen = fit.model.counts, TableOptions(**options)
-    summary = fit._summarise((0.05, 0.95), chosen.threshold)
+def signal_table(result: Result, options: TableOptions) -> pd.DataFrame:
+    """See :meth:`countshrink.Fit.signals`."""
+    counts = result.counts
+    summary = result.summarise((0.05, 0.95), options.threshold)
     values = np.column_stack([np.exp(summary.mean_log), summary.quantiles])
-    ebgm, eb05, eb95 = (spread(counts, column) / fit.baseline_rates for column in values.T)
-    return _before_note(fit.table(**options), ebgm=ebgm, eb05=eb05, eb95=eb95)
+    ebgm, eb05, eb95 = (counts.by_row(column) / result.baseline_rates for column in values.T)
+    table = _before_note(rate_table(result, options), ebgm=ebgm, eb05=eb05, eb95=eb95)
+    return table.sort_values("eb05", ascending=False, kind="stable")

@@ -2,38 +2,36 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from countshrink import memory
+from countshrink.arguments import require_between
+from countshrink.custom_samplers.interface import Stream
+from countshrink.decisions.table import with_ids
 from countshrink.errors import InputError
-from countshrink.table import require_between, spread, with_ids
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.result import Result
 
 _LEAST_DRAWS = 200
 
 
-def rank_table(fit: Fit, top: int, ci_prob: float, by: str) -> pd.DataFrame:
+def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.ranks`."""
     require_between("ci_prob", ci_prob, 0, 1)
     require_between("top", top, 0, np.inf)
     if by not in ("relative_risk", "rate"):
         raise InputError(f"by is 'relative_risk' or 'rate', not {by!r}.")
-    posterior, counts = fit._posterior, fit.model.counts
+    posterior, counts = result.posterior, result.counts
     data, size = posterior.data, len(posterior.data)
     rows = posterior.spread_rows(max(memory.MOST_UNIT_DRAWS // size, _LEAST_DRAWS))
     memory.require(len(rows) * size, f"Ranking {size:,} units", "Fit them in groups, with by=.")
     ranks = np.empty((len(rows), size), dtype=np.int32)
     step = max(memory.CHUNK // (4 * size), 1)
     for start in range(0, len(rows), step):
-        some, stream = rows[start : start + step], fit.settings.stream(3, start)
+        some, stream = rows[start : start + step], result.settings.stream(Stream.RANKS, start)
         values = posterior.draw(data, some, stream)["lam"]
         # A baseline that follows the covariates cancels them from the relative risk.
-        if by == "rate" or isinstance(fit.settings.baseline, float):
+        if by == "rate" or isinstance(result.settings.baseline, float):
             values = values * posterior.factor(data, some)
         # A discrete posterior has ties, which must not favour the earlier row.
         values = values * (1 + 1e-12 * np.random.default_rng(stream).random(values.shape))
@@ -44,4 +42,4 @@ def rank_table(fit: Fit, top: int, ci_prob: float, by: str) -> pd.DataFrame:
         ranks, [0.5, spare, 1 - spare], axis=0, method="inverted_cdf", overwrite_input=True
     )
     columns = {"rank": median, "rank_lower": lower, "rank_upper": upper, "prob_top": prob_top}
-    return with_ids(counts, {name: spread(counts, values) for name, values in columns.items()})
+    return with_ids(counts, {name: counts.by_row(values) for name, values in columns.items()})

@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from countshrink.errors import InputError
+from countshrink.input.counts import Counts
+from countshrink.input.messages import listing
+from countshrink.models.observations import Array
 
 
 def _series(values: Any, name: str) -> pd.Series:
@@ -61,3 +64,29 @@ def frame_of(columns: Mapping[Any, Any]) -> pd.DataFrame:
         for name, values in columns.items()
     }
     return pd.DataFrame(paired).set_axis(index)
+
+
+def per_unit(counts: Counts, name: str, values: Any) -> Array:
+    """A number for each fitted unit, from one number, an array by row, or a Series by id."""
+    if isinstance(values, pd.Series):
+        wanted = pd.Index(counts.labels)
+        index = values.index
+        if isinstance(index, pd.MultiIndex):
+            index = pd.Index([" / ".join(map(str, key)) for key in index])
+        if index.is_unique and wanted[counts.fitted].isin(index).all():
+            values = values.set_axis(index).reindex(wanted)
+        elif not index.equals(pd.RangeIndex(len(counts))):
+            raise InputError(
+                f"The index of {name} is neither the units' ids nor their row numbers. Index it "
+                "by id, or pass .to_numpy() to pair it by position."
+            )
+    try:
+        values = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers: one, or one for each row.") from None
+    if values.ndim and values.shape != (len(counts),):
+        raise InputError(f"{name} has shape {values.shape}, and the fit has {len(counts)} rows.")
+    values = np.broadcast_to(values, len(counts))[counts.fitted]
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise InputError(f"{name} is missing or negative for {listing(counts.units[bad])}.")
+    return values

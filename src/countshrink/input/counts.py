@@ -45,6 +45,12 @@ class Counts:
         every = Observations(self.lower, self.upper, self.exposure, self.X, self.truncated)
         return every if self.fitted.all() else every[self.fitted]
 
+    def by_row(self, values: np.ndarray) -> Array:
+        """A value for each fitted unit, as a column with NaN in the other rows."""
+        column = np.full(len(self), np.nan)
+        column[self.fitted] = values
+        return column
+
     @cached_property
     def labels(self) -> NDArray[Any]:
         """One label per row: its id, or its ids joined by ``" / "``."""

@@ -7,23 +7,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck
+from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck, check
 from countshrink.plots import style
 from countshrink.plots.style import BLUE, GREY, RED
+from countshrink.result import Fitted, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from countshrink.fit import Fit
 
 _PALE = "#9CCBE8"
 
 
-def _checked(fit: Fit | PredictiveCheck) -> PredictiveCheck:
-    return fit if isinstance(fit, PredictiveCheck) else fit.check()
+def _checked(fit: Fitted | PredictiveCheck) -> PredictiveCheck:
+    return fit if isinstance(fit, PredictiveCheck) else check(result_of(fit))
 
 
-def rootogram(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
+def rootogram(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """How many units have each count, beside what the model expects, on a square-root scale."""
     table, ax = _checked(fit).rootogram, style.axes(ax)
     width = int(table["width"].iloc[0])
@@ -39,14 +39,14 @@ def rootogram(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True))
     name = "Count"
     if not isinstance(fit, PredictiveCheck):
-        name = style.literal(fit.model.counts.count_name)
+        name = style.literal(result_of(fit).counts.count_name)
     name += f", in bins of {width:,}" if width > 1 else ""
     ax.set(xlabel=name, ylabel="Units (square-root scale)", ylim=(0, high))
     style.legend(ax)
     return ax
 
 
-def pit(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
+def pit(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """Where each count falls among its replicates. The bars are level if the model is right.
 
     A hump means that the model spreads units too widely, and a U that it spreads them too little.
@@ -65,7 +65,7 @@ def pit(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def statistics(fit: Fit | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
+def statistics(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """Each statistic of the data against its replicates' 95% range, with its p-value."""
     table, ax = _checked(fit).statistics, style.axes(ax, (6.0, 3.2))
     for y, (name, row) in enumerate(table.iterrows()):

@@ -2,49 +2,55 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from countshrink import masking
+from countshrink.decisions import masking
+from countshrink.decisions.table import TableOptions, rate_table
 from countshrink.errors import InputError
+from countshrink.inference_data import unit_draws
 from countshrink.models.empirical import ML
 from countshrink.models.observations import Array
 from countshrink.plots.style import literal
-from countshrink.table import TableOptions, spread
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.result import Fitted, Result, result_of
 
 
-def has_population(fit: Fit) -> bool:
+def has_population(result: Result) -> bool:
     """Whether new units can be drawn from the fit. Raw rates describe only their own."""
-    return not isinstance(fit.model.prior, ML)
+    return not isinstance(result.prior, ML)
+
+
+def plot_options(plot: str, keywords: Mapping[str, Any]) -> TableOptions:
+    """The table's options as a plot takes them. It marks hotspots unless ``fdr=None``."""
+    return TableOptions.given_to(plot, keywords, fdr=0.05)
 
 
 class Rows:
     """``shown`` marks the rows that are fitted and not masked."""
 
-    def __init__(self, fit: Fit, mask_below: int | None, options: dict[str, Any]) -> None:
-        options = {"fdr": 0.05} | options
-        self.fit, self.counts, self.options = fit, fit.model.counts, TableOptions(**options)
+    def __init__(self, fit: Fitted, mask_below: int | None, options: TableOptions) -> None:
+        self.result = result = result_of(fit)
+        self.counts, self.options = result.counts, options
         if mask_below is None:
-            self.table = fit.table(**options)
+            self.table = rate_table(result, options)
         else:
-            self.table = masking.hide(fit, mask_below, False, options)
+            safe = masking.options_for([result], mask_below, options)
+            self.table = masking.hide(rate_table(result, safe), mask_below)
         self.masked = (self.table["note"] == masking.NOTE).to_numpy()
         self.shown = self.counts.fitted & ~self.masked
         self.flagged = np.zeros(len(self.counts), bool)
         if "hotspot" in self.table:
             self.flagged = self.table["hotspot"].to_numpy(dtype=bool, na_value=False)
         self.mask_below = mask_below
-        self.has_baseline = not np.isnan(fit.baseline_rates).all()
+        self.has_baseline = not np.isnan(result.baseline_rates).all()
         self.flag_name = "Hotspot" if self.options.direction == "high" else "Flagged as low"
 
     def __getitem__(self, name: str) -> Array:
         return self.table[name].to_numpy(dtype=float, na_value=np.nan)
 
-    def unit(self, most: int = 60) -> str:
+    def measure(self, most: int = 60) -> str:
         """What a rate measures, in the user's terms."""
         counts, per = self.counts, self.options.per
         count, exposure = literal(counts.count_name, most), literal(counts.exposure_name, most)
@@ -59,8 +65,8 @@ class Rows:
         return {
             "relative_risk": "Relative risk",
             "lam": "Risk factor λ",
-            "rate": f"Estimated {self.unit(24)}",
-            "raw_rate": f"Raw {self.unit(24)}",
+            "rate": f"Estimated {self.measure(24)}",
+            "raw_rate": f"Raw {self.measure(24)}",
             "prob_exceed": f"Chance of a relative risk over {self.options.threshold:g}",
             "count": literal(self.counts.count_name),
             "exposure": literal(self.counts.exposure_name),
@@ -69,22 +75,22 @@ class Rows:
     def estimate(self, value: str) -> Array:
         """Each row's estimate and its interval's ends. A median stands in for a missing mean."""
         if value == "lam":
-            if self.counts.covariates and masking.exposes(self.fit, self.mask_below):
+            if self.counts.covariates and masking.exposes(self.result, self.mask_below):
                 raise InputError(
                     "lam beside the rate gives the coefficients, and here they give masked counts "
                     "away. Plot value='relative_risk'."
                 )
             spare, parts = (1 - self.options.ci_prob) / 2, []
-            for chunk in self.fit.unit_draws():
+            for chunk in unit_draws(self.result):
                 lam = chunk["lam"].values.reshape(-1, chunk.sizes["unit"])
                 parts.append(np.vstack([lam.mean(0), np.quantile(lam, [spare, 1 - spare], axis=0)]))
-            columns = np.array([spread(self.counts, row) for row in np.hstack(parts)])
+            columns = np.array([self.counts.by_row(row) for row in np.hstack(parts)])
             return np.where(self.shown, columns, np.nan)
         if value not in ("rate", "relative_risk"):
             raise InputError(f"value is 'relative_risk', 'rate' or 'lam', not {value!r}.")
         middle = np.where(np.isnan(self["rate"]), self["rate_median"], self["rate"])
         rates = np.array([middle, self["rate_lower"], self["rate_upper"]])
-        return rates if value == "rate" else rates / (self.fit.baseline_rates * self.options.per)
+        return rates if value == "rate" else rates / (self.result.baseline_rates * self.options.per)
 
     def left_out(self) -> str:
         """A few words on the rows that are not drawn, if there are any."""

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
 from matplotlib import cm, colormaps, colors, ticker
 
+from countshrink.checks.predictive import check
+from countshrink.decisions.table import TableKeywords
 from countshrink.errors import InputError
 from countshrink.input.messages import listing
 from countshrink.models.observations import Array
 from countshrink.plots import style
 from countshrink.plots.places import join, locate, neighbours
-from countshrink.plots.rows import Rows
-from countshrink.table import spread
+from countshrink.plots.rows import Rows, plot_options
+from countshrink.result import Fitted, Result, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from countshrink.fit import Fit
 
 #: Among more points than this, a ring would hide the colour that it surrounds.
 _MOST_RINGED = 5000
@@ -40,7 +41,7 @@ def _scale(value: str, values: Array, limits: tuple[float, float] | None) -> cm.
 
 
 def map(
-    fit: Fit,
+    fit: Fitted,
     places: pd.DataFrame,
     value: str = "relative_risk",
     *,
@@ -49,7 +50,7 @@ def map(
     limits: tuple[float, float] | None = None,
     mask_below: int | None = None,
     ax: Axes | None = None,
-    **options: Any,
+    **options: Unpack[TableKeywords],
 ) -> Axes:
     """A map of a column of the table, or of ``"lam"``, with hotspots outlined unless ``fdr=None``.
 
@@ -57,7 +58,7 @@ def map(
     the fit's id columns, or by its own columns ``on``, and ids that do not match are reported.
     ``limits`` fixes the ends of the colour scale.
     """
-    rows = Rows(fit, mask_below, options)
+    rows = Rows(fit, mask_below, plot_options("map", options))
     offered = [*rows.table.loc[:, "count":].columns[:-1], "lam"]
     if value not in offered:
         raise InputError(f"value is one of {listing(offered, 20)}, not {value!r}.")
@@ -128,7 +129,7 @@ def map(
 
 
 def autocorrelation(
-    fit: Fit, pit: Array, places: pd.DataFrame, on: Any = None, xy: Any = None
+    result: Result, pit: Array, places: pd.DataFrame, on: Any = None, xy: Any = None
 ) -> tuple[pd.Series, Array, Array]:
     """Moran's I, with the residuals and the mean of each one's neighbours."""
     from scipy.special import ndtri
@@ -138,7 +139,7 @@ def autocorrelation(
         from libpysal.weights import W
     except ImportError:
         raise ImportError("Moran's I needs esda: pip install 'countshrink[geo]'.") from None
-    counts, (shapes, points, aspect) = fit.model.counts, locate(places, xy)
+    counts, (shapes, points, aspect) = result.counts, locate(places, xy)
     at = join(counts, places, on)
     used = (at >= 0) & counts.fitted[at] & np.isfinite(points).all(1)
     rows, unit = np.unique(at[used], return_inverse=True)
@@ -146,15 +147,15 @@ def autocorrelation(
         raise InputError(f"Moran's I needs 8 fitted units on the map, and there are {len(rows)}.")
     shapes = None if shapes is None else shapes[used]
     near, islands = neighbours(shapes, points[used] * [1, aspect], unit)
-    residuals, weights = spread(counts, ndtri(pit))[rows], W(near, silence_warnings=True)
+    residuals, weights = counts.by_row(ndtri(pit))[rows], W(near, silence_warnings=True)
     test = Moran(residuals, weights, permutations=0)
     figures = {"I": test.I, "expected": test.EI, "z": test.z_rand, "p_value": test.p_rand}
-    result = pd.Series(figures | {"units": len(rows), "islands": islands}, name="Moran's I")
-    return result, residuals, np.array([residuals[others].mean() for others in near.values()])
+    series = pd.Series(figures | {"units": len(rows), "islands": islands}, name="Moran's I")
+    return series, residuals, np.array([residuals[others].mean() for others in near.values()])
 
 
 def morans_i(
-    fit: Fit,
+    fit: Fitted,
     places: pd.DataFrame,
     *,
     on: str | Sequence[str] | None = None,
@@ -165,11 +166,12 @@ def morans_i(
     A residual is the normal score of a unit's PIT. Shapes that touch are neighbours, an island is
     joined to the nearest unit, and a point has its six nearest. ``places`` is as in :func:`map`.
     """
-    return autocorrelation(fit, fit.check().pit, places, on, xy)[0]
+    result = result_of(fit)
+    return autocorrelation(result, check(result).pit, places, on, xy)[0]
 
 
 def moran(
-    fit: Fit,
+    fit: Fitted,
     places: pd.DataFrame,
     *,
     on: str | Sequence[str] | None = None,
@@ -177,12 +179,13 @@ def moran(
     ax: Axes | None = None,
 ) -> Axes:
     """Each residual against the mean of its neighbours'. The slope is :func:`morans_i`."""
-    result, own, around = autocorrelation(fit, fit.check().pit, places, on, xy)
+    result = result_of(fit)
+    figures, own, around = autocorrelation(result, check(result).pit, places, on, xy)
     ax, ends = style.axes(ax), np.array([own.min(), own.max()])
     area = np.clip(600 / len(own) ** 0.65, 2, 24)
     ax.scatter(own, around, area, style.BLUE, alpha=0.6, linewidths=0, rasterized=len(own) > 500)
-    label = f"Moran's I = {result['I']:.2f}, p = {result['p_value']:.2g}"
-    ax.plot(ends, around.mean() + result["I"] * (ends - own.mean()), color="black", label=label)
+    label = f"Moran's I = {figures['I']:.2f}, p = {figures['p_value']:.2g}"
+    ax.plot(ends, around.mean() + figures["I"] * (ends - own.mean()), color="black", label=label)
     ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
     ax.set(xlabel="A unit's residual", ylabel="Its neighbours' mean residual")
     style.legend(ax)

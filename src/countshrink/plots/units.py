@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from countshrink.arguments import whole
+from countshrink.custom_samplers.interface import Stream
+from countshrink.decisions.ranks import rank_table
+from countshrink.decisions.table import TableKeywords, TableOptions
 from countshrink.errors import InputError
 from countshrink.models.observations import LARGEST_COUNT, Array
 from countshrink.plots import style
-from countshrink.plots.rows import Rows, has_population
+from countshrink.plots.rows import Rows, has_population, plot_options
 from countshrink.plots.style import BLUE, GREY, RED, literal
-from countshrink.sampling import whole
+from countshrink.result import Fitted, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from countshrink.fit import Fit
 
 _MOST_LISTED = 200
 _LIMITS = {"95% limits": (0.025, "--"), "99.8% limits": (0.001, ":")}
@@ -55,10 +58,14 @@ def _marks(ax: Axes, rows: Rows, x: Array, y: Array, side: str, ends: Sequence[A
 
 
 def shrinkage(
-    fit: Fit, *, mask_below: int | None = None, ax: Axes | None = None, **options: Any
+    fit: Fitted,
+    *,
+    mask_below: int | None = None,
+    ax: Axes | None = None,
+    **options: Unpack[TableKeywords],
 ) -> Axes:
     """Each unit's estimated rate against its raw rate. Units off the diagonal were shrunk."""
-    rows, ax = Rows(fit, mask_below, options), style.axes(ax)
+    rows, ax = Rows(fit, mask_below, plot_options("shrinkage", options)), style.axes(ax)
     (raw, *ends), rate = _raw(rows, rows.counts.exposure / rows.options.per), rows.estimate("rate")
     _marks(ax, rows, raw, rate[0], "x", ends)
     style.log_axis(ax, "x", *ends, rate[0])
@@ -70,15 +77,15 @@ def shrinkage(
     return ax
 
 
-def funnel_limits(fit: Fit, sizes: Array, probs: Sequence[float]) -> Array:
+def funnel_limits(result: Result, sizes: Array, probs: Sequence[float]) -> Array:
     """Quantiles of count over baseline count, for new units with rising baseline ``sizes``."""
-    posterior, rng = fit._posterior, np.random.default_rng(fit.settings.stream(8))
+    posterior, rng = result.posterior, result.settings.rng(Stream.FUNNEL)
     data = posterior.data[rng.integers(len(posterior.data), size=300)]
     draws = np.arange(400) * posterior.size // 400
     risks = np.ones(len(draws) * len(data))
-    if has_population(fit):
+    if has_population(result):
         rates = posterior.draw_population(data, draws, rng) * posterior.factor(data, draws)
-        risks = (rates / fit._baseline.rates(data.X)).ravel()
+        risks = (rates / result.baseline.rates(data.X)).ravel()
     # Spreading each count over its unit interval joins the steps into a curve.
     jitter, limits = rng.random(len(risks)) - 0.5, np.full((len(probs), len(sizes)), np.nan)
     counts = np.zeros(len(risks))
@@ -91,7 +98,11 @@ def funnel_limits(fit: Fit, sizes: Array, probs: Sequence[float]) -> Array:
 
 
 def funnel(
-    fit: Fit, *, mask_below: int | None = None, ax: Axes | None = None, **options: Any
+    fit: Fitted,
+    *,
+    mask_below: int | None = None,
+    ax: Axes | None = None,
+    **options: Unpack[TableKeywords],
 ) -> Axes:
     """Each count over its baseline count, against that baseline count.
 
@@ -99,17 +110,17 @@ def funnel(
     differences between units as well as for chance. The baseline count allows for covariates.
     Under ``ml``, which has no population, they are Poisson limits.
     """
-    rows, ax = Rows(fit, mask_below, options), style.axes(ax)
+    rows, ax = Rows(fit, mask_below, plot_options("funnel", options)), style.axes(ax)
     if not rows.has_baseline:
         ax.set_title("No unit has an event, so there is no baseline", fontsize="small", color=GREY)
         return ax
-    size = np.where(rows.shown, fit.baseline_rates * rows.counts.exposure, np.nan)
+    size = np.where(rows.shown, rows.result.baseline_rates * rows.counts.exposure, np.nan)
     ratio, *ends = _raw(rows, size)
     _marks(ax, rows, size, ratio, "y", ends)
     low, high = style.log_axis(ax, "x", size)
     grid = np.geomspace(low or high * 1e-15, high, 36)
     probs = [p for tail, _ in _LIMITS.values() for p in (tail, 1 - tail)]
-    limits = funnel_limits(fit, grid, probs).reshape(len(_LIMITS), 2, -1)
+    limits = funnel_limits(rows.result, grid, probs).reshape(len(_LIMITS), 2, -1)
     for (label, (_, dashes)), (lower, upper) in zip(_LIMITS.items(), limits, strict=True):
         look: dict[str, Any] = {"color": "black", "linestyle": dashes, "linewidth": 0.9}
         ax.plot(grid, upper, label=label, **look)
@@ -123,7 +134,7 @@ def funnel(
 
 
 def _rows_of(rows: Rows, units: list[Any]) -> np.ndarray:
-    return np.flatnonzero(rows.counts.fitted)[rows.fit._locate(units)]
+    return np.flatnonzero(rows.counts.fitted)[rows.result.locate(units)]
 
 
 def _choose(rows: Rows, units: Sequence[Any] | None, top: int, order: Array) -> np.ndarray:
@@ -151,14 +162,14 @@ def _listing(ax: Axes | None, rows: Rows, chosen: np.ndarray, marks: int) -> Axe
 
 
 def intervals(
-    fits: Fit | Mapping[str, Fit],
+    fits: Fitted | Mapping[str, Fitted],
     units: Sequence[Any] | None = None,
     *,
     top: int = 15,
     value: str = "relative_risk",
     mask_below: int | None = None,
     ax: Axes | None = None,
-    **options: Any,
+    **options: Unpack[TableKeywords],
 ) -> Axes:
     """Estimates and intervals for the ids in ``units``, or for the ``top`` highest units.
 
@@ -168,7 +179,7 @@ def intervals(
     named = dict(fits) if isinstance(fits, Mapping) else {"": fits}
     if not named:
         raise InputError("Give at least one fit.")
-    every = [Rows(fit, mask_below, options) for fit in named.values()]
+    every = [Rows(fit, mask_below, plot_options("intervals", options)) for fit in named.values()]
     estimates, first = [rows.estimate(value) for rows in every], every[0]
     sign = -1 if first.options.direction == "high" else 1
     chosen = _choose(first, units, top, sign * estimates[0][0])
@@ -191,7 +202,7 @@ def intervals(
 
 
 def ranks(
-    fit: Fit,
+    fit: Fitted,
     units: Sequence[Any] | None = None,
     *,
     top: int = 15,
@@ -200,7 +211,8 @@ def ranks(
     ax: Axes | None = None,
 ) -> Axes:
     """Median ranks and their intervals, with each unit's chance of being in the ``top``."""
-    rows, table = Rows(fit, None, {}), fit.ranks(top, ci_prob=ci_prob, by=by)
+    rows = Rows(fit, None, TableOptions())
+    table = rank_table(rows.result, top, ci_prob, by)
     chosen = _choose(rows, units, top, (table["rank"] - table["prob_top"] / 2).to_numpy())
     ax, table, y = _listing(ax, rows, chosen, 1), table.iloc[chosen], np.arange(len(chosen))
     ax.hlines(y, table["rank_lower"], table["rank_upper"], color=BLUE, linewidth=1.4)

@@ -8,29 +8,32 @@ import io
 import json
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict
 from functools import partial
 from html import escape
 from importlib.resources import files
 from string import Template
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from countshrink import masking, output, plots
-from countshrink.checks.convergence import scalar_draws
+from countshrink import output, plots
+from countshrink.checks import predictive
+from countshrink.checks.convergence import diagnostics, scalar_draws, verdict
 from countshrink.checks.predictive import PredictiveCheck
+from countshrink.decisions import masking
+from countshrink.decisions.contrasts import signal_table
+from countshrink.decisions.table import TableOptions
 from countshrink.describe import describe_fit
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.plots import places as geography
 from countshrink.plots.rows import Rows, has_population
 from countshrink.plots.spatial import autocorrelation
 from countshrink.report import words
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.result import Result
 
 #: Past this many units, ranks are left out, and the predictive checks take fewer replicates.
 _MANY = 20_000
@@ -59,48 +62,48 @@ def _figure(draw: Callable[..., Any], caption: str, size: tuple[float, float] = 
 
 
 def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, Any]) -> str:
-    fit, parts = rows.fit, []
+    result, parts = rows.result, []
     if not rows.shown.any():
         return _paragraphs(["Every fitted row is masked, so there is nothing to draw."])
     if not rows.has_baseline:
-        draw = partial(plots.intervals, fit, value="rate", **shared)
+        draw = partial(plots.intervals, result, value="rate", **shared)
         return _figure(draw, "Rates. With no event anywhere, only their upper ends say anything.")
     if places is not None:
-        draw = partial(plots.map, fit, places, **where, **shared)
+        draw = partial(plots.map, result, places, **where, **shared)
         parts.append(_figure(draw, "Relative risk. Red is above the baseline.", (9, 5.5)))
     end = "highest" if rows.options.direction == "high" else "lowest"
     spread = " and for the usual differences between units, so a flagged unit can be inside them"
-    spread = spread if has_population(fit) else " alone"
+    spread = spread if has_population(result) else " alone"
     captions: dict[Callable[..., Any], str] = {
         plots.intervals: f"The {end} units. A long bar is an uncertain estimate.",
         plots.shrinkage: "Raw and estimated rates. Units off the diagonal were pulled in.",
         plots.funnel: f"Counts against the baseline. The limits allow for chance{spread}.",
     }
-    parts += [_figure(partial(plot, fit, **shared), text) for plot, text in captions.items()]
+    parts += [_figure(partial(plot, result, **shared), text) for plot, text in captions.items()]
     # Gaps between the ranks shown would place the masked rows.
     if shared["mask_below"] is None and rows.shown.sum() <= _MANY:
-        draw = partial(plots.ranks, fit, top=10, ci_prob=rows.options.ci_prob)
+        draw = partial(plots.ranks, result, top=10, ci_prob=rows.options.ci_prob)
         parts.append(_figure(draw, "Ranks by relative risk, and how far each could be out."))
     return "".join(parts)
 
 
 def _diagnostics(
-    fit: Fit,
+    result: Result,
     check: PredictiveCheck | None,
     places: Any,
     where: dict[str, Any],
     mask_below: int | None,
 ) -> str:
-    lines, table = [words.without_units(fit.verdict)], ""
+    lines, table = [words.without_units(verdict(result).text)], ""
     if check is not None:
         lines.append(words.predictive(check))
-    elif has_population(fit):
+    elif has_population(result):
         lines.append(f"The predictive checks are left out past {_MOST_CHECKED:,} units.")
     else:
         lines.append("Raw rates fit no population, so there are no predictive checks.")
-    if fit.sampler != "exact":
-        frame = fit.diagnostics().loc[list(scalar_draws(fit))]
-        if masking.exposes(fit, mask_below):
+    if result.settings.sampler != "exact":
+        frame = diagnostics(result).loc[list(scalar_draws(result))]
+        if masking.exposes(result, mask_below):
             frame = frame.drop(columns=["mean", "sd"])
         table = frame.to_html(float_format="{:.4g}".format, na_rep="", border=0)
         table = f'<div class="scroll">{table}</div>'
@@ -113,7 +116,7 @@ def _diagnostics(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", CountshrinkWarning)  # The map reports the join.
-                lines.append(words.spatial(autocorrelation(fit, check.pit, places, **where)[0]))
+                lines.append(words.spatial(autocorrelation(result, check.pit, places, **where)[0]))
         except (ImportError, InputError) as error:
             lines.append(str(error))
     captions: dict[Callable[..., Any], str] = {
@@ -161,48 +164,51 @@ def _data(rows: Rows, table: pd.DataFrame) -> str:
 
 
 def write(
-    fit: Fit,
+    result: Result,
     path: output.PathLike,
+    options: TableOptions,
     *,
-    title: str | None = None,
-    places: pd.DataFrame | None = None,
-    on: str | Sequence[str] | None = None,
-    xy: tuple[str, str] | None = None,
-    mask_below: int | None = None,
-    signals: bool = False,
-    **options: Any,
+    title: str | None,
+    places: pd.DataFrame | None,
+    on: str | Sequence[str] | None,
+    xy: tuple[str, str] | None,
+    mask_below: int | None,
+    signals: bool,
 ) -> None:
     """See :meth:`countshrink.Fit.report`."""
     output.check_writable(path)
-    options, where = {"fdr": 0.05} | options, {"on": on, "xy": xy}
-    if options["fdr"] is None:
+    if options.fdr is None:
         raise InputError("A report lists hotspots, so fdr must be between 0 and 1.")
     if places is not None:
         geography.locate(places, xy)
-    rows = Rows(fit, mask_below, options)
-    if mask_below is None:
-        table = fit.signals(**options) if signals else rows.table
-    else:
-        table = masking.masked_table(fit, mask_below, signals=signals, **options)
-    figures = _figures(rows, places, where, options | {"mask_below": mask_below})
+    rows, where = Rows(result, mask_below, options), {"on": on, "xy": xy}
+    table = rows.table
+    if signals and mask_below is None:
+        table = signal_table(result, options)
+    elif signals and mask_below is not None:
+        safe = masking.options_for([result], mask_below, options)
+        table = masking.hide(signal_table(result, safe), mask_below)
+    if mask_below is not None:
+        masking.warn_of_leaks([result], table, mask_below)
+    figures = _figures(rows, places, where, asdict(options) | {"mask_below": mask_below})
     check = None
-    if has_population(fit) and len(table) <= _MOST_CHECKED:
-        check = fit.check(200 if len(table) > _MANY else None)
+    if has_population(result) and len(table) <= _MOST_CHECKED:
+        check = predictive.check(result, 200 if len(table) > _MANY else None)
     folder = files("countshrink.report")
     page, css, script = (
         (folder / f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
     )
     text = Template(page).substitute(
-        title=escape(title or f"Rates of {words.unit(rows)}"),
+        title=escape(title or f"Rates of {words.measure(rows)}"),
         headline=escape(words.headline(rows)),
-        finding=_paragraphs(words.alerts(fit, check, mask_below is not None), "alert")
+        finding=_paragraphs(words.alerts(result, check, mask_below is not None), "alert")
         + _paragraphs(words.finding(rows, mask_below)),
         figures=figures,
-        unit=escape(words.unit(rows)),
-        diagnostics=_diagnostics(fit, check, places, where, mask_below),
+        unit=escape(words.measure(rows)),
+        diagnostics=_diagnostics(result, check, places, where, mask_below),
         method=_paragraphs(words.method(rows)),
         # With the seed, a refit for each guess at a masked count would match exactly.
-        summary=escape(words.without_units(describe_fit(fit, mask_below, seed=not mask_below))),
+        summary=escape(words.without_units(describe_fit(result, mask_below, seed=not mask_below))),
         data=_data(rows, table),
         css=css,
         script=script,

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from countshrink import __version__, masking
-from countshrink.checks.cautions import NO_EVENTS, cautions
+from countshrink._version import __version__
+from countshrink.checks.cautions import cautions
+from countshrink.checks.convergence import verdict
 from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck
+from countshrink.decisions import masking
 from countshrink.input.messages import shown
 from countshrink.plots.rows import Rows
-
-if TYPE_CHECKING:
-    from countshrink.fit import Fit
+from countshrink.result import Result
 
 _NAMED = 3
 _PRIORS = {
@@ -33,9 +32,9 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if 100 <= value < 1e12 else f"{value:.3g}"
 
 
-def unit(rows: Rows) -> str:
+def measure(rows: Rows) -> str:
     """What a rate measures."""
-    return rows.unit().replace(r"\$", "$")
+    return rows.measure().replace(r"\$", "$")
 
 
 def without_units(text: str) -> str:
@@ -73,10 +72,10 @@ def finding(rows: Rows, mask_below: int | None) -> list[str]:
         )
     else:
         lines.append("That does not show that all rates are equal: small counts can hide a lot.")
-    baseline = f"The baseline is {masking.baseline_text(rows.fit, mask_below)}."
+    baseline = f"The baseline is {masking.baseline_text(rows.result, mask_below)}."
     if options.per != 1 and rows.shown.any() and rows.has_baseline and not rows.counts.covariates:
-        rate = np.nanmax(rows.fit.baseline_rates) * options.per
-        baseline += f" That is {figure(rate)} {unit(rows)}."
+        rate = np.nanmax(rows.result.baseline_rates) * options.per
+        baseline += f" That is {figure(rate)} {measure(rows)}."
     lines.append(baseline)
     if mask_below is not None:
         lines.append(
@@ -88,10 +87,10 @@ def finding(rows: Rows, mask_below: int | None) -> list[str]:
     return lines
 
 
-def alerts(fit: Fit, check: PredictiveCheck | None, masked: bool) -> list[str]:
+def alerts(result: Result, check: PredictiveCheck | None, masked: bool) -> list[str]:
     """Reasons to distrust the finding."""
-    lines = [] if fit.converged else [without_units(fit.verdict)]
-    lines += [line for line in cautions(fit) if not (masked and line == NO_EVENTS)]
+    lines = [] if verdict(result).converged else [without_units(verdict(result).text)]
+    lines += cautions(result, masked)
     return lines + ([] if check is None or check.passed else [predictive(check)])
 
 
@@ -106,26 +105,26 @@ def predictive(check: PredictiveCheck) -> str:
     )
 
 
-def spatial(result: pd.Series) -> str:
+def spatial(moran: pd.Series) -> str:
     """Moran's I, in words."""
     meaning = "That is no clear sign that neighbours are alike."
-    if result["p_value"] < 0.05 and result["z"] > 0:
+    if moran["p_value"] < 0.05 and moran["z"] > 0:
         meaning = "Neighbours are alike, which the model ignores: they may share a cause."
-    islands = f" Islands joined to their nearest unit: {result['islands']:,.0f}."
+    islands = f" Islands joined to their nearest unit: {moran['islands']:,.0f}."
     return (
-        f"Moran's I of the residuals is {result['I']:.2f} (p = {result['p_value']:.2g}). "
-        f"{meaning}{islands if result['islands'] else ''}"
+        f"Moran's I of the residuals is {moran['I']:.2f} (p = {moran['p_value']:.2g}). "
+        f"{meaning}{islands if moran['islands'] else ''}"
     )
 
 
 def method(rows: Rows) -> list[str]:
     """How the figures were made."""
-    counts, options, name = rows.counts, rows.options, rows.fit.model.prior.name
+    counts, options, name = rows.counts, rows.options, rows.result.prior.name
     adjusted = f", adjusted for {', '.join(counts.covariates)}" if counts.covariates else ""
     kind = "equal-tailed" if options.interval == "eti" else "highest-density"
     least = f" and a count of at least {options.min_count:g}" if options.min_count else ""
     return [
-        f"Each unit's count is taken as Poisson, with its own rate of {unit(rows)}{adjusted}. "
+        f"Each unit's count is taken as Poisson, with its own rate of {measure(rows)}{adjusted}. "
         "A raw rate from few events is mostly noise. Shrinkage pulls it towards the other units', "
         "the more so the less data it has.",
         f"The method is {name.upper()}{f', which {_PRIORS[name]}' if name in _PRIORS else ''}. "

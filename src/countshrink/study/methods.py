@@ -16,10 +16,10 @@ import numpy as np
 
 from countshrink.errors import CountshrinkWarning
 from countshrink.fit import Fit
-from countshrink.model import Model
+from countshrink.model import Model, fit_silently
 from countshrink.models.observations import Array
 from countshrink.models.prior import Prior
-from countshrink.sampling import Settings, sample
+from countshrink.sampling import checked_settings
 
 Method = Callable[[Array, Array, np.random.Generator], Mapping[str, Any]]
 
@@ -52,12 +52,12 @@ class PriorMethod:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CountshrinkWarning)  # Cautions are for real data.
             model = Model.from_arrays(y, exposure, prior=self.prior, hyperpriors=self.hyperpriors)
-        settings = Settings.checked(model, sampler, self.draws, tune, 1, rng, 1.0)
-        return sample(model, settings, 1, False, options)
+        settings = checked_settings(model.prior, sampler, self.draws, tune, 1, rng, 1.0)
+        return fit_silently(model, settings, cores=1, options=options)
 
     def __call__(self, y: Array, exposure: Array, rng: np.random.Generator) -> dict[str, Any]:
         fit = self.fit(y, exposure, rng)
-        found: dict[str, Any] = {"troubled": bool(fit._chains.problems)}
+        found: dict[str, Any] = {"troubled": bool(fit.result.draws.problems)}
         for threshold in THRESHOLDS:
             table = fit.table(fdr=FDR, threshold=threshold)
             found[f"above_{threshold}"] = table["hotspot"].to_numpy()

@@ -11,11 +11,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from countshrink.custom_samplers.threads import available_cores
+from countshrink.arguments import whole
+from countshrink.custom_samplers.numerics.threads import available_cores
 from countshrink.errors import InputError
 from countshrink.models.prior import Prior
 from countshrink.models.registry import get_prior
-from countshrink.sampling import whole
 from countshrink.study import journal
 from countshrink.study.methods import METHODS, Method, PriorMethod
 from countshrink.study.progress import progress

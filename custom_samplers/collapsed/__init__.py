@@ -1,0 +1,1 @@
+"""The collapsed sampler, and the search for modes that all samplers use."""

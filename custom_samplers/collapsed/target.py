@@ -1,0 +1,175 @@
+"""The posterior of the hyperparameters and coefficients alone, in coordinates that suit it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from countshrink.custom_samplers.numerics.threads import Run, batch_size
+from countshrink.custom_samplers.units.marginal import SortedUnits, Theta, at_least
+from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
+from countshrink.models.observations import Array, Observations
+from countshrink.models.ops import NUMPY
+
+
+def _constrain(z: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
+    """A value inside ``bounds``, near ``exp(z)`` if they are far apart, and its log Jacobian."""
+    if bounds == (0.0, 1.0):  # On a log scale, a probability near zero would have a long tail.
+        return special.ndtr(z), -(z**2 + np.log(2 * np.pi)) / 2
+    softplus, log_x, log_slope = NUMPY.softplus, z, 0.0
+    lower, upper = (np.log(end) if end else -np.inf for end in bounds)
+    if lower > -np.inf:
+        log_x = log_x + softplus(lower - z)
+        log_slope = log_slope - softplus(lower - z) + np.log(-np.expm1(lower - upper))
+    if upper < np.inf:
+        log_x = log_x - softplus(z - upper)
+        log_slope = log_slope - softplus(z - upper)
+    return np.exp(log_x), log_x + log_slope
+
+
+def _unconstrain(x: Array, bounds: tuple[float, float]) -> Array:
+    """The inverse of :func:`_constrain`. A value beyond the bounds is moved just inside them."""
+    if bounds == (0.0, 1.0):
+        return special.ndtri(x)
+    lower, upper = bounds
+    x = np.clip(x, lower * (1 + 1e-6), upper * (1 - 1e-6))
+    return np.log(x - lower) - np.log1p(-x / upper)
+
+
+class Likelihood:
+    """A weighted sum of units' integrated log likelihoods."""
+
+    def __init__(self, data: Observations, weights: Array | None = None) -> None:
+        self.units = SortedUnits(data)
+        self.weights = np.ones(len(data)) if weights is None else weights[self.units.order]
+
+    @classmethod
+    def of(cls, data: Observations, weights: Array | None = None) -> list[Likelihood]:
+        """The terms for these units: their counts, less the chance of being listed."""
+        weights = np.ones(len(data)) if weights is None else weights
+        terms = [cls(replace(data, truncated=0), weights)]
+        return terms + ([cls(at_least(data), -weights)] if data.truncated else [])
+
+    def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:
+        return self.units.log_likelihood(hierarchy, theta) @ self.weights
+
+
+class Target:
+    """The log posterior density over ``z``, with every ``u`` and ``lam`` integrated out.
+
+    ``z`` holds the free shapes on a log scale, the log typical rate, and standardised
+    coefficients. The data fix ``1 / alpha + 1 / gamma`` far better than either part, which bends
+    IG's posterior into an L. So those two coordinates are their log ratio and their soft minimum.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, data: Observations, run: Run) -> None:
+        self.hierarchy, self.run = hierarchy, run
+        self.terms = Likelihood.of(data)
+        free, self.scale = hierarchy.free, hierarchy.scale
+        self.ridge = "alpha" in free and "gamma" in free
+        self.shapes = sorted(
+            (name for name in free if name != self.scale), key=lambda n: n not in ("alpha", "gamma")
+        )
+        #: How many leading coordinates are not coefficients.
+        self.hyperparameters = len(free)
+        self.size = self.hyperparameters + data.X.shape[1]
+        self._x_mean, self._x_sd = data.X.mean(0), data.X.std(0)
+        self._log_reference = np.log(data.reference_rate)
+
+    @property
+    def work(self) -> int:
+        """How many integrals one evaluation stands for."""
+        return sum(len(term.units) for term in self.terms)
+
+    @cached_property
+    def mixture(self) -> bool:
+        """Whether the prior has several components, and so a mode for each cluster of rates."""
+        prior = self.hierarchy.prior
+        params = self.hierarchy.local_params(self.theta(self.start()[None])[0])
+        return bool(prior.probabilities) or len(prior.components(params)) > 1
+
+    def start(self) -> Array:
+        """A point of positive density."""
+        z = np.zeros(self.size)
+        for k, name in enumerate(self.shapes):
+            lower, upper = self.hierarchy.hyper[name].bounds
+            z[k] = -1.5 if upper == 1 else np.log(np.clip(3.0, lower, upper))
+        return self._along_ridge(z)
+
+    def _along_ridge(self, z: Array) -> Array:
+        if self.ridge:
+            z[..., 0], z[..., 1] = z[..., 0] - z[..., 1], -np.logaddexp(-z[..., 0], -z[..., 1])
+        return z
+
+    def _swap_scale(self, log_value: Array, theta: Theta) -> Array:
+        """The log of the typical rate from that of the hierarchy's scale, or the reverse."""
+        hierarchy = self.hierarchy
+        return hierarchy.log_beta_times_rate(theta) - hierarchy.log_beta(log_value, theta)
+
+    def coordinates(self, theta: Theta) -> Array:
+        """The inverse of :meth:`theta`."""
+        hierarchy = self.hierarchy
+        columns = [_unconstrain(theta[name], hierarchy.hyper[name].bounds) for name in self.shapes]
+        if self.hyperparameters > len(self.shapes):
+            value = _unconstrain(
+                np.exp(hierarchy.log_scale(theta)), hierarchy.hyper[self.scale].bounds
+            )
+            log_typical = self._swap_scale(value, theta)
+            centring = theta["coef"] @ (self._x_mean - hierarchy.x_mean)
+            columns.append(log_typical + centring - self._log_reference)
+        return self._along_ridge(np.column_stack([*columns, theta["coef"] * self._x_sd]))
+
+    def theta(self, z: Array) -> tuple[Theta, Array, Array]:
+        """Hyperparameters on the user's scale, their log prior density, and the log Jacobian."""
+        hierarchy, count = self.hierarchy, len(z)
+        shapes = z[:, : len(self.shapes)].copy()
+        if self.ridge:
+            shapes[:, 0] = z[:, 1] + NUMPY.softplus(z[:, 0])
+            shapes[:, 1] = z[:, 1] + NUMPY.softplus(-z[:, 0])
+        theta = {k: np.full(count, v) for k, v in hierarchy.hyper.items() if isinstance(v, float)}
+        theta["coef"] = z[:, self.hyperparameters :] / self._x_sd
+        standard = (theta["coef"] - hierarchy.coef_mean) / hierarchy.coef_sd
+        log_prior = -(standard**2 / 2 + np.log(hierarchy.coef_sd * np.sqrt(2 * np.pi))).sum(1)
+        log_jacobian = np.full(count, -np.log(self._x_sd).sum())
+        for k, name in enumerate(self.shapes):
+            theta[name], slope = _constrain(shapes[:, k], hierarchy.hyper[name].bounds)
+            log_prior += hierarchy.hyper[name].logpdf(theta[name])
+            log_jacobian += slope
+        if self.hyperparameters > len(self.shapes):
+            # Centre on the data's covariates, whatever the hyperprior is centred on.
+            log_typical = z[:, self.hyperparameters - 1] + self._log_reference
+            log_typical = log_typical - theta["coef"] @ (self._x_mean - hierarchy.x_mean)
+            value = self._swap_scale(log_typical, theta)
+            hyperprior = hierarchy.hyper[self.scale]
+            theta[self.scale], slope = _constrain(value, hyperprior.bounds)
+            log_prior += hyperprior.logpdf(theta[self.scale])
+            log_jacobian += slope
+        if self.scale == "typical_rate":
+            typical = theta.pop("typical_rate")
+            theta["beta"] = np.exp(hierarchy.log_beta(np.log(typical), theta))
+            if self.hyperparameters > len(self.shapes):  # The model's free variable is beta.
+                change = np.log(typical / theta["beta"])
+                log_prior, log_jacobian = log_prior + change, log_jacobian - change
+        return theta, log_prior, log_jacobian
+
+    def __call__(self, z: Array, terms: list[Likelihood] | None = None) -> Array:
+        """The log density at each row of ``z``, under ``terms`` if given."""
+        terms = terms or self.terms
+        with np.errstate(all="ignore"):
+            theta, log_prior, log_jacobian = self.theta(z)
+            total = log_prior + log_jacobian
+        inside = np.isfinite(total) & (theta["beta"] > 1e-250) & (theta["beta"] < 1e250)
+        for name in set(self.shapes) - set(self.hierarchy.prior.probabilities):
+            inside &= (theta[name] > SHAPE_RANGE[0]) & (theta[name] < SHAPE_RANGE[1])
+        rows = np.flatnonzero(inside)
+
+        def part(span: slice) -> None:
+            some = {name: values[rows[span]] for name, values in theta.items()}
+            with np.errstate(all="ignore"):
+                total[rows[span]] += sum(term(self.hierarchy, some) for term in terms)
+
+        self.run(part, len(rows), batch_size(sum(len(term.units) for term in terms)))
+        return np.where(inside & np.isfinite(total), total, -np.inf)

@@ -1,0 +1,1 @@
+"""The paper's Gibbs sampler, as a PyMC step."""

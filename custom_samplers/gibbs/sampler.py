@@ -1,0 +1,65 @@
+"""``sampler="gibbs"``: ``pm.sample`` with the Gibbs step."""
+
+from __future__ import annotations
+
+import pymc as pm
+
+from countshrink._compat import groups_of
+from countshrink.custom_samplers.collapsed.peaks import Peaks
+from countshrink.custom_samplers.gibbs.compiled import compiled_kind
+from countshrink.custom_samplers.gibbs.state_kernels import IG, IGEH
+from countshrink.custom_samplers.gibbs.step import Gibbs
+from countshrink.custom_samplers.interface import Draws, Request, Stream
+from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
+from countshrink.errors import InputError
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.pymc.builder import build
+
+BURN_IN = 100
+
+
+def _default_sweeps(hierarchy: Hierarchy, size: int) -> int:
+    """An IG part has a long ridge to cross, and with few units its sweeps cost little."""
+    has_ridge = compiled_kind(hierarchy.prior) in (IG, IGEH)
+    return min(8, max(3, 1600 // size)) if has_ridge else 2
+
+
+def sample(request: Request) -> Draws:
+    """Sample the posterior. Options other than the step's own go to ``pm.sample``."""
+    hierarchy, data, settings = request.hierarchy, request.data, request.settings
+    options = dict(request.options)
+    sweeps = options.pop("sweeps", _default_sweeps(hierarchy, len(data)))
+    extra_moves = options.pop("extra_moves", True)
+    needed = {*hierarchy.names, "lam", *["coef"] * bool(data.X.shape[1])}
+    if options.get("var_names") is not None and (absent := needed - set(options["var_names"])):
+        raise InputError(
+            f"A fit needs the draws of {', '.join(sorted(absent))}. Add them to var_names, or "
+            "leave it out."
+        )
+    if not options.get("return_inferencedata", True):
+        raise InputError("A fit needs ArviZ's container. Leave out return_inferencedata.")
+    if options.get("idata_kwargs"):
+        # PyMC's would condition on each unit's own rate. The fit adds the integrated one.
+        options["idata_kwargs"] = dict(options["idata_kwargs"])
+        options["idata_kwargs"].pop("log_likelihood", None)
+    model = build(hierarchy, data, units=range(len(data)), covariates=range(data.X.shape[1]))
+    step = Gibbs(sweeps=sweeps, extra_moves=extra_moves, model=model)
+    peaks = Peaks(hierarchy, data, request.cores)
+    starts = peaks.starts(settings.chains, settings.stream(Stream.STARTS))
+    if starts and options.get("initvals") is None:
+        options["initvals"] = [{rv.name: one[rv.name] for rv in model.free_RVs} for one in starts]
+    with model, quiet_pymc():
+        idata = pm.sample(
+            settings.draws,
+            tune=BURN_IN if settings.tune is None else settings.tune,
+            step=step,
+            chains=settings.chains,
+            cores=default_cores(request.cores, settings.chains),
+            random_seed=settings.seed,
+            progressbar=request.progressbar,
+            **{"compute_convergence_checks": False, **options},
+        )
+    require_every_draw(idata.posterior, settings.chains, settings.draws)
+    draws = Draws.from_groups(hierarchy, groups_of(idata))
+    draws.problems += peaks.problems(draws.hyper)
+    return draws

@@ -1,0 +1,103 @@
+"""What every sampler is given, and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any, Protocol
+
+import numpy as np
+
+from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.errors import InputError
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Observations
+
+
+class Stream(IntEnum):
+    """What random numbers are for. A saved fit repeats its results only while these stay."""
+
+    SAMPLER = 0
+    UNITS = 1
+    UNITS_IN_CHUNKS = 2
+    RANKS = 3
+    EXCESS = 4
+    FORECAST = 5
+    CAUTIONS = 6
+    REPLICATES = 7
+    FUNNEL = 8
+    STARTS = 9
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a fit was made. The seed is always known, so that any fit can be repeated."""
+
+    sampler: str
+    draws: int
+    tune: int | None
+    chains: int
+    seed: int
+    baseline: str | float | None
+
+    def stream(self, purpose: Stream, *part: int) -> np.random.SeedSequence:
+        """Independent random numbers for one purpose, or for one part of it."""
+        return np.random.SeedSequence(self.seed, spawn_key=(int(purpose), *part))
+
+    def rng(self, purpose: Stream) -> np.random.Generator:
+        """A generator of :meth:`stream`."""
+        return np.random.default_rng(self.stream(purpose))
+
+
+@dataclass(frozen=True)
+class Request:
+    """A call to a sampler. ``options`` are the sampler's own."""
+
+    hierarchy: Hierarchy
+    data: Observations
+    settings: Settings
+    cores: int | None = None
+    progressbar: bool = False
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def refuse_options(self) -> None:
+        """For a sampler that has no options."""
+        if self.options:
+            name, options = self.settings.sampler, ", ".join(self.options)
+            raise InputError(f"The {name} sampler takes no {options}.")
+
+
+@dataclass
+class Draws:
+    """A sampler's output. Arrays are shaped (chain, draw, ...)."""
+
+    #: The hyperparameters, fixed ones included, and ``coef``.
+    hyper: Theta
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    #: What went wrong, beyond what R-hat and the effective sample size can show.
+    problems: list[str] = field(default_factory=list)
+    #: Time spent sampling, and the library that did it.
+    seconds: float = 0.0
+    library: str = "countshrink"
+    #: Those of ArviZ's groups that exist so far, as xarray data sets.
+    groups: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_groups(cls, hierarchy: Hierarchy, groups: dict[str, Any]) -> Draws:
+        """The draws in ArviZ's groups, from PyMC or from a file."""
+        posterior, stats = groups["posterior"], groups.get("sample_stats", {})
+        hyper = {k: v.values for k, v in posterior.data_vars.items() if "unit" not in v.dims}
+        hyper.setdefault("coef", np.zeros((posterior.sizes["chain"], posterior.sizes["draw"], 0)))
+        order = [*(name for name in hierarchy.names if name in hyper), *hyper]
+        return cls(
+            {name: hyper[name] for name in order},
+            {name: stats[name].values for name in stats},
+            groups=groups,
+        )
+
+
+class Sampler(Protocol):
+    """Each sampler's module has such a function, named ``sample``."""
+
+    def __call__(self, request: Request) -> Draws:
+        """Draw from the posterior."""

@@ -1,0 +1,64 @@
+"""How kernels are compiled and cached, and telling the user when a pause is Numba at work."""
+
+from __future__ import annotations
+
+import sys
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba import njit
+
+# What only other kernels call needs no Python wrapper, which saves time in compiling.
+_INNER: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+#: Reordering lets sums use vector instructions. Infinities and NaN keep their meaning.
+_REORDER = {"reassoc", "contract", "nsz"}
+inner = njit(**_INNER)
+summing = njit(**_INNER, fastmath=_REORDER)
+# These two allocate nothing, so they skip reference counts, which cost more than a short loop.
+helper = njit(**_INNER, fastmath=False, _nrt=False)
+vectorised = njit(**_INNER, fastmath=_REORDER, forceinline=True, _nrt=False)
+
+_announced = False
+
+
+@cache
+def kernel_sources() -> list[Path]:
+    """Every file with code that Numba compiles."""
+    samplers = Path(__file__).parents[1]
+    return [*sorted(samplers.rglob("*_kernels.py")), samplers.parent / "models" / "families.py"]
+
+
+def _indexes(compiled: Any) -> list[Path]:
+    """The files in which Numba lists a kernel's cached versions."""
+    stem = Path(compiled.py_func.__code__.co_filename).stem
+    version = f"py{sys.version_info[0]}{sys.version_info[1]}"
+    return list(
+        Path(compiled.stats.cache_path).glob(f"{stem}.{compiled.__name__}-*.{version}*.nbi")
+    )
+
+
+def kernel(function: Any) -> Any:
+    """Compile an entry point that releases the GIL, and cache it on disk.
+
+    Numba would keep a cached kernel whose callee in another file has changed, so drop that.
+    """
+    compiled = njit(error_model="numpy", cache=True, nogil=True, no_cfunc_wrapper=True)(function)
+    changed = max(path.stat().st_mtime for path in kernel_sources())
+    with suppress(OSError):
+        for index in _indexes(compiled):
+            if index.stat().st_mtime < changed:
+                index.unlink()
+    return compiled
+
+
+def announce(compiled: Any) -> None:
+    """Say once, on standard error, that a kernel is in neither memory nor Numba's disk cache."""
+    global _announced
+    if _announced or getattr(compiled, "signatures", True):
+        return
+    changed = Path(compiled.py_func.__code__.co_filename).stat().st_mtime
+    if not any(index.stat().st_mtime >= changed for index in _indexes(compiled)):
+        _announced = True
+        print("Compiling the sampler. Later runs skip this.", file=sys.stderr, flush=True)

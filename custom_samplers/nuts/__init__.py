@@ -1,0 +1,1 @@
+"""NUTS, and the forms of the model that suit it."""

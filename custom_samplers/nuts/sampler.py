@@ -1,0 +1,115 @@
+"""``sampler="nuts"``: the baseline, on nutpie where it is installed."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from countshrink._compat import from_dict, groups_of
+from countshrink.custom_samplers.collapsed.peaks import Peaks
+from countshrink.custom_samplers.interface import Draws, Request, Stream
+from countshrink.custom_samplers.nuts.form import NutsForm
+from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
+from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.errors import InputError
+
+#: nutpie's own default, and PyMC's.
+TUNE = {"nutpie": 400, "pymc": 1000}
+_DIMS = {"lam": ["unit"], "log_u": ["unit"], "y": ["unit"], "coef": ["covariate"]}
+
+
+def _nutpie(
+    model: pm.Model, points: list[Theta], progressbar: bool, random_seed: int, **options: Any
+) -> tuple[Any, float]:
+    import nutpie
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Cannot cache compiled function")
+        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")  # Numba has its own.
+        # nutpie takes one start for all chains. Its jitter would leave a narrow mode.
+        begin: dict[str, Any] = {"initial_points": points[0], "jitter_rvs": set()} if points else {}
+        compiled = nutpie.compile_pymc_model(model, **begin)
+        compiled.initial_point_func(0)  # This compiles on its first call.
+    start = time.perf_counter()
+    running = nutpie.sample(
+        compiled,
+        seed=random_seed,
+        progress_bar=progressbar,
+        save_warmup=False,
+        blocking=False,
+        **options,
+    )
+    try:
+        return running.wait(), time.perf_counter() - start
+    except KeyboardInterrupt:
+        running.cancel()
+        raise
+
+
+def _pymc(model: pm.Model, points: list[Theta], **options: Any) -> tuple[Any, float]:
+    if points and options.get("initvals") is None:
+        options = {"init": "adapt_diag", **options, "initvals": points}
+    with quiet_pymc():
+        trace = pm.sample(
+            model=model, nuts_sampler="pymc", **{"compute_convergence_checks": False, **options}
+        )
+    return trace, trace.posterior.attrs["sampling_time"]
+
+
+def sample(request: Request) -> Draws:
+    """Sample the posterior. Options other than ``nuts_sampler`` go to the library that it names."""
+    hierarchy, observations, settings = request.hierarchy, request.data, request.settings
+    options, chains, draws = dict(request.options), settings.chains, settings.draws
+    nuts_sampler, tune = options.pop("nuts_sampler", None), settings.tune
+    if options.get("var_names") is not None:
+        raise InputError("NUTS samples variables of its own, and needs all. Leave out var_names.")
+    if not options.get("return_inferencedata", True):
+        raise InputError("A fit needs ArviZ's container. Leave out return_inferencedata.")
+    installed = find_spec("nutpie") is not None
+    nuts_sampler = nuts_sampler or ("nutpie" if installed else "pymc")
+    if nuts_sampler not in TUNE:
+        raise InputError(f"nuts_sampler is 'nutpie' or 'pymc', not {nuts_sampler!r}.")
+    if nuts_sampler == "nutpie" and not installed:
+        raise InputError("nutpie is not installed. Run: pip install 'countshrink[nutpie]'")
+    form = NutsForm(hierarchy, observations)
+    if not form.model.free_RVs:
+        raise InputError(
+            "Everything but the rates is fixed, so NUTS has nothing to do. Use 'gibbs'."
+        )
+    peaks = Peaks(hierarchy, observations, request.cores)
+    starts = peaks.starts(chains, settings.stream(Stream.STARTS))
+    rng = np.random.default_rng(settings.seed)
+    trace, seconds = (_nutpie if nuts_sampler == "nutpie" else _pymc)(
+        form.model,
+        [form.point(rng, start) for start in starts or ()],
+        draws=draws,
+        tune=TUNE[nuts_sampler] if tune is None else tune,
+        chains=chains,
+        cores=default_cores(request.cores, chains),
+        random_seed=int(rng.integers(2**31)),
+        progressbar=request.progressbar,
+        **options,
+    )
+    require_every_draw(trace.posterior, chains, draws)
+
+    start = time.perf_counter()
+    sampled = {rv.name: trace.posterior[rv.name].values for rv in form.model.free_RVs}
+    restored = [form.restore(rng, {k: v[c] for k, v in sampled.items()}) for c in range(chains)]
+    posterior = {name: np.stack([chain[name] for chain in restored]) for name in restored[0]}
+    seconds += time.perf_counter() - start
+
+    groups = {
+        "posterior": posterior,
+        "sample_stats": {k: v.values for k, v in trace.sample_stats.items() if v.ndim == 2},
+        "observed_data": {"y": observations.recorded},
+    }
+    idata = from_dict(groups, dims=_DIMS)
+    idata.posterior.attrs.update(sampling_time=seconds, inference_library=nuts_sampler)
+    found = Draws.from_groups(hierarchy, groups_of(idata))
+    found.problems += peaks.problems(found.hyper)
+    return found

@@ -1,0 +1,232 @@
+"""Each unit's likelihood and conditional draws, with ``u`` and ``lam`` integrated out.
+
+Functions here take ``theta``, a batch of hyperparameters: a dict of arrays with one row for each
+draw, holding ``Hierarchy.names`` and ``coef``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from countshrink.custom_samplers.numerics.compiling import announce
+from countshrink.custom_samplers.numerics.threads import batch_size, workers
+from countshrink.custom_samplers.units import draw_kernels
+from countshrink.custom_samplers.units import likelihood_kernels as kernels
+from countshrink.custom_samplers.units.grid_kernels import NODES, new_work
+from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
+from countshrink.models.observations import Array, Observations
+
+Theta = dict[str, Array]
+
+#: The kernels keep ``exp(s + t)`` finite for ``|s|`` up to here.
+MAX_LOG_ODDS = 250.0
+
+
+def take(theta: Theta, rows: slice | np.ndarray) -> Theta:
+    """Some draws of a batch."""
+    return {name: values[rows] for name, values in theta.items()}
+
+
+def within_range(hierarchy: Hierarchy, theta: Theta) -> Theta:
+    """The batch with larger shapes lowered to what quadrature resolves, at the same typical rate.
+
+    NUTS can draw them. Such a shape stands for a spread under 0.004%, as its cap does.
+    """
+    cap = SHAPE_RANGE[1] * (1 - 1e-6)
+    large = [k for k in ("alpha", "gamma") if k in theta and theta[k].max() > SHAPE_RANGE[1]]
+    capped = theta | {k: np.minimum(theta[k], cap) for k in large}
+    if "alpha" in large and not hierarchy.prior.uses_beta:
+        capped["beta"] = theta["beta"] * capped["alpha"] / theta["alpha"]
+    return capped
+
+
+def changes(theta: Theta) -> np.ndarray:
+    """Which draws differ from the one before."""
+    matrix = np.column_stack(list(theta.values()))
+    return np.append(True, (matrix[1:] != matrix[:-1]).any(1))
+
+
+def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[tuple[Array, Array | None]]:
+    """Each mixture component's log weight, and its log density at the kernels' nodes."""
+    size = len(theta["alpha"])
+    params = {name: value[:, None] for name, value in hierarchy.local_params(theta).items()}
+    for log_weight, log_density in hierarchy.prior.components(params):
+        table = None
+        if log_density is not None:
+            with np.errstate(all="ignore"):
+                values = log_density(NODES[None, :])
+            table = np.fmax(values, -1e100, out=np.empty((size, len(NODES))))
+        yield np.broadcast_to(log_weight, (size, 1)), table
+
+
+class SortedUnits:
+    """Units in the order that the kernels need. ``restore`` undoes that order."""
+
+    def __init__(self, data: Observations, coef: Array | None = None) -> None:
+        # With typical coefficients, neighbours have a similar s and share more work.
+        size = data.exposure if coef is None else data.predictor.log_eta(coef)
+        self.order = np.lexsort((size, data.upper, data.lower))
+        self.restore = np.empty_like(self.order)
+        self.restore[self.order] = np.arange(len(data))
+        self.data = data = data[self.order]
+        top = np.where(np.isinf(data.upper), data.lower, data.upper)
+        self.counts = np.column_stack([data.lower, data.upper, np.log1p(data.lower), np.log1p(top)])
+        steps = (data.lower[1:] != data.lower[:-1]) | (data.upper[1:] != data.upper[:-1])
+        self.groups = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(data)]])
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def log_odds(self, theta: Theta) -> Array:
+        """``s = log(eta / beta)``, a row for each draw."""
+        coef = theta["coef"] if self.data.X.shape[1] else None
+        s = self.data.predictor.log_eta(coef) - np.log(theta["beta"])[:, None]
+        return np.clip(s, -MAX_LOG_ODDS, MAX_LOG_ODDS, out=s)
+
+    def log_components(self, hierarchy: Hierarchy, theta: Theta, s: Array) -> Iterator[Array]:
+        """The log of each component's weight times its likelihood."""
+        alpha = np.array(theta["alpha"], dtype=float)
+        for log_weight, table in tabulate(hierarchy, theta):
+            out = np.empty_like(s)
+            if table is None:
+                announce(kernels.log_negative_binomials)
+                kernels.log_negative_binomials(alpha, s, self.counts, self.groups, out)
+            else:
+                announce(kernels.log_marginals)
+                interpolant = np.empty(kernels.INTERPOLANT_SIZE)
+                kernels.log_marginals(
+                    new_work(), interpolant, table, alpha, s, self.counts, self.groups, out
+                )
+            if log_weight.any():
+                out += log_weight
+            yield out
+
+    def log_likelihood(self, hierarchy: Hierarchy, theta: Theta) -> Array:
+        """``log p(count | theta)`` in sorted order, ignoring truncation."""
+        total, *others = self.log_components(hierarchy, theta, self.log_odds(theta))
+        for term in others:
+            kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
+        return total
+
+    def draw(
+        self,
+        hierarchy: Hierarchy,
+        theta: Theta,
+        rng: np.random.Generator,
+        log_u: Array,
+        lam: Array,
+    ) -> None:
+        """Fill a row of ``log_u`` and of ``lam``, in input order, for each draw."""
+        # A Metropolis chain repeats itself, and repeats share their quadrature.
+        fresh = changes(theta)
+        theta, source = take(theta, fresh), np.cumsum(fresh) - 1
+        rows = np.append(np.flatnonzero(fresh), len(source))
+        s = self.log_odds(theta)
+        alpha, beta = (np.array(theta[name], dtype=float) for name in ("alpha", "beta"))
+        t = np.zeros((len(source), len(self)))
+        owners, places = np.empty((2, np.diff(rows).max() * len(self) + 1), dtype=np.int64)
+        chosen = self._choose_components(hierarchy, theta, s, source, rng)
+        for index, (_, table) in enumerate(tabulate(hierarchy, theta)):
+            if table is not None:
+                announce(draw_kernels.draw_log_u)
+                batch = np.zeros(draw_kernels.BATCH_SIZE)
+                draw_kernels.draw_log_u(
+                    *(new_work(), batch, batch.astype(np.int64), table, alpha, s, self.counts),
+                    *(rows, chosen == index, owners, places, rng, t.reshape(-1)),
+                )
+        y = np.tile(self.data.lower, (len(source), 1))
+        if (hidden := self.data.censored).any():
+            x = s[source][:, hidden] + t[:, hidden]
+            y[:, hidden] = _draw_hidden(self.data[hidden], alpha[source, None], x, rng)
+        announce(draw_kernels.draw_lam)
+        draw_kernels.draw_lam(
+            alpha, beta, s, y, t, source, self.order, rng, np.empty(len(self)), log_u, lam
+        )
+
+    def _choose_components(
+        self,
+        hierarchy: Hierarchy,
+        theta: Theta,
+        s: Array,
+        source: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        chosen = np.zeros((len(source), len(self)), dtype=np.int8)
+        if len(hierarchy.prior.components(hierarchy.local_params(theta))) > 1:
+            # Each component in turn takes a unit over, with its share of the mass so far.
+            total, *others = self.log_components(hierarchy, theta, s)
+            for index, term in enumerate(others, 1):
+                kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
+                chosen[rng.standard_exponential(chosen.shape) > (total - term)[source]] = index
+        return chosen
+
+
+def _draw_hidden(data: Observations, alpha: Array, x: Array, rng: np.random.Generator) -> Array:
+    """Censored counts, from the negative binomial with log odds ``x``, by bisection."""
+    x = np.clip(x, -600, 600)
+    # Work in the tail that holds the range, where its probability keeps its digits.
+    upward = np.log(alpha) + x < np.log(data.lower + 0.5)
+    p = special.expit(np.where(upward, x, -x))
+
+    def rising(k: Array) -> Array:
+        """``P(Y <= k)``, less 1 in the upper tail."""
+        a, b = np.where(upward, k + 1, alpha), np.where(upward, alpha, k + 1)
+        return np.where(k < 0, 0.0, np.where(upward, -1, 1) * special.betainc(a, b, p))
+
+    low = np.broadcast_to(data.lower - 1, x.shape)
+    far = (data.lower + 100) * 10 + (alpha + 50 + 10 * np.sqrt(alpha)) * np.exp(x)
+    high = np.minimum(data.upper, np.ceil(far))
+    start, stop = np.where(low < 0, -1.0 * upward, rising(low)), rising(high)
+    target = start + rng.random(x.shape) * (stop - start)
+    while (wide := high - low > np.maximum(1, 1e-9 * high)).any():
+        middle = np.floor((low + high) / 2)
+        reached = rising(middle) >= target
+        low, high = np.where(wide & ~reached, middle, low), np.where(wide & reached, middle, high)
+    return high
+
+
+def at_least(data: Observations) -> Observations:
+    """The same units, with the event that got them listed in place of their counts."""
+    size = len(data)
+    return Observations(
+        np.full(size, float(data.truncated)), np.full(size, np.inf), data.exposure, data.X
+    )
+
+
+class Pointwise:
+    """The units' log likelihoods: call it for a row per draw and a column per unit."""
+
+    def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
+        self.hierarchy = hierarchy
+        self.terms = [SortedUnits(data)] + ([SortedUnits(at_least(data))] if data.truncated else [])
+
+    def __call__(self, theta: Theta) -> Array:
+        count, *listed = (
+            units.log_likelihood(self.hierarchy, theta).take(units.restore, axis=1)
+            for units in self.terms
+        )
+        return count - listed[0] if listed else count
+
+
+def draw_units(
+    hierarchy: Hierarchy,
+    data: Observations,
+    theta: Theta,
+    seed: np.random.SeedSequence,
+    cores: int | None = None,
+) -> tuple[Array, Array]:
+    """``log u`` and ``lam`` from their exact conditional, a row for each draw of ``theta``."""
+    units = SortedUnits(data, theta["coef"].mean(0))
+    log_u, lam = np.empty((2, len(theta["alpha"]), len(data)))
+
+    def part(span: slice) -> None:
+        stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, span.start))
+        rng = np.random.default_rng(stream)
+        units.draw(hierarchy, take(theta, span), rng, log_u[span], lam[span])
+
+    with workers(cores) as run:
+        run(part, len(lam), batch_size(len(data)))
+    return log_u, lam

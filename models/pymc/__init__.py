@@ -1,0 +1,1 @@
+"""The builder, and what all the PyMC models share."""

@@ -1,0 +1,39 @@
+"""The shrinkage prior as one line of a user's own PyMC model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from countshrink.errors import InputError
+from countshrink.models.prior import Prior
+from countshrink.models.pymc.layers import (
+    RateTag,
+    add_hyperparameters,
+    add_rate,
+    hierarchy_for_user,
+)
+from countshrink.models.registry import DEFAULT
+
+
+def ShrinkageRate(
+    name: str,
+    prior: str | Prior = DEFAULT,
+    *,
+    hyperpriors: str = "default",
+    reference_rate: float = 1.0,
+    dims: Any = None,
+    shape: Any = None,
+) -> Any:
+    """Add rates ``Gamma(alpha, beta / u)`` to the current PyMC model, and return them.
+
+    The inner variables are ``{name}_alpha``, ``{name}_beta``, the prior's own and ``{name}_log_u``.
+    A hyperparameter may be a variable of your model, as in ``prior=cs.EH(alpha=my_alpha)``.
+    The default hyperpriors put the typical rate within a factor of about 400 of
+    ``reference_rate``, so set that unless the exposures are expected counts.
+    Give the number of units by ``dims`` or ``shape``.
+    """
+    if dims is None and shape is None:
+        raise InputError(f"Say how many rates {name!r} holds, with dims= or shape=.")
+    tag = RateTag(hierarchy_for_user(prior, hyperpriors, reference_rate), f"{name}_", None)
+    values = add_hyperparameters(tag.hierarchy, tag.prefix)
+    return add_rate(name, tag, values, dims=dims, shape=shape)

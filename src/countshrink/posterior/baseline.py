@@ -1,0 +1,119 @@
+"""The rate that a relative risk is relative to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from countshrink.custom_samplers.units.conditional import LogLinear
+from countshrink.errors import InputError
+from countshrink.models.observations import Array, Observations
+from countshrink.posterior.base import Posterior
+
+Choice = str | float | None
+
+POOLED = "the pooled rate"
+_TYPICAL = "a typical unit (the median of the fitted population)"
+_ROBUST = "a robust pooled rate (events are too sparse for a typical unit to serve)"
+_NONE = "none, as no unit has an event, so relative risks are left empty"
+#: The median is no baseline if this share of units have no event, and small ones pass this risk.
+_MANY_ZEROS, _MOST_RISK_OF_A_ZERO = 0.25, 1.5
+
+
+def check_choice(choice: Choice) -> Choice:
+    """Refuse anything but None, ``"typical"``, ``"pooled"`` or a positive number."""
+    if isinstance(choice, Real) and not isinstance(choice, bool) and 0 < float(choice) < np.inf:
+        return float(choice)
+    if choice is None or (isinstance(choice, str) and choice in ("typical", "pooled")):
+        return choice
+    raise InputError(f"baseline is 'typical', 'pooled' or a positive rate, not {choice!r}.")
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """``draws`` has a row for each draw in the posterior's ``subset``, and decides ``prob_exceed``.
+
+    ``level`` and ``slopes`` are its point estimate, which divides the rate. ``level`` is NaN
+    where there is no baseline. ``name`` is ``text`` without any estimated figure.
+    """
+
+    draws: LogLinear
+    level: float
+    slopes: Array
+    text: str
+    name: str
+
+    def rates(self, X: Array) -> Array:
+        """The baseline of units with these covariates."""
+        return np.exp(self.level + X @ self.slopes)
+
+    def times(self, threshold: float) -> LogLinear:
+        """The log rate at which the relative risk equals ``threshold``."""
+        return LogLinear(self.draws.level + np.log(threshold), self.draws.slopes)
+
+
+def _pooled(posterior: Posterior, events: float) -> Array:
+    """For each draw, the log ``lam`` at which all units together expect this many events."""
+    data = posterior.data
+    totals = [data.eta(row).sum() for row in posterior.subset.theta["coef"]]
+    return np.log(max(events, 0.5) / np.array(totals))
+
+
+def _from_draws(posterior: Posterior, level: Array, name: str, digits: int = 4) -> Baseline:
+    """The baseline whose log ``lam`` is ``level`` for each draw."""
+    coef, weights = posterior.subset.theta["coef"], posterior.subset.weights
+    # The posterior mean of the log. Where data are few, a draw with a tiny shape has a median
+    # many orders of magnitude down, so far draws are first moved in to three robust deviations.
+    x_mean, slopes = posterior.data.X.mean(0), weights @ coef
+    central = level + coef @ x_mean
+    middle = np.median(central)
+    reach = 3 * 1.4826 * np.median(np.abs(central - middle))
+    estimate = float(weights @ np.clip(central, middle - reach, middle + reach))
+    where = " at the covariates' means" if len(x_mean) else ""
+    text = f"{name}, {np.exp(estimate):.{digits}g}{where}"
+    return Baseline(LogLinear(level, coef), float(estimate - slopes @ x_mean), slopes, text, name)
+
+
+def _capped_events(data: Observations, slopes: Array) -> float:
+    """All events, with rates capped at the 90th percentile among units that have any."""
+    y, size = data.midpoint, data.eta(slopes)
+    cap = np.quantile((y / size)[y > 0], 0.9, method="lower")
+    return float(np.minimum(y, np.maximum(cap * size, 1.0)).sum())
+
+
+def _flatters_zeros(posterior: Posterior, typical: Baseline) -> bool:
+    """Whether units with no event are common, and the smaller ones come out well above it."""
+    data = posterior.data
+    zeros = np.flatnonzero(data.upper == 0)
+    if len(zeros) < _MANY_ZEROS * len(data):
+        return False
+    rates = typical.rates(data.X[zeros])
+    small = np.argsort(rates * data.exposure[zeros])[[len(zeros) // 20]]
+    mean = posterior.summarise(data[zeros[small]], typical.draws, np.array([0.5])).mean
+    return bool(mean[0] > _MOST_RISK_OF_A_ZERO * rates[small][0])
+
+
+def find_baseline(posterior: Posterior, choice: Choice, expected: bool) -> Baseline:
+    """The baseline that the user chose, or else the one that suits the data."""
+    data, coef = posterior.data, posterior.subset.theta["coef"]
+    if choice is None and expected and not data.X.shape[1]:
+        choice = 1.0
+    if isinstance(choice, float):
+        fixed = LogLinear(np.full(len(coef), np.log(choice)), np.zeros_like(coef))
+        text = "the expected count" if expected and choice == 1 else f"a rate of {choice:g}"
+        return Baseline(fixed, np.log(choice), fixed.slopes[0], text, text)
+    level = None if choice == "pooled" else posterior.log_median()
+    if level is None:
+        usual = _from_draws(posterior, _pooled(posterior, data.midpoint.sum()), POOLED)
+    else:
+        usual = _from_draws(posterior, level, _TYPICAL)
+    if choice is None and not data.upper.any():
+        return replace(usual, level=np.nan, text=_NONE, name=_NONE)
+    if choice is not None or level is None or not _flatters_zeros(posterior, usual):
+        return usual
+    # Two digits, since more would give the total of any masked counts.
+    events = float(f"{_capped_events(data, usual.slopes):.2g}")
+    pooled = _from_draws(posterior, _pooled(posterior, events), _ROBUST, digits=2)
+    return pooled if pooled.level > usual.level else usual

@@ -1,0 +1,84 @@
+"""The units' posterior under the fully Bayesian priors."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from countshrink.custom_samplers.numerics.threads import batch_size, workers
+from countshrink.custom_samplers.units import conditional, marginal
+from countshrink.custom_samplers.units.conditional import LogLinear, Summary, WeightedDraws
+from countshrink.custom_samplers.units.marginal import Theta, take
+from countshrink.custom_samplers.units.population import Population
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Array, Observations
+from countshrink.posterior.base import Posterior, Rows
+
+
+class GlobalLocal(Posterior):
+    """A mixture of gamma distributions, over each unit's ``u`` and the hyperparameters."""
+
+    def __init__(
+        self, hierarchy: Hierarchy, hyper: Theta, data: Observations, cores: int | None = None
+    ) -> None:
+        super().__init__(hierarchy, hyper, data, cores)
+        self.theta = marginal.within_range(hierarchy, self.theta)
+
+    @cached_property
+    def _stand_ins(self) -> tuple[Observations, Any]:
+        return conditional.stand_ins(self.data)
+
+    @cached_property
+    def subset(self) -> WeightedDraws:
+        return conditional.represent(self.hierarchy, self.theta, len(self._stand_ins[0]))
+
+    def _population_for(self, points: Observations) -> Population:
+        with workers(self.cores) as run:
+            return conditional.population_for(self.hierarchy, self.subset.theta, points, run)
+
+    @cached_property
+    def _population(self) -> Population:
+        return self._population_for(self._stand_ins[0])
+
+    def log_median(self) -> Array:
+        return self._population.log_median()
+
+    def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
+        fitted = data is self.data
+        points, interpolation = self._stand_ins if fitted else conditional.stand_ins(data)
+        population = self._population if fitted else self._population_for(points)
+        with workers(self.cores) as run:
+            rows = conditional.summarise(
+                self.hierarchy, self.subset, population, points, threshold, probs, run
+            )
+        summary = conditional.as_summary(rows if interpolation is None else interpolation @ rows)
+        if (unbounded := np.isinf(data.upper)).any():
+            # Such a count does not trim the prior's tail, in which these moments may not exist.
+            params = self.hierarchy.local_params(self.subset.theta)
+            index = np.max(self.hierarchy.prior.tail_index(params))
+            for moment, limit in ((summary.mean_log, -1), (summary.mean, -2), (summary.sd, -3)):
+                moment[unbounded & (index >= limit)] = np.nan
+        return summary
+
+    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+        theta = take(self.theta, rows)
+        log_u, lam = marginal.draw_units(self.hierarchy, data, theta, seed, self.cores)
+        return {"lam": lam, "log_u": log_u} if self.hierarchy.prior.local else {"lam": lam}
+
+    def log_likelihood(self, data: Observations, rows: Rows) -> Array:
+        theta = take(self.theta, rows)
+        fresh = marginal.changes(theta)
+        theta, pointwise = take(theta, fresh), marginal.Pointwise(self.hierarchy, data)
+        with workers(self.cores) as run:
+            parts = run(lambda s: pointwise(take(theta, s)), fresh.sum(), batch_size(len(data)))
+        return np.concatenate(parts)[np.cumsum(fresh) - 1]
+
+    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
+        theta, prior = take(self.theta, rows), self.hierarchy.prior
+        shape = (len(theta["alpha"]), len(data))
+        params = {k: v[:, None] for k, v in self.hierarchy.local_params(theta).items()}
+        log_u = prior.draw(rng, params, shape) if prior.local else 0.0
+        scale = np.exp(np.minimum(log_u - np.log(theta["beta"])[:, None], 600))
+        return rng.standard_gamma(theta["alpha"][:, None], shape) * scale

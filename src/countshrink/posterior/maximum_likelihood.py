@@ -1,0 +1,70 @@
+"""ML: each raw rate, with Garwood's exact interval."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+from scipy import special
+
+from countshrink.custom_samplers.units.conditional import LogLinear, Summary
+from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.errors import InputError
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Array, Observations
+from countshrink.posterior.base import Posterior, Rows
+from countshrink.posterior.regression import poisson_coefficients, require_plain_counts
+
+
+class ExactTests(Summary):
+    """A summary that also has each unit's one-sided p-values, under ``"high"`` and ``"low"``."""
+
+    p_values: dict[str, Array]
+
+    def q_values(self, direction: str) -> Array:
+        """Benjamini and Hochberg's adjusted p-values.
+
+        P-values are not posterior probabilities: a running mean of them controls nothing.
+        """
+        p = self.p_values[direction]
+        order = np.argsort(-p)
+        q = np.empty(len(p))
+        q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+        return q
+
+
+class MaximumLikelihood(Posterior):
+    """``exceed`` is one less the exact one-sided p-value. Covariates only move the baseline."""
+
+    @staticmethod
+    def estimate(hierarchy: Hierarchy, data: Observations) -> tuple[Theta, list[str]]:
+        require_plain_counts("ml", data)
+        return {"coef": poisson_coefficients(data)}, []
+
+    def log_median(self) -> None:
+        return None
+
+    def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
+        require_plain_counts("ml", data)
+        y, exposure = data.lower, data.exposure
+        shape = y[:, None] + (probs > 0.5)
+        ends = np.where(shape > 0, special.gammaincinv(shape, probs), 0.0)
+        quantiles = np.where(probs == 0.5, y[:, None], ends) / exposure[:, None]
+        null = exposure * np.exp(threshold.at(data.X)[0])
+        with np.errstate(divide="ignore"):
+            log_rate = np.log(y / exposure)
+        exceed = np.where(y > 0, special.gammaincc(y, null), 0.0)
+        found = ExactTests(y / exposure, np.sqrt(y) / exposure, log_rate, exceed, 0 * y, quantiles)
+        high = np.where(y > 0, special.gammainc(y, null), 1.0)
+        found.p_values = {"high": high, "low": special.gammaincc(y + 1, null)}
+        return found
+
+    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+        """Draws from the confidence distribution that lies midway between Garwood's limits."""
+        eta = self.eta(data, rows)
+        return {
+            "lam": np.random.default_rng(seed).standard_gamma(data.lower + 0.5, eta.shape) / eta
+        }
+
+    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> NoReturn:
+        raise InputError("ml fits no population of rates. Use a prior such as igeh, the default.")

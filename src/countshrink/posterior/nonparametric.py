@@ -1,0 +1,159 @@
+"""KW: the mixture of Poissons with the greatest likelihood, on a grid of rates."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from countshrink import memory
+from countshrink.custom_samplers.units.conditional import LogLinear, Summary
+from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Array, Observations
+from countshrink.posterior.base import Posterior, Rows
+from countshrink.posterior.regression import poisson_coefficients, require_plain_counts
+
+GRID_POINTS = 300
+#: The mean log likelihood is certified to be within this of the grid's best.
+GAP = 1e-7
+
+
+def _grid(y: Array, eta: Array) -> Array:
+    """Even points over the raw rates, as in REBayes, with more wherever those are too far apart.
+
+    One extreme rate would otherwise leave all the ordinary units between the first two points.
+    """
+    raw = y / eta
+    even = np.linspace(raw.min(), raw.max(), GRID_POINTS)
+    unresolved = np.sqrt(y + 1) / eta < even[1] - even[0]
+    if not unresolved.any():
+        return np.unique(even)
+    rates = np.concatenate([(y + step)[unresolved] / eta[unresolved] for step in (0, 0.5)])
+    extra = np.quantile(rates, np.linspace(0, 1, GRID_POINTS), method="nearest")
+    return np.unique(np.concatenate([even, extra]))
+
+
+def _likelihoods(y: Array, eta: Array, rates: Array) -> tuple[Array, float]:
+    """Poisson probabilities with each unit's largest scaled to 1, and the log of all scales."""
+    mean, y = eta[:, None] * rates, y[:, None]
+    logs = special.xlogy(y, mean / np.maximum(y, 1)) - (mean - y)
+    top = logs.max(1, keepdims=True)
+    return np.exp(logs - top), float(top.sum())
+
+
+def best_weights(likelihoods: Array) -> tuple[Array, float]:
+    """The mixture weights, by Wang's constrained Newton method, and their optimality gap.
+
+    By concavity, no weights beat these in mean log likelihood by more than the largest
+    directional derivative, which is the gap.
+    """
+    from scipy.optimize import nnls
+
+    size, points = likelihoods.shape
+    weights = np.bincount(likelihoods.argmax(1), minlength=points) / size
+    for _ in range(200):
+        fitted = likelihoods @ weights
+        slopes = (1 / fitted) @ likelihoods / size - 1
+        if slopes.max() < GAP:
+            break
+        padded = np.pad(slopes, 1, constant_values=-np.inf)
+        used = (weights > 0) | ((slopes > 0) & (slopes >= padded[:-2]) & (slopes >= padded[2:]))
+        # The quadratic model is |S w - 2|^2 on the simplex, which is this problem rescaled.
+        system = np.vstack([likelihoods[:, used] / fitted[:, None] - 2, np.ones(used.sum())])
+        solution = nnls(system, np.append(np.zeros(size), 1.0), maxiter=100 * points)[0]
+        step = -weights
+        step[used] += solution / solution.sum()
+        change, length = likelihoods @ step / fitted, 1.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            while (
+                not np.log1p(length * change).sum() >= length * change.sum() / 3 and length > 1e-9
+            ):
+                length /= 2
+        weights = np.maximum(weights + length * step, 0.0)
+    return weights, float(((1 / (likelihoods @ weights)) @ likelihoods).max() / size - 1)
+
+
+class Nonparametric(Posterior):
+    """The population is the atoms ``rates`` with ``weights``, and is treated as known."""
+
+    @staticmethod
+    def estimate(hierarchy: Hierarchy, data: Observations) -> tuple[Theta, list[str]]:
+        require_plain_counts("kw", data)
+        what = f"The kw mixture of {len(data):,} units"
+        memory.require(8 * GRID_POINTS * len(data), what, "Use igeh, the default prior.")
+        coef, problems = Nonparametric._profile(data)
+        eta = data.eta(coef)
+        rates = _grid(data.lower, eta)
+        weights, gap = best_weights(_likelihoods(data.lower, eta, rates)[0])
+        if not gap < GAP:
+            problems.append(f"the mixture's optimality gap is {gap:.1e}, over {GAP:g}")
+        used = weights > 0
+        return {"coef": coef, "rates": rates[used], "weights": weights[used]}, problems
+
+    @staticmethod
+    def _profile(data: Observations) -> tuple[Array, list[str]]:
+        """Coefficients at a maximum of the profile likelihood, climbing from plain regression."""
+        coef = poisson_coefficients(data)
+        if not len(coef) or not data.lower.any():
+            return coef, []
+        from scipy.optimize import minimize
+
+        y, scale = data.lower, data.X.std(0)
+        X = (data.X - data.X.mean(0)) / scale
+        # A grid that is even in logarithms can stay put while the coefficients move.
+        raw = (y + 0.5) / (data.exposure * np.exp(X @ (coef * scale)))
+        rates = np.append(
+            0.0, np.geomspace(np.quantile(raw, 0.1) / 30, raw.max() * 10, GRID_POINTS)
+        )
+
+        def loss(standard: Array) -> tuple[float, Array]:
+            eta = data.exposure * np.exp(np.clip(X @ standard, -200, 200))
+            likelihoods, log_scales = _likelihoods(y, eta, rates)
+            weights = best_weights(likelihoods)[0]
+            fitted = likelihoods @ weights
+            residuals = y - eta * (likelihoods @ (weights * rates)) / fitted
+            return -(np.log(fitted).sum() + log_scales) / len(y), -residuals @ X / len(y)
+
+        found = minimize(loss, coef * scale, jac=True, options={"gtol": 1e-5})
+        # A slope this small is a hundredth of a standard error from the top.
+        settled = np.abs(found.jac).max() < 0.01 * np.sqrt(max(y.mean(), 1) / len(y))
+        return found.x / scale, [] if settled else ["the coefficients did not settle"]
+
+    def _atoms(self) -> tuple[Array, Array]:
+        return self.theta["rates"][0], self.theta["weights"][0]
+
+    def _probabilities(self, data: Observations) -> Array:
+        require_plain_counts("kw", data)
+        rates, weights = self._atoms()
+        eta = self.eta(data, slice(1))[0]
+        joint = _likelihoods(data.lower, eta, np.maximum(rates, 1e-300))[0] * weights
+        return joint / joint.sum(1, keepdims=True)
+
+    def log_median(self) -> Array | None:
+        rates, weights = self._atoms()
+        median = rates[np.searchsorted(np.cumsum(weights), 0.5)]
+        return np.log([median]) if median > 0 else None
+
+    def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
+        chances, rates = self._probabilities(data), self.factor(data, slice(1)).T * self._atoms()[0]
+        mean = (chances * rates).sum(1)
+        sd = np.sqrt((chances * (rates - mean[:, None]) ** 2).sum(1))
+        # The baseline may be an atom, which rounding must not put above itself.
+        limit = np.exp(threshold.at(data.X)[0])[:, None]
+        side = np.where(np.isclose(rates, limit, rtol=1e-9, atol=0), 0.5, rates > limit)
+        cdf = chances.cumsum(1)[:, :-1]
+        places = np.column_stack([(cdf < p).sum(1) for p in probs])
+        mean_log = special.xlogy(chances, rates).sum(1)
+        quantiles = np.take_along_axis(rates, places, 1)
+        return Summary(mean, sd, mean_log, (chances * side).sum(1), 0 * mean, quantiles)
+
+    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+        uniform = np.random.default_rng(seed).random((len(self.theta["coef"][rows]), len(data)))
+        places = np.zeros(uniform.shape, dtype=np.int16)
+        for edge in self._probabilities(data).cumsum(1).T[:-1]:
+            places += uniform > edge
+        return {"lam": self._atoms()[0][places]}
+
+    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
+        rates, weights = self._atoms()
+        return rng.choice(rates, (len(self.theta["coef"][rows]), len(data)), p=weights)

@@ -1,0 +1,36 @@
+"""Each prior's kind of posterior, and the sampler of the methods that need no Markov chain."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+
+from countshrink.custom_samplers.interface import Draws, Request
+from countshrink.models.prior import Prior
+from countshrink.posterior.base import Posterior
+from countshrink.posterior.datta_dunson import DattaDunson
+from countshrink.posterior.global_local import GlobalLocal
+from countshrink.posterior.maximum_likelihood import MaximumLikelihood
+from countshrink.posterior.nonparametric import Nonparametric
+
+_ESTIMATORS: dict[str, type[DattaDunson | MaximumLikelihood | Nonparametric]] = {
+    "gh-eb": DattaDunson,
+    "kw": Nonparametric,
+    "ml": MaximumLikelihood,
+}
+
+
+def posterior_type(prior: Prior) -> type[Posterior]:
+    """The kind of posterior that a prior gives."""
+    return GlobalLocal if prior.generative else _ESTIMATORS[prior.name]
+
+
+def estimate(request: Request) -> Draws:
+    """The point estimates, repeated as constant chains."""
+    request.refuse_options()
+    hierarchy, settings, start = request.hierarchy, request.settings, time.perf_counter()
+    values, problems = _ESTIMATORS[hierarchy.prior.name].estimate(hierarchy, request.data)
+    shape = settings.chains, settings.draws
+    hyper = {name: np.broadcast_to(v, shape + np.shape(v)) for name, v in values.items()}
+    return Draws(hyper, {}, problems, time.perf_counter() - start)
