@@ -13,8 +13,8 @@ PACKAGES = {
     "models": "countshrink/models",
     "custom_samplers": "countshrink/custom_samplers",
 }
-JOB = "--count crimes --exposure area --id town --seed 1 --out rates.csv --covariates "
-JOB += "popden,dpopden,forpden,single_hh,stau_len"
+JOB = "--count deaths74 --exposure births74 --id county --covariates births79 --out rates.csv"
+TYPED = "import countshrink as cs\nreveal_type(cs.Model('y ~ 1', None).fit().model.counts)"
 
 
 def run(*command: object, cwd: Path) -> str:
@@ -32,12 +32,18 @@ def files_in_tree() -> set[str]:
 
 
 def run_main_job(scratch: Path) -> None:
-    tokyo, table = ROOT.parent / "shared/data/tokyo.csv", scratch / "rates.csv"
-    run(scratch / "venv/bin/countshrink", "fit", tokyo, *JOB.split(), cwd=scratch)
+    counties, table = ROOT / "src/countshrink/datasets/nc_sids.csv", scratch / "rates.csv"
+    run(scratch / "venv/bin/countshrink", "fit", counties, *JOB.split(), cwd=scratch)
     rows = list(csv.DictReader(table.read_text().splitlines()))
-    assert len(rows) == 2855
+    assert len(rows) == 100
     assert all(0 < float(r["rate_lower"]) < float(r["rate_upper"]) for r in rows)
     table.unlink()
+
+
+def check_types(scratch: Path) -> None:
+    """A user's mypy follows the lazily loaded names."""
+    mypy = sys.executable, "-m", "mypy", "--python-executable", scratch / "venv/bin/python"
+    assert "countshrink.input.counts.Counts" in run(*mypy, "-c", TYPED, cwd=scratch)
 
 
 def main(scratch: Path) -> None:
@@ -51,6 +57,8 @@ def main(scratch: Path) -> None:
     for source in (wheel, f"git+{ROOT.as_uri()}"):
         run(*pip, "install", source, cwd=scratch)
         run_main_job(scratch)
+        if source is wheel:
+            check_types(scratch)
         run(*pip, "uninstall", "--yes", "countshrink", cwd=scratch)
     print("The wheel and the git URL each install and run the main job.")
 

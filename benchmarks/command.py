@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from measure import TOKYO_COVARIATES, judge, parser, start
+from measure import judge, parser, start
+from simulated import TOKYO_COVARIATES
 
 PARTS = ["tokyo", "nuts", "cold", "million", "faers"]
 
@@ -53,7 +54,7 @@ def seconds(runs: list[Run]) -> float:
     return median(one.seconds for one in runs)
 
 
-def simulated(size: int, folder: Path) -> list[str]:
+def many_units(size: int, folder: Path) -> list[str]:
     """Populations from tens to millions, gamma rates, and 2% of units at eight times the rate."""
     rng, path = np.random.default_rng(0), folder / f"{size}.csv"
     people = np.round(np.exp(rng.normal(8, 1.3, size))) + 1
@@ -92,7 +93,7 @@ def main(folder: Path) -> int:
         met.append(judge("seconds", seconds(runs), 20, at_most=True))
     if "million" in options.parts:
         small, large = (
-            timed(f"{size:,} units", simulated(size, folder), folder, seeds)
+            timed(f"{size:,} units", many_units(size, folder), folder, seeds)
             for size in (100_000, 1_000_000)
         )
         met.append(judge("seconds", seconds(large), 30, at_most=True))

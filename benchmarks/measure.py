@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import atexit
 import platform
+import shutil
+import tempfile
 import warnings
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -12,11 +15,11 @@ from typing import Any
 
 import numpy as np
 from arviz_stats.base import array_stats
+from simulated import TOKYO_COVARIATES, write_stand_ins
 
 import countshrink as cs
 from countshrink.custom_samplers.numerics.threads import available_cores
 
-TOKYO_COVARIATES = ["popden", "dpopden", "forpden", "single_hh", "stau_len"]
 #: Each data set's formula, and how to read it.
 SETS = {
     "authors_example": ("y ~ 1", {"exposure": "eta"}),
@@ -28,11 +31,25 @@ SETS = {
 PARAMETERS = ("alpha", "beta", "gamma", "w", "coef", "lam")
 
 
+def _folder(name: str) -> Path:
+    if name != "simulated":
+        return Path(name)
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    write_stand_ins(folder)
+    print("The data are simulated stand-ins, North Carolina's aside. Pass --data for real ones.")
+    return folder
+
+
 def parser(description: str | None) -> argparse.ArgumentParser:
     """The options that every benchmark takes."""
     options = argparse.ArgumentParser(description=description)
-    shared = Path(__file__).resolve().parents[2] / "shared" / "data"
-    options.add_argument("--data", type=Path, default=shared, help="the folder of CSV files")
+    options.add_argument(
+        "--data",
+        type=_folder,
+        default="simulated",
+        help="a folder with the public data sets as CSV files; by default, simulated stand-ins",
+    )
     options.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     return options
 

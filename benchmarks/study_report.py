@@ -1,6 +1,6 @@
 """Rewrite the generated tables of docs/study.md from a finished study and the paper's tables.
 
-python benchmarks/study_report.py FOLDER ../shared/paper/tables.csv
+python benchmarks/study_report.py FOLDER PAPER_TABLES.csv
 """
 
 from __future__ import annotations

@@ -13,6 +13,16 @@ from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 
+#: What ``Settings.sampler`` says of a run that the user made with PyMC.
+OWN_RUN = "pymc"
+#: nutpie's statistics, with ArviZ's standard names for them.
+_STANDARD_NAMES = {
+    "depth": "tree_depth",
+    "logp": "lp",
+    "maxdepth_reached": "reached_max_treedepth",
+    "mean_tree_accept": "acceptance_rate",
+}
+
 
 class Stream(IntEnum):
     """What random numbers are for. A saved fit repeats its results only while these stay."""
@@ -27,6 +37,8 @@ class Stream(IntEnum):
     REPLICATES = 7
     FUNNEL = 8
     STARTS = 9
+    POSTERIOR_PREDICTIVE = 10
+    PRIOR_PREDICTIVE = 11
 
 
 @dataclass(frozen=True)
@@ -86,14 +98,14 @@ class Draws:
     def from_groups(cls, hierarchy: Hierarchy, groups: dict[str, Any]) -> Draws:
         """The draws in ArviZ's groups, from PyMC or from a file."""
         posterior, stats = groups["posterior"], groups.get("sample_stats", {})
-        hyper = {k: v.values for k, v in posterior.data_vars.items() if "unit" not in v.dims}
+        names = [*hierarchy.names, "coef"]
+        if not hierarchy.prior.generative:
+            names = [name for name, draws in posterior.items() if "unit" not in draws.dims]
+        hyper = {name: posterior[name].values for name in names if name in posterior}
         hyper.setdefault("coef", np.zeros((posterior.sizes["chain"], posterior.sizes["draw"], 0)))
-        order = [*(name for name in hierarchy.names if name in hyper), *hyper]
-        return cls(
-            {name: hyper[name] for name in order},
-            {name: stats[name].values for name in stats},
-            groups=groups,
-        )
+        kept = {k: v.values for k, v in stats.items() if v.ndim == 2 and v.dtype != object}
+        standard = {name: kept[own] for own, name in _STANDARD_NAMES.items() if own in kept}
+        return cls(hyper, standard | kept, groups=groups)
 
 
 class Sampler(Protocol):

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
+from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Form, Params, Prior
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 def log_eh(t: Any, gamma: Any, xp: Ops) -> Any:
@@ -27,16 +30,28 @@ def eh_form(gamma: Any, xp: Ops) -> Form:
         log1p_u = xp.expm1(xp.minimum(hazard / gamma, 600.0))
         return log1p_u + xp.log(-xp.expm1(-log1p_u))
 
+    def inverse(t: Any) -> Any:
+        hazard = gamma * xp.log1p(xp.softplus(t))
+        tail = xp.maximum(xp.minimum(xp.exp(-hazard), -xp.expm1(-hazard)), 1e-300)
+        return xp.where(hazard < np.log(2), 1, -1) * xp.ndtri(tail)
+
     return Form(
         log_u,
-        lambda t: -special.ndtri_exp(-gamma * np.log1p(NUMPY.softplus(t))),
+        inverse,
         lambda z: -0.5 * (z**2 + np.log(2 * np.pi)) - log_eh(log_u(z), gamma, xp),
         exact=True,
     )
 
 
 class EH(Prior):
-    """``P(u > x) = (1 + log(1 + x))^-gamma``. Exactly tail-robust, but it hardly shrinks."""
+    """The extremely heavy-tailed prior. It is exactly tail-robust, but it hardly shrinks.
+
+    The density, from section 3.1 of Hamura, Irie and Sugasawa (arXiv 1907.01333), is::
+
+        π(u) = gamma / (1 + u) * (1 + log(1 + u))^-(1 + gamma),    u > 0
+
+    :class:`LogEH` is its PyMC distribution.
+    """
 
     name = "eh"
     default_alpha = ANY_SHAPE
@@ -60,3 +75,70 @@ class EH(Prior):
 
     def tail_index(self, p: Params) -> Any:
         return -1.0
+
+
+class LogEH:
+    """The distribution of ``t = log u`` for ``u ~ EH(gamma)``, as a ``pm.CustomDist``.
+
+    It is declared on the log, since ``u`` itself often exceeds double precision::
+
+        p(t) = gamma * e^t / (1 + e^t) * (1 + log(1 + e^t))^-(1 + gamma),    any real t
+        P(log u > t) = (1 + log(1 + e^t))^-gamma
+
+    Parameters
+    ----------
+    gamma
+        Positive. The smaller it is, the heavier the tail. ``u`` has no mean for any value.
+
+    Examples
+    --------
+    ::
+
+        with pm.Model(coords={"unit": range(100)}):
+            log_u = cs.LogEH("log_u", pm.Gamma("gamma", 1, 1), dims="unit")
+    """
+
+    def __new__(cls, name: str, gamma: Any, **kwargs: Any) -> Any:
+        import pymc as pm
+
+        from countshrink.models.pymc.local_scale import LocalScale
+        from countshrink.models.pymc.tensors import as_double
+
+        log_u = LocalScale(EH(), "gamma")
+        return pm.CustomDist(
+            name,
+            as_double(gamma),
+            logp=log_u.logp,  # EH.log_density, with a check of the parameters
+            logcdf=log_u.logcdf,
+            random=log_u.random,
+            support_point=log_u.support_point,
+            class_name="LogEH",
+            **kwargs,
+        )
+
+    @classmethod
+    def dist(cls, gamma: Any, **kwargs: Any) -> Any:
+        """The same distribution, outside any model."""
+        from countshrink.models.pymc.local_scale import LocalScale
+
+        return LocalScale(EH(), "gamma").dist(gamma, **kwargs)
+
+
+def pymc_model(y: Array, exposure: Array, X: Array) -> pm.Model:
+    """The paper's EH model, written out. ``Model.pymc()`` builds the same density.
+
+    That is under ``hyperpriors="paper"``. It adds labels, scales for NUTS and guards on overflow.
+    """
+    import pymc as pm
+
+    with pm.Model() as model:
+        exposure, X = pm.Data("exposure", exposure), pm.Data("X", X)
+        alpha = pm.Gamma("alpha", 1, 1)
+        beta = pm.Gamma("beta", 1, 1)
+        gamma = pm.Gamma("gamma", 1, 1)
+        coef = pm.Normal("coef", 0, 10, shape=X.shape[1])
+        log_u = LogEH("log_u", gamma, shape=len(y))
+        lam = pm.Gamma("lam", alpha, beta / pm.math.exp(log_u))
+        rate = pm.Deterministic("rate", lam * pm.math.exp(X @ coef))
+        pm.Poisson("y", rate * exposure, observed=y)
+    return model

@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
+from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Params, Prior
 from countshrink.models.tpb import log_tpb
 
+if TYPE_CHECKING:
+    import pymc as pm
+
 
 class GH(Prior):
-    """``π(u) ∝ u^(-1/2) (1 + u)^-gamma (beta + u)^(gamma-1)``. Large counts keep a bias of -1/2.
+    """The Gauss hypergeometric prior of Datta and Dunson (2016). Large counts keep a bias of -1/2.
+
+    The density, from table 1 of Hamura, Irie and Sugasawa (arXiv 1907.01333), is::
+
+        π(u) ∝ u^(-1/2) * (1 + u)^-gamma * (beta + u)^(gamma - 1),    u > 0
+
+    :class:`LogGH` is its PyMC distribution.
 
     The normaliser is by quadrature: ``hyp2f1`` overflows here, and PyTensor's gradient of it fails.
     """
@@ -23,6 +33,7 @@ class GH(Prior):
     uses_beta = True
 
     def log_density(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        # u / beta has the three-parameter beta density, with a = b = 1/2 and phi = beta.
         log_beta = xp.log(p["beta"])
         return log_tpb(t - log_beta, 0.5, 0.5, p["gamma"], log_beta, xp)
 
@@ -31,3 +42,72 @@ class GH(Prior):
 
     def tail_index(self, p: Params) -> Any:
         return -1.5
+
+
+class LogGH:
+    """The distribution of ``t = log u`` under the GH prior, as a ``pm.CustomDist``.
+
+    Its ``logp`` includes the normaliser, which depends on both parameters::
+
+        p(t) ∝ e^(t/2) * (1 + e^t)^-gamma * (beta + e^t)^(gamma - 1),    any real t
+
+    Parameters
+    ----------
+    gamma
+        Positive. The larger it is, the more small counts are shrunk.
+    beta
+        Positive: the same ``beta`` as in the rates' ``Gamma(alpha, beta / u)``.
+
+    Examples
+    --------
+    ::
+
+        with pm.Model(coords={"unit": range(100)}):
+            beta = pm.Gamma("beta", 1, 1)
+            log_u = cs.LogGH("log_u", pm.Gamma("gamma", 1, 1), beta, dims="unit")
+    """
+
+    def __new__(cls, name: str, gamma: Any, beta: Any, **kwargs: Any) -> Any:
+        import pymc as pm
+
+        from countshrink.models.pymc.local_scale import LocalScale
+        from countshrink.models.pymc.tensors import as_double
+
+        log_u = LocalScale(GH(), "gamma", "beta")
+        return pm.CustomDist(
+            name,
+            as_double(gamma),
+            as_double(beta),
+            logp=log_u.logp,  # GH.log_density, with a check of the parameters
+            random=log_u.random,
+            support_point=log_u.support_point,
+            class_name="LogGH",
+            **kwargs,
+        )
+
+    @classmethod
+    def dist(cls, gamma: Any, beta: Any, **kwargs: Any) -> Any:
+        """The same distribution, outside any model."""
+        from countshrink.models.pymc.local_scale import LocalScale
+
+        return LocalScale(GH(), "gamma", "beta").dist(gamma, beta, **kwargs)
+
+
+def pymc_model(y: Array, exposure: Array, X: Array) -> pm.Model:
+    """The GH model, written out. ``Model.pymc()`` builds the same density.
+
+    That is under ``hyperpriors="paper"``. It adds labels, scales for NUTS and guards on overflow.
+    """
+    import pymc as pm
+
+    with pm.Model() as model:
+        exposure, X = pm.Data("exposure", exposure), pm.Data("X", X)
+        alpha = pm.Gamma("alpha", 1, 1)
+        beta = pm.Gamma("beta", 1, 1)
+        gamma = pm.Gamma("gamma", 1, 1)
+        coef = pm.Normal("coef", 0, 10, shape=X.shape[1])
+        log_u = LogGH("log_u", gamma, beta, shape=len(y))
+        lam = pm.Gamma("lam", alpha, beta / pm.math.exp(log_u))
+        rate = pm.Deterministic("rate", lam * pm.math.exp(X @ coef))
+        pm.Poisson("y", rate * exposure, observed=y)
+    return model

@@ -10,7 +10,7 @@ import numpy as np
 from countshrink.errors import InputError
 from countshrink.models.hyperpriors import Hyperprior
 from countshrink.models.observations import Array, Observations
-from countshrink.models.ops import NUMPY, Ops
+from countshrink.models.ops import NUMPY, Ops, trigamma
 from countshrink.models.prior import Params, Prior
 
 #: Our samplers keep shapes in this range, which the quadrature resolves. Far above it, differences
@@ -56,6 +56,15 @@ class Hierarchy:
         """The hyperparameters that are not fixed, with their hyperpriors."""
         return {name: value for name, value in self.hyper.items() if isinstance(value, Hyperprior)}
 
+    @property
+    def ridge(self) -> bool:
+        """Whether ``alpha`` and ``gamma`` are both free, and so can trade places."""
+        return {"alpha", "gamma"} <= set(self.free)
+
+    def name_for(self, name: str) -> str:
+        """``name`` for a variable of ours, unless a user's prior has taken it."""
+        return f"{name}_of_model" if name in self.names else name
+
     def _shift(self, values: Params) -> Any:
         return (values["coef"] * self.x_mean).sum(-1) if len(self.x_mean) else 0.0
 
@@ -79,6 +88,11 @@ class Hierarchy:
         if self.prior.uses_beta:
             params["beta"] = values["beta"] * self.reference_rate * xp.exp(-self._shift(values))
         return params
+
+    def spread(self, values: Params, xp: Ops = NUMPY) -> Any:
+        """The standard deviation of log rates among ordinary units, given their covariates."""
+        local = self.prior.bulk_variance(self.local_params(values, xp), xp)
+        return xp.sqrt(trigamma(values["alpha"]) + local)
 
 
 def resolve(

@@ -18,7 +18,7 @@ class Hyperprior:
 
     The families are Beta, Gamma (shape, rate), HalfCauchy, HalfNormal, InverseGamma, LogNormal,
     LogUniform and Uniform, and Normal for coefficients. Parameters come in PyMC's order.
-    ``pm.Gamma.dist(2, 1)`` is accepted in its place, at the cost of importing PyMC.
+    Any positive ``pm.X.dist(...)`` is accepted in its place, at the cost of importing PyMC.
     """
 
     family: str
@@ -52,11 +52,46 @@ class Hyperprior:
         """The log density at points inside the support."""
         return add_terms(FAMILIES[self.family].terms(*self.args), np.asarray(x, dtype=float))
 
+    def quantile(self, levels: Any) -> Any:
+        """The values below which these shares of the distribution lie."""
+        return self.frozen().ppf(levels)
+
     def frozen(self) -> Any:
         """The same distribution in ``scipy.stats``, for quantiles and draws."""
         from scipy import stats
 
         return FAMILIES[self.family].scipy(stats, *self.args)
+
+
+class OtherHyperprior(Hyperprior):
+    """A PyMC distribution of none of our families. A saved fit keeps only this much of it."""
+
+    support: tuple[float, float]
+
+    def __init__(self, description: str, lower: float, upper: float) -> None:
+        vars(self).update(family=description, args=(), support=(lower, upper))
+
+    def __repr__(self) -> str:
+        return self.family
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.support
+
+    def _unavailable(self) -> InputError:
+        return InputError(
+            f"The hyperprior {self} is PyMC's, and a saved fit holds no code. To use it again, "
+            "pass the prior: cs.load(path, prior=...)."
+        )
+
+    def logpdf(self, x: Array) -> Array:
+        raise self._unavailable()
+
+    def quantile(self, levels: Any) -> Any:
+        raise self._unavailable()
+
+    def frozen(self) -> Any:
+        raise InputError(f"The hyperprior {self} is PyMC's, and has no twin in SciPy.")
 
 
 #: For a shape, whose spread is ``1 / sqrt(shape)``: this makes that spread HalfNormal(1/2). A

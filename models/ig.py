@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
-from countshrink.models.ops import NUMPY, Ops
+from countshrink.models.observations import Array
+from countshrink.models.ops import NUMPY, Ops, trigamma
 from countshrink.models.prior import Form, Params, Prior
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 def log_inverse_gamma(t: Any, shape: Any, xp: Ops) -> Any:
@@ -33,7 +37,12 @@ def draw_log_gamma(rng: np.random.Generator, shape: Any, size: tuple[int, ...]) 
 
 
 class IG(Prior):
-    """``u ~ IG(gamma, gamma)``. It shrinks well, and large counts keep a bias of ``-gamma``."""
+    """``u ~ IG(gamma, gamma)``. It shrinks well, and large counts keep a bias of ``-gamma``.
+
+    The density, from section 3.1 of Hamura, Irie and Sugasawa (arXiv 1907.01333), is::
+
+        π(u) = gamma^gamma / Γ(gamma) * u^-(1 + gamma) * exp(-gamma / u),    u > 0
+    """
 
     name = "ig"
     defaults: ClassVar = {"gamma": FLAT_SPREAD}
@@ -48,5 +57,38 @@ class IG(Prior):
     def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
         return np.log(p["gamma"]) - draw_log_gamma(rng, p["gamma"], size)
 
+    def bulk_variance(self, p: Params, xp: Ops = NUMPY) -> Any:
+        return trigamma(p["gamma"])
+
     def tail_index(self, p: Params) -> Any:
         return -1 - p["gamma"]
+
+
+def log_ig_dist(gamma: Any, size: Any = None) -> Any:
+    """``log u`` as a PyMC distribution, outside any model."""
+    import pymc as pm
+
+    def dist(gamma: Any, size: Any) -> Any:
+        return pm.math.log(pm.InverseGamma.dist(gamma, gamma, size=size))
+
+    return pm.CustomDist.dist(gamma, dist=dist, size=size)
+
+
+def pymc_model(y: Array, exposure: Array, X: Array) -> pm.Model:
+    """The paper's IG model, written out. ``Model.pymc()`` builds the same density.
+
+    That is under ``hyperpriors="paper"``. It adds labels, scales for NUTS and guards on overflow.
+    """
+    import pymc as pm
+
+    with pm.Model() as model:
+        exposure, X = pm.Data("exposure", exposure), pm.Data("X", X)
+        alpha = pm.Gamma("alpha", 1, 1)
+        beta = pm.Gamma("beta", 1, 1)
+        gamma = pm.Uniform("gamma", 0.001, 150)
+        coef = pm.Normal("coef", 0, 10, shape=X.shape[1])
+        log_u = pm.CustomDist("log_u", gamma, dist=log_ig_dist, shape=len(y))
+        lam = pm.Gamma("lam", alpha, beta / pm.math.exp(log_u))
+        rate = pm.Deterministic("rate", lam * pm.math.exp(X @ coef))
+        pm.Poisson("y", rate * exposure, observed=y)
+    return model

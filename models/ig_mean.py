@@ -8,7 +8,7 @@ import numpy as np
 
 from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
 from countshrink.models.ig import draw_log_gamma, inverse_gamma_form, log_inverse_gamma
-from countshrink.models.ops import NUMPY, Ops
+from countshrink.models.ops import NUMPY, Ops, trigamma
 from countshrink.models.prior import Form, Params, Prior
 
 
@@ -33,6 +33,9 @@ class IGMean(Prior):
 
     def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
         return np.log(p["gamma"]) - draw_log_gamma(rng, p["gamma"] + 1, size)
+
+    def bulk_variance(self, p: Params, xp: Ops = NUMPY) -> Any:
+        return trigamma(p["gamma"] + 1)
 
     def tail_index(self, p: Params) -> Any:
         return -2 - p["gamma"]

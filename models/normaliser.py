@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from countshrink.models.ops import Ops
+from countshrink.models.ops import NUMPY, Ops
 
 _NODES = 160
 #: A tail is followed until it has fallen this far, in logarithms.
@@ -48,3 +49,11 @@ def log_sum(terms: Any, xp: Ops, least: float = _RESOLVED) -> Any:
     top = terms.max(-1)
     total = xp.exp(terms - top[..., None]).sum(-1)
     return top + xp.where(total >= least, xp.log(total), np.inf)
+
+
+def at_nodes(log_density: Callable[[Any], Any], t: Any, xp: Ops) -> Any:
+    """A log density at far-flung nodes, with no NaN in its gradient where it has overflowed."""
+    if xp is NUMPY:
+        return log_density(t)
+    overflowed = log_density(t) < -1e100
+    return xp.where(overflowed, -1e100, log_density(xp.where(overflowed, 0.0, t)))

@@ -11,7 +11,7 @@ from scipy import special
 
 Ops = SimpleNamespace
 
-_SHARED = "abs arcsinh clip cosh exp expm1 log log1p maximum minimum sinh sqrt tanh where"
+_SHARED = "abs arcsinh clip cosh cumsum exp expm1 log log1p maximum minimum sinh sqrt tanh where"
 
 NUMPY = Ops(
     **{name: getattr(np, name) for name in _SHARED.split()},
@@ -20,6 +20,7 @@ NUMPY = Ops(
     gammaln=special.gammaln,
     logaddexp=np.logaddexp,
     logsumexp=special.logsumexp,
+    ndtri=special.ndtri,
     sigmoid=special.expit,
     softplus=lambda x: np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x))),
 )
@@ -41,4 +42,12 @@ def pytensor_ops() -> Ops:
         **{name: getattr(pt, name) for name in _SHARED.split() + special_names},
         asarray=pt.as_tensor_variable,
         logaddexp=logaddexp,
+        ndtri=lambda p: -np.sqrt(2) * pt.erfcinv(2 * p),
     )
+
+
+def trigamma(x: Any) -> Any:
+    """The variance of the log of a gamma variate with this shape, to a relative 1e-6."""
+    r = 1 / (x + 4)
+    series = r + r**2 / 2 + r**3 / 6 - r**5 / 30 + r**7 / 42
+    return series + sum(1 / (x + k) ** 2 for k in range(4))

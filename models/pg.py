@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Component, Params, Prior
 
+if TYPE_CHECKING:
+    import pymc as pm
+
 
 class PG(Prior):
-    """``u = 1``: every unit is shrunk alike, real outliers too."""
+    """``u = 1``: every unit is shrunk alike, real outliers too.
+
+    The rates are ``lam ~ Gamma(alpha, rate=beta)``, so the counts are negative binomial.
+    """
 
     name = "pg"
     local = False
@@ -21,3 +28,21 @@ class PG(Prior):
 
     def tail_index(self, p: Params) -> Any:
         return -np.inf
+
+
+def pymc_model(y: Array, exposure: Array, X: Array) -> pm.Model:
+    """The paper's PG model, written out. ``Model.pymc()`` builds the same density.
+
+    That is under ``hyperpriors="paper"``. It adds labels, scales for NUTS and guards on overflow.
+    """
+    import pymc as pm
+
+    with pm.Model() as model:
+        exposure, X = pm.Data("exposure", exposure), pm.Data("X", X)
+        alpha = pm.Gamma("alpha", 1, 1)
+        beta = pm.Gamma("beta", 1, 1)
+        coef = pm.Normal("coef", 0, 10, shape=X.shape[1])
+        lam = pm.Gamma("lam", alpha, beta, shape=len(y))
+        rate = pm.Deterministic("rate", lam * pm.math.exp(X @ coef))
+        pm.Poisson("y", rate * exposure, observed=y)
+    return model

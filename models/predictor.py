@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 def covariate_term(X: Any, coef: Any) -> Any:
     """``x' coef`` for each row of ``X``, after any leading axes of ``coef``."""
-    return coef @ X.T
+    if isinstance(coef, np.ndarray):
+        return coef @ X.T
+    return (coef[..., None, :] * X).sum(-1)  # PyTensor's product would need a BLAS.
 
 
 class Predictor(NamedTuple):

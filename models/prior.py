@@ -9,6 +9,7 @@ import numpy as np
 
 from countshrink.errors import InputError
 from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
+from countshrink.models.normaliser import with_node_axis
 from countshrink.models.ops import NUMPY, Ops
 
 #: Hyperparameters by name: NumPy arrays or PyTensor variables that broadcast against ``t``.
@@ -16,6 +17,8 @@ from countshrink.models.ops import NUMPY, Ops
 Params = Mapping[str, Any]
 
 GLOBALS = ("alpha", "beta", "typical_rate", "coef")
+#: The upper quartile of a standard normal.
+_QUARTILE = np.float64(0.6744897501960817)
 
 
 class Component(NamedTuple):
@@ -48,7 +51,7 @@ def as_hyperprior(name: str, value: Any) -> Any:
     if isinstance(value, int | float | np.number) and not isinstance(value, bool):
         return float(value)
     if type(value).__module__.startswith("pytensor"):
-        from countshrink.models.pymc.from_pymc import from_pymc
+        from countshrink.models.pymc.hyperpriors import from_pymc
 
         return from_pymc(name, value)
     raise InputError(
@@ -89,7 +92,7 @@ class Prior:
             return next(k for k, base in enumerate(cls.__mro__) if name in vars(base))
 
         density, mixture = depth("log_density"), depth("components")
-        stale = ["forms", "log_cdf", "draw", "tail_index"]
+        stale = ["forms", "log_cdf", "draw", "tail_index", "bulk_variance"]
         stale += ["components", "local"] if density < mixture else []
         for name in stale:
             inherited = depth(name) > min(density, mixture)
@@ -180,6 +183,24 @@ class Prior:
             here = row.ravel() == i
             result[here] = np.interp(levels[here], np.cumsum(mass) - mass / 2, t)
         return result.reshape(size)
+
+    def bulk_variance(self, p: Params, xp: Ops = NUMPY) -> Any:
+        """The variance of ``log u`` among ordinary units, which are those of the first component.
+
+        Without a closed form, it is that of a normal with the same quartiles, whatever the tail.
+        """
+        if (form := self.forms(p, xp)[0]).exact:
+            return ((form.log_u(_QUARTILE) - form.log_u(-_QUARTILE)) / (2 * _QUARTILE)) ** 2
+        wide = dict(zip(p, with_node_axis(xp, *p.values()), strict=True))
+        density, form = self.components(wide, xp)[0].log_density, Prior.forms(self, wide, xp)[0]
+        if density is None:
+            return 0.0
+        edges = xp.asarray(np.linspace(-6, 6, 201))
+        z, t = (edges[1:] + edges[:-1]) / 2, form.log_u(edges)
+        mass = xp.exp(density(form.log_u(z)) + form.log_slope(z)) * (edges[1] - edges[0]) + 1e-300
+        below = xp.cumsum(mass, axis=-1) - mass
+        lower, upper = (xp.clip((level - below) / mass, 0, 1) for level in (0.25, 0.75))
+        return (((upper - lower) * (t[..., 1:] - t[..., :-1])).sum(-1) / (2 * _QUARTILE)) ** 2
 
     def tail_index(self, p: Params) -> Any:
         """The paper's ξ, the limit of ``u π'(u) / π(u)``, read off the density's far tail."""

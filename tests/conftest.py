@@ -1,17 +1,35 @@
+import os
 from pathlib import Path
 
+import direct
 import numpy as np
 import pytest
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+SHARED = Path(os.environ.get("COUNTSHRINK_SHARED", Path(__file__).resolve().parents[2] / "shared"))
 
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of public data and reference values, which sits beside the checkout."""
-    if not SHARED.is_dir():
-        pytest.skip("needs the data in ../shared")
+    """Public data that we may not bundle, in data/, with exact posteriors in reference/."""
+    if not (SHARED / "data").is_dir():
+        if "COUNTSHRINK_SHARED" in os.environ:
+            pytest.fail(f"COUNTSHRINK_SHARED names {SHARED}, which has no folder data")
+        pytest.skip("needs public data that are not bundled: set COUNTSHRINK_SHARED")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    """Like ``shared``, with one simulated table and its posteriors by direct quadrature."""
+    folder = tmp_path_factory.mktemp("simulated")
+    direct.write_reference(folder)
+    return folder
+
+
+@pytest.fixture
+def folder(request, name):
+    """The folder that has the data set ``name``."""
+    return request.getfixturevalue("simulated" if name == "simulated" else "shared")
 
 
 @pytest.fixture

@@ -1,13 +1,15 @@
-"""Compare a posterior with the exact values in ../shared/reference."""
+"""Compare a posterior with exact values, from a folder with data/ and reference/."""
 
 import arviz as az
 import numpy as np
 import pandas as pd
 
+import countshrink as cs
 from countshrink.models.observations import Observations
 
 #: Each file's id, count, exposure and covariates.
 COLUMNS = {
+    "simulated": ("unit", "y", "exposure", ["x"]),
     "authors_example": ("unit", "y", "eta", []),
     "scotland_lip": ("district", "cases", "expected", ["aff"]),
     "tokyo": ("town", "crimes", "area", ["popden", "dpopden", "forpden", "single_hh", "stau_len"]),
@@ -15,23 +17,23 @@ COLUMNS = {
 LEAST_ESS = 400
 
 
-def load(shared, name):
+def load(folder, name):
     """A data set as (Observations, unit labels, covariate names)."""
     unit, count, exposure, covariates = COLUMNS[name]
-    frame = pd.read_csv(shared / "data" / f"{name}.csv")
+    frame = pd.read_csv(folder / "data" / f"{name}.csv")
     y = frame[count].to_numpy(float)
     data = Observations(y, y, frame[exposure].to_numpy(float), frame[covariates].to_numpy(float))
     return data, frame[unit].tolist(), list(covariates)
 
 
-def assert_agrees(posterior, shared, name, prior):
+def assert_agrees(posterior, folder, name, prior):
     """Assert that every mean is within Monte Carlo error of the reference, and return the figures.
 
     ``posterior`` maps names to draws shaped (chain, draw, ...), with units in the file's order.
     """
-    table = pd.read_csv(shared / "reference" / f"{name}.csv")
+    table = pd.read_csv(folder / "reference" / f"{name}.csv")
     exact = table[table.prior == prior].set_index("parameter")
-    _, units, covariates = load(shared, name)
+    _, units, covariates = load(folder, name)
     draws = {k: np.asarray(posterior[k]) for k in ("alpha", "beta", "gamma") if k in exact.index}
     for variable, labels in (("coef", covariates), ("lam", units)):
         values = np.asarray(posterior[variable]) if labels else None
@@ -61,3 +63,10 @@ def assert_agrees(posterior, shared, name, prior):
     assert figures["rms_z"] < (2 if covariates else 1.5), figures
     assert abs(figures["median_sd_ratio"] - 1) < 4 / np.sqrt(2 * ess.median()), figures
     return figures
+
+
+def paper_model(folder, name, prior):
+    """The model that the exact values are for."""
+    data, _, covariates = load(folder, name)
+    X = pd.DataFrame(data.X, columns=covariates) if covariates else None
+    return cs.Model.from_arrays(data.lower, data.exposure, X, prior=prior, hyperpriors="paper")

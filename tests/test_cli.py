@@ -7,6 +7,7 @@ import subprocess
 import sys
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ import countshrink as cs
 from countshrink.cli import main
 from countshrink.models.registry import PRIORS
 
+INPUTS = Path(__file__).parent / "inputs"
 COLUMNS = ["--count", "cases", "--exposure", "population", "--id", "area"]
 SHORT = ["--seed", "1", "--draws", "200", "--chains", "2", "--cores", "1"]
 RATES = ["rate", "rate_median", "rate_sd", "rate_lower", "rate_upper"]
@@ -52,8 +54,8 @@ def run(capsys):
 
 
 @pytest.fixture
-def awkward(run, shared):
-    return lambda name, *more: run("fit", shared / "inputs" / name, *COLUMNS, *SHORT, *more)
+def awkward(run):
+    return lambda name, *more: run("fit", INPUTS / name, *COLUMNS, *SHORT, *more)
 
 
 @pytest.fixture
@@ -142,12 +144,12 @@ def test_refusals(awkward, name, options, words):
     assert all(word in result.err for word in words), result.err
 
 
-def test_the_options_that_refusals_name(awkward, run, shared):
+def test_the_options_that_refusals_name(awkward, run):
     assert awkward("fractional.csv", "--fractional", "round").table["count"][3] == 5
     assert awkward("negative_code.csv", "--missing", "-999").table["rate"].isna().sum() == 1
     summed = awkward("repeated_id.csv", "--sum-repeats").table
     assert (len(summed), summed["count"][2], summed["exposure"][2]) == (8, 16, 7100)
-    path = shared / "inputs/log_exposure.csv"
+    path = INPUTS / "log_exposure.csv"
     logged = run("fit", path, "--count", "cases", "--offset", "population", *SHORT).table
     assert logged["exposure"][0] == pytest.approx(np.exp(-0.511))
     assert list(logged["unit"]) == list(range(1, 9))

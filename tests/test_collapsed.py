@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import reference
+from pymc.model.transform.conditioning import remove_value_transforms
 
 import countshrink as cs
 from countshrink import memory
@@ -13,13 +14,9 @@ from countshrink.custom_samplers.collapsed import sharpen
 from countshrink.custom_samplers.collapsed.proposal import Mixture
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.numerics.threads import workers
+from countshrink.custom_samplers.nuts.forms import starting_point
 from countshrink.custom_samplers.units import conditional
-
-
-def paper_model(shared, name, prior):
-    data, _, covariates = reference.load(shared, name)
-    X = pd.DataFrame(data.X, columns=covariates) if covariates else None
-    return cs.Model.from_arrays(data.lower, data.exposure, X, prior=prior, hyperpriors="paper")
+from countshrink.custom_samplers.units.marginal import take
 
 
 def simulate(size, seed, covariates=0):
@@ -33,14 +30,14 @@ def simulate(size, seed, covariates=0):
 @pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
 @pytest.mark.parametrize("prior", ["pg", "ig", "eh"])
 @pytest.mark.parametrize("name", reference.COLUMNS)
-def test_agrees_with_the_reference(shared, name, prior):
-    fit = paper_model(shared, name, prior).fit(random_seed=1)
+def test_agrees_with_the_reference(folder, name, prior):
+    fit = reference.paper_model(folder, name, prior).fit(random_seed=1)
     assert fit.sampler == "collapsed"
     assert fit.diagnostics()["r_hat"].max() <= 1.01
-    figures = reference.assert_agrees(fit.idata.posterior, shared, name, prior)
+    figures = reference.assert_agrees(fit.idata.posterior, folder, name, prior)
     print(name, prior, figures)
 
-    table, exact = fit.table(), pd.read_csv(shared / "reference" / f"{name}.csv")
+    table, exact = fit.table(), pd.read_csv(folder / "reference" / f"{name}.csv")
     exact = exact[exact.prior == prior].set_index("parameter")
     if name == "authors_example":  # With no covariates, the rate is lam.
         lam = exact[exact.index.str.startswith("lam")]
@@ -51,7 +48,7 @@ def test_agrees_with_the_reference(shared, name, prior):
         assert elpd == pytest.approx(exact.loc["elpd_loo", "mean"], abs=0.5)
 
 
-def test_the_reference_check_catches_a_missing_proposal_ratio(shared, monkeypatch):
+def test_the_reference_check_catches_a_missing_proposal_ratio(simulated, monkeypatch):
     learn = collapsed._Adaptation.learn
 
     def learn_but_keep_the_first_proposal(self, *draws):
@@ -61,9 +58,9 @@ def test_the_reference_check_catches_a_missing_proposal_ratio(shared, monkeypatc
     monkeypatch.setattr(collapsed, "_metropolis", lambda w, e: np.arange(len(w)))
     monkeypatch.setattr(collapsed._Adaptation, "learn", learn_but_keep_the_first_proposal)
     monkeypatch.setattr(sharpen, "_LEAST_CHANCE", 1.0)
-    fit = paper_model(shared, "authors_example", "ig").fit(random_seed=1)
+    fit = reference.paper_model(simulated, "simulated", "ig").fit(random_seed=1)
     with pytest.raises(AssertionError):
-        reference.assert_agrees(fit.idata.posterior, shared, "authors_example", "ig")
+        reference.assert_agrees(fit.idata.posterior, simulated, "simulated", "ig")
 
 
 @pytest.mark.parametrize(
@@ -76,26 +73,22 @@ def test_the_reference_check_catches_a_missing_proposal_ratio(shared, monkeypatc
     ],
     ids=repr,
 )
-def test_the_target_is_the_integrated_pymc_models_logp(prior, hyperpriors, options):
+@pytest.mark.parametrize("form", ["integrated", "nuts"])
+def test_the_target_is_the_pymc_models_logp(prior, hyperpriors, options, form, interpreted):
     y, exposure, X, _ = simulate(30, 5, covariates=2)
     counts = [*(y[:-2] + 1).tolist(), "1-9", ">20"]
     model = cs.Model.from_arrays(
         counts, exposure, X, prior=prior, hyperpriors=hyperpriors, **options
     )
-    pymc = model.pymc(integrated=True)
-    logp = pymc.compile_logp(jacobian=False, mode="FAST_COMPILE")
+    pymc = remove_value_transforms(model.pymc(form=form))
+    logp = pymc.compile_logp()
     with workers(1) as run:
         target = Target(model.hierarchy, model.counts.observations, run)
         z = target.start() + np.random.default_rng(6).normal(0, 0.7, (4, target.size))
         theta, _, log_jacobian = target.theta(z)
         ours = target(z) - log_jacobian
     for k, expected in enumerate(ours):
-        point = {}
-        for rv in pymc.free_RVs:
-            value, transform = theta[rv.name][k], pymc.rvs_to_transforms[rv]
-            if transform is not None:
-                value = transform.forward(value, *rv.owner.inputs).eval(mode="FAST_COMPILE")
-            point[pymc.rvs_to_values[rv].name] = value
+        point = starting_point(pymc, model.hierarchy, take(theta, k))
         assert logp(point) == pytest.approx(expected, abs=1e-4)
 
 
@@ -184,7 +177,7 @@ def test_large_data_keep_only_the_hyperparameters(monkeypatch):
     monkeypatch.setattr(memory, "MOST_UNIT_DRAWS", 100_000)
     monkeypatch.setattr(memory, "CHUNK", 100_000)
     fit = cs.Model.from_arrays(*simulate(60, 12)[:2]).fit(random_seed=1)
-    assert set(fit.idata.posterior.data_vars) == {"alpha", "beta", "gamma", "w"}
+    assert set(fit.idata.posterior.data_vars) == {"alpha", "beta", "gamma", "w", "spread"}
     chunks, table = list(fit.unit_draws()), fit.table()
     assert [chunk.sizes["unit"] for chunk in chunks] == [25, 25, 10]
     means = np.concatenate([chunk["rate"].mean(("chain", "draw")) for chunk in chunks])

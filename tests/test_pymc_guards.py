@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 import pytest
 from pymc.distributions import transforms
-from pymc.model.transform.conditioning import change_value_transforms
+from pymc.model.transform.conditioning import change_value_transforms, remove_value_transforms
 from scipy import special
 from zoo import explicit
 
 import countshrink as cs
-from countshrink.models.pymc.negative_binomial import log_coefficient
+from countshrink.custom_samplers.nuts.integrated import log_coefficient
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning"),
@@ -27,24 +27,28 @@ def model(y=(3, 0, 50, 7), prior="eh"):
     [
         ("lam", transforms.log_exp_m1),
         ("lam", None),
-        ("beta", transforms.log_exp_m1),
-        ("alpha", transforms.log),
-        ("alpha", transforms.Interval(1, 50)),
-        ("log_u", transforms.ordered),
-        ("coef", transforms.Interval(-9, 9)),
+        ("lam_beta", transforms.log_exp_m1),
+        ("lam_alpha", transforms.log),
+        ("lam_alpha", transforms.Interval(0, 1e7)),
+        ("lam_log_u", transforms.Interval(-99, 99)),
     ],
 )
-def test_gibbs_refuses_another_transform(name, transform):
-    pymc = model().pymc()
-    pymc.rvs_to_transforms[pymc[name]] = transform
-    with pytest.raises(cs.InputError, match=f"needs {name} to keep its transform"):
-        cs.Gibbs(model=pymc)
+def test_another_transform_leaves_gibbs_chain_as_it_was(name, transform):
+    def chain(pymc):
+        start = {
+            "lam_alpha": 2,
+            "lam_gamma": 2,
+            "lam_beta": 1,
+            "lam_log_u": [0] * 3,
+            "lam": [1] * 3,
+        }
+        options = {"initvals": start, "random_seed": 1, "progressbar": False, "chains": 1}
+        return pm.sample(4, tune=0, step=cs.Gibbs(model=pymc), model=pymc, **options).posterior
 
-
-def test_gibbs_refuses_a_model_whose_transforms_pymc_has_changed():
-    changed = change_value_transforms(model().pymc(), {"lam": transforms.log_exp_m1})
-    with pytest.raises(cs.InputError, match=r"cs\.Gibbs"):
-        cs.Gibbs(model=changed)
+    with pm.Model() as pymc:
+        pm.Poisson("y", cs.ShrinkageRate("lam", "eh", shape=3), observed=[3, 0, 50])
+    changed = change_value_transforms(pymc, {name: transform})
+    np.testing.assert_allclose(chain(changed)[name], chain(pymc)[name], rtol=1e-5)
 
 
 @pytest.mark.parametrize("integrated", [False, True])
@@ -53,7 +57,7 @@ def test_observe_replaces_counts_beside_a_censored_one(integrated):
         return pymc.compile_logp(pymc.observed_RVs)(point)
 
     def built(y):
-        return model(y, explicit("pg")).pymc(integrated=integrated)
+        return remove_value_transforms(model(y, explicit("pg")).pymc(integrated=integrated))
 
     censored = built([3, "<5", 50, 7])
     point = censored.initial_point()

@@ -1,24 +1,30 @@
 """The PyMC models and distributions against SciPy."""
 
+import warnings
 from dataclasses import replace
+from importlib import import_module
 from typing import ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.initial_point import make_initial_point_fn
 from scipy import integrate, special, stats
 
 import countshrink as cs
-from countshrink.custom_samplers.nuts.form import NutsForm
+from countshrink.custom_samplers.nuts import integrated
+from countshrink.custom_samplers.nuts.forms import build
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
 from countshrink.models.ops import NUMPY
-from countshrink.models.pymc import integrated
-from countshrink.models.pymc.builder import build
-from countshrink.models.pymc.distributions import draw_counts
+from countshrink.models.pymc.counts import draw_counts
+from countshrink.models.registry import get_prior
 
-pytestmark = pytest.mark.usefixtures("interpreted")
+pytestmark = [
+    pytest.mark.usefixtures("interpreted"),
+    pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning"),
+]
 H = cs.Hyperprior
 Y = np.array([0.0, 3, 12, 1, 250])
 DATA = Observations(Y, Y, np.array([0.5, 2, 3, 1, 9]), np.array([[1.0], [2], [4], [0], [3]]))
@@ -72,6 +78,16 @@ def adaptive(prior, params, alpha, shift, lower, upper):
     return top + np.log(pieces.integral.sum())
 
 
+def assert_gradient(model):
+    point = {k: v + 0.3 for k, v in model.initial_point().items()}
+    logp, differences = model.compile_logp(), []
+    for name, value in point.items():
+        for step in 1e-4 * np.eye(value.size):
+            up, down = (point | {name: value + s * step.reshape(value.shape)} for s in (1, -1))
+            differences.append((logp(up) - logp(down)) / 2e-4)
+    np.testing.assert_allclose(model.compile_dlogp()(point), differences, rtol=1e-4, atol=1e-5)
+
+
 VALUES = {
     "alpha": 1.7,
     "beta": 0.8,
@@ -115,12 +131,11 @@ def test_the_model_is_the_hierarchy(prior, hyperpriors, free):
 def test_a_censored_model_has_a_finite_gradient_far_from_the_data():
     _, model = make(cs.PG(), RANGES)
     point, gradient = model.initial_point(), model.compile_dlogp()
-    for log_lam in (-400.0, 0.0, 12.0):
-        assert np.isfinite(gradient(point | {"lam_log__": np.full(5, log_lam)})).all()
+    for z in (-150.0, 0.0, 800.0):
+        assert np.isfinite(gradient(point | {"lam_standardised__": np.full(5, z)})).all()
 
 
-@pytest.mark.parametrize("both_forms", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_censoring_is_given_the_rate_and_truncation_selects_whole_units(both_forms):
+def test_censoring_is_given_the_rate_and_truncation_selects_whole_units():
     data = replace(RANGES, truncated=2)
     shifts = np.log(ETA / 0.8)
     listed = [adaptive(cs.EH(), VALUES, 1.7, s, 2, np.inf) for s in shifts]
@@ -128,10 +143,8 @@ def test_censoring_is_given_the_rate_and_truncation_selects_whole_units(both_for
     expected = np.log(counts.sf(data.lower - 1) - counts.sf(data.upper)) - listed
     _, model = make(cs.EH(), data)
     np.testing.assert_allclose(log_terms(model, VALUES)["y"], expected, atol=1e-6)
-    if not both_forms:
-        return
 
-    _, model = make(cs.EH(), data, integrated=True)
+    _, model = make(cs.EH(), data, form="integrated")
     assert [rv.name for rv in model.free_RVs] == ["alpha", "gamma", "coef", "beta"]
     rows = zip(shifts, data.lower, data.upper, strict=True)
     expected = np.array([adaptive(cs.EH(), VALUES, 1.7, *row) for row in rows]) - listed
@@ -145,33 +158,30 @@ def test_the_integrated_likelihood_matches_adaptive_quadrature(prior):
     y = rng.choice([0, 0, 1, 4, 60, 1e4, 1e9], 40)
     shift = np.log((y + 0.5) / alpha) - prior.center({"gamma": gamma}) + rng.uniform(-6, 6, 40)
     params = {"gamma": pt.as_tensor(gamma), "w": pt.as_tensor(np.array(0.05))}
-    found = integrated.log_exact(prior, params, *map(pt.as_tensor, (alpha, shift, y))).eval()
+    found = integrated.log_probability(prior, params, alpha, shift, y, y).eval()
     rows = zip(gamma, alpha, shift, y, y, strict=True)
     exact = [adaptive(prior, {"gamma": g, "w": 0.05}, *row) for g, *row in rows]
-    np.testing.assert_allclose(found, exact, atol=1e-4, rtol=1e-8)
+    np.testing.assert_allclose(found, exact, atol=1e-5, rtol=1e-8)
     assert np.median(np.abs(found - exact)) < 1e-8
 
 
-def test_shrinkage_counts_has_the_gradient_of_its_density_under_a_users_hierarchy():
+@pytest.mark.parametrize("varying", [(), ("alpha", "gamma")])
+def test_shrinkage_counts_has_the_gradient_of_its_density_under_a_users_hierarchy(varying):
     with pm.Model() as model:
         level = pm.Normal("level", shape=2)
-        prior = cs.IGEH(beta=pt.exp(level[[0, 0, 1, 1, 1]]))
+        by_unit = pt.exp(level[[0, 0, 1, 1, 1]])
+        prior = cs.IGEH(beta=by_unit, **{own: 2 * by_unit for own in varying})
         cs.ShrinkageCounts("y", prior, exposure=ETA * pt.exp(pm.Normal("slope")), observed=Y)
-    assert [rv.name for rv in model.free_RVs] == ["level", "slope", "y_alpha", "y_gamma", "y_w"]
-    point = {k: v + 0.3 for k, v in model.initial_point().items()}
-    logp, differences = model.compile_logp(), []
-    for name, value in point.items():
-        for step in 1e-4 * np.eye(value.size):
-            up, down = (point | {name: value + s * step.reshape(value.shape)} for s in (1, -1))
-            differences.append((logp(up) - logp(down)) / 2e-4)
-    np.testing.assert_allclose(model.compile_dlogp()(point), differences, rtol=1e-4, atol=1e-5)
+    ours = ["y_w"] if varying else ["y_alpha", "y_gamma", "y_w"]
+    assert [rv.name for rv in model.free_RVs] == ["level", "slope", *ours]
+    assert_gradient(model)
 
 
 @pytest.mark.parametrize("truncated", [0, 2])
 def test_integrated_draws_follow_the_integrated_density(truncated):
     prior = cs.IGEH(alpha=1.7, beta=0.8, gamma=2.3, w=0.3)
     data = replace(RANGES, X=DATA.X[:, :0], truncated=truncated)
-    model = build(resolve(prior), data, units=range(5), covariates=[], integrated=True)
+    model = build(resolve(prior), data, units=range(5), covariates=[], form="integrated")
     draws = pm.draw(model["y"], 1500, random_seed=1)[:, 0]
     args = (prior, {"gamma": 2.3, "w": 0.3}, 1.7, np.log(0.5 / 0.8))
     mass = np.exp([adaptive(*args, y, y) for y in range(6)])
@@ -224,7 +234,9 @@ def test_log_eh():
     assert stats.kstest(np.exp(pm.logcdf(dist, draws).eval()), "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("options", [{}, {"integrated": True}, {"data": RANGES}])
+@pytest.mark.parametrize(
+    "options", [{}, {"form": "integrated"}, {"form": "nuts"}, {"data": RANGES}]
+)
 def test_prior_predictive_survives_overflow(options):
     _, model = make(cs.EH(), hyperpriors="paper", **options)
     y = pm.sample_prior_predictive(200, model=model, random_seed=1).prior_predictive["y"]
@@ -264,8 +276,9 @@ def test_other_pymc_variables():
         mine = pm.HalfNormal("mine")
     assert cs.EH(alpha=mine).settings["alpha"] is mine
     for bad, message in [
-        (pm.Weibull.dist(1, 2), "cannot take a weibull|built from"),
-        (pm.Pareto.dist(1, 2), "cannot take a pareto"),
+        (pm.Laplace.dist(1, 2), "must be positive"),
+        (pm.Poisson.dist(3), "continuous"),
+        (pm.Gamma.dist(pm.Gamma.dist(1, 1), 2), "plain numbers"),
         (2 * pm.Gamma.dist(1, 2), "built from"),
         (pm.Gamma.dist(mine, 2), "built from"),
         (pm.Gamma.dist(1, 2, shape=3), "no shape"),
@@ -289,43 +302,135 @@ def test_bad_arguments_in_a_users_model():
 
 
 @pytest.mark.parametrize(
-    "prior, truncated", [(cs.IGEH(), 0), (OnlyDensity(beta=H("Gamma", 2, 1)), 2)]
+    "dist, twin",
+    [
+        (lambda: pm.Weibull.dist(2, 3), stats.weibull_min(2, scale=3)),
+        (lambda: pm.Pareto.dist(3, 2), stats.pareto(3, scale=2)),
+        (lambda: pm.Wald.dist(2, 4), stats.invgauss(0.5, scale=4)),
+        (lambda: pm.HalfStudentT.dist(1, 2), stats.halfcauchy(scale=2)),
+        (lambda: pm.ChiSquared.dist(3), stats.chi2(3)),
+        (lambda: pm.TruncatedNormal.dist(2, 1, lower=1, upper=5), stats.truncnorm(-1, 3, 2)),
+        (lambda: pm.Truncated.dist(pm.Cauchy.dist(0, 2), lower=0), stats.halfcauchy(scale=2)),
+        (lambda: pm.Mixture.dist([0.5, 0.5], pm.Gamma.dist([2, 2], 1)), stats.gamma(2)),
+    ],
 )
-def test_the_nuts_form_has_the_integrated_models_marginal(prior, truncated):
-    """Integrate the form's own density over one unit's z, at two sets of hyperparameters."""
-    one = np.ones(1)
-    data = Observations(3 * one, (np.inf if truncated else 7) * one, 2 * one, np.zeros((1, 0)))
-    data = replace(data, truncated=truncated)
-    hierarchy = resolve(prior, "default", data)
-    form = NutsForm(hierarchy, data)
-    plain = pm.model.transform.conditioning.remove_value_transforms(form.model)
-    latent = [v for v in plain.value_vars if v.name.startswith("z")]
-    logp = plain.compile_logp()
-    step = 0.6 if len(latent) == 2 else 0.15
-    z = np.arange(-4, 9, step) if len(latent) == 2 else np.arange(-1.8, 1.9, step)
-    gaps = []
-    for sampled in (
-        {"alpha": 1.7, "gamma": 2.3, "w": 0.1, "typical_rate": 2.0, "level": 0.2},
-        {"alpha": 0.9, "gamma": 4.0, "w": 0.4, "typical_rate": 0.7, "level": -0.5},
-    ):
-        point = {v.name: np.array(sampled.get(v.name, [0.0])) for v in plain.value_vars}
+def test_any_positive_distribution_is_a_hyperprior(dist, twin):
+    shared = dist()
+    hierarchy, model = make(cs.EH(alpha=shared, gamma=shared))
+    assert hierarchy.hyper["alpha"].bounds == pytest.approx(twin.support())
+    assert log_terms(model, VALUES)["gamma"] == pytest.approx(twin.logpdf(2.3), abs=1e-6)
+    alpha, gamma = pm.draw([model["alpha"], model["gamma"]], 60, random_seed=1)
+    assert stats.kstest(gamma, twin.cdf).pvalue > 1e-3 and (alpha != gamma).all()
 
-        def at(point=point, **moved):
-            return np.exp(logp(point | {k: np.array([v]) for k, v in moved.items()}))
 
-        if len(latent) == 1:
-            total = sum(at(z0=a) for a in z)
-        else:
-            # The density is p0(z0) p1(z1) (f0(z0) + f1(z1)), so two lines give the whole.
-            p0 = np.exp(prior.components(sampled)[0].log_density(prior.forms(sampled)[0].log_u(z)))
-            p0 /= np.exp(prior.components(sampled)[0].log_density(0.5 / sampled["gamma"]))
-            fine = np.arange(-5, 5, 0.1)
-            p1 = np.exp(-0.5 * fine**2)
-            total = sum(at(z0=a) for a in z) * p1.sum() + sum(at(z1=b) for b in fine) * p0.sum()
-            total -= at() * p0.sum() * p1.sum()
-        v = sampled | form._values(sampled, NUMPY)
-        args = (prior, hierarchy.local_params(v), v["alpha"], np.log(2 / v["beta"]))
-        exact = adaptive(*args, 3, data.upper[0]) - (truncated and adaptive(*args, 2, np.inf))
-        exact += sum(h.logpdf(v[k]) for k, h in hierarchy.hyper.items())
-        gaps.append(np.log(total) - exact - form.by_level * np.log(v["beta"]))
-    assert gaps[0] == pytest.approx(gaps[1], abs=2e-3)
+def test_saturating_poisson_has_the_poissons_distribution_function():
+    y, mu = np.array([-1, 0, 3, 2**40]), np.array([2.0, 2, 0.5, 2.0**40])
+    found = pm.logcdf(cs.SaturatingPoisson.dist(mu), y).eval()
+    np.testing.assert_allclose(found, stats.poisson(mu).logcdf(y), rtol=1e-6)
+    censored = pm.Censored.dist(cs.SaturatingPoisson.dist(2.0), lower=1, upper=None)
+    assert pm.logp(censored, 1).eval() == pytest.approx(stats.poisson(2).logcdf(1))
+
+
+@pytest.mark.parametrize("name", ["pg", "ig", "eh", "gh", "igeh"])
+def test_the_written_out_model_is_the_builders(name):
+    hyperpriors, more = ("default", [DATA.reference_rate]) if name == "igeh" else ("paper", [])
+    written = import_module(f"countshrink.models.{name}").pymc_model(
+        Y, DATA.exposure, DATA.X, *more
+    )
+    ours, theirs = (
+        log_terms(m, VALUES) for m in (make(get_prior(name), DATA, hyperpriors)[1], written)
+    )
+    assert set(ours) == set(theirs)
+    for variable in ours:
+        np.testing.assert_allclose(theirs[variable], ours[variable], atol=1e-6, err_msg=variable)
+
+
+@pytest.mark.parametrize(
+    "prior, hyperpriors, form",
+    [
+        (cs.EH(), "default", "full"),
+        (cs.GH(), "default", "full"),
+        (cs.IG(typical_rate=H("Uniform", 0.1, 50)), "default", "full"),
+        (cs.IGEH(), "default", "full"),
+        (cs.GH(), "default", "nuts"),
+        (cs.IG(), "paper", "nuts"),
+    ],
+    ids=repr,
+)
+def test_the_transforms_have_their_jacobians_and_inverses(prior, hyperpriors, form):
+    data = replace(DATA, X=np.column_stack([DATA.X, [1, 0, 0, 1, 1]]))
+    model, rng = build(resolve(prior, hyperpriors, data), data, form), np.random.default_rng(1)
+    point = {k: v + rng.normal(0, 0.5, v.shape) for k, v in model.initial_point().items()}
+    natural = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars)
+    columns = []
+    for name, value in point.items():
+        for step in 1e-5 * np.eye(value.size):
+            up, down = (
+                natural(point | {name: value + s * step.reshape(value.shape)}) for s in (1, -1)
+            )
+            columns.append((np.hstack(up) - np.hstack(down)) / 2e-5)
+    with_it, without = (model.compile_logp(jacobian=j)(point) for j in (True, False))
+    assert with_it - without == pytest.approx(np.linalg.slogdet(columns)[1], abs=1e-5)
+    values = dict(zip(model.free_RVs, natural(point), strict=True))
+    back = make_initial_point_fn(model=model, overrides=values, return_transformed=True)(1)
+    for name, value in point.items():
+        np.testing.assert_allclose(back[name], value, atol=1e-6)
+
+
+def steep(t, p, xp):
+    """A density that overflows far to the left."""
+    return -p["shape"] * (t + xp.exp(-t))
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        cs.PG(),
+        cs.EH(gamma=H("Gamma", 1, 3)),
+        cs.GH(),
+        cs.CustomPrior(steep, shape=H("Gamma", 9, 3)),
+    ],
+    ids=repr,
+)
+def test_the_gradient_of_censored_and_truncated_counts(prior):
+    """With a small gamma, much of an open range's mass under EH lies beyond the last node."""
+    wide = replace(RANGES, upper=np.array([90, 3, np.inf, 5, 250]), truncated=2)
+    assert_gradient(make(prior, wide, form="nuts")[1])
+
+
+@pytest.mark.parametrize("name", ["igeh", "ig"])
+def test_nuts_is_warned_off_a_form_that_does_not_suit_it(name):
+    model = make(get_prior(name))[1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", cs.CountshrinkWarning)
+        pm.sample(2, tune=0, chains=1, step=cs.Gibbs(model=model), model=model, progressbar=False)
+        for sampler in ("pymc", "nutpie"):
+            with pytest.raises(cs.CountshrinkWarning, match=r'model\.pymc\(form="nuts"\)'):
+                pm.sample(model=model, nuts_sampler=sampler)
+
+
+def test_new_data_change_predictions_and_leave_the_rates():
+    model = cs.Model.from_arrays(Y, DATA.exposure, DATA.X)
+    fit, pymc = model.fit(draws=50, chains=1, random_seed=1), model.pymc()
+    pm.set_data({"exposure": 1e6 * DATA.exposure, "X": 2 * DATA.X}, model=pymc)
+    y = pm.sample_posterior_predictive(fit.idata, pymc, random_seed=1, progressbar=False)
+    mean = (
+        fit.idata.posterior["lam"] * np.exp(2 * fit.hyper["coef"] @ DATA.X.T) * 1e6 * DATA.exposure
+    )
+    assert np.abs((y.posterior_predictive["y"] - mean) / np.sqrt(mean + 1)).max() < 5
+
+
+def test_a_users_hyperparameter_keeps_a_name_that_we_also_use():
+    model = cs.Model.from_arrays(
+        Y, prior=cs.CustomPrior(lambda t, p, xp: -((t / p["spread"]) ** 2), spread=2)
+    )
+    assert {"spread", "spread_of_model"} <= set(model.pymc().named_vars)
+    assert (model.fit(draws=20).idata.posterior["spread"] == 2).all()
+
+
+def test_a_form_is_named_once():
+    model = cs.Model.from_arrays(Y)
+    assert "lam" not in model.pymc(True).named_vars
+    for options in ({"form": "fast"}, {"integrated": True, "form": "nuts"}, {"integrated": "nuts"}):
+        with pytest.raises(cs.InputError, match="form"):
+            model.pymc(**options)

@@ -8,23 +8,27 @@ import direct
 import numpy as np
 import pymc as pm
 import pytest
-from reference import assert_agrees, load
+from pymc.distributions import transforms
+from pymc.model.transform.conditioning import change_value_transforms
+from pymc.model.transform.optimization import freeze_dims_and_data
+from reference import assert_agrees, load, paper_model
 from scipy import special, stats
 from zoo import explicit, log_normal
 
 import countshrink as cs
-from countshrink.custom_samplers.nuts.form import NutsForm
+from countshrink.custom_samplers.nuts.forms import build
 from countshrink.models.eh import log_eh
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
 from countshrink.models.ops import NUMPY
-from countshrink.models.pymc.builder import build
+from countshrink.models.pymc.transforms import Level
 
 slow = pytest.mark.slow
 Y = np.array([0.0, 3, 12, 1, 25, 4, 7, 2])
 EXPOSURE = np.array([0.5, 2, 3, 1, 4, 3, 2, 2])
 COVARIATE = np.array([-1, 0, 1, -0.5, 1.5, 0, 0.5, -1])
 SMALL = Observations(Y, Y, EXPOSURE, COVARIATE[:, None])
+START = {"alpha": 2, "gamma": 3, "beta": 1, "coef": [0.1], "log_u": 0 * Y, "lam": Y + 1}
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 
 
@@ -51,59 +55,85 @@ def largest_z(a, b):
 
 @pytest.mark.parametrize("prior", ["pg", "ig", "eh"])
 @pytest.mark.parametrize(
-    "name", ["authors_example", "scotland_lip", pytest.param("tokyo", marks=slow)]
+    "name",
+    [
+        "simulated",
+        "authors_example",
+        pytest.param("scotland_lip", marks=slow),
+        pytest.param("tokyo", marks=slow),
+    ],
 )
-def test_gibbs_agrees_with_the_reference(shared, interpreted, name, prior):
+def test_gibbs_agrees_with_the_reference(folder, interpreted, name, prior):
     options = {"cores": None} if name == "tokyo" else {"chains": 2, "draws": 750}
-    idata = fit("gibbs", prior, load(shared, name)[0], "paper", **options)
-    print(assert_agrees(idata.posterior, shared, name, prior))
+    idata = fit("gibbs", prior, load(folder, name)[0], "paper", **options)
+    print(assert_agrees(idata.posterior, folder, name, prior))
 
 
-def test_the_papers_updates_alone_agree_with_the_reference(shared, interpreted):
-    data = load(shared, "scotland_lip")[0]
+def test_the_papers_updates_alone_agree_with_the_reference(simulated, interpreted):
+    data = load(simulated, "simulated")[0]
     idata = fit("gibbs", "eh", data, "paper", chains=2, draws=600, sweeps=80, extra_moves=False)
-    assert_agrees(idata.posterior, shared, "scotland_lip", "eh")
+    assert_agrees(idata.posterior, simulated, "simulated", "eh")
 
 
-def test_the_reference_check_rejects_another_hyperprior(shared, interpreted):
-    prior = cs.PG(alpha=cs.Hyperprior("Gamma", 2, 1))
-    idata = fit("gibbs", prior, load(shared, "scotland_lip")[0], "paper", chains=2, draws=750)
+def test_the_reference_check_rejects_another_hyperprior(simulated, interpreted):
+    prior = cs.PG(alpha=cs.Hyperprior("Gamma", 3, 1))
+    idata = fit("gibbs", prior, load(simulated, "simulated")[0], "paper", chains=2, draws=750)
     with pytest.raises(AssertionError, match="alpha"):
-        assert_agrees(idata.posterior, shared, "scotland_lip", "pg")
+        assert_agrees(idata.posterior, simulated, "simulated", "pg")
 
 
 @pytest.mark.parametrize(
     "name, prior, options",
     [
-        ("scotland_lip", "eh", {}),
-        pytest.param("scotland_lip", "pg", {"nuts_sampler": "pymc"}, marks=slow),
-        pytest.param("scotland_lip", "ig", {}, marks=slow),
-        pytest.param("authors_example", "pg", {}, marks=slow),
-        pytest.param("authors_example", "eh", {}, marks=slow),
-        pytest.param("authors_example", "ig", {"draws": 10_000}, marks=slow),
-        pytest.param("tokyo", "pg", {}, marks=slow),
-        pytest.param("tokyo", "eh", {"draws": 2000}, marks=slow),
-        pytest.param("tokyo", "ig", {"draws": 2000}, marks=slow),
+        ("simulated", "ig", {}),
+        pytest.param("simulated", "pg", {"nuts_sampler": "pymc"}, marks=slow),
+        *(
+            pytest.param(name, prior, {}, marks=slow)
+            for name in ("scotland_lip", "authors_example", "tokyo")
+            for prior in ("pg", "ig", "eh")
+        ),
     ],
 )
-def test_nuts_agrees_with_the_reference(shared, name, prior, options):
-    idata = fit("nuts", prior, load(shared, name)[0], "paper", cores=None, **options)
-    print(assert_agrees(idata.posterior, shared, name, prior))
+def test_nuts_agrees_with_the_reference(folder, name, prior, options):
+    idata = fit("nuts", prior, load(folder, name)[0], "paper", cores=None, **options)
+    print(assert_agrees(idata.posterior, folder, name, prior))
     assert idata.posterior["lam"].dims == ("chain", "draw", "unit")
-    assert idata.posterior.attrs["sampling_time"] > 0
-    assert "diverging" in idata.sample_stats and idata.observed_data["y"].dims == ("unit",)
+    assert idata.posterior.attrs["sampling_time"] > 0 and idata.observed_data["y"].dims == ("unit",)
+    standard = {
+        "lp",
+        "acceptance_rate",
+        "diverging",
+        "energy",
+        "n_steps",
+        "step_size",
+        "tree_depth",
+    }
+    assert standard <= set(idata.sample_stats)
+
+
+def test_a_plain_sample_of_the_full_model_agrees_with_the_reference(simulated):
+    """This NUTS shares no quadrature with the other samplers."""
+    pymc = paper_model(simulated, "simulated", "eh").pymc()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", cs.CountshrinkWarning)
+        idata = pm.sample(model=pymc, chains=2, cores=1, **QUIET)
+    assert_agrees(idata.posterior, simulated, "simulated", "eh")
+
+
+def test_the_reference_check_catches_a_missing_jacobian(simulated, monkeypatch):
+    monkeypatch.setattr(Level, "log_jac_det", lambda self, value, *inputs: 0 * value)
+    idata = fit("nuts", "pg", load(simulated, "simulated")[0], "paper", chains=2)
+    with pytest.raises(AssertionError, match="beta"):
+        assert_agrees(idata.posterior, simulated, "simulated", "pg")
 
 
 @slow
-def test_nuts_on_censored_truncated_counts_agrees_with_the_integrated_model():
+def test_nuts_on_censored_truncated_counts_agrees_with_the_collapsed_sampler():
     lower, upper = np.array([2.0, 3, 12, 2, 25, 4, 7, 2]), np.array([5, 3, 12, 2, np.inf, 4, 7, 5])
     data = replace(SMALL, lower=lower, upper=upper, truncated=2)
-    a = fit("nuts", "eh", data, "paper", draws=500, chains=2, target_accept=0.9).posterior
-    hierarchy = resolve(cs.EH(), "paper", data)
-    model = build(hierarchy, data, units=range(8), covariates=["x0"], integrated=True)
-    b = pm.sample(500, tune=300, chains=2, cores=1, model=model, nuts_sampler="nutpie", **QUIET)
+    a, b = (fit(sampler, "eh", data, "paper").posterior for sampler in ("nuts", "collapsed"))
     for name in ("alpha", "beta", "gamma", "coef"):
-        assert largest_z(a[name], b.posterior[name]) < 4
+        assert largest_z(a[name], b[name]) < 4
 
 
 @slow
@@ -113,11 +143,10 @@ def test_nuts_and_gibbs_agree_under_the_default_prior():
         assert largest_z(np.log(a[name]), np.log(b[name])) < 4
 
 
-def test_nuts_draws_a_censored_rate_from_its_conditional():
-    lower, upper = np.array([1.0, 30, 0, 2]), np.array([9, np.inf, np.inf, np.inf])
+def test_a_censored_rate_is_drawn_from_its_conditional():
+    lower, upper = np.array([1.0, 30, 0, 2]), np.array([9, np.inf, 5, np.inf])
     data = Observations(lower, upper, np.full(4, 2.0), np.zeros((4, 0)))
-    form = NutsForm(resolve(cs.PG(beta=0.8), "default", data), data)
-    lam = form.restore(np.random.default_rng(1), {"alpha": np.full(3000, 1.7)})["lam"]
+    lam = fit("collapsed", cs.PG(alpha=1.7, beta=0.8), data).posterior["lam"].values.reshape(-1, 4)
     grid = np.linspace(1e-4, 60, 60_000)
     for i in range(4):
         counts = stats.poisson(2 * grid)
@@ -162,7 +191,9 @@ def test_processes_give_the_draws_of_one_process(interpreted, method):
     there = fit("gibbs", "eh", SMALL, cores=2, mp_ctx=method, progressbar=True, **options)
     np.testing.assert_allclose(here.posterior["lam"], there.posterior["lam"], rtol=1e-9)
     assert not np.allclose(*here.posterior["lam"].values)
-    assert 0 < there.sample_stats["accept"].mean() <= 1
+    stats = there.sample_stats
+    assert 0 < stats["accept"].mean() == stats["acceptance_rate"].mean() <= 1
+    assert np.isfinite(stats["lp"]).all() and (stats["n_steps"] == stats["sweeps"]).all()
 
 
 @pytest.mark.parametrize("at", [2, 15])
@@ -190,11 +221,11 @@ def test_fixed_values_are_constants_and_predictions_use_the_posterior(interprete
     prior = cs.EH(alpha=1.5, typical_rate=2)
     idata = fit("gibbs", prior, SMALL, chains=1, draws=200)
     draws = idata.posterior
-    assert set(draws.data_vars) == {"alpha", "beta", "gamma", "coef", "log_u", "lam"}
+    assert set(draws.data_vars) == {"alpha", "beta", "gamma", "coef", "log_u", "lam", "spread"}
     assert (draws["alpha"] == 1.5).all()
     shift = np.exp(draws["coef"].values[..., 0] * COVARIATE.mean())
     np.testing.assert_allclose(1.5 / draws["beta"] / draws["gamma"] * shift, 2)
-    model = build(resolve(prior, "default", SMALL), SMALL, units=range(8), covariates=["x0"])
+    model = build(resolve(prior, "default", SMALL), SMALL)
     again = pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False)
     means = draws["lam"].values * EXPOSURE * np.exp(draws["coef"].values * COVARIATE)
     residuals = (again.posterior_predictive["y"].values - means).sum(1) / np.sqrt(means.sum(1))
@@ -312,3 +343,68 @@ def test_gh_agrees_with_direct_quadrature(sampler):
         return np.abs(found).max()
 
     assert distance(cs.GH(**given)) < 4 < distance(GHWithoutBeta(**given))
+
+
+def small_model(prior="eh"):
+    return cs.Model.from_arrays(Y, EXPOSURE, COVARIATE, prior=prior)
+
+
+def gibbs_draws(pymc, **options):
+    options = {"chains": 1, "initvals": START, **QUIET, **options}
+    return pm.sample(8, tune=2, step=cs.Gibbs(model=pymc), model=pymc, **options)
+
+
+def after_predicting(pymc):
+    pm.sample_posterior_predictive(gibbs_draws(pymc), pymc, progressbar=False)
+    return pymc
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda pymc: pymc,
+        freeze_dims_and_data,
+        after_predicting,
+        lambda pymc: change_value_transforms(pymc, {"lam": transforms.log_exp_m1, "coef": None}),
+    ],
+    ids=["as built", "frozen", "after predicting", "other transforms"],
+)
+def test_gibbs_makes_the_same_chain_however_pymc_holds_the_model(interpreted, change):
+    plain = fit("gibbs", "eh", SMALL, draws=8, tune=2, chains=1, sweeps=1, initvals=START).posterior
+    found = gibbs_draws(change(small_model().pymc())).posterior
+    for name in ("alpha", "beta", "gamma", "coef", "log_u", "lam", "spread"):
+        np.testing.assert_allclose(found[name], plain[name], rtol=1e-4, atol=1e-6)
+    np.testing.assert_allclose(
+        found["rate"], found["lam"] * np.exp(found["coef"].values * COVARIATE)
+    )
+
+
+def test_gibbs_on_the_full_model_reads_new_data_and_runs_in_other_processes(interpreted):
+    pymc = small_model().pymc()
+    pm.set_data({"exposure": 1e4 * EXPOSURE, "X": -COVARIATE[:, None]}, model=pymc)
+    draws = gibbs_draws(pymc, chains=2, cores=2, mp_ctx="spawn").posterior
+    means = draws["rate"].values[:, -1] * 1e4 * EXPOSURE
+    assert (np.abs(means - Y) < 5 * np.sqrt(Y + 3)).all()
+
+
+def test_beside_nuts_gibbs_follows_transforms_that_the_other_step_moves():
+    model = small_model("pg")
+    with model.pymc() as pymc:
+        steps = [cs.Gibbs([pymc["lam"]]), pm.NUTS([pymc["coef"]])]
+        idata = pm.sample(700, tune=100, chains=1, step=steps, **QUIET)
+    assert idata.sample_stats["acceptance_rate"].dims == ("chain", "draw")
+    exact = model.fit(random_seed=1).idata.posterior
+    assert largest_z(idata.posterior["coef"], exact["coef"]) < 4
+    assert largest_z(np.log(idata.posterior["lam"]), np.log(exact["lam"])) < 4
+
+
+@pytest.mark.parametrize("sampler", ["collapsed", "gibbs", "nuts"])
+def test_a_hyperprior_that_only_pymc_has(sampler):
+    prior = cs.PG(alpha=pm.Weibull.dist(3, 5), beta=1.0)
+    data = replace(SMALL, X=SMALL.X[:, :0])
+    alpha = fit(sampler, prior, data, chains=2, draws=500).posterior["alpha"].values
+    grid = np.linspace(0.01, 15, 1500)
+    log_mass = stats.nbinom(grid[:, None], 1 / (1 + EXPOSURE)).logpmf(Y).sum(1)
+    exact = special.softmax(log_mass + stats.weibull_min(3, scale=5).logpdf(grid)) @ grid
+    without = special.softmax(log_mass) @ grid
+    assert abs(alpha.mean() - exact) < 4 * mcse(alpha) < abs(without - exact)

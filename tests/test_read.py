@@ -91,15 +91,15 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
-@pytest.mark.parametrize(
-    "name, columns",
-    [
-        ("nc_sids", ["county", "deaths74", "births74", "nonwhite_births74"]),
-        ("scotland_lip", ["district", "cases", "expected", "aff"]),
-    ],
-)
-def test_real_files_in_every_spelling(shared, name, columns, spelling):
-    clean = pd.read_csv(shared / "data" / f"{name}.csv")[columns]
+@pytest.mark.parametrize("decimals", [False, True])
+def test_a_real_table_in_every_spelling(decimals, spelling):
+    columns = ["county", "deaths74", "births74", "nonwhite_births74"]
+    clean = cs.datasets.nc_sids()[columns]
+    if decimals:  # Expected counts to one decimal, and a share to two.
+        share = clean["nonwhite_births74"] / clean["births74"]
+        clean = clean.assign(
+            births74=(clean["births74"] / 493).round(1), nonwhite_births74=share.round(2)
+        )
     clean.iloc[0, 0] = "Côte d’Ör"
     data = SPELLINGS[spelling]([columns, *map(list, clean.itertuples(index=False))])
     data = data.encode() if isinstance(data, str) else data

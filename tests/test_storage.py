@@ -8,6 +8,7 @@ import arviz as az
 import h5py
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from zoo import log_normal, log_student
@@ -206,3 +207,21 @@ def test_a_custom_prior_must_have_the_saved_density(tmp_path, version):
     for other in (student(1.05), student(nu=log_normal(4), extra=1.0)):
         with pytest.raises(cs.InputError, match="another density"):
             cs.load(path, prior=other)
+
+
+def test_a_hyperprior_that_only_pymc_has_is_needed_only_to_fit_again(tmp_path, interpreted):
+    def prior(scale):
+        return cs.PG(alpha=pm.Weibull.dist(2, scale))
+
+    fit, path = cs.Model.from_arrays([3, 0, 41], prior=prior(3)).fit(draws=50), tmp_path / "fit.nc"
+    fit.save(path)
+    back = cs.load(path)
+    pd.testing.assert_frame_equal(back.table(), fit.table())
+    assert "alpha ~ Weibull(2, 3)" in repr(back.model)
+    for use in (back.model.fit, back.model.pymc):
+        with pytest.raises(cs.InputError, match=r"cs.load\(path, prior="):
+            use()
+    again = cs.load(path, prior=prior(3)).model.fit(draws=50, random_seed=fit.settings.seed)
+    np.testing.assert_array_equal(again.hyper["alpha"], fit.hyper["alpha"])
+    with pytest.raises(cs.InputError, match=r"passed has Weibull\(2, 4\)"):
+        cs.load(path, prior=prior(4))

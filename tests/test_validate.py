@@ -255,9 +255,10 @@ def test_a_row_with_a_missing_covariate_is_kept(frame, formula):
     assert_array_equal(counts.observations.X, prepare(formula, frame.dropna()).X)
 
 
-def test_warnings_about_the_model(shared, frame):
-    with pytest.warns(cs.CountshrinkWarning, match="'single_hh' is 30 deviations out in row T0001"):
-        prepare("crimes ~ single_hh", shared / "data/tokyo.csv", exposure="area", id="town")
+def test_warnings_about_the_model(frame):
+    towns = pd.DataFrame({"y": 1, "x": [1e6, *range(900)]})
+    with pytest.warns(cs.CountshrinkWarning, match="'x' is 30 deviations out in row 0"):
+        prepare("y ~ x", towns)
     frame = frame.assign(patients=frame.y * 3 + 5, patient_years=frame.y * 3 + 5, log_pop=frame.x)
     with pytest.warns(cs.CountshrinkWarning, match="not rare"):
         prepare("y ~ 1", frame, exposure="patients")

@@ -61,16 +61,23 @@ class Peaks:
         values = theta | {"log_u": log_u, "lam": np.maximum(lam, 1e-300)}
         return [{name: rows[k] for name, rows in values.items()} for k in range(chains)]
 
+    def _coordinates(self, hyper: Theta) -> Array:
+        theta = {name: np.concatenate(values) for name, values in hyper.items()}
+        return self.target.coordinates(within_range(self.hierarchy, theta))
+
+    def log_posterior(self, hyper: Theta) -> Array:
+        """The collapsed sampler's log density at draws shaped (chain, draw, ...)."""
+        with workers(self.cores) as self.target.run:
+            return self.target(self._coordinates(hyper)).reshape(hyper["coef"].shape[:2])
+
     def problems(self, hyper: Theta) -> list[str]:
         """What is wrong with chains whose draws, shaped (chain, draw, ...), are ``hyper``."""
         if not self.peaks:
             return []
         chains, draws = hyper["coef"].shape[:2]
         rows = np.unique(np.linspace(0, draws - 1, _PROBES).astype(int))
-        theta = {name: np.concatenate(values[:, rows]) for name, values in hyper.items()}
-        z = self.target.coordinates(within_range(self.hierarchy, theta))
-        with workers(self.cores) as self.target.run:
-            log_posteriors = self.target(z).reshape(chains, -1)
+        probes = {name: values[:, rows] for name, values in hyper.items()}
+        z, log_posteriors = self._coordinates(probes), self.log_posterior(probes)
         # A draw lies below the top of its own peak by half the dimension, on average.
         shortfall = min(top.log_posterior for top in self._tops()) - np.median(
             log_posteriors, axis=1

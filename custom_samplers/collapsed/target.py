@@ -10,33 +10,20 @@ from scipy import special
 
 from countshrink.custom_samplers.numerics.threads import Run, batch_size
 from countshrink.custom_samplers.units.marginal import SortedUnits, Theta, at_least
+from countshrink.models.coordinates import constrain, from_ridge, to_ridge, unconstrain
 from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.observations import Array, Observations
-from countshrink.models.ops import NUMPY
 
 
 def _constrain(z: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
-    """A value inside ``bounds``, near ``exp(z)`` if they are far apart, and its log Jacobian."""
+    """A value inside ``bounds``, and its log Jacobian."""
     if bounds == (0.0, 1.0):  # On a log scale, a probability near zero would have a long tail.
         return special.ndtr(z), -(z**2 + np.log(2 * np.pi)) / 2
-    softplus, log_x, log_slope = NUMPY.softplus, z, 0.0
-    lower, upper = (np.log(end) if end else -np.inf for end in bounds)
-    if lower > -np.inf:
-        log_x = log_x + softplus(lower - z)
-        log_slope = log_slope - softplus(lower - z) + np.log(-np.expm1(lower - upper))
-    if upper < np.inf:
-        log_x = log_x - softplus(z - upper)
-        log_slope = log_slope - softplus(z - upper)
-    return np.exp(log_x), log_x + log_slope
+    return constrain(z, bounds)
 
 
 def _unconstrain(x: Array, bounds: tuple[float, float]) -> Array:
-    """The inverse of :func:`_constrain`. A value beyond the bounds is moved just inside them."""
-    if bounds == (0.0, 1.0):
-        return special.ndtri(x)
-    lower, upper = bounds
-    x = np.clip(x, lower * (1 + 1e-6), upper * (1 - 1e-6))
-    return np.log(x - lower) - np.log1p(-x / upper)
+    return special.ndtri(x) if bounds == (0.0, 1.0) else unconstrain(x, bounds)
 
 
 class Likelihood:
@@ -61,15 +48,14 @@ class Target:
     """The log posterior density over ``z``, with every ``u`` and ``lam`` integrated out.
 
     ``z`` holds the free shapes on a log scale, the log typical rate, and standardised
-    coefficients. The data fix ``1 / alpha + 1 / gamma`` far better than either part, which bends
-    IG's posterior into an L. So those two coordinates are their log ratio and their soft minimum.
+    coefficients. ``alpha`` and ``gamma`` are in the coordinates of their ridge.
     """
 
     def __init__(self, hierarchy: Hierarchy, data: Observations, run: Run) -> None:
         self.hierarchy, self.run = hierarchy, run
         self.terms = Likelihood.of(data)
         free, self.scale = hierarchy.free, hierarchy.scale
-        self.ridge = "alpha" in free and "gamma" in free
+        self.ridge = hierarchy.ridge
         self.shapes = sorted(
             (name for name in free if name != self.scale), key=lambda n: n not in ("alpha", "gamma")
         )
@@ -101,7 +87,7 @@ class Target:
 
     def _along_ridge(self, z: Array) -> Array:
         if self.ridge:
-            z[..., 0], z[..., 1] = z[..., 0] - z[..., 1], -np.logaddexp(-z[..., 0], -z[..., 1])
+            z[..., 0], z[..., 1] = to_ridge(z[..., 0], z[..., 1])
         return z
 
     def _swap_scale(self, log_value: Array, theta: Theta) -> Array:
@@ -127,8 +113,7 @@ class Target:
         hierarchy, count = self.hierarchy, len(z)
         shapes = z[:, : len(self.shapes)].copy()
         if self.ridge:
-            shapes[:, 0] = z[:, 1] + NUMPY.softplus(z[:, 0])
-            shapes[:, 1] = z[:, 1] + NUMPY.softplus(-z[:, 0])
+            shapes[:, 0], shapes[:, 1] = from_ridge(z[:, 0], z[:, 1])
         theta = {k: np.full(count, v) for k, v in hierarchy.hyper.items() if isinstance(v, float)}
         theta["coef"] = z[:, self.hyperparameters :] / self._x_sd
         standard = (theta["coef"] - hierarchy.coef_mean) / hierarchy.coef_sd

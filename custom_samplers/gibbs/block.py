@@ -13,7 +13,7 @@ from pytensor.scalar import Mul, TrueDiv
 
 from countshrink.errors import InputError
 from countshrink.models.hyperpriors import Hyperprior
-from countshrink.models.pymc.layers import RateTag
+from countshrink.models.pymc.layers import RateTag, tag_of
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Block:
     free: dict[str, Any]
     given: dict[str, Any]
     counts: Any
+    #: The covariates, in a model that we built with any.
+    X: Any = None
 
 
 def _refuse(reason: str) -> InputError:
@@ -61,7 +63,8 @@ def _multiplier(model: Any, mean: Any, rate: Any) -> Any:
 
 def _likelihood(model: Any, rate: Any) -> tuple[Any, Any]:
     """The one observed Poisson variable under ``rate``, and the exposure in its mean."""
-    children = [rv for rv in model.basic_RVs if rate in _inputs(model, rv)]
+    # PyMC 5's sample_posterior_predictive leaves an observed variable listed twice.
+    children = [rv for rv in dict.fromkeys(model.basic_RVs) if rate in _inputs(model, rv)]
     if len(children) != 1 or children[0] not in model.observed_RVs:
         names = ", ".join(rv.name for rv in children) or "nothing"
         raise _refuse(f"{rate.name} must feed one fully observed variable, but feeds {names}.")
@@ -80,14 +83,15 @@ def _likelihood(model: Any, rate: Any) -> tuple[Any, Any]:
 def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
     """The block of the one rate among ``variables``, or in the model if they are None."""
     named = [model.values_to_rvs.get(v, v) for v in variables or model.free_RVs]
-    rates = [v for v in named if v in model.free_RVs and hasattr(v.tag, "countshrink")]
+    rates = [v for v in named if v in model.free_RVs and tag_of(v)]
     if len(rates) != 1:
         raise InputError(
             f"cs.Gibbs takes one rate from cs.ShrinkageRate or Model.pymc(), and got {len(rates)}. "
             "Give each rate its own step: cs.Gibbs([lam])."
         )
     rate = rates[0]
-    tag: RateTag = rate.tag.countshrink
+    tag = tag_of(rate)
+    assert tag is not None
     hierarchy, data = tag.hierarchy, tag.data
     if data is not None and (data.truncated or data.censored.any()):
         raise InputError(
@@ -108,11 +112,14 @@ def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
         (free if learned else given)[role] = variable
 
     counts, exposure = _likelihood(model, rate)
+    X = None
     if data is not None:
-        exposure = pt.as_tensor_variable(data.exposure)
+        exposure = model[scope + hierarchy.name_for("exposure")]
         if data.X.shape[1]:
-            coef = model[scope + "coef"]
+            coef, X = model[scope + "coef"], model[scope + hierarchy.name_for("X")]
             (free if coef in named else given)["coef"] = coef
+            if _parents(model, X):
+                raise _refuse(f"{X.name} must be data, and not a random variable.")
     ours = set(free.values())
     for variable in named if variables else ():
         if variable not in ours:
@@ -123,7 +130,7 @@ def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
     for variable, parents in dependents.items():
         if shared := sorted(v.name for v in parents & ours):
             raise _refuse(f"{variable.name} depends on {shared[0]}, which its updates ignore.")
-    return Block(tag, free, given | {"exposure": exposure}, model.rvs_to_values[counts])
+    return Block(tag, free, given | {"exposure": exposure}, model.rvs_to_values[counts], X)
 
 
 def checked_counts(counts: Any, exposure: Any, shape: tuple[int, ...]) -> Any:

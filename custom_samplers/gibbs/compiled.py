@@ -13,6 +13,7 @@ from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.eh import EH
 from countshrink.models.families import FAMILIES, Terms
 from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.hyperpriors import OtherHyperprior
 from countshrink.models.ig import IG
 from countshrink.models.igeh import IGEH
 from countshrink.models.observations import Array
@@ -26,6 +27,12 @@ _HYPERPARAMETERS = ("alpha", "beta", "gamma", "w")
 def compiled_kind(prior: Prior) -> int | None:
     """The kernels' code for a prior, or None if they do not serve it."""
     return _KINDS.get(type(prior)) if prior.local else k.PG
+
+
+def is_compiled(hierarchy: Hierarchy) -> bool:
+    """Whether the kernels serve this prior and its hyperpriors."""
+    other = any(isinstance(given, OtherHyperprior) for given in hierarchy.hyper.values())
+    return compiled_kind(hierarchy.prior) is not None and not other
 
 
 class CompiledSweeps:

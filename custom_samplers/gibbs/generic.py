@@ -130,7 +130,7 @@ class GenericSweeps:
         units_in = [] if centred else self._components(rng, old, t)
         forms = self.prior.forms(hierarchy.local_params(old))
         held = [form.inverse(t[at]) for form, at in zip(forms, units_in, strict=False)]
-        moved = np.empty_like(t)
+        moved = t.copy()
         alpha_moves = curve(1.0)[0] != theta[0]
 
         def log_target(d: float) -> float:
@@ -146,7 +146,7 @@ class GenericSweeps:
             if centred:
                 moved[:] = log_mean - np.log(alpha) - shift
                 total += self.prior.log_density(moved, params).sum()
-            else:
+            elif self.prior.local:
                 parts: Any = self.prior.components(params)
                 for at, z, form, part in zip(
                     units_in, held, self.prior.forms(params), parts, strict=True
@@ -205,11 +205,12 @@ class GenericSweeps:
         ]
         theta, t = np.concatenate([start, state.get("coef", ())]), state.get("log_u", 0.0)
         theta[1] = self.hierarchy.log_scale(state)
+        local, t = self.prior.local, t + np.zeros(len(self.y))
         with np.errstate(all="ignore"):
             for _ in range(sweeps):
-                t = self._update_units(rng, self._values(theta), t)
+                t = self._update_units(rng, self._values(theta), t) if local else t
                 for path in self._curves():
-                    for centred in (True, False):
+                    for centred in (True, False) if local else (False,):
                         theta, t = self._slide(rng, theta, t, partial(path, theta), centred)
         values = self._values(theta)
         log_beta = np.log(values["beta"])

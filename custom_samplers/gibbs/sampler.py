@@ -6,21 +6,21 @@ import pymc as pm
 
 from countshrink._compat import groups_of
 from countshrink.custom_samplers.collapsed.peaks import Peaks
-from countshrink.custom_samplers.gibbs.compiled import compiled_kind
+from countshrink.custom_samplers.gibbs.compiled import compiled_kind, is_compiled
 from countshrink.custom_samplers.gibbs.state_kernels import IG, IGEH
 from countshrink.custom_samplers.gibbs.step import Gibbs
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.pymc.builder import build
+from countshrink.models.pymc.builder import Builder
 
 BURN_IN = 100
 
 
 def _default_sweeps(hierarchy: Hierarchy, size: int) -> int:
     """An IG part has a long ridge to cross, and with few units its sweeps cost little."""
-    has_ridge = compiled_kind(hierarchy.prior) in (IG, IGEH)
+    has_ridge = is_compiled(hierarchy) and compiled_kind(hierarchy.prior) in (IG, IGEH)
     return min(8, max(3, 1600 // size)) if has_ridge else 2
 
 
@@ -42,7 +42,13 @@ def sample(request: Request) -> Draws:
         # PyMC's would condition on each unit's own rate. The fit adds the integrated one.
         options["idata_kwargs"] = dict(options["idata_kwargs"])
         options["idata_kwargs"].pop("log_likelihood", None)
-    model = build(hierarchy, data, units=range(len(data)), covariates=range(data.X.shape[1]))
+    builder = Builder(hierarchy, data, for_nuts=False)
+    with builder.model as model:
+        builder.add_hyperparameters()
+        builder.add_log_u()
+        builder.add_rates_and_counts()
+    if options.get("var_names") is None:
+        options["var_names"] = [name for name in model.named_vars if name in {*needed, "log_u"}]
     step = Gibbs(sweeps=sweeps, extra_moves=extra_moves, model=model)
     peaks = Peaks(hierarchy, data, request.cores)
     starts = peaks.starts(settings.chains, settings.stream(Stream.STARTS))
@@ -62,4 +68,5 @@ def sample(request: Request) -> Draws:
     require_every_draw(idata.posterior, settings.chains, settings.draws)
     draws = Draws.from_groups(hierarchy, groups_of(idata))
     draws.problems += peaks.problems(draws.hyper)
+    draws.stats["lp"] = peaks.log_posterior(draws.hyper)
     return draws

@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
-from scipy import special
 
 from countshrink.custom_samplers.gibbs.block import checked_counts, find_block
-from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, compiled_kind
+from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, is_compiled
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
+from countshrink.custom_samplers.gibbs.scales import Point, scales_of
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
 from countshrink.models.ig import IG
 from countshrink.models.pg import PG
-from countshrink.models.pymc.from_pymc import evaluate
+from countshrink.models.pymc.tensors import evaluate
 
-Point = dict[str, Any]
-#: The sweeps take these as PyMC holds them: the rate's logarithm, and the others as they are.
-_SUPPORTS = {"log_lam": (0.0, np.inf), "log_u": None, "coef": None}
+_STATISTICS: Point = {"accept": (np.float64, []), "sweeps": (np.int64, [])}
+_STANDARD = {"accept": "acceptance_rate", "sweeps": "n_steps"}
 
 
 class Gibbs(BlockedStep):
@@ -40,7 +38,7 @@ class Gibbs(BlockedStep):
 
     name = "countshrink_gibbs"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar[Point] = {"accept": (np.float64, []), "sweeps": (np.int64, [])}
+    stats_dtypes_shapes: Point = _STATISTICS
     # A draw depends only on the point and the generator.
     _state_class = StepMethodState
 
@@ -75,17 +73,18 @@ class Gibbs(BlockedStep):
                 f"The paper has no updates for the {self.hierarchy.prior.name} prior, so "
                 "extra_moves=False needs pg, ig or eh."
             )
+        if not extra_moves and not is_compiled(self.hierarchy):
+            raise InputError("extra_moves=False needs hyperpriors of cs.Hyperprior's families.")
         self.sweeps, self.extra_moves, self.tune = int(sweeps), extra_moves, True
         self.rng = get_random_generator(rng)
         self.vars = [model.rvs_to_values[rv] for rv in block.free.values()]
-        self._keys = {role: var.name for role, var in zip(block.free, self.vars, strict=True)}
-        self._bounds = {
-            role: self.hierarchy.hyper[role].bounds if role in self.hierarchy.hyper else (0, np.inf)
-            for role in self.hierarchy.names
-            if role in block.free
-        }
-        for role, rv in block.free.items():
-            _require_transform(model, rv, (_SUPPORTS | self._bounds)[role])
+        self._scales = scales_of(model, block, compile_kwargs or {})
+        # Beside NUTS, ArviZ's standard names are left to NUTS.
+        self._alone = len(self.vars) == len(model.value_vars)
+        if self._alone:
+            standard = {name: self.stats_dtypes_shapes[own] for own, name in _STANDARD.items()}
+            self.stats_dtypes_shapes = self.stats_dtypes_shapes | standard
+            self.stats_dtypes = [{k: kind for k, (kind, _) in self.stats_dtypes_shapes.items()}]
 
         self._roles = list(block.given)
         outputs = model.replace_rvs_by_values(list(block.given.values()))
@@ -94,8 +93,7 @@ class Gibbs(BlockedStep):
         # What no variable feeds is read once a chain, which is not worth compiling.
         options = (compile_kwargs or {}) if inputs else {"mode": "FAST_COMPILE"}
         self._read = pm.pytensorf.compile(inputs, outputs, **options)
-        self._counts, data = block.counts, block.tag.data
-        self._X = None if data is None else data.X
+        self._counts, self._X = block.counts, block.X
         shape = pm.pytensorf.constant_fold(tuple(block.free["log_lam"].shape), False)
         self._shape = tuple(int(evaluate(n) if hasattr(n, "eval") else n) for n in shape)
         self._given: Point = {}
@@ -106,12 +104,12 @@ class Gibbs(BlockedStep):
     def _start_chain(self) -> None:
         """Read the data again, since ``pm.set_data`` may have changed them."""
         y = checked_counts(evaluate(self._counts), 1.0, self._shape)
-        X = np.zeros((len(y), 0)) if self._X is None else self._X
+        X = np.zeros((len(y), 0)) if self._X is None else evaluate(self._X)
         self._sweep: Any
-        if compiled_kind(self.hierarchy.prior) is not None:
-            self._sweep = CompiledSweeps(self.hierarchy, y, X, self._keys, self.extra_moves)
+        if is_compiled(self.hierarchy):
+            self._sweep = CompiledSweeps(self.hierarchy, y, X, self._scales.keys, self.extra_moves)
         else:
-            self._sweep = GenericSweeps(self.hierarchy, y, X, self._keys)
+            self._sweep = GenericSweeps(self.hierarchy, y, X, self._scales.keys)
         self._y, self._given = y, {}
 
     def set_rng(self, rng: Any) -> None:
@@ -143,40 +141,9 @@ class Gibbs(BlockedStep):
         """One draw."""
         if self._inputs or not self._given:
             self._reread(point)
-        state = dict(self._given)
-        for role, key in self._keys.items():
-            if role in self._bounds:
-                state[role] = _constrain(float(point[key]), *self._bounds[role])
-            else:
-                state[role] = point[key].ravel()
+        state = self._given | self._scales.read(point)
         state, accepted = self._sweep(self.rng, state, state["log_exposure"], self.sweeps)
-        point = dict(point)
-        for role, key in self._keys.items():
-            if role in self._bounds:
-                point[key] = np.array(_unconstrain(state[role], *self._bounds[role]))
-            else:
-                point[key] = state[role].reshape(point[key].shape)
-        return point, [{"accept": accepted, "sweeps": self.sweeps}]
-
-
-def _require_transform(model: Any, rv: Any, bounds: tuple[float, float] | None) -> None:
-    """Refuse a variable that PyMC holds on another scale than the one that the step assumes."""
-    transform, probe = model.rvs_to_transforms[rv], np.array([-1.5, 0.3, 2.0])
-    wanted = probe if bounds is None else _constrain(probe, *bounds)
-    found = probe
-    if transform is not None:
-        found = evaluate(transform.backward(pt.as_tensor(probe), *rv.owner.inputs))
-    if found.shape != wanted.shape or not np.allclose(found, wanted, rtol=1e-6, atol=0):
-        raise InputError(
-            f"cs.Gibbs needs {rv.name} to keep its transform as the default. "
-            "Leave that unchanged, or use pm.NUTS."
-        )
-
-
-def _constrain(value: Any, low: float, high: float) -> Any:
-    """PyMC's log transform for a positive variable and logit for a bounded one, undone."""
-    return np.exp(value) if high == np.inf else low + (high - low) * special.expit(value)
-
-
-def _unconstrain(x: float, low: float, high: float) -> float:
-    return np.log(x) if high == np.inf else np.log(x - low) - np.log(high - x)
+        stats = {"accept": accepted, "sweeps": self.sweeps}
+        if self._alone:
+            stats |= {name: stats[own] for own, name in _STANDARD.items()}
+        return self._scales.write(state, dict(point)), [stats]

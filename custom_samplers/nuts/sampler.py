@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from countshrink._compat import from_dict, groups_of
+from countshrink._compat import groups_of
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.interface import Draws, Request, Stream
-from countshrink.custom_samplers.nuts.form import NutsForm
+from countshrink.custom_samplers.nuts.forms import build, starting_point
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
 from countshrink.custom_samplers.units.marginal import Theta
 from countshrink.errors import InputError
 
 #: nutpie's own default, and PyMC's.
 TUNE = {"nutpie": 400, "pymc": 1000}
-_DIMS = {"lam": ["unit"], "log_u": ["unit"], "y": ["unit"], "coef": ["covariate"]}
+#: One divergence fails a verdict, and the libraries' 0.8 leaves a few under EH and GH.
+TARGET_ACCEPT = 0.9
 
 
 def _nutpie(
@@ -63,7 +64,7 @@ def _pymc(model: pm.Model, points: list[Theta], **options: Any) -> tuple[Any, fl
 
 def sample(request: Request) -> Draws:
     """Sample the posterior. Options other than ``nuts_sampler`` go to the library that it names."""
-    hierarchy, observations, settings = request.hierarchy, request.data, request.settings
+    hierarchy, data, settings = request.hierarchy, request.data, request.settings
     options, chains, draws = dict(request.options), settings.chains, settings.draws
     nuts_sampler, tune = options.pop("nuts_sampler", None), settings.tune
     if options.get("var_names") is not None:
@@ -76,40 +77,27 @@ def sample(request: Request) -> Draws:
         raise InputError(f"nuts_sampler is 'nutpie' or 'pymc', not {nuts_sampler!r}.")
     if nuts_sampler == "nutpie" and not installed:
         raise InputError("nutpie is not installed. Run: pip install 'countshrink[nutpie]'")
-    form = NutsForm(hierarchy, observations)
-    if not form.model.free_RVs:
+    model = build(hierarchy, data, "nuts")
+    if not model.free_RVs:
         raise InputError(
             "Everything but the rates is fixed, so NUTS has nothing to do. Use 'gibbs'."
         )
-    peaks = Peaks(hierarchy, observations, request.cores)
-    starts = peaks.starts(chains, settings.stream(Stream.STARTS))
-    rng = np.random.default_rng(settings.seed)
+    peaks = Peaks(hierarchy, data, request.cores)
+    starts = peaks.starts(chains, settings.stream(Stream.STARTS)) or []
+    options.setdefault("target_accept", TARGET_ACCEPT)
     trace, seconds = (_nutpie if nuts_sampler == "nutpie" else _pymc)(
-        form.model,
-        [form.point(rng, start) for start in starts or ()],
+        model,
+        [starting_point(model, hierarchy, start) for start in starts],
         draws=draws,
         tune=TUNE[nuts_sampler] if tune is None else tune,
         chains=chains,
         cores=default_cores(request.cores, chains),
-        random_seed=int(rng.integers(2**31)),
+        random_seed=int(np.random.default_rng(settings.seed).integers(2**31)),
         progressbar=request.progressbar,
         **options,
     )
     require_every_draw(trace.posterior, chains, draws)
-
-    start = time.perf_counter()
-    sampled = {rv.name: trace.posterior[rv.name].values for rv in form.model.free_RVs}
-    restored = [form.restore(rng, {k: v[c] for k, v in sampled.items()}) for c in range(chains)]
-    posterior = {name: np.stack([chain[name] for chain in restored]) for name in restored[0]}
-    seconds += time.perf_counter() - start
-
-    groups = {
-        "posterior": posterior,
-        "sample_stats": {k: v.values for k, v in trace.sample_stats.items() if v.ndim == 2},
-        "observed_data": {"y": observations.recorded},
-    }
-    idata = from_dict(groups, dims=_DIMS)
-    idata.posterior.attrs.update(sampling_time=seconds, inference_library=nuts_sampler)
-    found = Draws.from_groups(hierarchy, groups_of(idata))
-    found.problems += peaks.problems(found.hyper)
-    return found
+    found = Draws.from_groups(hierarchy, groups_of(trace))
+    problems = peaks.problems(found.hyper)
+    # The units are drawn later, from their exact conditional.
+    return Draws(found.hyper, found.stats, problems, seconds, nuts_sampler)

@@ -142,13 +142,18 @@ def _interpolate_block(work: Array, table: Array, start: int) -> None:
         work[uint64(start + 2 * BLOCK + j)] = value + work[uint64(start + 3 * BLOCK + j)]
 
 
+@vectorised
+def _slot_of(level: int, block: int) -> int:
+    return (block + level * 97) & (_SLOTS - 1)
+
+
 @helper
 def load_window(work: Array, table: Array, level: int, first: int, size: int) -> None:
     """Fill the rows ``T``, ``U`` and ``PRIOR``. ``first`` and ``size`` are whole blocks."""
     grid, current = (work[_GRID] * 32.0 + level) * 2.0**24, work[_TABLE]
     for b in range(size >> 3):
         block = (first >> 3) + b
-        slot = (block + level * 97) & (_SLOTS - 1)
+        slot = _slot_of(level, block)
         start, tags = _SLOT * slot, uint64(_TAGS + 2 * slot)
         if work[tags] != grid + block:
             work[tags], work[tags + uint64(1)] = grid + block, -1.0
@@ -248,3 +253,32 @@ def integrate(
     if first + used == coarse << level and last < before:
         total += last * last / (before - last)
     return peak + math.log(total * (COARSEST / (1 << level)))
+
+
+@helper
+def normalise_weights(work: Array) -> None:
+    """Turn the row ``WEIGHT`` into the last log integral's derivatives by its log integrand."""
+    size = int(work[SIZE])
+    last, before = work[WEIGHT + size - 1], work[WEIGHT + size - 2]
+    if work[FIRST] + size == int(work[_COARSE]) << int(work[LEVEL]) and last < before:
+        tail = last * last / (before - last)
+        work[WEIGHT + size - 1] += tail * (2 + last / (before - last))
+        work[WEIGHT + size - 2] -= tail * before / (before - last)
+    total = 0.0
+    for k in range(size):
+        total += work[uint64(WEIGHT + k)]
+    for k in range(size):
+        work[uint64(WEIGHT + k)] *= 1.0 / total
+
+
+@vectorised
+def add_table_gradient(work: Array, factor: float, gradient: Array) -> None:
+    """Pass the row ``WEIGHT``, times ``factor``, back through the table's interpolation."""
+    level, first = int(work[LEVEL]), int(work[FIRST])
+    for k in range(int(work[SIZE])):
+        if abs(work[uint64(WEIGHT + k)]) > 1e-12:
+            start, j = _SLOT * _slot_of(level, (first + k) >> 3), k & (BLOCK - 1)
+            node, weight = int(work[uint64(start + 4 * BLOCK + j)]), work[uint64(WEIGHT + k)]
+            for m in range(_STENCIL if node >= 0 else 0):
+                share = work[uint64(start + 5 * BLOCK + j * _STENCIL + m)]
+                gradient[uint64(node + m)] += factor * weight * share

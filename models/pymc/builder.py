@@ -1,4 +1,4 @@
-"""A hierarchy and its data as a plain PyMC model."""
+"""A hierarchy and its data as a PyMC model, layer by layer."""
 
 from __future__ import annotations
 
@@ -8,46 +8,129 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
+from countshrink.models.eh import EH
+from countshrink.models.gh import GH
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
-from countshrink.models.pymc import integrated as marginal
-from countshrink.models.pymc.distributions import poisson_counts
+from countshrink.models.predictor import Predictor, covariate_term
+from countshrink.models.pymc.counts import poisson_counts
+from countshrink.models.pymc.hyperpriors import log_uniform
 from countshrink.models.pymc.layers import (
     RateTag,
-    add_hyperparameters,
+    add_beta,
     add_rate,
+    add_scalar,
     refuse_foreign_variables,
 )
+from countshrink.models.pymc.local_scale import add_log_u
+from countshrink.models.pymc.tensors import as_double
+from countshrink.models.pymc.transforms import (
+    NonCentred,
+    RateGivenCount,
+    ScaleGivenCount,
+    Stretch,
+    Stretched,
+    Whitened,
+)
+
+#: The priors with a ``u`` under which NUTS converges on the full model, each with the shape of the
+#: gamma distribution that ``u`` resembles near zero.
+_SHAPE_NEAR_ZERO: dict[type, float] = {EH: 1.0, GH: 0.5}
 
 
-def coordinates(units: Sequence[Any], covariates: Sequence[Any]) -> dict[str, list[Any]]:
-    """The labels of the dimensions ``unit`` and, where there are any, ``covariate``."""
-    return {"unit": list(units)} | ({"covariate": list(covariates)} if len(covariates) else {})
+class Builder:
+    """Each method adds a layer to ``model``, and its variables to ``values``.
 
+    ``for_nuts`` gives the variables the scales of ``transforms``. Gibbs has no use for those.
+    """
 
-def build(
-    hierarchy: Hierarchy,
-    observations: Observations,
-    *,
-    units: Sequence[Any],
-    covariates: Sequence[Any],
-    integrated: bool = False,
-) -> pm.Model:
-    """The model, on the scale of the data. ``integrated`` leaves out ``log_u`` and ``lam``."""
-    refuse_foreign_variables(hierarchy)
-    prior = hierarchy.prior
-    with pm.Model(coords=coordinates(units, covariates), model=None) as model:
-        values = add_hyperparameters(hierarchy)
-        eta = pt.as_tensor_variable(observations.exposure)
-        if "coef" in values:
-            eta *= pt.exp((values["coef"] * observations.X).sum(-1))
-        shift = pt.log(eta) - pt.log(values["beta"])
-        above = (prior, hierarchy.local_params(values, pytensor_ops()), values["alpha"], shift)
-        if integrated:
-            marginal.add_counts("y", *above, observations, dims="unit")
-        else:
-            rate = add_rate("lam", RateTag(hierarchy, "", observations), values, dims="unit")
-            log_listed = marginal.log_listed(*above, observations)
-            poisson_counts("y", rate * eta, observations, log_listed, dims="unit")
-    return model
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        data: Observations,
+        units: Sequence[Any] | None = None,
+        covariates: Sequence[Any] | None = None,
+        *,
+        for_nuts: bool = True,
+    ) -> None:
+        refuse_foreign_variables(hierarchy)
+        self.hierarchy, self.data, self.for_nuts = hierarchy, data, for_nuts
+        self.values: dict[str, Any] = {}
+        coords = {"unit": list(units or range(len(data)))}
+        if data.X.shape[1]:
+            coords["covariate"] = list(covariates or range(data.X.shape[1]))
+        with pm.Model(coords=coords, model=None) as self.model:
+            self.exposure = pm.Data(hierarchy.name_for("exposure"), data.exposure, dims="unit")
+            self.X = None
+            if data.X.shape[1]:
+                self.X = pm.Data(hierarchy.name_for("X"), data.X, dims=("unit", "covariate"))
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The arguments of the prior's density."""
+        return self.hierarchy.local_params(self.values, pytensor_ops())
+
+    @property
+    def log_odds(self) -> Any:
+        """``log(eta / beta)``."""
+        log_eta = Predictor(pt.log(self.exposure), self.X).log_eta(self.values.get("coef"))
+        return log_eta - pt.log(self.values["beta"])
+
+    def add_hyperparameters(self, offset: Any = None) -> None:
+        """Add ``coef``, any hyperparameter that is not there yet, and ``spread``."""
+        hierarchy, values = self.hierarchy, self.values
+        alpha = hierarchy.free.get("alpha")
+        if self.for_nuts and "alpha" not in values and alpha and alpha.family == "LogUniform":
+            stretch = Stretch(6.0, 0.12) if hierarchy.prior.uses_beta else Stretch(3.5, 0.3)
+            values["alpha"] = log_uniform("alpha", alpha, Stretched(alpha.bounds, stretch))
+        for name in hierarchy.names:
+            if name not in values and name != "beta":
+                values[name] = add_scalar(hierarchy, name)
+        if self.X is not None:
+            values["coef"] = pm.Normal(
+                "coef",
+                hierarchy.coef_mean,
+                hierarchy.coef_sd,
+                default_transform=Whitened(self.data.X, hierarchy.coef_sd)
+                if self.for_nuts
+                else None,
+                dims="covariate",
+            )
+        values["beta"] = self.add_beta(offset)
+        spread = hierarchy.spread(values, pytensor_ops())
+        pm.Deterministic(hierarchy.name_for("spread"), spread)
+
+    def add_beta(self, offset: Any) -> Any:
+        """Add ``beta``, which comes last, since the typical rate ties it to the others."""
+        return add_beta(self.hierarchy, self.values, for_nuts=self.for_nuts, offset=offset)
+
+    def add_log_u(self) -> None:
+        """Add each unit's ``log_u``, if the prior has one."""
+        prior, params, values = self.hierarchy.prior, self.params, self.values
+        if not prior.local:
+            return
+        transform: Any = None
+        seen = []
+        if self.for_nuts and type(prior) in _SHAPE_NEAR_ZERO:
+            transform = ScaleGivenCount(self.data, _SHAPE_NEAR_ZERO[type(prior)], len(params))
+            seen = [values[name] for name in ("alpha", "beta", "coef") if name in values]
+        elif self.for_nuts:
+            warning = (
+                f"Under the {prior.name} prior, NUTS seldom converges on this form of the model. "
+                'Sample model.pymc(form="nuts"), or pass step=cs.Gibbs().'
+            )
+            transform = NonCentred(prior, tuple(params), warning)
+        values["log_u"] = add_log_u(
+            "log_u", prior, params, *seen, default_transform=transform, dims="unit"
+        )
+
+    def add_rates_and_counts(self, log_listed: Any = 0.0) -> None:
+        """Add ``lam``, ``rate`` and ``y``. ``log_listed`` is as in ``poisson_counts``."""
+        tag, values = RateTag(self.hierarchy, "", self.data), self.values
+        transform = RateGivenCount(self.data) if self.for_nuts else None
+        rate = add_rate("lam", tag, values, transform, dims="unit")
+        if self.X is not None:
+            rate = rate * pt.exp(covariate_term(self.X, values["coef"]))
+        rate = pm.Deterministic(self.hierarchy.name_for("rate"), rate, dims="unit")
+        poisson_counts("y", rate * self.exposure, self.data, as_double(log_listed), dims="unit")

@@ -13,24 +13,40 @@ from pymc.distributions import transforms
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy, resolve
 from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.ig import log_inverse_gamma
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Prior
-from countshrink.models.pymc import from_pymc
-from countshrink.models.pymc.distributions import as_double, gamma_rate, log_scale, named_as
+from countshrink.models.pymc.hyperpriors import (
+    log_density,
+    model_variable,
+    starting_value,
+    unnamed_variable,
+)
+from countshrink.models.pymc.tensors import as_double
+from countshrink.models.pymc.transforms import Level, RateGivenCount
 from countshrink.models.registry import get_prior
+
+#: Drawn rates stop at the exponential of this, which leaves room to multiply by an exposure.
+LARGEST_LOG_RATE = 600.0
 
 
 @dataclass(frozen=True)
 class RateTag:
-    """What ``cs.Gibbs`` must know of a rate, kept at ``lam.tag.countshrink``.
+    """What ``cs.Gibbs`` must know of a rate, kept on the class of its distribution.
 
+    That survives PyMC's rewrites of a model, which a variable's own tag does not.
     ``prefix`` starts the names of the inner variables. ``data`` is set in a built model.
     """
 
     hierarchy: Hierarchy
     prefix: str
     data: Observations | None
+
+
+def tag_of(variable: Any) -> RateTag | None:
+    """The tag of one of our rates, or None for any other variable."""
+    return getattr(variable.owner.op, "countshrink", None)
 
 
 def hierarchy_for_user(prior: str | Prior, hyperpriors: str, reference_rate: float) -> Hierarchy:
@@ -54,56 +70,93 @@ def refuse_foreign_variables(hierarchy: Hierarchy) -> None:
             )
 
 
-def _beta(name: str, typical_rate: Any, scale: Any) -> Any:
-    """``beta = exp(scale) / typical_rate``, with the prior that this implies."""
-    if not isinstance(typical_rate, Hyperprior):
-        return pm.Deterministic(name, pt.exp(scale) / as_double(typical_rate))
-    if typical_rate.family == "LogNormal":
-        return pm.LogNormal(name, scale - typical_rate.args[0], np.array(typical_rate.args[1]))
+def add_scalar(hierarchy: Hierarchy, name: str, prefix: str = "") -> Any:
+    """Add one hyperparameter. A fixed one becomes a constant."""
+    given = hierarchy.hyper[name]
+    if isinstance(given, Hyperprior):
+        return model_variable(prefix + name, given)
+    return pm.Deterministic(prefix + name, as_double(given))
 
-    def logp(value: Any, scale: Any) -> Any:
-        log_rate = scale - pt.log(value)
-        return from_pymc.log_density(typical_rate, pt.exp(log_rate)) + log_rate - pt.log(value)
 
-    start = from_pymc.starting_value(typical_rate)
+def add_beta(
+    hierarchy: Hierarchy,
+    values: dict[str, Any],
+    prefix: str = "",
+    *,
+    for_nuts: bool,
+    offset: Any = None,
+) -> Any:
+    """Add ``beta``, with its own hyperprior or the one that the typical rate's implies.
+
+    ``for_nuts`` gives the implied one the transform :class:`Level`, with any ``offset``.
+    """
+    if hierarchy.scale == "beta":
+        return add_scalar(hierarchy, "beta", prefix)
+    typical, total = (
+        hierarchy.hyper["typical_rate"],
+        hierarchy.log_beta_times_rate(values, pytensor_ops()),
+    )
+    if not isinstance(typical, Hyperprior):
+        return pm.Deterministic(prefix + "beta", pt.exp(total) / as_double(typical))
+
+    def logp(value: Any, total: Any, *_: Any) -> Any:
+        log_rate = total - pt.log(value)
+        return log_density(typical, pt.exp(log_rate)) + log_rate - pt.log(value)
+
+    def dist(total: Any, *rest: Any) -> Any:
+        return pt.exp(total) / unnamed_variable(typical, size=rest[-1])
+
+    start = starting_value(typical)
     return pm.CustomDist(
-        name,
-        scale,
-        dist=lambda scale, size: pt.exp(scale) / from_pymc.unnamed_variable(typical_rate, size),
+        prefix + "beta",
+        total,
+        *([] if offset is None else [offset]),
+        dist=dist,
         logp=logp,
-        support_point=lambda rv, size, scale: pt.exp(scale) / start,
-        default_transform=transforms.log,
-        class_name=f"Reciprocal{typical_rate.family}",
+        support_point=lambda rv, size, total, *_: pt.exp(total) / start,
+        default_transform=Level(typical.bounds) if for_nuts else transforms.log,
+        class_name="LogNormal" if typical.family == "LogNormal" else "Reciprocal",
     )
 
 
-def add_hyperparameters(hierarchy: Hierarchy, prefix: str = "") -> dict[str, Any]:
-    """Add ``alpha``, the prior's own, ``coef`` and ``beta``. Fixed ones become constants."""
-
-    def add(name: str) -> Any:
-        given = hierarchy.hyper[name]
-        if isinstance(given, Hyperprior):
-            return from_pymc.model_variable(prefix + name, given)
-        return pm.Deterministic(prefix + name, as_double(given))
-
-    values = {name: add(name) for name in hierarchy.names if name != "beta"}
-    if len(hierarchy.coef_sd):
-        values["coef"] = pm.Normal("coef", hierarchy.coef_mean, hierarchy.coef_sd, dims="covariate")
-    if "beta" in hierarchy.hyper:
-        values["beta"] = add("beta")
-    else:
-        scale = hierarchy.log_beta_times_rate(values, pytensor_ops())
-        values["beta"] = _beta(prefix + "beta", hierarchy.hyper["typical_rate"], scale)
-    return values
+def add_hyperparameters(hierarchy: Hierarchy, prefix: str, *, for_nuts: bool) -> dict[str, Any]:
+    """Add ``alpha``, the prior's own and ``beta`` to a model that has no coefficients of ours."""
+    values = {k: add_scalar(hierarchy, k, prefix) for k in hierarchy.names if k != "beta"}
+    return values | {"beta": add_beta(hierarchy, values, prefix, for_nuts=for_nuts)}
 
 
-def add_rate(name: str, tag: RateTag, values: dict[str, Any], **shape: Any) -> Any:
-    """Add ``log_u`` and the rate under the hyperparameters ``values``."""
-    hierarchy = tag.hierarchy
-    scale = -pt.log(values["beta"])
-    if hierarchy.prior.local:
-        params = hierarchy.local_params(values, pytensor_ops())
-        scale += log_scale(named_as(tag.prefix + "log_u"), hierarchy.prior, params, **shape)
-    rate = gamma_rate(name, values["alpha"], scale, **shape)
-    rate.tag.countshrink = tag
+def _rate_dist(alpha: Any, log_scale: Any, *rest: Any) -> Any:
+    alpha, log_scale = pt.broadcast_arrays(alpha, log_scale)
+    log_rate = pt.log(pm.Gamma.dist(alpha, 1.0, size=rest[-1])) + log_scale
+    return pt.exp(pt.minimum(log_rate, LARGEST_LOG_RATE))
+
+
+def _rate_logp(value: Any, alpha: Any, log_scale: Any, *_: Any) -> Any:
+    # The mean over the rate is IG(alpha, alpha), whose density keeps its digits at any shape.
+    log_ratio = pt.log(alpha) + log_scale - pt.log(value)
+    return log_inverse_gamma(log_ratio, alpha, pytensor_ops()) - pt.log(value)
+
+
+def add_rate(
+    name: str,
+    tag: RateTag,
+    values: dict[str, Any],
+    transform: RateGivenCount | None = None,
+    **shape: Any,
+) -> Any:
+    """Add the rate, ``Gamma(alpha, beta / u)``. ``values`` holds any ``log_u`` too."""
+    rate = pm.CustomDist(
+        name,
+        values["alpha"],
+        values.get("log_u", 0.0) - pt.log(values["beta"]),
+        # The density does not use the coefficients, but a transform sees only what is given here.
+        *([values["coef"]] if transform and "coef" in values else []),
+        dist=_rate_dist,
+        logp=_rate_logp,
+        support_point=lambda rv, size, alpha, scale, *_: pt.zeros_like(rv) + alpha * pt.exp(scale),
+        default_transform=transform or transforms.log,
+        class_name="Gamma",
+        **shape,
+    )
+    type(rate.owner.op).countshrink = tag
     return rate

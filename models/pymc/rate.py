@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from countshrink.errors import InputError
+from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Prior
 from countshrink.models.pymc.layers import (
     RateTag,
@@ -12,6 +13,7 @@ from countshrink.models.pymc.layers import (
     add_rate,
     hierarchy_for_user,
 )
+from countshrink.models.pymc.local_scale import add_log_u
 from countshrink.models.registry import DEFAULT
 
 
@@ -34,6 +36,11 @@ def ShrinkageRate(
     """
     if dims is None and shape is None:
         raise InputError(f"Say how many rates {name!r} holds, with dims= or shape=.")
-    tag = RateTag(hierarchy_for_user(prior, hyperpriors, reference_rate), f"{name}_", None)
-    values = add_hyperparameters(tag.hierarchy, tag.prefix)
-    return add_rate(name, tag, values, dims=dims, shape=shape)
+    hierarchy, prefix = hierarchy_for_user(prior, hyperpriors, reference_rate), f"{name}_"
+    values = add_hyperparameters(hierarchy, prefix, for_nuts=False)
+    if hierarchy.prior.local:
+        params = hierarchy.local_params(values, pytensor_ops())
+        values["log_u"] = add_log_u(
+            f"{name}_log_u", hierarchy.prior, params, dims=dims, shape=shape
+        )
+    return add_rate(name, RateTag(hierarchy, prefix, None), values, dims=dims, shape=shape)

@@ -32,9 +32,9 @@ from .models.geh import GEH as GEH
 from .models.empirical import GHEmpirical as GHEmpirical
 from .models.empirical import KW as KW
 from .models.empirical import ML as ML
-from .models.pymc.distributions import LogEH as LogEH
-from .models.pymc.log_gh import LogGH as LogGH
+from .models.eh import LogEH as LogEH
+from .models.gh import LogGH as LogGH
 from .custom_samplers.gibbs.step import Gibbs as Gibbs
-from .models.pymc.distributions import SaturatingPoisson as SaturatingPoisson
+from .models.pymc.counts import SaturatingPoisson as SaturatingPoisson
 from .models.pymc.rate import ShrinkageRate as ShrinkageRate
-from .models.pymc.integrated import ShrinkageCounts as ShrinkageCounts
+from .custom_samplers.nuts.integrated import ShrinkageCounts as ShrinkageCounts

@@ -8,6 +8,8 @@ from __future__ import annotations
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 OLD_ARVIZ = version("arviz").startswith("0.")
 
 
@@ -22,18 +24,28 @@ def container(groups: dict[str, Any]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def from_dict(groups: dict[str, Any], **labels: Any) -> Any:
-    """The container for dicts of arrays."""
-    import arviz as az
-
-    return az.from_dict(**groups, **labels) if OLD_ARVIZ else az.from_dict(groups, **labels)
+def is_container(thing: Any) -> bool:
+    """Whether this is the container of either ArviZ."""
+    return type(thing).__name__ in ("InferenceData", "DataTree")
 
 
 def groups_of(idata: Any) -> dict[str, Any]:
     """A container's groups, as xarray data sets."""
-    if OLD_ARVIZ:
+    if type(idata).__name__ == "InferenceData":
         return {name: idata[name] for name in idata.groups()}
     return {name: node.to_dataset() for name, node in idata.children.items()}
+
+
+def for_loo_pit(observed: Any, replicated: Any, rng: Any) -> tuple[Any, Any]:
+    """Counts from which ArviZ's LOO-PIT is uniform when the model is right.
+
+    ArviZ 1 breaks ties at random. ArviZ 0.23 counts every tie as below, and first smooths integers
+    across units. So it gets floats, with a random share of each unit's ties one bit higher.
+    """
+    if not OLD_ARVIZ:
+        return observed, replicated.astype(np.int64)
+    above = (replicated == observed) & (rng.random(replicated.shape) > rng.random(len(observed)))
+    return observed.astype(float), np.where(above, np.nextafter(replicated, np.inf), replicated)
 
 
 def loo(idata: Any, relative_efficiency: float) -> Any:

@@ -13,7 +13,7 @@ from countshrink.custom_samplers.units.grid_kernels import NODES
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.hyperpriors import Hyperprior
-from countshrink.models.normaliser import with_node_axis
+from countshrink.models.normaliser import at_nodes, with_node_axis
 from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import GLOBALS, Params, Prior, as_hyperprior
@@ -73,9 +73,7 @@ class CustomPrior(Prior):
         super().__init__(**hyperparameters)
         for p in self._probes():
             self._require_usable(p)
-        middle = {
-            k: v.frozen().median() if isinstance(v, Hyperprior) else v for k, v in own.items()
-        }
+        middle = {k: v.quantile(0.5) if isinstance(v, Hyperprior) else v for k, v in own.items()}
         self._mode = float(_T[np.argmax(self.log_density(_T, middle))])
 
     def __repr__(self) -> str:
@@ -85,7 +83,7 @@ class CustomPrior(Prior):
     def _sums(self, p: Params, xp: Ops) -> tuple[Any, Any, Any]:
         """The log normaliser, whether it is finite, and whether the nodes resolve the density."""
         wide = dict(zip(p, with_node_axis(xp, *p.values()), strict=True))
-        terms = self._kernel(xp.asarray(_T), wide, xp) + _LOG_WEIGHTS
+        terms = at_nodes(lambda t: self._kernel(t, wide, xp), xp.asarray(_T), xp) + _LOG_WEIGHTS
         top = terms.max(-1)
         terms = xp.maximum(terms - top[..., None], -600.0)
         mass = xp.exp(terms)
@@ -113,7 +111,7 @@ class CustomPrior(Prior):
     def _probes(self) -> list[dict[str, float]]:
         """The hyperpriors' medians and corners, or a seeded choice of them where they are many."""
         levels = [
-            v.frozen().ppf([0.5, 0.005, 0.995]) if isinstance(v, Hyperprior) else [v]
+            v.quantile([0.5, 0.005, 0.995]) if isinstance(v, Hyperprior) else [v]
             for v in self.defaults.values()
         ]
         rows: Any = product(*levels)

@@ -7,13 +7,14 @@ import html
 import numpy as np
 
 from countshrink.checks.convergence import scalar_draws, verdict
+from countshrink.custom_samplers.interface import OWN_RUN
 from countshrink.decisions import masking
 from countshrink.input import Counts
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.prior import Prior
 from countshrink.result import Result
 
-_MOST_ROWS = 16
+_MOST_ROWS = 17
 
 
 def _data_line(counts: Counts, prior: Prior) -> str:
@@ -45,12 +46,12 @@ def describe_model(counts: Counts, hierarchy: Hierarchy) -> str:
 def describe_fit(result: Result, mask_below: int | None = None, seed: bool = True) -> str:
     """The data, the hyperparameters, the baseline and the verdict, as far as masking allows."""
     settings, withheld = result.settings, masking.exposes(result, mask_below)
-    draws = {} if withheld else scalar_draws(result)
+    draws = {} if withheld else result.spread | scalar_draws(result)
     lines = [f"Fit of {_data_line(result.counts, result.prior)}"]
     if result.settings.sampler != "exact":
         lines.append(
             f"Sampler: {result.settings.sampler}, {settings.chains} x {settings.draws:,} draws"
-            + (f", seed {settings.seed}." if seed else ".")
+            + (f", seed {settings.seed}." if seed and settings.sampler != OWN_RUN else ".")
         )
     if draws:
         width = max(map(len, draws))
@@ -61,6 +62,8 @@ def describe_fit(result: Result, mask_below: int | None = None, seed: bool = Tru
             lines.append(f"  {name:{width}}  {middle:9.3g}  {interval}")
         if len(draws) > _MOST_ROWS:
             lines.append(f"  and {len(draws) - _MOST_ROWS} more")
+        for name in result.spread:
+            lines.append(f"The {name} is the standard deviation of log rates among ordinary units.")
     if withheld:
         lines.append("The parameters are withheld, since they would give masked counts away.")
     baseline = masking.baseline_text(result, mask_below)

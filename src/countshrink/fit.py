@@ -11,7 +11,9 @@ import pandas as pd
 
 from countshrink import _compat, describe, inference_data
 from countshrink.arguments import keywords_for
-from countshrink.checks import convergence, loo, predictive
+from countshrink.checks import convergence, loo
+from countshrink.checks.predictive import PredictiveCheck, check, replicate
+from countshrink.checks.predictive_groups import predictive_groups
 from countshrink.decisions import contrasts, forecast, ranks
 from countshrink.decisions.table import TableOptions, rate_table, score_table
 from countshrink.models.observations import Array
@@ -202,7 +204,7 @@ class Fit(Generic[ModelType]):
     # Checks
 
     def diagnostics(self) -> pd.DataFrame:
-        """ArviZ's R-hat and ESS for the hyperparameters and, under Gibbs or NUTS, some units."""
+        """ArviZ's R-hat and ESS for the hyperparameters and, under PyMC's samplers, some units."""
         return convergence.diagnostics(self.result)
 
     @property
@@ -221,11 +223,23 @@ class Fit(Generic[ModelType]):
 
     def replicate(self, draws: int = 1000, exposure: Any = None) -> Array:
         """Counts shaped (draw, fitted unit), each from a rate redrawn from the population."""
-        return predictive.replicate(self.result, draws, exposure)
+        return replicate(self.result, draws, exposure)
 
-    def check(self, draws: int | None = None) -> predictive.PredictiveCheck:
+    def check(self, draws: int | None = None) -> PredictiveCheck:
         """Compare the data with :meth:`replicate`: zeros, maxima, a rootogram and the PIT."""
-        return predictive.check(self.result, draws)
+        return check(self.result, draws)
+
+    def predictive(
+        self, draws: int | None = None, *, prior_draws: int = 500, cap: float | None = None
+    ) -> Any:
+        """ArviZ's container with prior and posterior predictive counts ``y``, for its own plots.
+
+        Each rate is redrawn from the population, to match the integrated log likelihood, so
+        LOO-PIT is uniform if the model is right. ``draws`` thins the posterior. A heavy tail gives
+        counts that no plot can hold, so they stop at ``cap``: by default twice the largest observed
+        count plus 10, which leaves every PIT as it is. ``cap=np.inf`` keeps them.
+        """
+        return _compat.container(predictive_groups(self.result, draws, prior_draws, cap))
 
     # Showing and keeping
 

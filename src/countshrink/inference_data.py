@@ -56,7 +56,11 @@ def keeps_units(result: Result) -> bool:
 
 def _draw_posterior(result: Result) -> Any:
     """The hyperparameters' draws, and the units' where they are kept."""
-    posterior, start, draws = result.posterior, time.perf_counter(), dict(result.draws.hyper)
+    posterior, start, draws = (
+        result.posterior,
+        time.perf_counter(),
+        result.draws.hyper | result.spread,
+    )
     if keeps_units(result):
         units = posterior.draw(posterior.data, slice(None), result.settings.stream(Stream.UNITS))
         draws |= {name: values.reshape(*posterior.shape, -1) for name, values in units.items()}
@@ -74,6 +78,16 @@ def posterior_group(result: Result) -> Any:
     if "posterior" not in result.draws.groups:
         result.draws.groups["posterior"] = _draw_posterior(result)
     return result.draws.groups["posterior"]
+
+
+def adopt_groups(result: Result) -> None:
+    """Label the groups that PyMC gave, and add to them what ours have."""
+    draws = result.draws
+    groups = {name: labelled(result.counts, group) for name, group in draws.groups.items()}
+    for name, ours in (("posterior", draws.hyper | result.spread), ("sample_stats", draws.stats)):
+        if name in groups:
+            groups[name] = groups[name].assign(dataset(result, ours).data_vars)
+    draws.groups = groups
 
 
 def unit_draws(result: Result, units: Sequence[Any] | None = None) -> Iterator[Any]:

@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 from countshrink import describe, sampling
 from countshrink.arguments import keywords_for
 from countshrink.custom_samplers.interface import Settings
-from countshrink.errors import CountshrinkWarning
+from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.fit import Fit
 from countshrink.input import Counts, from_arrays, prepare
 from countshrink.models.hierarchy import Hierarchy, resolve
 from countshrink.models.prior import Prior
 from countshrink.models.registry import DEFAULT, get_prior
+from countshrink.pymc_runs import result_of_run
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -102,21 +103,24 @@ class Model:
         """The local prior."""
         return self.hierarchy.prior
 
-    def pymc(self, integrated: bool = False) -> pm.Model:
-        """The plain PyMC model, for which ``fit.idata`` is valid.
+    def pymc(self, integrated: bool = False, *, form: str | None = None) -> pm.Model:
+        """The model in PyMC, in one of three forms with the same posterior.
 
-        With ``integrated``, each unit's ``log_u`` and ``lam`` are integrated out.
+        ``"full"``, the default, has each unit's ``log_u``, ``lam`` and ``rate``. ``"integrated"``,
+        or ``integrated=True``, has those integrated out. ``"nuts"`` is what ``fit("nuts")``
+        samples, and converges under a plain ``pm.sample()`` for every prior. :meth:`from_idata`
+        takes a run of any of them, and ``fit.idata`` is valid for the first two.
         """
         self.prior.require_generative("A PyMC model")
-        from countshrink.models.pymc.builder import build
+        if isinstance(integrated, str):
+            raise InputError(f"Name the form by its keyword: model.pymc(form={integrated!r}).")
+        if integrated and form not in (None, "integrated"):
+            raise InputError(f"integrated=True is form='integrated', so it cannot be {form!r}.")
+        from countshrink.custom_samplers.nuts.forms import build
 
-        return build(
-            self.hierarchy,
-            self.counts.observations,
-            units=self.counts.units.tolist(),
-            covariates=self.counts.covariates,
-            integrated=integrated,
-        )
+        counts, form = self.counts, form or ("integrated" if integrated else "full")
+        labels = counts.units.tolist(), counts.covariates
+        return build(self.hierarchy, counts.observations, form, *labels)
 
     def fit(
         self,
@@ -155,15 +159,31 @@ class Model:
             self.prior, sampler, draws, tune, chains, random_seed, baseline
         )
         fit = fit_silently(self, settings, cores=cores, progressbar=progressbar, options=options)
-        for message in sampling.advice(fit.result):
-            warnings.warn(message, CountshrinkWarning, stacklevel=2)
-        return fit
+        return _with_advice(fit)
+
+    def from_idata(
+        self, idata: Any, *, baseline: str | float | None = None, random_seed: Any = None
+    ) -> Fit[Model]:
+        """A fit from your own PyMC run of any form of :meth:`pymc`, with any step method.
+
+        It takes the run's ``posterior`` and ``sample_stats``, and refuses a run of other data or
+        another prior. The verdict judges the chains as it would ours. ``random_seed`` is for what
+        the fit draws later, and ``baseline`` is as in :meth:`fit`.
+        """
+        parts = self.counts, self.hierarchy, self.hyperpriors
+        return _with_advice(Fit(self, result_of_run(*parts, idata, baseline, random_seed)))
 
     def __repr__(self) -> str:
         return describe.describe_model(self.counts, self.hierarchy)
 
     def _repr_html_(self) -> str:
         return describe.as_html(repr(self))
+
+
+def _with_advice(fit: Fit[Model]) -> Fit[Model]:
+    for message in sampling.advice(fit.result):
+        warnings.warn(message, CountshrinkWarning, stacklevel=3)
+    return fit
 
 
 def fit_silently(model: Model, settings: Settings, **running: Any) -> Fit[Model]:

@@ -13,6 +13,7 @@ import pandas as pd
 from countshrink import memory
 from countshrink.custom_samplers.interface import Draws, Settings
 from countshrink.custom_samplers.units.conditional import Summary
+from countshrink.custom_samplers.units.marginal import take
 from countshrink.errors import InputError
 from countshrink.input import Counts
 from countshrink.input.messages import listing
@@ -64,6 +65,16 @@ class Result:
     def baseline_rates(self) -> Array:
         """The baseline of each row."""
         return self.counts.by_row(self.baseline.rates(self.data.X))
+
+    @cached_property
+    def spread(self) -> dict[str, Array]:
+        """Draws of ``Hierarchy.spread`` under its name, or nothing if the prior has none."""
+        if not self.prior.generative:
+            return {}
+        posterior, hierarchy = self.posterior, self.hierarchy
+        spans = (slice(start, start + 500) for start in range(0, posterior.size, 500))
+        parts = [hierarchy.spread(take(posterior.theta, span)) for span in spans]
+        return {hierarchy.name_for("spread"): np.concatenate(parts).reshape(posterior.shape)}
 
     def summarise_new(
         self, data: Observations, probs: tuple[float, ...], threshold: float

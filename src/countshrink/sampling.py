@@ -14,7 +14,7 @@ from countshrink.custom_prior import roughness
 from countshrink.custom_samplers.interface import Request, Settings
 from countshrink.custom_samplers.registry import get_sampler
 from countshrink.errors import InputError
-from countshrink.inference_data import labelled
+from countshrink.inference_data import adopt_groups
 from countshrink.input import Counts
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.prior import Prior
@@ -68,9 +68,10 @@ def sample(
         memory.require(6 * size * len(data), what, "Use the collapsed sampler, or fewer draws.")
     sampler = get_sampler(settings.sampler) if hierarchy.prior.generative else estimate
     draws = sampler(Request(hierarchy, data, settings, cores, progressbar, options or {}))
-    draws.groups = {name: labelled(counts, group) for name, group in draws.groups.items()}
     draws.problems += roughness(hierarchy, draws.hyper)
-    return Result(counts, hierarchy, hyperpriors, settings, draws, cores)
+    result = Result(counts, hierarchy, hyperpriors, settings, draws, cores)
+    adopt_groups(result)
+    return result
 
 
 def advice(result: Result) -> list[str]:

@@ -26,13 +26,13 @@ from countshrink.errors import InputError
 from countshrink.input import Counts
 from countshrink.input.messages import warn
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.hyperpriors import Hyperprior
+from countshrink.models.hyperpriors import Hyperprior, OtherHyperprior
 from countshrink.models.prior import GLOBALS, Prior
 from countshrink.models.registry import PRIORS
 from countshrink.output import atomic
 from countshrink.result import Result
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUP = "countshrink"
 _ROW_ARRAYS = ("lower", "upper", "exposure", "fitted")
 _COUNT_FIELDS = ("covariates", "truncated", "expected", "count_name", "exposure_name", "recipe")
@@ -42,11 +42,30 @@ _PLACES = np.sinh(np.linspace(-6, 6, 49))[None]
 
 
 def _encode(hyper: dict[str, Any]) -> dict[str, Any]:
-    return {k: [v.family, *v.args] if isinstance(v, Hyperprior) else v for k, v in hyper.items()}
+    def encode(value: Any) -> Any:
+        if isinstance(value, OtherHyperprior):
+            return {"description": value.family, "support": [str(end) for end in value.bounds]}
+        return [value.family, *value.args] if isinstance(value, Hyperprior) else value
+
+    return {name: encode(value) for name, value in hyper.items()}
 
 
-def _decode(hyper: dict[str, Any]) -> dict[str, Any]:
-    return {k: Hyperprior(*v) if isinstance(v, list) else float(v) for k, v in hyper.items()}
+def _decode(hyper: dict[str, Any], given: Prior | None) -> dict[str, Any]:
+    """A hyperprior that only PyMC has is taken from the ``given`` prior, where that has it."""
+
+    def decode(name: str, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return Hyperprior(*value) if isinstance(value, list) else float(value)
+        if given is None:
+            return OtherHyperprior(value["description"], *map(float, value["support"]))
+        if repr(passed := given.settings.get(name)) != value["description"]:
+            raise InputError(
+                f"The saved fit has {name} ~ {value['description']}, and the prior that you "
+                f"passed has {passed}. Pass the prior as it was then."
+            )
+        return passed
+
+    return {name: decode(name, value) for name, value in hyper.items()}
 
 
 def _plain(value: Any) -> Any:
@@ -155,7 +174,7 @@ def _read(path: Path) -> dict[str, xr.Dataset]:
 
 def _prior(saved: dict[str, Any], given: Prior | None, path: Path) -> Prior:
     if saved["built_in"] and saved["name"] in PRIORS:
-        return PRIORS[saved["name"]](**_decode(saved["settings"]))
+        return PRIORS[saved["name"]](**_decode(saved["settings"], given))
     if given is None or getattr(given, "name", None) != saved["name"]:
         raise InputError(
             f"{path} was fitted under the prior {saved['name']!r}, which is not built in, and a "
@@ -250,7 +269,7 @@ def _check_format_1(result: Result, path: Path, built_in: bool) -> None:
     )
 
 
-def read(path: str | PathLike[str], prior: Prior | None) -> Result:
+def read(path: str | PathLike[str], given: Prior | None) -> Result:
     """See :func:`countshrink.load`."""
     path = Path(path).expanduser()
     if not path.is_file():
@@ -258,11 +277,13 @@ def read(path: str | PathLike[str], prior: Prior | None) -> Result:
     groups, version = _read_checked(path)
     own = groups.pop(_GROUP)
     record = json.loads(own["record"].values.tobytes())
-    saved, prior = record["hierarchy"], _prior(record["prior"], prior, path)
+    saved, prior = record["hierarchy"], _prior(record["prior"], given, path)
     if prior.generative and set(saved["hyper"]) - set(GLOBALS) != set(prior.defaults):
         raise _another_density(path, prior.name)
     arrays = {name: np.array(saved[name], dtype=float) for name in _HIERARCHY_ARRAYS}
-    hierarchy = Hierarchy(prior, _decode(saved["hyper"]), reference_rate=saved["unit"], **arrays)
+    hierarchy = Hierarchy(
+        prior, _decode(saved["hyper"], given), reference_rate=saved["unit"], **arrays
+    )
     draws = replace(Draws.from_groups(hierarchy, groups), problems=record["problems"])
     settings = Settings(**record["settings"])
     result = Result(_counts(own, record), hierarchy, record["hyperpriors"], settings, draws)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from countshrink.custom_prior import ROUGH
-from countshrink.inference_data import posterior_group
+from countshrink.inference_data import keeps_units, posterior_group
 from countshrink.result import Result
 
 MOST_RHAT = 1.01
@@ -37,7 +37,7 @@ def _unit_draws(result: Result) -> dict[str, np.ndarray]:
 
     The collapsed sampler draws units exactly, so they mix at least as well as the rest.
     """
-    if result.settings.sampler not in ("gibbs", "nuts"):
+    if result.settings.sampler in ("collapsed", "exact") or not keeps_units(result):
         return {}
     data, lam = result.data, posterior_group(result)["lam"].values
     keys = [data.midpoint, data.exposure, (data.midpoint + 0.5) / data.exposure]

@@ -63,13 +63,14 @@ def _within(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Ar
     return np.clip(np.nan_to_num(counts, nan=0, posinf=0), data.lower, data.upper)
 
 
-def _replicate(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
+def draw_replicates(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
+    """Counts shaped (draw, unit) for units like these, with rates drawn from the population."""
     eta = posterior.eta(data, rows)
     counts, short = np.full(eta.shape, -1.0), np.arange(len(data))
     # A truncated table lists only units that pass, so redraw the rate as well as the count.
     for _ in range(50):
         mean = posterior.draw_population(data[short], rows, rng) * eta[:, short]
-        fresh = rng.poisson(np.minimum(mean, LARGEST_COUNT))
+        fresh = rng.poisson(np.fmin(mean, LARGEST_COUNT))
         counts[:, short] = np.where(counts[:, short] < data.truncated, fresh, counts[:, short])
         short = np.flatnonzero((counts < data.truncated).any(0))
         if not len(short):
@@ -91,7 +92,7 @@ def replicate(result: Result, draws: int, exposure: Any) -> Array:
     if exposure is not None:
         data = replace(data, exposure=per_unit(result.counts, "exposure", exposure))
     rng = result.settings.rng(Stream.REPLICATES)
-    return _replicate(result.posterior, data, _rows(result, draws), rng)
+    return draw_replicates(result.posterior, data, _rows(result, draws), rng)
 
 
 def _unevenness(pit: Array) -> Array:
@@ -108,7 +109,7 @@ def check(result: Result, draws: int | None = None) -> PredictiveCheck:
     rows = _rows(
         result, int(np.clip(memory.CHUNK // len(data), 250, 1000)) if draws is None else draws
     )
-    replicas = _replicate(posterior, data, rows, rng)
+    replicas = draw_replicates(posterior, data, rows, rng)
     # Each replicate meets its own draw of the censored counts.
     observed = np.tile(np.round(data.lower), (len(rows), 1))
     if data.censored.any():

@@ -1,123 +1,27 @@
-"""The model's layers as PyMC distributions. All work on the log scale, where EH cannot overflow."""
+"""The observed counts as PyMC distributions: exact, censored or truncated."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions import transforms
 from pymc.distributions.dist_math import check_parameters
 from scipy import special
 
-from countshrink.models.eh import EH
 from countshrink.models.observations import LARGEST_COUNT, Observations
-from countshrink.models.ops import pytensor_ops
-from countshrink.models.prior import Params, Prior
-
-#: Drawn rates stop at the exponential of this, which leaves room to multiply by an exposure.
-LARGEST_LOG_RATE = 600.0
-
-# PyMC 6 would warn at each predictive sample that these draws come from NumPy, as is intended.
-warnings.filterwarnings(
-    "ignore",
-    r"Numba will use object mode to run (Log\w+|ShrinkageCounts|(Censored|Truncated)Poisson)_rv",
-)
-
-
-def as_double(value: Any) -> Any:
-    """A PyTensor variable in double precision, which a plain number would not get."""
-    return pt.as_tensor_variable(value).astype("float64")
-
-
-def draw_shape(size: Any, *params: Any) -> tuple[int, ...]:
-    """The shape of a draw, from what PyMC passes to a ``random`` function."""
-    return np.broadcast_shapes(*map(np.shape, params)) if size is None else tuple(size)
-
-
-def log_scale(make: Callable[..., Any], prior: Prior, params: Params, **kwargs: Any) -> Any:
-    """``log u`` under any prior. ``make`` is ``pm.CustomDist`` with its name, or its ``.dist``."""
-    xp = pytensor_ops()
-
-    def named(values: Any) -> dict[str, Any]:
-        return dict(zip(names, values, strict=False))
-
-    def checked(result: Any, values: Any) -> Any:
-        return check_parameters(result, *(v > 0 for v in values), msg="hyperparameters > 0")
-
-    def random(*values: Any, rng: Any = None, size: Any = None) -> Any:
-        return prior.draw(rng, named(values), draw_shape(size, *values))
-
-    def support_point(rv: Any, size: Any, *values: Any) -> Any:
-        return pt.zeros_like(rv) + prior.center(named(values), xp)
-
-    names = list(params)
-    return make(
-        # CustomDist needs at least one parameter.
-        *([as_double(v) for v in params.values()] or [1.0]),
-        logp=lambda t, *values: checked(prior.log_density(t, named(values), xp), values),
-        logcdf=lambda t, *values, **_: checked(prior.log_cdf(t, named(values), xp), values),
-        random=random,
-        support_point=support_point,
-        class_name=f"Log{type(prior).__name__}",
-        **kwargs,
-    )
-
-
-def named_as(name: str) -> Callable[..., Any]:
-    """``pm.CustomDist`` with its first argument filled in."""
-    return lambda *params, **kwargs: pm.CustomDist(name, *params, **kwargs)
-
-
-class LogEH:
-    """The distribution of ``log u`` for ``u ~ EH(gamma)``, as a ``pm.CustomDist``.
-
-    ``P(u > x) = (1 + log(1 + x))^-gamma``, so ``u`` itself often exceeds double precision.
-    Use ``cs.LogEH("log_u", gamma, dims="unit")`` in a model, or ``cs.LogEH.dist(gamma)``.
-    """
-
-    def __new__(cls, name: str, gamma: Any, **kwargs: Any) -> Any:
-        return log_scale(named_as(name), EH(), {"gamma": gamma}, **kwargs)
-
-    @classmethod
-    def dist(cls, gamma: Any, **kwargs: Any) -> Any:
-        """The same distribution, outside any model."""
-        return log_scale(pm.CustomDist.dist, EH(), {"gamma": gamma}, **kwargs)
-
-
-def _rate_dist(alpha: Any, scale: Any, size: Any) -> Any:
-    alpha, scale = pt.broadcast_arrays(alpha, scale)
-    log_rate = pt.log(pm.Gamma.dist(alpha, 1.0, size=size)) + scale
-    return pt.exp(pt.minimum(log_rate, LARGEST_LOG_RATE))
-
-
-def _rate_logp(value: Any, alpha: Any, scale: Any) -> Any:
-    ratio = pt.log(value) - scale
-    return alpha * ratio - pt.exp(ratio) - pt.log(value) - pt.gammaln(alpha)
-
-
-def gamma_rate(name: str, alpha: Any, scale: Any, **kwargs: Any) -> Any:
-    """Add ``Gamma(alpha, rate=exp(-scale))`` to the current model."""
-    return pm.CustomDist(
-        name,
-        alpha,
-        scale,
-        dist=_rate_dist,
-        logp=_rate_logp,
-        support_point=lambda rv, size, alpha, scale: pt.zeros_like(rv) + alpha * pt.exp(scale),
-        default_transform=transforms.log,
-        class_name="Gamma",
-        **kwargs,
-    )
+from countshrink.models.pymc.tensors import as_double, draw_shape
 
 
 def _poisson_logp(value: Any, mu: Any) -> Any:
     value = as_double(value)
     result = value * pt.log(pt.where(pt.eq(value, 0), 1.0, mu)) - mu - pt.gammaln(value + 1)
     return check_parameters(pt.where(value < 0, -np.inf, result), mu >= 0, msg="mu >= 0")
+
+
+def _poisson_logcdf(value: Any, mu: Any, **_: Any) -> Any:
+    return pm.logcdf(pm.Poisson.dist(as_double(mu)), pt.floor(as_double(value)))
 
 
 def _poisson(dtype: str) -> dict[str, Any]:
@@ -127,6 +31,7 @@ def _poisson(dtype: str) -> dict[str, Any]:
     return {
         "dist": dist,
         "logp": _poisson_logp,
+        "logcdf": _poisson_logcdf,
         "support_point": lambda rv, size, mu: pt.zeros_like(rv) + pt.floor(mu).astype(dtype),
         "class_name": "SaturatingPoisson",
     }
@@ -135,7 +40,8 @@ def _poisson(dtype: str) -> dict[str, Any]:
 class SaturatingPoisson:
     """``pm.Poisson``, except that its draws stop at about 1e18 rather than fail.
 
-    Heavy-tailed priors give such means in most prior predictive samples.
+    Heavy-tailed priors give such means in most prior predictive samples. ``logp`` and ``logcdf``
+    are the Poisson's own.
     """
 
     def __new__(cls, name: str, mu: Any, **kwargs: Any) -> Any:

@@ -1,0 +1,181 @@
+"""The likelihood with every ``u`` and rate integrated out, as a PyMC distribution."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.gradient import disconnected_grad
+
+from countshrink.custom_samplers.nuts.integral import log_integral
+from countshrink.custom_samplers.units.grid_kernels import NODES
+from countshrink.custom_samplers.units.marginal import MAX_LOG_ODDS
+from countshrink.errors import InputError
+from countshrink.models.hierarchy import SHAPE_RANGE
+from countshrink.models.ig import draw_log_gamma
+from countshrink.models.normaliser import at_nodes
+from countshrink.models.observations import Observations
+from countshrink.models.ops import pytensor_ops
+from countshrink.models.prior import Params, Prior
+from countshrink.models.pymc.counts import draw_counts
+from countshrink.models.pymc.layers import LARGEST_LOG_RATE, add_hyperparameters, hierarchy_for_user
+from countshrink.models.pymc.tensors import as_double, draw_shape, evaluate
+from countshrink.models.registry import DEFAULT
+
+#: Counts and shapes from here on use Stirling's series: two log gammas near 1e13 differ by noise.
+_LARGE = 1e4
+#: The most candidates that one truncated draw may try.
+_MOST_TRIES = 10_000_000
+
+
+def log_coefficient(y: Any, alpha: Any) -> Any:
+    """``log(Gamma(y + alpha) / (Gamma(alpha) y!))``."""
+    swap = alpha > y + 1.0
+    n, a = pt.where(swap, alpha, y + 1.0), pt.where(swap, y, alpha - 1.0)
+    series = a * (pt.log(n) - 1) + (n + a - 0.5) * pt.log1p(a / n) + (1 / (n + a) - 1 / n) / 12
+    direct = pt.gammaln(y + alpha) - pt.gammaln(y + 1.0) - pt.gammaln(alpha)
+    return pt.where(n < _LARGE, direct, series - pt.gammaln(pt.where(swap, y + 1.0, alpha)))
+
+
+def log_probability(
+    prior: Prior, params: Params, alpha: Any, log_odds: Any, lower: Any, upper: Any
+) -> Any:
+    """The log probability of each unit's count or range, given its ``log(eta / beta)``.
+
+    ``alpha`` and each of ``params`` is one value, or has one a unit.
+    """
+    xp, alpha = pytensor_ops(), as_double(alpha)
+    # A larger shape stands for a spread under 0.004%, as does the largest that the nodes resolve.
+    capped = {k: v if k == "beta" else pt.minimum(v, SHAPE_RANGE[1]) for k, v in params.items()}
+    columns = {name: as_double(value)[..., None] for name, value in capped.items()}
+    # A unit with no exposure has no events, and a finite stand-in says so too.
+    units = pt.atleast_1d(alpha), pt.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS), lower, upper
+    terms = []
+    for log_weight, density in prior.components(columns, xp):
+        tables = np.zeros((0, len(NODES)))
+        if density is not None:
+            tables = pt.atleast_2d(at_nodes(density, as_double(NODES), xp))
+        terms.append(as_double(log_weight).ravel() + log_integral(tables, *units))
+    return log_coefficient(lower, alpha) + reduce(xp.logaddexp, terms)
+
+
+def log_listed(prior: Prior, params: Params, alpha: Any, log_odds: Any, least: int) -> Any:
+    """Each unit's log probability of a count of at least ``least``."""
+    ones = disconnected_grad(pt.ones_like(log_odds))
+    return log_probability(prior, params, alpha, log_odds, least * ones, np.inf * ones)
+
+
+def _draw(rng: Any, prior: Prior, params: Params, alpha: Any, log_odds: Any, shape: Any) -> Any:
+    log_u = prior.draw(rng, params, shape) if prior.local else 0.0
+    log_mean = draw_log_gamma(rng, alpha, shape) + log_odds + log_u
+    return draw_counts(rng, np.exp(np.minimum(log_mean, LARGEST_LOG_RATE)))
+
+
+def _draw_listed(rng: Any, prior: Prior, names: Any, values: Any, shape: Any, least: int) -> Any:
+    """Draw whole units again until they pass the truncation, in ever larger batches."""
+    flat = [np.broadcast_to(v, shape).ravel() for v in values]
+    counts = np.full(len(flat[0]), -1)
+    tries = 1
+    while len(short := np.flatnonzero(counts < least)):
+        if tries > _MOST_TRIES:
+            raise InputError(
+                f"Under these hyperparameters a count of {least} or more is too rare to draw. "
+                "Draw from the posterior, or from a narrower prior."
+            )
+        short = short[: max(1, 1_000_000 // tries)]
+        alpha, log_odds, *rest = (v[short] for v in flat)
+        params = dict(zip(names, rest, strict=True))
+        batch = _draw(rng, prior, params, alpha, log_odds, (tries, len(short)))
+        counts[short] = batch[(batch >= least).argmax(0), np.arange(len(short))]
+        tries *= 4 if (counts[short] < least).mean() > 0.5 else 1
+    return counts.reshape(shape)
+
+
+def add_counts(
+    name: str,
+    prior: Prior,
+    params: Params,
+    alpha: Any,
+    log_odds: Any,
+    data: Observations | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Add the integrated counts to the current model, observed as ``data`` if that is given."""
+    names = list(params)
+    least = data.truncated if data else 0
+
+    def logp(value: Any, alpha: Any, log_odds: Any, *values: Any) -> Any:
+        y, log_odds = pt.broadcast_arrays(as_double(value), log_odds)
+
+        def flat(v: Any) -> Any:
+            return v.squeeze() if all(v.broadcastable) else pt.broadcast_to(v, y.shape).ravel()
+
+        above = (prior, dict(zip(names, map(flat, values), strict=True)), flat(alpha))
+        lower = upper = disconnected_grad(pt.maximum(y.ravel(), 0))
+        if data and data.censored.any():
+            # A value stands for its unit's whole range, unless it lies outside that range.
+            inside = (lower >= data.lower) & (lower <= data.upper)
+            lower, upper = pt.where(inside, data.lower, lower), pt.where(inside, data.upper, upper)
+        result = log_probability(*above, log_odds.ravel(), lower, upper)
+        if least:
+            result -= log_listed(*above, log_odds.ravel(), least)
+        result = pt.where(y < 0, -np.inf, result.reshape(y.shape))
+        return check_parameters(result, *(v > 0 for v in (alpha, *values)), msg="parameters > 0")
+
+    def random(*values: Any, rng: Any = None, size: Any = None) -> Any:
+        return _draw_listed(rng, prior, names, values, draw_shape(size, *values), least)
+
+    def support_point(rv: Any, size: Any, alpha: Any, log_odds: Any, *_: Any) -> Any:
+        return (pt.zeros_like(rv) + pt.floor(alpha * pt.exp(log_odds))).astype(rv.dtype)
+
+    if data:
+        kwargs["observed"] = data.lower  # As floats: PyMC would wrap integers past 2**31.
+    return pm.CustomDist(
+        name,
+        *map(as_double, (alpha, log_odds, *params.values())),
+        logp=logp,
+        random=random,
+        support_point=support_point,
+        dtype=data.recorded.dtype.name if data else "int64",
+        class_name="ShrinkageCounts",
+        **kwargs,
+    )
+
+
+def ShrinkageCounts(
+    name: str,
+    prior: str | Prior = DEFAULT,
+    *,
+    exposure: Any = 1.0,
+    observed: Any = None,
+    hyperpriors: str = "default",
+    reference_rate: float = 1.0,
+    dims: Any = None,
+    shape: Any = None,
+) -> Any:
+    """Add counts to the current PyMC model, with each unit's ``u`` and rate integrated out.
+
+    The log probability is differentiable, so NUTS samples only what lies above the units.
+    ``exposure`` may be any positive expression, and a hyperparameter may be a variable of your
+    model, one value or one a unit: ``prior=cs.IG(beta=by_region[region])``. The others are added
+    as ``{name}_alpha`` and so on, with the hyperpriors of :func:`ShrinkageRate`.
+    """
+    hierarchy = hierarchy_for_user(prior, hyperpriors, reference_rate)
+    if observed is not None:
+        counts = evaluate(observed) if isinstance(observed, pt.TensorVariable) else observed
+        counts = np.ma.filled(np.ma.asarray(counts, float), np.nan)
+        bad = np.flatnonzero(~((counts >= 0) & (counts % 1 == 0)))
+        if len(bad):
+            raise InputError(
+                f"{name!r} must hold whole counts of 0 or more, but position {bad[0]} holds "
+                f"{counts.ravel()[bad[0]]}. Correct or leave out such units."
+            )
+        observed = observed if isinstance(observed, pt.TensorVariable) else counts
+    values = add_hyperparameters(hierarchy, f"{name}_", for_nuts=True)
+    log_odds = pt.log(as_double(exposure)) - pt.log(values["beta"])
+    above = (hierarchy.local_params(values, pytensor_ops()), values["alpha"], log_odds)
+    return add_counts(name, hierarchy.prior, *above, observed=observed, dims=dims, shape=shape)

@@ -1,0 +1,60 @@
+"""What ``pm.CustomDist`` needs to know of a prior's ``log u``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+
+from countshrink.models.ops import pytensor_ops
+from countshrink.models.prior import Params, Prior
+from countshrink.models.pymc.tensors import as_double, draw_shape
+
+
+class LocalScale:
+    """The functions of a ``pm.CustomDist`` whose parameters are the prior's, in this order."""
+
+    def __init__(self, prior: Prior, *names: str) -> None:
+        self.prior, self.names = prior, names
+
+    def _named(self, values: Any) -> dict[str, Any]:
+        return dict(zip(self.names, values, strict=False))
+
+    def _checked(self, function: Any, t: Any, values: Any) -> Any:
+        result = function(t, self._named(values), pytensor_ops())
+        return check_parameters(
+            result, *(v > 0 for v in self._named(values).values()), msg="hyperparameters > 0"
+        )
+
+    def logp(self, t: Any, *values: Any) -> Any:
+        return self._checked(self.prior.log_density, t, values)
+
+    def logcdf(self, t: Any, *values: Any, **_: Any) -> Any:
+        return self._checked(self.prior.log_cdf, t, values)
+
+    def random(self, *values: Any, rng: Any = None, size: Any = None) -> Any:
+        params = self._named(values)
+        return self.prior.draw(rng, params, draw_shape(size, *params.values()))
+
+    def support_point(self, rv: Any, size: Any, *values: Any) -> Any:
+        return pt.zeros_like(rv) + self.prior.center(self._named(values), pytensor_ops())
+
+    def keywords(self) -> dict[str, Any]:
+        """All of these, as ``pm.CustomDist`` takes them."""
+        functions = ("logp", "logcdf", "random", "support_point")
+        named = {name: getattr(self, name) for name in functions}
+        return named | {"class_name": f"Log{type(self.prior).__name__}"}
+
+    def dist(self, *values: Any, **kwargs: Any) -> Any:
+        """The distribution, outside any model."""
+        return pm.CustomDist.dist(*map(as_double, values), **self.keywords(), **kwargs)
+
+
+def add_log_u(name: str, prior: Prior, params: Params, *seen: Any, **kwargs: Any) -> Any:
+    """Add ``log u`` under any prior to the current model. Only its transform uses ``seen``."""
+    values = [as_double(v) for v in params.values()] or [1.0]  # CustomDist needs a parameter.
+    cores = ["()"] * len(values) + ["(k)" if variable.ndim else "()" for variable in seen]
+    kwargs["signature"] = f"{','.join(cores)}->()"
+    return pm.CustomDist(name, *values, *seen, **LocalScale(prior, *params).keywords(), **kwargs)
