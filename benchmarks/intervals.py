@@ -75,7 +75,7 @@ def alarms(prior: str) -> bool:
 
 
 def main() -> int:
-    arguments = parser(__doc__)
+    arguments = parser(__doc__, data=False)
     arguments.add_argument("--prior", default="igeh", help="the prior for the whole grid")
     prior = arguments.parse_args().prior
     start()

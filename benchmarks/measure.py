@@ -41,15 +41,12 @@ def _folder(name: str) -> Path:
     return folder
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    """The options that every benchmark takes."""
+def parser(description: str | None, data: bool = True) -> argparse.ArgumentParser:
+    """The options that benchmarks take. One that simulates all of its own needs no ``data``."""
     options = argparse.ArgumentParser(description=description)
-    options.add_argument(
-        "--data",
-        type=_folder,
-        default="simulated",
-        help="a folder with the public data sets as CSV files; by default, simulated stand-ins",
-    )
+    if data:
+        about = "a folder with the public data sets as CSV files; by default, simulated stand-ins"
+        options.add_argument("--data", type=_folder, default="simulated", help=about)
     options.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     return options
 

@@ -55,5 +55,6 @@ def at_nodes(log_density: Callable[[Any], Any], t: Any, xp: Ops) -> Any:
     """A log density at far-flung nodes, with no NaN in its gradient where it has overflowed."""
     if xp is NUMPY:
         return log_density(t)
-    overflowed = log_density(t) < -1e100
-    return xp.where(overflowed, -1e100, log_density(xp.where(overflowed, 0.0, t)))
+    floor = np.array(-1e100)
+    overflowed = log_density(t) < floor
+    return xp.where(overflowed, floor, log_density(xp.where(overflowed, 0.0, t)))

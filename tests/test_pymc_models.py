@@ -434,3 +434,14 @@ def test_a_form_is_named_once():
     for options in ({"form": "fast"}, {"integrated": True, "form": "nuts"}, {"integrated": "nuts"}):
         with pytest.raises(cs.InputError, match="form"):
             model.pymc(**options)
+
+
+def test_jax_has_the_same_density_and_gradient():
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    model = make(cs.IGEH(), RANGES, form="nuts")[1]
+    point = model.initial_point()
+    value, gradient = jax.value_and_grad(get_jaxified_logp(model))(list(point.values()))
+    assert value == pytest.approx(model.compile_logp()(point))
+    np.testing.assert_allclose(np.hstack(gradient), model.compile_dlogp()(point), rtol=1e-7)

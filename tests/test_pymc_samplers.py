@@ -16,9 +16,7 @@ from scipy import special, stats
 from zoo import explicit, log_normal
 
 import countshrink as cs
-from countshrink.custom_samplers.nuts.forms import build
 from countshrink.models.eh import log_eh
-from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
 from countshrink.models.ops import NUMPY
 from countshrink.models.pymc.transforms import Level
@@ -225,7 +223,7 @@ def test_fixed_values_are_constants_and_predictions_use_the_posterior(interprete
     assert (draws["alpha"] == 1.5).all()
     shift = np.exp(draws["coef"].values[..., 0] * COVARIATE.mean())
     np.testing.assert_allclose(1.5 / draws["beta"] / draws["gamma"] * shift, 2)
-    model = build(resolve(prior, "default", SMALL), SMALL)
+    model = small_model(prior).pymc()
     again = pm.sample_posterior_predictive(idata, model, random_seed=1, progressbar=False)
     means = draws["lam"].values * EXPOSURE * np.exp(draws["coef"].values * COVARIATE)
     residuals = (again.posterior_predictive["y"].values - means).sum(1) / np.sqrt(means.sum(1))

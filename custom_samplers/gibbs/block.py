@@ -63,8 +63,7 @@ def _multiplier(model: Any, mean: Any, rate: Any) -> Any:
 
 def _likelihood(model: Any, rate: Any) -> tuple[Any, Any]:
     """The one observed Poisson variable under ``rate``, and the exposure in its mean."""
-    # PyMC 5's sample_posterior_predictive leaves an observed variable listed twice.
-    children = [rv for rv in dict.fromkeys(model.basic_RVs) if rate in _inputs(model, rv)]
+    children = [rv for rv in model.basic_RVs if rate in _inputs(model, rv)]
     if len(children) != 1 or children[0] not in model.observed_RVs:
         names = ", ".join(rv.name for rv in children) or "nothing"
         raise _refuse(f"{rate.name} must feed one fully observed variable, but feeds {names}.")

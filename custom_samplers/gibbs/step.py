@@ -64,6 +64,8 @@ class Gibbs(BlockedStep):
         if not isinstance(sweeps, int | np.integer) or sweeps < 1:
             raise InputError(f"sweeps must be a whole number of 1 or more, not {sweeps!r}.")
         model = pm.modelcontext(model)
+        # PyMC 5's sample_posterior_predictive leaves these listed twice, and pm.sample then fails.
+        model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
         block = find_block(
             model, vars if vars is None or isinstance(vars, list | tuple) else [vars]
         )

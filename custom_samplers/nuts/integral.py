@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from importlib.util import find_spec
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class LogIntegrals(Op):
     __props__ = ()
 
     def make_node(self, *inputs: Any) -> Apply:
+        _register_for_jax()
         tables, alpha, s, *_ = inputs = tuple(map(as_double, inputs))
         return Apply(self, list(inputs), [s.type(), tables.type(), alpha.type(), s.type()])
 
@@ -85,7 +87,10 @@ def _for_jax(op: LogIntegrals, **_: Any) -> Any:
     return differentiable
 
 
-if find_spec("jax"):
-    from pytensor.link.jax.dispatch import jax_funcify
+@cache
+def _register_for_jax() -> None:
+    """On first use, since importing PyTensor's JAX backend takes time and configures JAX."""
+    with suppress(ImportError, RuntimeError):  # JAX is absent, or does not match its jaxlib.
+        from pytensor.link.jax.dispatch import jax_funcify
 
-    jax_funcify.register(LogIntegrals)(_for_jax)
+        jax_funcify.register(LogIntegrals)(_for_jax)

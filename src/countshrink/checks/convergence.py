@@ -53,9 +53,9 @@ def diagnose(draws: dict[str, np.ndarray]) -> pd.DataFrame:
     from arviz_stats.base import array_stats
 
     values = np.array(list(draws.values()) or np.empty((0, 1, 1)))
-    table = pd.DataFrame(
-        {"mean": values.mean((1, 2)), "sd": values.std((1, 2))}, index=list(draws), dtype=float
-    )
+    with np.errstate(over="ignore"):  # A count with no upper limit leaves its rate no moments.
+        moments = {"mean": values.mean((1, 2)), "sd": values.std((1, 2))}
+    table = pd.DataFrame(moments, index=list(draws), dtype=float)
     table[["ess_bulk", "ess_tail", "r_hat"]] = np.nan
     moving = np.ptp(values, axis=(1, 2)) > 0
     if moving.any() and values.shape[2] >= 8:

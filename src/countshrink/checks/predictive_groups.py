@@ -91,9 +91,7 @@ def predictive_groups(
         "posterior_predictive": counts_group(replicated, chains),
         "log_likelihood": log_likelihood_group(result, rows, chains).isel(unit=exact),
         "prior": dataset(result, prior | spread),
-        "prior_predictive": counts_group(
-            np.minimum(before, np.floor(cap)).astype(replicated.dtype), 1
-        ),
+        "prior_predictive": counts_group(np.minimum(before, np.floor(cap)).astype(np.int64), 1),
         "observed_data": xr.Dataset(
             {"y": ("unit", observed)}, {"unit": result.counts.units[exact]}
         ),
