@@ -11,11 +11,11 @@ import pytensor.tensor as pt
 from countshrink.models.eh import EH
 from countshrink.models.gh import GH
 from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.hyperpriors import ANY_SHAPE, FLAT_SPREAD
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.predictor import Predictor, covariate_term
 from countshrink.models.pymc.counts import poisson_counts
-from countshrink.models.pymc.hyperpriors import log_uniform
 from countshrink.models.pymc.layers import (
     RateTag,
     add_beta,
@@ -37,6 +37,8 @@ from countshrink.models.pymc.transforms import (
 #: The priors with a ``u`` under which NUTS converges on the full model, each with the shape of the
 #: gamma distribution that ``u`` resembles near zero.
 _SHAPE_NEAR_ZERO: dict[type, float] = {EH: 1.0, GH: 0.5}
+#: For the default hyperpriors of shapes, chosen on the data sets of benchmarks/pymc_zoo.py.
+_STRETCHES = {ANY_SHAPE: Stretch(3.5, 0.3), FLAT_SPREAD: Stretch(3.5, 0.15)}
 
 
 class Builder:
@@ -80,13 +82,10 @@ class Builder:
     def add_hyperparameters(self, offset: Any = None) -> None:
         """Add ``coef``, any hyperparameter that is not there yet, and ``spread``."""
         hierarchy, values = self.hierarchy, self.values
-        alpha = hierarchy.free.get("alpha")
-        if self.for_nuts and "alpha" not in values and alpha and alpha.family == "LogUniform":
-            stretch = Stretch(6.0, 0.12) if hierarchy.prior.uses_beta else Stretch(3.5, 0.3)
-            values["alpha"] = log_uniform("alpha", alpha, Stretched(alpha.bounds, stretch))
         for name in hierarchy.names:
             if name not in values and name != "beta":
-                values[name] = add_scalar(hierarchy, name)
+                transform = self._transform_of(name) if self.for_nuts else None
+                values[name] = add_scalar(hierarchy, name, transform=transform)
         if self.X is not None:
             values["coef"] = pm.Normal(
                 "coef",
@@ -100,6 +99,14 @@ class Builder:
         values["beta"] = self.add_beta(offset)
         spread = hierarchy.spread(values, pytensor_ops())
         pm.Deterministic(hierarchy.name_for("spread"), spread)
+
+    def _transform_of(self, name: str) -> Stretched | None:
+        given = self.hierarchy.free.get(name)
+        if given is None or given not in _STRETCHES:
+            return None
+        # A density that contains beta changes abruptly as alpha falls to gamma.
+        abrupt = self.hierarchy.prior.uses_beta and given == ANY_SHAPE
+        return Stretched(given.bounds, Stretch(6.0, 0.12) if abrupt else _STRETCHES[given])
 
     def add_beta(self, offset: Any) -> Any:
         """Add ``beta``, which comes last, since the typical rate ties it to the others."""

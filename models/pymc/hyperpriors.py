@@ -178,21 +178,16 @@ def _wrapped(hyperprior: Any) -> dict[str, Any]:
     }
 
 
-def model_variable(name: str, hyperprior: Hyperprior) -> Any:
-    """Add a variable with this hyperprior to the current model."""
+def model_variable(name: str, hyperprior: Hyperprior, transform: Any = None) -> Any:
+    """Add a variable with this hyperprior to the current model, by default on PyMC's scale."""
     lower, upper = hyperprior.bounds
+    interval = Interval(np.array(lower), np.array(upper) if upper < np.inf else None)
     if isinstance(hyperprior, OtherHyperprior):
-        interval = Interval(np.array(lower), np.array(upper) if upper < np.inf else None)
         transform = transforms.log if (lower, upper) == (0, np.inf) else interval
         return pm.CustomDist(name, 1.0, **_wrapped(hyperprior), default_transform=transform)
-    args = _doubles(hyperprior)
-    if hyperprior.family == "LogUniform":
-        return log_uniform(name, hyperprior, Interval(*args))
-    return getattr(pm, hyperprior.family)(name, *args)
-
-
-def log_uniform(name: str, hyperprior: Hyperprior, transform: Any) -> Any:
-    """Add a log-uniform variable, which PyMC lacks, to the current model."""
+    if hyperprior.family != "LogUniform":
+        chosen = {"default_transform": transform} if transform else {}
+        return getattr(pm, hyperprior.family)(name, *_doubles(hyperprior), **chosen)
     start = starting_value(hyperprior)
     return pm.CustomDist(
         name,
@@ -200,6 +195,6 @@ def log_uniform(name: str, hyperprior: Hyperprior, transform: Any) -> Any:
         dist=_log_uniform,
         logp=lambda value, *_: log_density(hyperprior, value),
         support_point=lambda rv, *_: pt.full_like(rv, start),
-        default_transform=transform,
+        default_transform=transform or interval,
         class_name="LogUniform",
     )

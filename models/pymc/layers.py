@@ -70,11 +70,11 @@ def refuse_foreign_variables(hierarchy: Hierarchy) -> None:
             )
 
 
-def add_scalar(hierarchy: Hierarchy, name: str, prefix: str = "") -> Any:
+def add_scalar(hierarchy: Hierarchy, name: str, prefix: str = "", transform: Any = None) -> Any:
     """Add one hyperparameter. A fixed one becomes a constant."""
     given = hierarchy.hyper[name]
     if isinstance(given, Hyperprior):
-        return model_variable(prefix + name, given)
+        return model_variable(prefix + name, given, transform)
     return pm.Deterministic(prefix + name, as_double(given))
 
 

@@ -73,7 +73,7 @@ class Whitened(_Elementwise):
 class Stretch(NamedTuple):
     """A map whose slope falls from 1 above ``bend`` to ``slope`` below it.
 
-    Under a log-uniform ``alpha`` the posterior is a long plateau that ends in a cliff, over which
+    Under a vague hyperprior, a shape's posterior is a long plateau that ends in a cliff, over which
     steps of the plateau's size diverge. This widens the cliff.
     """
 
@@ -92,7 +92,7 @@ class Stretch(NamedTuple):
 
 
 class Stretched(_Elementwise):
-    """A bounded shape, on a stretched log scale."""
+    """A shape, on a stretched log scale."""
 
     name = "stretched"
 
