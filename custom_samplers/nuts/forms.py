@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from countshrink.custom_samplers.nuts.bend import Bend
 from countshrink.custom_samplers.nuts.integrated import add_counts, log_listed
 from countshrink.custom_samplers.units.marginal import Theta
 from countshrink.errors import InputError
@@ -29,12 +30,12 @@ class _NutsBuilder(Builder):
 
     def add_hyperparameters(self, offset: Any = None) -> None:
         if self.hierarchy.ridge:
-            self._add_shapes()
-            # Along the ridge the data fix the mean rate, and this is about the log of u's mean.
-            offset = pt.log1p(1 / self.values["gamma"])
+            bend = Bend.of(self.hierarchy, self.data)
+            self._add_shapes(bend.across)
+            offset = bend.offset(self.values)
         super().add_hyperparameters(offset)
 
-    def _add_shapes(self) -> None:
+    def _add_shapes(self, rise: float) -> None:
         """``alpha`` and ``gamma`` as one variable, since a transform can serve only one."""
         pair = [self.hierarchy.hyper[name] for name in ("alpha", "gamma")]
         start = np.array([starting_value(hyperprior) for hyperprior in pair])
@@ -54,7 +55,7 @@ class _NutsBuilder(Builder):
             dist=lambda _, size: pt.stack([unnamed_variable(h) for h in pair]),
             logp=logp,
             support_point=lambda rv, size, start: start,
-            default_transform=Ridge([hyperprior.bounds for hyperprior in pair], stretch),
+            default_transform=Ridge([hyperprior.bounds for hyperprior in pair], stretch, rise),
             class_name="Hyperpriors",
             dims="shape_of",
         )

@@ -77,7 +77,9 @@ def sample(request: Request) -> Draws:
         raise InputError(f"nuts_sampler is 'nutpie' or 'pymc', not {nuts_sampler!r}.")
     if nuts_sampler == "nutpie" and not installed:
         raise InputError("nutpie is not installed. Run: pip install 'countshrink[nutpie]'")
+    begin = time.perf_counter()
     model = build(hierarchy, data, "nuts")
+    building = time.perf_counter() - begin  # Most of it is the pilot, which counts as adaptation.
     if not model.free_RVs:
         raise InputError(
             "Everything but the rates is fixed, so NUTS has nothing to do. Use 'gibbs'."
@@ -100,4 +102,4 @@ def sample(request: Request) -> Draws:
     found = Draws.from_groups(hierarchy, groups_of(trace))
     problems = peaks.problems(found.hyper)
     # The units are drawn later, from their exact conditional.
-    return Draws(found.hyper, found.stats, problems, seconds, nuts_sampler)
+    return Draws(found.hyper, found.stats, problems, building + seconds, nuts_sampler)

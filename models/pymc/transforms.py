@@ -109,16 +109,22 @@ class Stretched(_Elementwise):
 
 
 class Ridge(_Elementwise):
-    """``alpha`` and ``gamma`` as one vector, along and across the ridge on which they trade."""
+    """``alpha`` and ``gamma`` as one vector, along and across the ridge on which they trade.
+
+    The ridge's crest rises by ``rise`` from one end to the other.
+    """
 
     name = "ridge"
 
-    def __init__(self, bounds: Sequence[Bounds], stretch: Stretch) -> None:
-        self.bounds, self.stretch = bounds, stretch
+    def __init__(self, bounds: Sequence[Bounds], stretch: Stretch, rise: float) -> None:
+        self.bounds, self.stretch, self.rise = bounds, stretch, rise
+
+    def _crest(self, along: Any) -> Any:
+        return self.rise * (pt.sigmoid(along) - 0.5)
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
         xp, (along, log_slope) = pytensor_ops(), self.stretch.apply(z[..., 0])
-        pairs = zip(from_ridge(along, z[..., 1], xp), self.bounds, strict=True)
+        pairs = zip(from_ridge(along, z[..., 1] + self._crest(along), xp), self.bounds, strict=True)
         (alpha, first), (gamma, second) = (constrain(x, bounds, xp) for x, bounds in pairs)
         return pt.stack([alpha, gamma], -1), pt.stack([first + log_slope, second], -1)
 
@@ -126,7 +132,7 @@ class Ridge(_Elementwise):
         xp = pytensor_ops()
         log_alpha, log_gamma = (unconstrain(value[..., k], self.bounds[k], xp) for k in range(2))
         along, across = to_ridge(log_alpha, log_gamma, xp)
-        return pt.stack([self.stretch.undo(along), across], -1)
+        return pt.stack([self.stretch.undo(along), across - self._crest(along)], -1)
 
 
 class Level(_Elementwise):
