@@ -6,9 +6,7 @@ from importlib import import_module
 
 from countshrink.custom_samplers.interface import Sampler
 
-SAMPLERS = ("collapsed", "gibbs", "nuts")
-
 
 def get_sampler(name: str) -> Sampler:
-    """The function that runs one of ``SAMPLERS``."""
+    """The function that runs the sampler in the folder of this name."""
     return import_module(f"countshrink.custom_samplers.{name}.sampler").sample

@@ -65,7 +65,9 @@ class Gibbs(BlockedStep):
             raise InputError(f"sweeps must be a whole number of 1 or more, not {sweeps!r}.")
         model = pm.modelcontext(model)
         # PyMC 5's sample_posterior_predictive leaves these listed twice, and pm.sample then fails.
-        model.observed_RVs[:] = dict.fromkeys(model.observed_RVs)
+        for observed in set(model.observed_RVs):
+            while model.observed_RVs.count(observed) > 1:
+                model.observed_RVs.remove(observed)
         block = find_block(
             model, vars if vars is None or isinstance(vars, list | tuple) else [vars]
         )

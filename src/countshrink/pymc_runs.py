@@ -71,7 +71,9 @@ def _with_fixed_values(hierarchy: Hierarchy, posterior: Any) -> Any:
         draws, given = posterior[name].values, hierarchy.hyper.get(name)
         lower, upper = hierarchy.free[name].bounds if name in hierarchy.free else (0, np.inf)
         allowed = (
-            np.isclose(draws, fixed[name]) if name in fixed else (lower <= draws) & (draws <= upper)
+            np.isclose(draws, fixed[name], atol=0)
+            if name in fixed
+            else (lower <= draws) & (draws <= upper)
         )
         stuck = name in hierarchy.free and draws.size > 1 and not np.ptp(draws)
         if draws.shape != shape or not allowed.all() or stuck:
