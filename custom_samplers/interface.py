@@ -39,6 +39,7 @@ class Stream(IntEnum):
     STARTS = 9
     POSTERIOR_PREDICTIVE = 10
     PRIOR_PREDICTIVE = 11
+    NEW_EFFECTS = 12
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Request:
 class Draws:
     """A sampler's output. Arrays are shaped (chain, draw, ...)."""
 
-    #: The hyperparameters, fixed ones included, and ``coef``.
+    #: The hyperparameters, fixed ones included, ``coef``, and any ``effects`` with their sigmas.
     hyper: Theta
     stats: dict[str, np.ndarray] = field(default_factory=dict)
     #: What went wrong, beyond what R-hat and the effective sample size can show.
@@ -95,7 +96,7 @@ class Draws:
     groups: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def from_groups(cls, hierarchy: Hierarchy, groups: dict[str, Any]) -> Draws:
+    def from_groups(cls, hierarchy: Hierarchy, data: Observations, groups: dict[str, Any]) -> Draws:
         """The draws in ArviZ's groups, from PyMC or from a file."""
         posterior, stats = groups["posterior"], groups.get("sample_stats", {})
         names = [*hierarchy.names, "coef"]
@@ -103,6 +104,9 @@ class Draws:
             names = [name for name, draws in posterior.items() if "unit" not in draws.dims]
         hyper = {name: posterior[name].values for name in names if name in posterior}
         hyper.setdefault("coef", np.zeros((posterior.sizes["chain"], posterior.sizes["draw"], 0)))
+        if effects := data.effects:
+            hyper |= {term.sigma_name: posterior[term.sigma_name].values for term in effects.terms}
+            hyper["effects"] = effects.join(posterior).astype(np.float32, copy=False)
         kept = {k: v.values for k, v in stats.items() if v.ndim == 2 and v.dtype != object}
         standard = {name: kept[own] for own, name in _STANDARD_NAMES.items() if own in kept}
         return cls(hyper, standard | kept, groups=groups)

@@ -30,6 +30,7 @@ def markdown(node: ast.Module | ast.ClassDef | Function) -> str:
     """A docstring, with its roles, literals and sections as Markdown."""
     text = ast.get_docstring(node) or ""
     text = re.sub(r":\w+:`~?(?:countshrink\.)?([^`]+)`", r"`\1`", text).replace("``", "`")
+    text = re.sub(r"^::\n\n", "", text, flags=re.M)
     text = re.sub(r"::$", ":", text, flags=re.M)
     text, *sections = re.split(r"^(\w+)\n-{3,}\n", text, flags=re.M)
     for title, body in zip(sections[::2], sections[1::2], strict=True):

@@ -61,6 +61,11 @@ class Hierarchy:
         """Whether ``alpha`` and ``gamma`` are both free, and so can trade places."""
         return {"alpha", "gamma"} <= set(self.free)
 
+    @property
+    def separates_coefficients(self) -> bool:
+        """Whether the density of ``u`` is free of ``coef``, given :attr:`scale`."""
+        return not (self.prior.uses_beta and self.scale == "beta" and self.x_mean.any())
+
     def name_for(self, name: str) -> str:
         """``name`` for a variable of ours, unless a user's prior has taken it."""
         return f"{name}_of_model" if name in self.names else name

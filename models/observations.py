@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from countshrink.models.predictor import Predictor, covariate_term
+from countshrink.models.effects import TREND, Effects
+from countshrink.models.predictor import Predictor
 
 Array = NDArray[np.float64]
 
@@ -33,6 +34,7 @@ class Observations:
     exposure: Array
     X: Array
     truncated: int = 0
+    effects: Effects | None = None
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -44,21 +46,27 @@ class Observations:
             upper=self.upper[units],
             exposure=self.exposure[units],
             X=self.X[units],
+            effects=self.effects and self.effects[units],
         )
 
     @cached_property
     def predictor(self) -> Predictor:
-        """The exposures and covariates, as they enter the log mean."""
+        """The exposures, covariates and effects, as they enter the log mean."""
         with np.errstate(divide="ignore"):  # A forecast may be for no exposure.
-            return Predictor(np.log(self.exposure), self.X)
+            return Predictor(np.log(self.exposure), self.X, self.effects)
 
-    def factor(self, coef: Array) -> Array:
-        """``exp(x' coef)``, which turns ``lam`` into a rate."""
-        return np.exp(covariate_term(self.X, coef))
+    def factor(self, coef: Array, effects: Array | None = None) -> Array:
+        """``exp(x' coef + effects)``, which turns ``lam`` into a rate."""
+        return np.exp(self.predictor.log_factor(coef, effects))
 
-    def eta(self, coef: Array) -> Array:
+    def eta(self, coef: Array, effects: Array | None = None) -> Array:
         """What turns ``lam`` into a count's mean."""
-        return self.exposure * self.factor(coef)
+        return self.exposure * self.factor(coef, effects)
+
+    @property
+    def at_baseline(self) -> Observations:
+        """The same rows, with no effect but the trend that all share."""
+        return replace(self, effects=self.effects.only(TREND)) if self.effects else self
 
     @property
     def censored(self) -> NDArray[np.bool_]:

@@ -1,10 +1,12 @@
-"""The part of each unit's log mean that is not its own rate: ``log exposure + X coef``."""
+"""Each unit's log mean, less its own rate: ``log exposure + X coef + effects``."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from countshrink.models.effects import Effects
 
 
 def covariate_term(X: Any, coef: Any) -> Any:
@@ -19,9 +21,15 @@ class Predictor(NamedTuple):
 
     log_exposure: Any
     X: Any
+    effects: Effects | None = None
 
-    def log_eta(self, coef: Any = None) -> Any:
+    def log_factor(self, coef: Any = None, effects: Any = None) -> Any:
+        """The log of what turns ``lam`` into a rate. A part with no values is left out."""
+        total = 0.0 if coef is None else covariate_term(self.X, coef)
+        return total if effects is None or not self.effects else total + self.effects.at(effects)
+
+    def log_eta(self, coef: Any = None, effects: Any = None) -> Any:
         """The log of the paper's ``eta``, which times ``lam`` is a count's mean."""
-        if coef is None:
+        if coef is None and effects is None:
             return self.log_exposure
-        return self.log_exposure + covariate_term(self.X, coef)
+        return self.log_exposure + self.log_factor(coef, effects)

@@ -20,7 +20,13 @@ LIMIT = 4.0
 
 def fit(prior, y, exposure, draws, rng):
     model = cs.Model.from_arrays(y, exposure, prior=prior, hyperpriors="paper")
-    return fit_silently(model, checked_settings(prior, "auto", draws, None, 1, rng, 1), cores=1)
+    return fit_silently(
+        model,
+        checked_settings(
+            model.hierarchy, model.counts.observations, "auto", draws, None, 1, rng, 1
+        ),
+        cores=1,
+    )
 
 
 def simulate(prior, rng):

@@ -30,13 +30,17 @@ def _log_density(peak: Peak, z: Array) -> Array:
 
 
 class Peaks:
-    """The posterior's peaks, heaviest first, and their approximate ``shares`` of it."""
+    """The posterior's peaks, heaviest first, and their approximate ``shares`` of it.
+
+    A model with effects is not searched, and has none.
+    """
 
     def __init__(self, hierarchy: Hierarchy, data: Observations, cores: int | None) -> None:
         self.hierarchy, self.data, self.cores = hierarchy, data, cores
         with workers(cores) as run:
             self.target = Target(hierarchy, data, run)
-            peaks = search(self.target, data).peaks if self.target.size else []
+            searched = self.target.size and not data.effects
+            peaks = search(self.target, data).peaks if searched else []
         masses = np.array([special.logsumexp([m.log_mass for m in peak]) for peak in peaks])
         order = np.argsort(-masses)
         self.peaks = [peaks[k] for k in order]

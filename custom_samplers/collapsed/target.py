@@ -44,16 +44,13 @@ class Likelihood:
         return self.units.log_likelihood(hierarchy, theta) @ self.weights
 
 
-class Target:
-    """The log posterior density over ``z``, with every ``u`` and ``lam`` integrated out.
-
-    ``z`` holds the free shapes on a log scale, the log typical rate, and standardised
+class Coordinates:
+    """``z`` holds the free shapes on a log scale, the log typical rate, and standardised
     coefficients. ``alpha`` and ``gamma`` are in the coordinates of their ridge.
     """
 
-    def __init__(self, hierarchy: Hierarchy, data: Observations, run: Run) -> None:
-        self.hierarchy, self.run = hierarchy, run
-        self.terms = Likelihood.of(data)
+    def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
+        self.hierarchy = hierarchy
         free, self.scale = hierarchy.free, hierarchy.scale
         self.ridge = hierarchy.ridge
         self.shapes = sorted(
@@ -64,18 +61,6 @@ class Target:
         self.size = self.hyperparameters + data.X.shape[1]
         self._x_mean, self._x_sd = data.X.mean(0), data.X.std(0)
         self._log_reference = np.log(data.reference_rate)
-
-    @property
-    def work(self) -> int:
-        """How many integrals one evaluation stands for."""
-        return sum(len(term.units) for term in self.terms)
-
-    @cached_property
-    def mixture(self) -> bool:
-        """Whether the prior has several components, and so a mode for each cluster of rates."""
-        prior = self.hierarchy.prior
-        params = self.hierarchy.local_params(self.theta(self.start()[None])[0])
-        return bool(prior.probabilities) or len(prior.components(params)) > 1
 
     def start(self) -> Array:
         """A point of positive density."""
@@ -140,16 +125,40 @@ class Target:
                 log_prior, log_jacobian = log_prior + change, log_jacobian - change
         return theta, log_prior, log_jacobian
 
-    def __call__(self, z: Array, terms: list[Likelihood] | None = None) -> Array:
-        """The log density at each row of ``z``, under ``terms`` if given."""
-        terms = terms or self.terms
+    def log_prior(self, z: Array) -> tuple[Theta, Array]:
+        """The hyperparameters, and the log prior of ``z``, within what quadrature resolves."""
         with np.errstate(all="ignore"):
             theta, log_prior, log_jacobian = self.theta(z)
             total = log_prior + log_jacobian
         inside = np.isfinite(total) & (theta["beta"] > 1e-250) & (theta["beta"] < 1e250)
         for name in set(self.shapes) - set(self.hierarchy.prior.probabilities):
             inside &= (theta[name] > SHAPE_RANGE[0]) & (theta[name] < SHAPE_RANGE[1])
-        rows = np.flatnonzero(inside)
+        return theta, np.where(inside, total, -np.inf)
+
+
+class Target(Coordinates):
+    """The log posterior density over ``z``, with every ``u`` and ``lam`` integrated out."""
+
+    def __init__(self, hierarchy: Hierarchy, data: Observations, run: Run) -> None:
+        super().__init__(hierarchy, data)
+        self.run, self.terms = run, Likelihood.of(data)
+
+    @property
+    def work(self) -> int:
+        """How many integrals one evaluation stands for."""
+        return sum(len(term.units) for term in self.terms)
+
+    @cached_property
+    def mixture(self) -> bool:
+        """Whether the prior has several components, and so a mode for each cluster of rates."""
+        prior = self.hierarchy.prior
+        params = self.hierarchy.local_params(self.theta(self.start()[None])[0])
+        return bool(prior.probabilities) or len(prior.components(params)) > 1
+
+    def __call__(self, z: Array, terms: list[Likelihood] | None = None) -> Array:
+        """The log density at each row of ``z``, under ``terms`` if given."""
+        terms, (theta, total) = terms or self.terms, self.log_prior(z)
+        rows = np.flatnonzero(total > -np.inf)
 
         def part(span: slice) -> None:
             some = {name: values[rows[span]] for name, values in theta.items()}
@@ -157,4 +166,4 @@ class Target:
                 total[rows[span]] += sum(term(self.hierarchy, some) for term in terms)
 
         self.run(part, len(rows), batch_size(sum(len(term.units) for term in terms)))
-        return np.where(inside & np.isfinite(total), total, -np.inf)
+        return np.where(np.isfinite(total), total, -np.inf)

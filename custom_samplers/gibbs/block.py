@@ -94,7 +94,7 @@ def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
     hierarchy, data = tag.hierarchy, tag.data
     if data is not None and (data.truncated or data.censored.any()):
         raise InputError(
-            "The gibbs sampler takes no censored or truncated counts. Use 'collapsed' or 'nuts'."
+            "The gibbs sampler takes no censored or truncated counts. Use 'auto' or 'nuts'."
         )
     # A nested model puts its own name before those of all its variables.
     scope = rate.name.removesuffix(tag.prefix[:-1] or "lam") + tag.prefix
@@ -114,6 +114,9 @@ def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
     X = None
     if data is not None:
         exposure = model[scope + hierarchy.name_for("exposure")]
+        if data.effects:
+            parts = [model[scope + term.effect_name] for term in data.effects.terms]
+            exposure = exposure * pt.exp(data.effects.at(pt.concatenate(parts)))
         if data.X.shape[1]:
             coef, X = model[scope + "coef"], model[scope + hierarchy.name_for("X")]
             (free if coef in named else given)["coef"] = coef

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pymc as pm
 
 from countshrink._compat import groups_of
@@ -10,12 +12,15 @@ from countshrink.custom_samplers.gibbs.compiled import compiled_kind, is_compile
 from countshrink.custom_samplers.gibbs.state_kernels import IG, IGEH
 from countshrink.custom_samplers.gibbs.step import Gibbs
 from countshrink.custom_samplers.interface import Draws, Request, Stream
+from countshrink.custom_samplers.nuts.sampler import TARGET_ACCEPT
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.pymc.builder import Builder
 
 BURN_IN = 100
+#: NUTS, which moves any effects, needs longer to adapt.
+TUNE_WITH_EFFECTS = 1000
 
 
 def _default_sweeps(hierarchy: Hierarchy, size: int) -> int:
@@ -31,6 +36,9 @@ def sample(request: Request) -> Draws:
     sweeps = options.pop("sweeps", _default_sweeps(hierarchy, len(data)))
     extra_moves = options.pop("extra_moves", True)
     needed = {*hierarchy.names, "lam", *["coef"] * bool(data.X.shape[1])}
+    terms = data.effects.terms if data.effects else ()
+    for_nuts = [name for term in terms for name in (term.sigma_name, term.effect_name)]
+    needed |= set(for_nuts)
     if options.get("var_names") is not None and (absent := needed - set(options["var_names"])):
         raise InputError(
             f"A fit needs the draws of {', '.join(sorted(absent))}. Add them to var_names, or "
@@ -49,7 +57,14 @@ def sample(request: Request) -> Draws:
         builder.add_rates_and_counts()
     if options.get("var_names") is None:
         options["var_names"] = [name for name in model.named_vars if name in {*needed, "log_u"}]
-    step = Gibbs(sweeps=sweeps, extra_moves=extra_moves, model=model)
+    step: Any = Gibbs(sweeps=sweeps, extra_moves=extra_moves, model=model)
+    tune = TUNE_WITH_EFFECTS if terms else BURN_IN
+    if terms:
+        accept = options.pop("target_accept", TARGET_ACCEPT)
+        step = [
+            step,
+            pm.NUTS([model[name] for name in for_nuts], target_accept=accept, model=model),
+        ]
     peaks = Peaks(hierarchy, data, request.cores)
     starts = peaks.starts(settings.chains, settings.stream(Stream.STARTS))
     if starts and options.get("initvals") is None:
@@ -57,7 +72,7 @@ def sample(request: Request) -> Draws:
     with model, quiet_pymc():
         idata = pm.sample(
             settings.draws,
-            tune=BURN_IN if settings.tune is None else settings.tune,
+            tune=tune if settings.tune is None else settings.tune,
             step=step,
             chains=settings.chains,
             cores=default_cores(request.cores, settings.chains),
@@ -66,7 +81,8 @@ def sample(request: Request) -> Draws:
             **{"compute_convergence_checks": False, **options},
         )
     require_every_draw(idata.posterior, settings.chains, settings.draws)
-    draws = Draws.from_groups(hierarchy, groups_of(idata))
+    draws = Draws.from_groups(hierarchy, data, groups_of(idata))
     draws.problems += peaks.problems(draws.hyper)
-    draws.stats["lp"] = peaks.log_posterior(draws.hyper)
+    if not terms:  # Otherwise NUTS has given it.
+        draws.stats["lp"] = peaks.log_posterior(draws.hyper)
     return draws

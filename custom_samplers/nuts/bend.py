@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countshrink.custom_samplers.collapsed.sampler import sample
+from countshrink.custom_samplers.collapsed import sampler as collapsed
+from countshrink.custom_samplers.field import sampler as field
 from countshrink.custom_samplers.interface import Request, Settings
 from countshrink.models.coordinates import to_ridge
 from countshrink.models.hierarchy import Hierarchy
@@ -44,6 +45,9 @@ class Bend(NamedTuple):
     @classmethod
     def of(cls, hierarchy: Hierarchy, data: Observations) -> Bend:
         """Run the pilot."""
+        if data.effects and not hierarchy.separates_coefficients:
+            return cls(0.0, np.zeros(2))
+        sample = field.sample if data.effects else collapsed.sample
         draws = {k: v[0] for k, v in sample(Request(hierarchy, data, _PILOT)).hyper.items()}
         across = to_ridge(np.log(draws["alpha"]), np.log(draws["gamma"]))[1]
         centred = replace(hierarchy, x_mean=data.X.mean(0))

@@ -99,7 +99,7 @@ def sample(request: Request) -> Draws:
         **options,
     )
     require_every_draw(trace.posterior, chains, draws)
-    found = Draws.from_groups(hierarchy, groups_of(trace))
+    found = Draws.from_groups(hierarchy, data, groups_of(trace))
     problems = peaks.problems(found.hyper)
     # The units are drawn later, from their exact conditional.
     return Draws(found.hyper, found.stats, problems, building + seconds, nuts_sampler)

@@ -22,7 +22,10 @@ _LATTICE_FROM = 5_000
 
 
 class Summary(NamedTuple):
-    """Each unit's rate, ``lam * exp(x' coef)``. ``tail`` is the last component's probability."""
+    """Each unit's rate. ``tail`` is the last component's probability.
+
+    Beside effects, ``departure`` is the median of ``lam`` over a typical one.
+    """
 
     mean: Array
     sd: Array
@@ -30,6 +33,7 @@ class Summary(NamedTuple):
     exceed: Array
     tail: Array
     quantiles: Array
+    departure: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -41,14 +45,17 @@ class WeightedDraws:
 
 
 class LogLinear(NamedTuple):
-    """A log rate ``level + slopes @ x``, with a row for each draw."""
+    """A log rate ``level + slopes @ x``, and any shared trend, with a row for each draw."""
 
     level: Array
     slopes: Array
+    effects: Array | None = None
 
-    def at(self, X: Array) -> Array:
-        """Its value for these covariates, shaped (draw, unit)."""
-        return self.level[:, None] + covariate_term(X, self.slopes)
+    def at(self, data: Observations) -> Array:
+        """Its value for these rows, shaped (draw, unit)."""
+        return self.level[:, None] + data.at_baseline.predictor.log_factor(
+            self.slopes, self.effects
+        )
 
 
 def represent(hierarchy: Hierarchy, theta: Theta, units: int) -> WeightedDraws:
@@ -72,8 +79,8 @@ def represent(hierarchy: Hierarchy, theta: Theta, units: int) -> WeightedDraws:
         ((np.arange(size) + 0.5) * total / size).astype(int)
     ]
     i, j = np.triu_indices(features.shape[1])
-    by_square = np.argsort(i != j, kind="stable")
-    features = np.column_stack([features, (features[:, i] * features[:, j])[:, by_square] / 2])
+    first = np.argsort(i != j, kind="stable")[: size // 5]
+    features = np.column_stack([features, features[:, i[first]] * features[:, j[first]] / 2])
     features = features[:, : size // 5]
     gaps = features[rows] - features.mean(0)
     # Tilt the weights exponentially. A small ridge keeps the tilt finite where no match exists.
@@ -107,7 +114,8 @@ def population_for(hierarchy: Hierarchy, theta: Theta, data: Observations, run: 
     raw = _log_raw_rate(data)
     top = np.where(np.isinf(data.upper), raw + 65, np.log((data.upper + 1) / data.exposure))
     center, shift = log_center(hierarchy, theta), covariate_term(data.X, theta["coef"].mean(0))
-    margin = 4 + float(np.ptp(data.X, axis=0) @ theta["coef"].std(0))
+    doubt, furthest = theta["coef"].std(0), np.abs(data.X - data.X.mean(0))
+    margin = 4 + np.minimum(np.ptp(data.X, axis=0) @ doubt, 4 * (furthest @ doubt).max())
     left, right = (raw - shift).min() - center.max(), (top - shift).max() - center.min()
     return Population(hierarchy, theta, run, left - margin, right + margin)
 
@@ -131,7 +139,7 @@ def summarise(
         some = data[span]
         units = np.full((len(some), 3, size), np.nan)
         units[:, 0] = raw[span, None] - population.origin - covariate_term(some.X, theta["coef"]).T
-        units[:, 1] = threshold.at(some.X).T - raw[span, None]
+        units[:, 1] = threshold.at(some).T - raw[span, None]
         if (here := unbounded[span]).any():
             units[here, 2] = Pointwise(hierarchy, replace(some[here], truncated=0))(theta).T
         kernels.summarise(

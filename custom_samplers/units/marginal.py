@@ -1,12 +1,13 @@
 """Each unit's likelihood and conditional draws, with ``u`` and ``lam`` integrated out.
 
 Functions here take ``theta``, a batch of hyperparameters: a dict of arrays with one row for each
-draw, holding ``Hierarchy.names`` and ``coef``.
+draw, holding ``Hierarchy.names``, ``coef``, and any ``effects``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -45,6 +46,8 @@ def within_range(hierarchy: Hierarchy, theta: Theta) -> Theta:
 
 def changes(theta: Theta) -> np.ndarray:
     """Which draws differ from the one before."""
+    if "effects" in theta:  # They move at nearly every draw.
+        return np.ones(len(theta["alpha"]), bool)
     matrix = np.column_stack(list(theta.values()))
     return np.append(True, (matrix[1:] != matrix[:-1]).any(1))
 
@@ -83,7 +86,8 @@ class SortedUnits:
     def log_odds(self, theta: Theta) -> Array:
         """``s = log(eta / beta)``, a row for each draw."""
         coef = theta["coef"] if self.data.X.shape[1] else None
-        s = self.data.predictor.log_eta(coef) - np.log(theta["beta"])[:, None]
+        s = self.data.predictor.log_eta(coef, theta.get("effects")) - np.log(theta["beta"])[:, None]
+        s = np.ascontiguousarray(s)  # The kernels write through flat views of its like.
         return np.clip(s, -MAX_LOG_ODDS, MAX_LOG_ODDS, out=s)
 
     def log_components(self, hierarchy: Hierarchy, theta: Theta, s: Array) -> Iterator[Array]:
@@ -118,8 +122,11 @@ class SortedUnits:
         rng: np.random.Generator,
         log_u: Array,
         lam: Array,
-    ) -> None:
-        """Fill a row of ``log_u`` and of ``lam``, in input order, for each draw."""
+    ) -> Array | None:
+        """Fill a row of ``log_u`` and of ``lam``, in input order, for each draw.
+
+        Under a mixture, returns the log chances of its last component, in sorted order.
+        """
         # A Metropolis chain repeats itself, and repeats share their quadrature.
         fresh = changes(theta)
         theta, source = take(theta, fresh), np.cumsum(fresh) - 1
@@ -128,7 +135,7 @@ class SortedUnits:
         alpha, beta = (np.array(theta[name], dtype=float) for name in ("alpha", "beta"))
         t = np.zeros((len(source), len(self)))
         owners, places = np.empty((2, np.diff(rows).max() * len(self) + 1), dtype=np.int64)
-        chosen = self._choose_components(hierarchy, theta, s, source, rng)
+        chosen, log_share = self._choose_components(hierarchy, theta, s, source, rng)
         for index, (_, table) in enumerate(tabulate(hierarchy, theta)):
             if table is not None:
                 announce(draw_kernels.draw_log_u)
@@ -145,6 +152,7 @@ class SortedUnits:
         draw_kernels.draw_lam(
             alpha, beta, s, y, t, source, self.order, rng, np.empty(len(self)), log_u, lam
         )
+        return log_share
 
     def _choose_components(
         self,
@@ -153,15 +161,16 @@ class SortedUnits:
         s: Array,
         source: np.ndarray,
         rng: np.random.Generator,
-    ) -> np.ndarray:
-        chosen = np.zeros((len(source), len(self)), dtype=np.int8)
+    ) -> tuple[np.ndarray, Array | None]:
+        chosen, log_share = np.zeros((len(source), len(self)), dtype=np.int8), None
         if len(hierarchy.prior.components(hierarchy.local_params(theta))) > 1:
             # Each component in turn takes a unit over, with its share of the mass so far.
             total, *others = self.log_components(hierarchy, theta, s)
             for index, term in enumerate(others, 1):
                 kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
-                chosen[rng.standard_exponential(chosen.shape) > (total - term)[source]] = index
-        return chosen
+                log_share = (term - total)[source]
+                chosen[rng.standard_exponential(chosen.shape) > -log_share] = index
+        return chosen, log_share
 
 
 def _draw_hidden(data: Observations, alpha: Array, x: Array, rng: np.random.Generator) -> Array:
@@ -190,10 +199,8 @@ def _draw_hidden(data: Observations, alpha: Array, x: Array, rng: np.random.Gene
 
 def at_least(data: Observations) -> Observations:
     """The same units, with the event that got them listed in place of their counts."""
-    size = len(data)
-    return Observations(
-        np.full(size, float(data.truncated)), np.full(size, np.inf), data.exposure, data.X
-    )
+    least = np.full(len(data), float(data.truncated))
+    return replace(data, lower=least, upper=np.full(len(data), np.inf), truncated=0)
 
 
 class Pointwise:
@@ -217,15 +224,21 @@ def draw_units(
     theta: Theta,
     seed: np.random.SeedSequence,
     cores: int | None = None,
+    tail: Array | None = None,
 ) -> tuple[Array, Array]:
-    """``log u`` and ``lam`` from their exact conditional, a row for each draw of ``theta``."""
+    """``log u`` and ``lam`` from their exact conditional, a row for each draw of ``theta``.
+
+    Under a mixture, ``tail`` is filled with the chances of its last component.
+    """
     units = SortedUnits(data, theta["coef"].mean(0))
     log_u, lam = np.empty((2, len(theta["alpha"]), len(data)))
 
     def part(span: slice) -> None:
         stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, span.start))
         rng = np.random.default_rng(stream)
-        units.draw(hierarchy, take(theta, span), rng, log_u[span], lam[span])
+        log_share = units.draw(hierarchy, take(theta, span), rng, log_u[span], lam[span])
+        if tail is not None and log_share is not None:
+            tail[span] = np.exp(log_share).take(units.restore, axis=1)
 
     with workers(cores) as run:
         run(part, len(lam), batch_size(len(data)))

@@ -14,8 +14,9 @@ from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.hyperpriors import ANY_SHAPE, FLAT_SPREAD
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
-from countshrink.models.predictor import Predictor, covariate_term
+from countshrink.models.predictor import Predictor
 from countshrink.models.pymc.counts import poisson_counts
+from countshrink.models.pymc.effects import add_effects
 from countshrink.models.pymc.layers import (
     RateTag,
     add_beta,
@@ -67,6 +68,7 @@ class Builder:
             self.X = None
             if data.X.shape[1]:
                 self.X = pm.Data(hierarchy.name_for("X"), data.X, dims=("unit", "covariate"))
+        self.predictor = Predictor(pt.log(self.exposure), self.X, data.effects)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -76,11 +78,14 @@ class Builder:
     @property
     def log_odds(self) -> Any:
         """``log(eta / beta)``."""
-        log_eta = Predictor(pt.log(self.exposure), self.X).log_eta(self.values.get("coef"))
-        return log_eta - pt.log(self.values["beta"])
+        return self.predictor.log_eta(*self._linear_values) - pt.log(self.values["beta"])
+
+    @property
+    def _linear_values(self) -> tuple[Any, Any]:
+        return self.values.get("coef"), self.values.get("effects")
 
     def add_hyperparameters(self, offset: Any = None) -> None:
-        """Add ``coef``, any hyperparameter that is not there yet, and ``spread``."""
+        """Add ``coef``, any hyperparameter that is not there yet, ``spread``, and any effects."""
         hierarchy, values = self.hierarchy, self.values
         for name in hierarchy.names:
             if name not in values and name != "beta":
@@ -99,6 +104,8 @@ class Builder:
         values["beta"] = self.add_beta(offset)
         spread = hierarchy.spread(values, pytensor_ops())
         pm.Deterministic(hierarchy.name_for("spread"), spread)
+        if self.data.effects:
+            values["effects"] = add_effects(self.model, self.data.effects)
 
     def _transform_of(self, name: str) -> Stretched | None:
         given = self.hierarchy.free.get(name)
@@ -119,12 +126,13 @@ class Builder:
             return
         transform: Any = None
         seen = []
-        if self.for_nuts and type(prior) in _SHAPE_NEAR_ZERO:
+        if self.for_nuts and type(prior) in _SHAPE_NEAR_ZERO and not self.data.effects:
             transform = ScaleGivenCount(self.data, _SHAPE_NEAR_ZERO[type(prior)], len(params))
             seen = [values[name] for name in ("alpha", "beta", "coef") if name in values]
         elif self.for_nuts:
             warning = (
-                f"Under the {prior.name} prior, NUTS seldom converges on this form of the model. "
+                f"Under the {prior.name} prior{', with effects' * bool(self.data.effects)}, NUTS "
+                "seldom converges on this form of the model. "
                 'Sample model.pymc(form="nuts"), or pass step=cs.Gibbs().'
             )
             transform = NonCentred(prior, tuple(params), warning)
@@ -137,7 +145,7 @@ class Builder:
         tag, values = RateTag(self.hierarchy, "", self.data), self.values
         transform = RateGivenCount(self.data) if self.for_nuts else None
         rate = add_rate("lam", tag, values, transform, dims="unit")
-        if self.X is not None:
-            rate = rate * pt.exp(covariate_term(self.X, values["coef"]))
+        if self.X is not None or self.data.effects:
+            rate = rate * pt.exp(self.predictor.log_factor(*self._linear_values))
         rate = pm.Deterministic(self.hierarchy.name_for("rate"), rate, dims="unit")
         poisson_counts("y", rate * self.exposure, self.data, as_double(log_listed), dims="unit")

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 warnings.filterwarnings(
     "ignore",
     r"Numba will use object mode to run "
-    r"(Log\w+|Hyperprior\w+|ShrinkageCounts|(Censored|Truncated)Poisson)_rv",
+    r"(Log\w+|IntrinsicNormal|Hyperprior\w+|ShrinkageCounts|(Censored|Truncated)Poisson)_rv",
 )
 
 

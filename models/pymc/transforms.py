@@ -23,7 +23,7 @@ from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Form, Prior
 
 
-class _Elementwise(Transform):
+class Elementwise(Transform):
     """A transform that reads its variable's parameters, and has a Jacobian term for each entry."""
 
     ndim_supp = 0
@@ -51,7 +51,7 @@ class _Elementwise(Transform):
         return pt.zeros_like(value) + self.to_value(value, *self._params(inputs))[1]
 
 
-class Whitened(_Elementwise):
+class Whitened(Elementwise):
     """Coefficients, along directions that move the log rates by uncorrelated, small amounts."""
 
     name = "whitened"
@@ -91,7 +91,7 @@ class Stretch(NamedTuple):
         return (mean * x - half * pt.sqrt(x**2 + self.slope)) / self.slope
 
 
-class Stretched(_Elementwise):
+class Stretched(Elementwise):
     """A shape, on a stretched log scale."""
 
     name = "stretched"
@@ -108,7 +108,7 @@ class Stretched(_Elementwise):
         return self.stretch.undo(unconstrain(value, self.bounds, pytensor_ops()))
 
 
-class Ridge(_Elementwise):
+class Ridge(Elementwise):
     """``alpha`` and ``gamma`` as one vector, along and across the ridge on which they trade.
 
     The ridge's crest rises by ``rise`` from one end to the other.
@@ -135,7 +135,7 @@ class Ridge(_Elementwise):
         return pt.stack([self.stretch.undo(along), across - self._crest(along)], -1)
 
 
-class Level(_Elementwise):
+class Level(Elementwise):
     """``beta``, as the log of the typical rate that it implies, plus an offset.
 
     The data fix that rate, while ``alpha`` and ``beta`` can rise together a millionfold.
@@ -179,7 +179,7 @@ class _WarnOnGradient(TypeCastingOp):
     L_op = pullback  # Its name under PyMC 5.
 
 
-class NonCentred(_Elementwise):
+class NonCentred(Elementwise):
     """``log u``, in its prior's non-centred form. The ``warning`` is given to gradient samplers."""
 
     name = "noncentred"
@@ -225,7 +225,7 @@ def _root_of_gamma(shape: Any) -> tuple[Any, Any]:
     return shape / pt.sqrt(shape + 0.5), shape / (2 + 2 * shape)
 
 
-class RateGivenCount(_Elementwise):
+class RateGivenCount(Elementwise):
     """``lam``, standardised by its conditional, which is ``Gamma(y + alpha, eta + beta / u)``.
 
     That nearly integrates it out. The data are those at building, as constants: a rate that
@@ -252,7 +252,7 @@ class RateGivenCount(_Elementwise):
         return _normal_from_gamma(pt.log(value) + log_rate, shape)
 
 
-class ScaleGivenCount(_Elementwise):
+class ScaleGivenCount(Elementwise):
     """EH's or GH's ``log u``, standardised by a gamma approximation to its conditional.
 
     Near zero, ``gamma * u`` is about ``Gamma(prior_shape, 1)``, which is conjugate to a Poisson

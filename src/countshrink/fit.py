@@ -14,7 +14,7 @@ from countshrink.arguments import keywords_for
 from countshrink.checks import convergence, loo
 from countshrink.checks.predictive import PredictiveCheck, check, replicate
 from countshrink.checks.predictive_groups import predictive_groups
-from countshrink.decisions import contrasts, forecast, ranks
+from countshrink.decisions import clusters, contrasts, forecast, ranks, trends
 from countshrink.decisions.table import TableOptions, rate_table, score_table
 from countshrink.models.observations import Array
 from countshrink.result import Result
@@ -154,6 +154,7 @@ class Fit(Generic[ModelType]):
         Returns rows of :meth:`table` with ``prob_outlier``, the probability of being in the
         prior's tail, and its ``q_value``. With ``fdr=None``, returns every row. Only units with
         a count of ``min_count`` are listed, and with ``direction``, only those on that side.
+        Beside effects, they stand out from their neighbours or group, by the ratio ``departure``.
         """
         options = TableOptions.among(locals() | {"direction": direction or "high"})
         return contrasts.outlier_table(self.result, options, one_sided=direction is not None)
@@ -192,14 +193,68 @@ class Fit(Generic[ModelType]):
         return contrasts.signal_table(self.result, TableOptions.among(locals()))
 
     def forecast(
-        self, exposure: Any, observed: Any = None, *, ci_prob: float = 0.95
+        self,
+        exposure: Any = None,
+        observed: Any = None,
+        *,
+        period: Any = None,
+        ci_prob: float = 0.95,
     ) -> pd.DataFrame:
-        """Each unit's count in a new period with this exposure, if its rate stays the same.
+        """Each unit's count in a new period with this exposure, by default its latest.
 
-        Give one number, an array in row order, or a Series indexed by id. With the ``observed``
-        counts of that period, each forecast also gets its ``log_score``.
+        Give one number, an array with a value a unit, or a Series indexed by id. With the
+        ``observed`` counts of that period, each forecast also gets its ``log_score``.
+
+        Without ``time``, each rate stays the same. With it, each follows its trend to ``period``,
+        by default the next, at its latest covariates, and ``forecast`` is a median.
         """
-        return forecast.forecast_table(self.result, exposure, observed, ci_prob)
+        return forecast.forecast_table(self.result, exposure, observed, period, ci_prob)
+
+    # Space and time
+
+    def clusters(
+        self,
+        threshold: float = 1.0,
+        *,
+        prob: float = 0.95,
+        direction: str = "high",
+        ci_prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Connected sets of units whose ``smooth_rr`` passes ``threshold``, largest first.
+
+        With probability ``prob``, every unit of every cluster passes. Each row has a cluster's own
+        joint ``prob``, its counts and relative risks, and the ids of its ``units``.
+        """
+        return clusters.cluster_table(self.result, threshold, prob, direction, ci_prob)
+
+    def trends(self, *, shared: bool = False, ci_prob: float = 0.95) -> pd.DataFrame:
+        """Each unit's ``change`` a period, in percent, with an interval.
+
+        It is the ``shared_change`` of all units, compounded with the unit's ``own_change``. With
+        ``shared=True``, a row a period gives the shared trend's ``ratio`` to an average period.
+        """
+        return (trends.shared_trend if shared else trends.trend_table)(self.result, ci_prob)
+
+    def alerts(
+        self,
+        fdr: float | None = 0.05,
+        *,
+        period: Any = None,
+        ci_prob: float = 0.95,
+        interval: str = "eti",
+        threshold: float = 1.0,
+        per: float = 1,
+        direction: str | None = None,
+        min_prob: float = 0.5,
+        min_count: float = 0,
+    ) -> pd.DataFrame:
+        """The rows that leave their unit's own course, in all periods or in one.
+
+        Returns rows of :meth:`table` with ``departure``, the rate over that course,
+        ``prob_alert`` and its ``q_value``. The options are those of :meth:`outliers`.
+        """
+        options = TableOptions.among(locals() | {"direction": direction or "high"})
+        return trends.alert_table(self.result, options, period, one_sided=direction is not None)
 
     # Checks
 

@@ -118,8 +118,8 @@ def fit_groups(
             warnings.warn(f"In group {key}: {warning.message}", warning.category, stacklevel=2)
         name = zlib.crc32(" / ".join(map(str, key if len(by) > 1 else [key])).encode())
         rng = np.random.default_rng([whole("random_seed", seed, 0), name])
-        prior = models[-1].prior
-        settings.append(checked_settings(prior, sampler, draws, tune, chains, rng, baseline))
+        own_model = models[-1].hierarchy, models[-1].counts.observations
+        settings.append(checked_settings(*own_model, sampler, draws, tune, chains, rng, baseline))
     # PyMC's samplers run their own processes, and are not safe to start from several threads.
     threads = 1 if sampler in ("gibbs", "nuts") else min(cores, len(models))
     work = (

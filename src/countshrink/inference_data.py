@@ -22,8 +22,12 @@ def dataset(result: Result, draws: dict[str, np.ndarray], units: Any = slice(Non
     """Arrays shaped (chain, draw, ...), with their dimensions named and labelled."""
     import xarray as xr
 
+    dimensions = dict(_DIMENSION)
+    if "effects" in draws and (effects := result.data.effects):
+        draws = {k: v for k, v in draws.items() if k != "effects"} | effects.split(draws["effects"])
+        dimensions |= {term.effect_name: term.dimension for term in effects.terms}
     variables = {
-        name: (("chain", "draw", _DIMENSION.get(name, "atom"))[: values.ndim], values)
+        name: (("chain", "draw", dimensions.get(name, "atom"))[: values.ndim], values)
         for name, values in draws.items()
         if values.size
     }
@@ -33,8 +37,10 @@ def dataset(result: Result, draws: dict[str, np.ndarray], units: Any = slice(Non
 
 
 def labelled(counts: Counts, group: Any, units: Any = slice(None)) -> Any:
-    """A data set with the names of its units and covariates."""
+    """A data set with the names of its units, covariates and effects."""
     labels = {"unit": counts.units[units], "covariate": np.array(counts.covariates, dtype=object)}
+    if counts.structure:
+        labels |= {term.dimension: term.labels for term in counts.structure.effects.terms}
     return group.assign_coords({name: labels[name] for name in labels if name in group.dims})
 
 

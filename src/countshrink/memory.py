@@ -6,6 +6,8 @@ from countshrink.errors import InputError
 
 #: Above this many draws times units, a fit keeps only its hyperparameters' draws.
 MOST_UNIT_DRAWS = 50_000_000
+#: Above this many draws times effects, the field sampler thins its chains.
+MOST_EFFECT_DRAWS = 100_000_000
 #: The size of one chunk of draws, in numbers.
 CHUNK = 8_000_000
 

@@ -29,7 +29,8 @@ class Model:
     frame or a path. ``prior`` is a name, or an object such as ``cs.EH(gamma=2)``. With
     ``hyperpriors="paper"`` the model is the paper's; the default does not depend on any unit.
     The other options, such as ``exposure``, ``expected`` and ``id``, say how to read the data:
-    see :func:`countshrink.input.prepare`.
+    see :func:`countshrink.input.prepare`. ``spatial``, ``time`` and a term ``(1 | group)`` add
+    effects that units share, beside each row's own shrunk rate.
     """
 
     counts: Counts
@@ -46,6 +47,8 @@ class Model:
         expected: Any = None,
         offset: Any = None,
         id: Any = None,
+        spatial: Any = None,
+        time: str | None = None,
         categorical: str | Sequence[str] = (),
         suppressed: str | tuple[float, float] | None = None,
         truncated: int = 0,
@@ -62,6 +65,8 @@ class Model:
         self._settle(prepare(formula, data, **keywords_for(prepare, locals())), prior, hyperpriors)
 
     def _settle(self, counts: Counts, prior: Prior, hyperpriors: str) -> None:
+        if counts.structure:
+            prior.require_generative("A model of space, groups or time")
         self.counts, self.hyperpriors = counts, hyperpriors
         self.hierarchy = resolve(prior, hyperpriors, counts.observations)
 
@@ -139,11 +144,12 @@ class Model:
         target_accept: float | None = None,
         **options: Any,
     ) -> Fit[Model]:
-        """Sample the posterior with ``"collapsed"``, ``"gibbs"`` or ``"nuts"``.
+        """Sample the posterior with ``"collapsed"``, ``"field"``, ``"gibbs"`` or ``"nuts"``.
 
-        ``"auto"`` takes the best that the prior has. Each sampler chooses its own ``tune`` unless
-        told. Relative risks are relative to ``baseline``: ``"typical"``, ``"pooled"`` or a rate.
-        It is a typical unit by default, or 1 for expected counts with no covariates.
+        ``"auto"`` takes the first, or the second for effects or for 25 coefficients and more.
+        Each sampler chooses its own ``tune`` unless told. Relative risks are relative to
+        ``baseline``: ``"typical"``, ``"pooled"`` or a rate. It is a typical unit by default, or 1
+        for expected counts with no covariates and no ``time``.
 
         ``sweeps`` and ``extra_moves`` are for Gibbs, and ``nuts_sampler`` and ``target_accept``
         for NUTS. Under those two, other ``options`` go to ``pm.sample`` or to nutpie.
@@ -156,7 +162,14 @@ class Model:
         }
         options |= {name: value for name, value in named.items() if value is not None}
         settings = sampling.checked_settings(
-            self.prior, sampler, draws, tune, chains, random_seed, baseline
+            self.hierarchy,
+            self.counts.observations,
+            sampler,
+            draws,
+            tune,
+            chains,
+            random_seed,
+            baseline,
         )
         fit = fit_silently(self, settings, cores=cores, progressbar=progressbar, options=options)
         return _with_advice(fit)

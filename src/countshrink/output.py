@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from countshrink import map_files
 from countshrink.errors import InputError
+from countshrink.frames import geometry_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,11 +86,6 @@ def check_format(path: PathLike, table: pd.DataFrame | None = None) -> str:
     if table is not None and suffix == ".xlsx" and len(table) > _EXCEL_ROWS:
         raise InputError(f"Cannot write {path}: a sheet holds {_EXCEL_ROWS:,} rows. Use .parquet.")
     return suffix
-
-
-def geometry_name(table: pd.DataFrame) -> Any:
-    """The name of a table's geometry column, or None."""
-    return next((name for name, kind in table.dtypes.items() if kind.name == "geometry"), None)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from countshrink.errors import InputError
 from countshrink.inference_data import adopt_groups
 from countshrink.input import Counts
 from countshrink.input.messages import rows
+from countshrink.models.effects import Term
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.registry import PRIORS
 from countshrink.posterior.baseline import Choice, check_choice
@@ -27,8 +29,10 @@ _FIX = "Sample this model's own model.pymc(), or call from_idata on the model th
 def _require_same_data(counts: Counts, hierarchy: Hierarchy, groups: dict[str, Any]) -> None:
     """Compare whatever the run records of its units, counts, exposures and covariates."""
     data = counts.observations
+    labels: dict[str, Any] = {"unit": counts.units, "covariate": counts.covariates}
+    labels |= {term.dimension: term.labels for term in (data.effects.terms if data.effects else ())}
     for group in groups.values():
-        for name, ours in (("unit", counts.units), ("covariate", counts.covariates)):
+        for name, ours in labels.items():
             if name in group.dims and list(map(str, group[name].values)) != list(map(str, ours)):
                 raise InputError(
                     f"The run has {group.sizes[name]:,} {name}s, which are not this model's "
@@ -50,18 +54,22 @@ def _require_same_data(counts: Counts, hierarchy: Hierarchy, groups: dict[str, A
             raise InputError(f"The run's {name} differs from this model's in {where}. {_FIX}")
 
 
-def _with_fixed_values(hierarchy: Hierarchy, posterior: Any) -> Any:
+def _with_fixed_values(hierarchy: Hierarchy, terms: Sequence[Term], posterior: Any) -> Any:
     """The posterior with every hyperparameter, each as this model allows it to be."""
     fixed = {name: value for name, value in hierarchy.hyper.items() if name not in hierarchy.free}
     needed = [
         *(k for k in hierarchy.names if k not in fixed),
         *["coef"] * bool(len(hierarchy.x_mean)),
+        *(name for term in terms for name in (term.sigma_name, term.effect_name)),
     ]
     if absent := [name for name in needed if name not in posterior]:
         raise InputError(
             f"The run has no draws of {', '.join(absent)}. Keep them in var_names. {_FIX}"
         )
     others = {"coef", *(name for prior in PRIORS.values() for name in prior.defaults)}
+    others |= {
+        name for name in posterior if name.endswith("_effect") and f"{name[:-7]}_sigma" in posterior
+    }
     if foreign := sorted((others & set(posterior)) - {*hierarchy.names, *needed}):
         raise InputError(f"The run has {', '.join(foreign)}, which this model lacks. {_FIX}")
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -110,11 +118,12 @@ def result_of_run(
         for name, group in groups.items()
         if name in ("posterior", "sample_stats")
     }
-    posterior = kept["posterior"] = _with_fixed_values(hierarchy, kept["posterior"])
+    terms = counts.structure.effects.terms if counts.structure else ()
+    posterior = kept["posterior"] = _with_fixed_values(hierarchy, terms, kept["posterior"])
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
     if "sample_stats" in kept and kept["sample_stats"].sizes["draw"] != length:
         raise InputError("The run's posterior and sample_stats differ in length. Thin them alike.")
-    draws = Draws.from_groups(hierarchy, kept)
+    draws = Draws.from_groups(hierarchy, counts.observations, kept)
     draws.seconds = float(posterior.attrs.get("sampling_time", 0.0))
     if "lam" not in posterior:  # Then the units are drawn on first use, from their conditional.
         del kept["posterior"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -11,18 +11,22 @@ import numpy as np
 import pandas as pd
 
 from countshrink import memory
-from countshrink.custom_samplers.interface import Draws, Settings
+from countshrink.custom_samplers.interface import Draws, Settings, Stream
 from countshrink.custom_samplers.units.conditional import Summary
 from countshrink.custom_samplers.units.marginal import take
 from countshrink.errors import InputError
 from countshrink.input import Counts
 from countshrink.input.messages import listing
+from countshrink.input.structure import Structure
+from countshrink.models.effects import TREND
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
 from countshrink.models.prior import Prior
 from countshrink.posterior.base import Posterior
 from countshrink.posterior.baseline import Baseline, find_baseline
+from countshrink.posterior.new_rows import effects_for
 from countshrink.posterior.registry import posterior_type
+from countshrink.posterior.with_effects import WithEffects
 
 
 @dataclass(eq=False, repr=False)
@@ -54,7 +58,8 @@ class Result:
     @cached_property
     def posterior(self) -> Posterior:
         """What the draws say about each unit."""
-        return posterior_type(self.prior)(self.hierarchy, self.draws.hyper, self.data, self.cores)
+        kind = posterior_type(self.prior, self.data)
+        return kind(self.hierarchy, self.draws.hyper, self.data, self.cores)
 
     @cached_property
     def baseline(self) -> Baseline:
@@ -64,7 +69,47 @@ class Result:
     @property
     def baseline_rates(self) -> Array:
         """The baseline of each row."""
-        return self.counts.by_row(self.baseline.rates(self.data.X))
+        counts = self.counts
+        with np.errstate(invalid="ignore"):
+            rates = self.baseline.rates(counts.every_row)
+        return np.where(counts.fitted | counts.inferred, rates, np.nan)
+
+    @cached_property
+    def smooth_rr(self) -> Array:
+        """Each row's effects, less the shared trend, as a ratio: their posterior geometric mean."""
+        if (effects := self.counts.every_row.effects) is None:
+            return np.ones(len(self.counts))
+        return np.exp(effects.without(TREND).at(self.posterior.theta["effects"].mean(0, float)))
+
+    def structure_with(self, option: str) -> Structure:
+        """The rows' structure, unless the model lacks ``"spatial"`` or ``"time"``."""
+        structure = self.counts.structure
+        if (
+            structure is None
+            or (structure.calendar if option == "time" else structure.graph) is None
+        ):
+            raise InputError(
+                f"This needs a model of {'time' if option == 'time' else 'space'}. "
+                f"Fit again with --{option} (in Python, {option}=)."
+            )
+        return structure
+
+    def for_new_rows(self, counts: Counts) -> Result:
+        """The same posterior over rows that it has not seen, with any effects that they need."""
+        new = Result(
+            counts, self.hierarchy, self.hyperpriors, self.settings, self.draws, self.cores
+        )
+        new.posterior, new.baseline = self.posterior, self.baseline
+        if counts.structure and self.counts.structure:
+            theta, rng = dict(self.posterior.subset.theta), self.settings.rng(Stream.NEW_EFFECTS)
+            theta["effects"] = effects_for(counts.structure, self.counts.structure, theta, rng)
+            hyper = {name: values[None] for name, values in theta.items()}
+            new.posterior = WithEffects(self.hierarchy, hyper, self.data, self.cores)
+            if (draws := self.baseline.draws).effects is not None:
+                new.baseline = replace(
+                    self.baseline, draws=draws._replace(effects=theta["effects"])
+                )
+        return new
 
     @cached_property
     def spread(self) -> dict[str, Array]:
@@ -76,20 +121,33 @@ class Result:
         parts = [hierarchy.spread(take(posterior.theta, span)) for span in spans]
         return {hierarchy.name_for("spread"): np.concatenate(parts).reshape(posterior.shape)}
 
-    def summarise_new(
-        self, data: Observations, probs: tuple[float, ...], threshold: float
-    ) -> Summary:
-        """These units' rates: quantiles at ``probs``, and the chance of passing ``threshold``."""
-        what = f"{len(probs)} quantiles of {len(data):,} units"
-        memory.require(4 * len(data) * (len(probs) + 5), what, "Use equal-tailed intervals.")
-        return self.posterior.summarise(data, self.baseline.times(threshold), np.array(probs))
-
     def summarise(self, probs: tuple[float, ...], threshold: float) -> Summary:
-        """:meth:`summarise_new` for the fitted units."""
+        """The fitted rates: quantiles at ``probs``, and the chance of passing ``threshold``."""
         if (probs, threshold) not in self.summaries:
-            summary = self.summarise_new(self.data, probs, threshold)
+            data, limit = self.data, self.baseline.times(threshold)
+            what = f"{len(probs)} quantiles of {len(data):,} units"
+            memory.require(4 * len(data) * (len(probs) + 5), what, "Use equal-tailed intervals.")
+            summary = self.posterior.summarise(data, limit, np.array(probs))
             self.summaries = dict(list(self.summaries.items())[-2:]) | {(probs, threshold): summary}
         return self.summaries[probs, threshold]
+
+    def summarise_rows(self, probs: tuple[float, ...], threshold: float) -> Summary:
+        """:meth:`summarise`, with a place for every row, and values for those ``inferred``."""
+        counts, posterior = self.counts, self.posterior
+        parts = [(counts.fitted, self.summarise(probs, threshold))]
+        if isinstance(posterior, WithEffects) and (rows := counts.inferred).any():
+            limit = self.baseline.times(threshold)
+            unseen = posterior.summarise_unseen(counts.every_row[rows], limit, np.array(probs))
+            parts.append((rows, unseen))
+        elif counts.fitted.all():
+            return parts[0][1]
+        columns = {}
+        for name, values in parts[0][1]._asdict().items():
+            if values is not None:
+                columns[name] = np.full((len(counts), *values.shape[1:]), np.nan)
+                for rows, summary in parts:
+                    columns[name][rows] = getattr(summary, name)
+        return Summary(**columns)
 
     def locate(self, units: Sequence[Any]) -> np.ndarray:
         """Where these ids are among the fitted units."""

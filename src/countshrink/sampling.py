@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,12 @@ from countshrink.checks.cautions import cautions
 from countshrink.checks.convergence import verdict
 from countshrink.custom_prior import roughness
 from countshrink.custom_samplers.interface import Request, Settings
-from countshrink.custom_samplers.registry import get_sampler
+from countshrink.custom_samplers.registry import get_sampler, samplers_for
 from countshrink.errors import InputError
 from countshrink.inference_data import adopt_groups
 from countshrink.input import Counts
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.prior import Prior
+from countshrink.models.observations import Observations
 from countshrink.posterior.baseline import Choice, check_choice
 from countshrink.posterior.registry import estimate
 from countshrink.result import Result
@@ -31,16 +32,25 @@ def checked_seed(seed: Any) -> int:
 
 
 def checked_settings(
-    prior: Prior, sampler: str, draws: int, tune: Any, chains: int, seed: Any, baseline: Choice
+    hierarchy: Hierarchy,
+    data: Observations,
+    sampler: str,
+    draws: int,
+    tune: Any,
+    chains: int,
+    seed: Any,
+    baseline: Choice,
 ) -> Settings:
     """Settings from a user's arguments."""
-    if sampler != "auto" and sampler not in prior.samplers:
+    offered = samplers_for(hierarchy, data)
+    if sampler != "auto" and sampler not in offered:
+        beside = ", with effects of space, groups or time," if data.effects else ""
         raise InputError(
-            f"The {prior.name} prior has no sampler {sampler!r}. "
-            f"It has {', '.join(prior.samplers)}."
+            f"The {hierarchy.prior.name} prior{beside} has no sampler {sampler!r}. "
+            f"It has {', '.join(offered)}."
         )
     return Settings(
-        prior.samplers[0] if sampler == "auto" else sampler,
+        offered[0] if sampler == "auto" else sampler,
         whole("draws", draws, 1),
         None if tune is None else whole("tune", tune, 0),
         whole("chains", chains, 1),
@@ -69,6 +79,7 @@ def sample(
     sampler = get_sampler(settings.sampler) if hierarchy.prior.generative else estimate
     draws = sampler(Request(hierarchy, data, settings, cores, progressbar, options or {}))
     draws.problems += roughness(hierarchy, draws.hyper)
+    settings = replace(settings, draws=draws.hyper["coef"].shape[1])  # Many effects are thinned.
     result = Result(counts, hierarchy, hyperpriors, settings, draws, cores)
     adopt_groups(result)
     return result

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countshrink.checks.convergence import scalar_draws
+from countshrink.custom_samplers.registry import samplers_for
 from countshrink.decisions.table import with_ids
 from countshrink.errors import InputError
 from countshrink.fit import Fit
@@ -41,8 +42,13 @@ def compare_samplers(
 
     model.prior.require_generative("Comparing samplers")
     rows, first = {}, None
-    for sampler in samplers or model.prior.samplers:
-        if sampler == "collapsed":  # Load its kernels, so that the clock leaves that out.
+    offered = samplers_for(model.hierarchy, model.counts.observations)
+    # The field sampler takes part where it is the first choice.
+    for sampler in samplers or (offered[0], *(name for name in offered[1:] if name != "field")):
+        if sampler in (
+            "collapsed",
+            "field",
+        ):  # Load its kernels, so that the clock leaves that out.
             model.fit(sampler, **options).idata  # noqa: B018
         fit = model.fit(sampler, **options)
         seconds = fit.idata.posterior.attrs["sampling_time"]
@@ -89,5 +95,5 @@ def compare_priors(
         flags[name] = table["hotspot"].to_numpy()
         risks[f"relative_risk_{name}"] = table["relative_risk"].to_numpy()
     agree = np.all(list(flags.values()), axis=0)
-    table = with_ids(model.counts, {**flags, "agree": agree, **risks})
+    table = with_ids(model.counts.ids, {**flags, "agree": agree, **risks})
     return table[np.any(list(flags.values()), axis=0)]

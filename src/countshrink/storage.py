@@ -25,6 +25,8 @@ from countshrink.custom_samplers.units.marginal import take
 from countshrink.errors import InputError
 from countshrink.input import Counts
 from countshrink.input.messages import warn
+from countshrink.input.periods import Calendar
+from countshrink.input.structure import Structure
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.hyperpriors import Hyperprior, OtherHyperprior
 from countshrink.models.prior import GLOBALS, Prior
@@ -32,7 +34,7 @@ from countshrink.models.registry import PRIORS
 from countshrink.output import atomic
 from countshrink.result import Result
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _GROUP = "countshrink"
 _ROW_ARRAYS = ("lower", "upper", "exposure", "fitted")
 _COUNT_FIELDS = ("covariates", "truncated", "expected", "count_name", "exposure_name", "recipe")
@@ -141,6 +143,12 @@ def _own_group(result: Result) -> xr.Dataset:
         "notes": counts.notes.tolist(),
     }
     variables = {name: ("row", getattr(counts, name).astype(float)) for name in _ROW_ARRAYS}
+    if structure := counts.structure:
+        record["structure"] = {
+            "groups": structure.groups.to_dict("list"),
+            "calendar": structure.calendar and asdict(structure.calendar),
+            "links": None if structure.links is None else structure.links.tolist(),
+        }
     variables["record"] = ("byte", _as_bytes(record))
     return xr.Dataset(variables | ({"X": (("row", "column"), counts.X)} if counts.X.size else {}))
 
@@ -193,6 +201,11 @@ def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
         **arrays,
         **record["counts"],
     )
+    if saved := record.get("structure"):
+        groups = pd.DataFrame(saved["groups"], index=counts.ids.index, dtype=object)
+        calendar = saved["calendar"] and Calendar(**saved["calendar"])
+        links = saved["links"] and np.array(saved["links"])
+        counts = replace(counts, structure=Structure(counts.ids, groups, calendar, links))
     return replace(counts, fitted=counts.fitted == 1, covariates=tuple(counts.covariates))
 
 
@@ -284,9 +297,12 @@ def read(path: str | PathLike[str], given: Prior | None) -> Result:
     hierarchy = Hierarchy(
         prior, _decode(saved["hyper"], given), reference_rate=saved["unit"], **arrays
     )
-    draws = replace(Draws.from_groups(hierarchy, groups), problems=record["problems"])
+    counts = _counts(own, record)
+    draws = replace(
+        Draws.from_groups(hierarchy, counts.observations, groups), problems=record["problems"]
+    )
     settings = Settings(**record["settings"])
-    result = Result(_counts(own, record), hierarchy, record["hyperpriors"], settings, draws)
+    result = Result(counts, hierarchy, record["hyperpriors"], settings, draws)
     if version == 1:
         _check_format_1(result, path, record["prior"]["built_in"])
     elif then := record["prior"]["fingerprint"]:

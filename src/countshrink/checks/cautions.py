@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from countshrink.checks.crowding import Group, crowding, crowding_limit, find_groups
+from countshrink.checks.predictive import draws_to_check
+from countshrink.checks.structure import ignored_space, ignored_time
 from countshrink.custom_samplers.interface import Stream
 from countshrink.models.igeh import IGEH
 from countshrink.models.observations import LARGEST_COUNT, Array, Observations
@@ -39,6 +41,7 @@ def _replicate(result: Result, rng: np.random.Generator) -> _Replicates:
         data = data[rng.choice(len(data), _MOST_UNITS, replace=False)]
     large_tail = "w" in result.draws.hyper and result.draws.hyper["w"].mean() > _LARGE_TAIL
     rows = posterior.spread_rows(_MORE_REPLICATES if large_tail else _REPLICATES)
+    rows = draws_to_check(result, rows, rng)
     eta = posterior.eta(data, rows)
     lam = posterior.draw_population(data, rows, rng)
     return _Replicates(data, eta, rng.poisson(np.minimum(lam * eta, LARGEST_COUNT)).astype(float))
@@ -115,8 +118,11 @@ def cautions(result: Result, masked: bool = False) -> list[str]:
     data, exact = result.data, result.settings.sampler == "exact"
     if not data.lower.any():
         return [] if masked else [NO_EVENTS]
+    # Only a fully Bayesian prior can take the advice.
+    text = result.prior.generative and (ignored_time(result) or ignored_space(result))
+    ignored = [text] if text else []
     if exact or len(data) < _ENOUGH_UNITS or result.posterior.size < _REPLICATES:
-        return []
+        return ignored
     rng = result.settings.rng(Stream.CAUTIONS)
     made, igeh = _replicate(result, rng), isinstance(result.prior, IGEH)
     # The default can be as narrow as any data. Where it is too wide, their shape is the cause.
@@ -124,4 +130,4 @@ def cautions(result: Result, masked: bool = False) -> list[str]:
     message = None if default else _cannot_shrink(result, made, rng)
     if igeh and not message:
         message = _misfit(result, made, rng)
-    return [message] if message else []
+    return [*ignored, message] if message else ignored

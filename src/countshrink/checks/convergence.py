@@ -35,9 +35,9 @@ def scalar_draws(result: Result) -> dict[str, np.ndarray]:
 def _unit_draws(result: Result) -> dict[str, np.ndarray]:
     """The most extreme units by count, exposure, raw rate and covariates, and a spread of others.
 
-    The collapsed sampler draws units exactly, so they mix at least as well as the rest.
+    Our own samplers draw units exactly, so they mix at least as well as the rest.
     """
-    if result.settings.sampler in ("collapsed", "exact") or not keeps_units(result):
+    if result.settings.sampler in ("collapsed", "field", "exact") or not keeps_units(result):
         return {}
     data, lam = result.data, posterior_group(result)["lam"].values
     keys = [data.midpoint, data.exposure, (data.midpoint + 0.5) / data.exposure]
@@ -46,6 +46,16 @@ def _unit_draws(result: Result) -> dict[str, np.ndarray]:
     even = np.linspace(0, len(data) - 1, _UNITS // 2).astype(int)
     chosen = np.unique(np.concatenate([*ends, even]))
     return {f"lam[{result.counts.units[i]}]": lam[..., i] for i in chosen}
+
+
+def _effect_draws(result: Result) -> dict[str, np.ndarray]:
+    if (effects := result.data.effects) is None:
+        return {}
+    places, draws = (
+        effects.watched(result.posterior.theta["effects"]),
+        result.draws.hyper["effects"],
+    )
+    return {effects.label(place): draws[..., place] for place in places}
 
 
 def diagnose(draws: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -70,7 +80,9 @@ def diagnose(draws: dict[str, np.ndarray]) -> pd.DataFrame:
 def diagnostics(result: Result) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.diagnostics`."""
     if result.diagnostics is None:
-        result.diagnostics = diagnose(scalar_draws(result) | _unit_draws(result))
+        result.diagnostics = diagnose(
+            scalar_draws(result) | _effect_draws(result) | _unit_draws(result)
+        )
     return result.diagnostics.copy()
 
 
@@ -108,6 +120,10 @@ def verdict(result: Result) -> Verdict:
     advice = f"raise draws (--draws) to {max(more, 200)}"
     if ROUGH in faults:
         advice = "smooth it, or give each part of a mixture a place in the prior's components()"
+    elif result.settings.sampler == "field":
+        advice = "try sampler='nuts'" if result.draws.problems else advice
+    elif result.data.effects:
+        advice = f"use the field sampler, or {'raise target_accept' if divergent else advice}"
     elif result.settings.sampler != "collapsed" and result.draws.problems:
         advice = "use the collapsed sampler, which moves between modes"
     elif result.settings.sampler != "collapsed":

@@ -16,6 +16,7 @@ from countshrink import memory
 from countshrink.arguments import whole
 from countshrink.checks.crowding import crowding
 from countshrink.custom_samplers.interface import Stream
+from countshrink.custom_samplers.registry import MANY_COEFFICIENTS
 from countshrink.custom_samplers.units.marginal import at_least
 from countshrink.input.align import per_unit
 from countshrink.models.observations import LARGEST_COUNT, Array, Observations
@@ -79,6 +80,16 @@ def draw_replicates(posterior: Posterior, data: Observations, rows: Any, rng: An
     return counts
 
 
+def draws_to_check(result: Result, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """These draws, or for a model with very many parameters, one of them as many times.
+
+    Such a model fits so closely that a count's rank among replicates from all draws is too
+    central. Under any one draw it is uniform, if the model is right (Johnson 2007).
+    """
+    many = result.data.effects or result.data.X.shape[1] >= MANY_COEFFICIENTS
+    return np.full(len(rows), rng.choice(rows)) if many else rows
+
+
 def _rows(result: Result, draws: int) -> np.ndarray:
     units, draws = len(result.data), whole("draws", draws, 1)
     what = f"{draws:,} replicates of {units:,} units"
@@ -109,6 +120,7 @@ def check(result: Result, draws: int | None = None) -> PredictiveCheck:
     rows = _rows(
         result, int(np.clip(memory.CHUNK // len(data), 250, 1000)) if draws is None else draws
     )
+    rows = draws_to_check(result, rows, rng)
     replicas = draw_replicates(posterior, data, rows, rng)
     # Each replicate meets its own draw of the censored counts.
     observed = np.tile(np.round(data.lower), (len(rows), 1))

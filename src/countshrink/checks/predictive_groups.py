@@ -14,6 +14,7 @@ from countshrink.custom_samplers.units.marginal import Theta
 from countshrink.errors import InputError
 from countshrink.inference_data import dataset, log_likelihood_group
 from countshrink.input.messages import warn
+from countshrink.models.effects import SIGMA_RATE, Effects
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.posterior.global_local import GlobalLocal
 from countshrink.result import Result
@@ -32,6 +33,13 @@ def _draw_hyperparameters(hierarchy: Hierarchy, draws: int, rng: np.random.Gener
     values |= {name: np.maximum(values[name], 1e-300) for name in hierarchy.hyper}
     values["beta"] = np.exp(hierarchy.log_beta(np.log(values[hierarchy.scale]), values))
     return {name: values[name] for name in (*hierarchy.names, "coef")}
+
+
+def _draw_effects(effects: Effects, draws: int, rng: np.random.Generator) -> Theta:
+    """The same for each term's sigma and effects."""
+    sigma = {t.sigma_name: rng.exponential(1 / SIGMA_RATE, (1, draws)) for t in effects.terms}
+    parts = [sigma[t.sigma_name][..., None] * t.draw(rng, draws) for t in effects.terms]
+    return sigma | {"effects": np.concatenate(parts, axis=2)}
 
 
 def _draws_to_keep(result: Result, draws: int | None) -> np.ndarray:
@@ -82,6 +90,8 @@ def predictive_groups(
 
     rng = settings.rng(Stream.PRIOR_PREDICTIVE)
     prior = _draw_hyperparameters(hierarchy, whole("prior_draws", prior_draws, 1), rng)
+    if data.effects:
+        prior |= _draw_effects(data.effects, prior_draws, rng)
     with np.errstate(all="ignore"):
         before = draw_replicates(GlobalLocal(hierarchy, prior, data), data, slice(None), rng)
         spread = {name: hierarchy.spread(prior) for name in result.spread}

@@ -15,6 +15,7 @@ EXAMPLES = """\
   countshrink demo
   countshrink demo --report report.html
   countshrink demo --prior eh --out rates.csv
+  countshrink demo --spatial
   countshrink demo --out map.geojson
 """
 _COLUMNS = ["nc_sids.csv", "--count", "deaths74", "--exposure", "births74", "--id", "county"]
@@ -39,4 +40,9 @@ def run(args: argparse.Namespace) -> None:
             f"On your own file: countshrink fit FILE {' '.join(_COLUMNS[1:])}\n"
         )
     mapped = Path(args.out or "").suffix.lower() in output.MAP_FORMATS
-    fit.analyse(nc_sids(geometry=mapped or bool(args.report and find_spec("geopandas"))), args)
+    fit.analyse(
+        nc_sids(
+            geometry=mapped or args.spatial is True or bool(args.report and find_spec("geopandas"))
+        ),
+        args,
+    )

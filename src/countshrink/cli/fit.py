@@ -35,6 +35,11 @@ EXAMPLES = """\
     countshrink fit wonder.txt --count Deaths --exposure Population --id County --suppressed 1-9
   Standardised by age and sex, from a row per county and stratum:
     countshrink fit lung.csv --count cases --exposure population --id county --strata age,sex
+  Neighbours from the file's own borders, with clusters:
+    countshrink fit tracts.geojson --count injuries --exposure children --id tract --spatial
+  Counties over years, with trends, alerts and next year's forecast:
+    countshrink fit lung.csv --count deaths --exposure population --id county --time year \\
+        --spatial counties.gal
   Drug-safety signals:
     countshrink fit reports.csv --count reports --id drug,event --margins \\
         --comparator Other_drugs --signals
@@ -70,6 +75,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="an id that counts in the margins and is not fitted; may be repeated",
     )
     options.add_list(group, "--by", "fit each group of rows on its own")
+    options.add_list(
+        group, "--group", "units at one level of these share an effect, such as region"
+    )
+    group.add_argument("--time", metavar="T", help="each row's period: a year, a date or the like")
 
     group = parser.add_argument_group("what the cells mean")
     add = group.add_argument
@@ -97,6 +106,14 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     """Add the options of the model, the sampler and the results."""
     add = parser.add_argument_group("the model and the sampler").add_argument
     add(
+        "--spatial",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="let neighbours inform each other: from the data's geometry, or from a map, a .gal "
+        "file or a table of pairs",
+    )
+    add(
         "--prior",
         type=str.lower,
         default="igeh",
@@ -120,7 +137,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         default="auto",
         metavar="S",
-        help="auto (default), collapsed, gibbs or nuts",
+        help="auto (default), collapsed, field, gibbs or nuts",
     )
     add("--draws", type=options.NATURAL, metavar="N", help="draws per chain (1000)")
     add("--tune", type=options.WHOLE, metavar="N", help="tuning steps per chain")
@@ -152,7 +169,7 @@ def run(args: argparse.Namespace) -> None:
 
     from countshrink.input.read import as_frame
 
-    labels = [*args.id, *args.by, *args.strata, *args.categorical]
+    labels = [*args.id, *args.by, *args.strata, *args.categorical, *args.group]
     frame, _ = as_frame(
         args.file,
         text=[*labels, *options.split(labels)],
@@ -168,6 +185,11 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
     """Refuse, before any work, options that clash and paths that cannot be written."""
     for wrong, message in [
         (args.reference_rates and not args.strata, "--reference-rates needs --strata."),
+        (args.time and not args.id, "--time follows units over time, so it needs --id."),
+        (
+            args.time and args.margins,
+            "--margins expects one period, so it does not go with --time.",
+        ),
         (args.comparator and not args.margins, "--comparator needs --margins."),
         (args.scheduler and not args.by, "--scheduler runs the groups of --by, so it needs --by."),
         (args.save and args.by, "--save keeps one fit, so it does not go with --by."),
@@ -197,6 +219,7 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
     ]:
         if wrong:
             raise InputError(message)
+    inputs = [*inputs, args.spatial if isinstance(args.spatial, str) else None]
     results.check_paths(args, inputs, args.save, args.report)
 
 
@@ -204,28 +227,33 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     """Fit a frame as the options say, and write the results."""
     from countshrink.checks.cautions import NO_EVENTS
     from countshrink.input.formula import quote
-    from countshrink.input.names import find
+    from countshrink.input.names import find, fold
 
-    for name in ("id", "by", "strata", "covariates", "categorical"):
+    for name in ("id", "by", "strata", "covariates", "categorical", "group"):
         setattr(args, name, options.split(getattr(args, name), frame.columns))
     args.by = [find(frame.columns, name) for name in args.by]
+    if args.time:  # From here on, the period is the last id.
+        args.id = [name for name in args.id if fold(name) != fold(args.time)] + [args.time]
     meaning = {"missing": options.split(args.missing), "suppressed": args.suppressed}
     size = options.given(args, "exposure", "expected", "offset")
     if args.strata or args.margins:
         frame, size = _with_expected(frame, args, meaning), {"expected": "expected"}
     elif not size and not args.quiet:
         say("With no --exposure or --expected, every unit has an exposure of 1.")
+    shapes = results.with_borders(frame, args)
     if args.out:
-        output.check_format(args.out, frame)
+        output.check_format(args.out, shapes)
     # Quoted names are only ever looked up, never evaluated.
     covariates = dict.fromkeys([*args.covariates, *args.categorical])
-    formula = f"{quote(args.count)} ~ {' + '.join(map(quote, covariates)) or 1}"
+    terms = [*map(quote, covariates), *(f"(1 | {quote(name)})" for name in args.group)]
+    formula = f"{quote(args.count)} ~ {' + '.join(terms) or 1}"
     model = {
         **size,
         **meaning,
         **options.given(args, "prior", "hyperpriors", "truncated", "fractional", "sum_repeats"),
         "skip_zero_exposure": args.skip_zero_exposure,
         "categorical": args.categorical,
+        **options.given(args, "spatial", "time"),
         "id": args.id or None,
     }
     sampling = options.given(args, "sampler", "draws", "tune", "chains", "cores", "baseline")
@@ -236,12 +264,13 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
             warnings.filterwarnings("ignore", f".*{re.escape(NO_EVENTS)}")
         fit = (_fit_groups if args.by else _fit_one)(formula, frame, model, sampling, args)
     ids = args.by + args.id if args.id else []
+    table, lines = results.with_findings(_table(fit, args), fit, args)
     try:
-        results.write(_table(fit, args), frame, ids, args)
+        results.write(table, shapes, ids, args, lines)
     except BrokenPipeError:  # A reader that stops early, such as head, must not cost the report.
-        results.report(fit, frame, ids, args)
+        results.report(fit, shapes, ids, args)
         raise
-    results.report(fit, frame, ids, args)
+    results.report(fit, shapes, ids, args)
 
 
 def _with_expected(
@@ -264,7 +293,7 @@ def _with_expected(
 
     groups = frame.groupby(args.by, sort=False, dropna=False) if args.by else [(None, frame)]
     units = pd.concat([expect(rows) for _, rows in groups], join="inner", ignore_index=True)
-    for name in args.covariates + args.categorical:
+    for name in args.covariates + args.categorical + args.group:
         if not candidates(units.columns, name):
             raise InputError(
                 f"Covariate '{find(frame.columns, name)}' differs between the rows of one unit. "

@@ -5,11 +5,13 @@ from __future__ import annotations
 import argparse
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from countshrink import output
 from countshrink.cli import options
 from countshrink.cli.console import say
+from countshrink.frames import geometry_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,8 +51,47 @@ def describe_input(frame: pd.DataFrame, args: argparse.Namespace) -> None:
         say(f"Skipped as titles or footnotes: {which}.")
 
 
+def with_borders(frame: pd.DataFrame, args: argparse.Namespace) -> pd.DataFrame:
+    """The frame, with the geometry of ``--spatial FILE`` if a map is wanted and it has none."""
+    from countshrink.input.matching import id_text
+    from countshrink.input.neighbours import as_table
+    from countshrink.input.table import read_ids
+
+    wanted = args.report or Path(args.out or "").suffix.lower() in output.MAP_FORMATS
+    mapped = isinstance(args.spatial, str) and not args.spatial.lower().endswith(".gal")
+    if not (wanted and mapped and args.id) or geometry_name(frame) is not None:
+        return frame
+    units = args.id[:-1] if args.time else args.id
+    if (name := geometry_name(borders := as_table(args.spatial, units))) is None:
+        return frame
+    shapes = borders.dissolve(id_text(read_ids(borders, units)))[name]
+    return frame.assign(geometry=shapes.reindex(id_text(read_ids(frame, units))).array)
+
+
+def with_findings(
+    table: pd.DataFrame, fit: Any, args: argparse.Namespace
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table with the columns that space and time add, and their sentences."""
+    if args.by or not (args.spatial or args.time):
+        return table, []
+    import pandas as pd
+
+    from countshrink.decisions.table import TableOptions
+    from countshrink.findings import findings
+
+    found = findings(fit.result, TableOptions(**options.table(args)), bool(args.mask_below))
+    table = table.rename(columns={name: f"{name}_id" for name in found.columns})
+    for name, values in found.columns.items():
+        table.insert(table.shape[1] - 1, name, pd.Series(values))
+    return table, found.lines
+
+
 def write(
-    table: pd.DataFrame, frame: pd.DataFrame, ids: list[str], args: argparse.Namespace
+    table: pd.DataFrame,
+    frame: pd.DataFrame,
+    ids: list[str],
+    args: argparse.Namespace,
+    lines: Sequence[str] = (),
 ) -> None:
     """Write the table, with the geometry of ``frame`` if it has one, and list the hotspots."""
     from countshrink.input.table import read_ids
@@ -62,7 +103,9 @@ def write(
             hidden = (table["note"] == "masked").sum()
             say(f"Masked rows, whose counts are under {below:,} or are ranges: {hidden:,}.")
         say(_hotspots(table[table["note"] != "masked"] if below else table, args))
-    geometry = output.geometry_name(frame)
+        for line in lines:
+            say(line)
+    geometry = geometry_name(frame)
     if geometry is not None and args.out:
         shapes = read_ids(frame, ids)
         # An id that is named like a result has a suffix in the table.
@@ -82,9 +125,9 @@ def report(fit: Fit, frame: pd.DataFrame, ids: list[str], args: argparse.Namespa
         return
     from countshrink.input.table import read_ids
 
-    places, geometry = None, output.geometry_name(frame)
+    places, geometry = None, geometry_name(frame)
     if geometry is not None and not (frame[geometry].isna() | frame[geometry].array.is_empty).all():
-        places = read_ids(frame, ids)
+        places = read_ids(frame, ids[:-1] if args.time else ids)
         keys = list(places.columns)
         places["geometry"] = frame[geometry].array
         places = places.drop_duplicates(keys)

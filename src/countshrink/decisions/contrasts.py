@@ -34,14 +34,24 @@ def outlier_table(result: Result, options: TableOptions, one_sided: bool) -> pd.
         )
     if type(result.prior).components is Prior.components:
         raise InputError("This subclass of IGEH has no tail component. Use hotspots().")
+    return standing_out(result, options, one_sided, "prob_outlier", result.counts.fitted)
+
+
+def standing_out(
+    result: Result, options: TableOptions, one_sided: bool, name: str, among: np.ndarray
+) -> pd.DataFrame:
+    """The table with the tail's probability as ``name``, listed ``among`` these rows."""
     counts, table = result.counts, rate_table(result, replace(options, fdr=None))
-    prob = counts.by_row(result.summarise(options.probs, options.threshold).tail)
-    eligible = counts.lower >= options.min_count
+    summary = result.summarise(options.probs, options.threshold)
+    prob, ratio = counts.by_row(summary.tail), table["rr_median"].to_numpy()
+    if summary.departure is not None:
+        ratio = counts.by_row(summary.departure)
+        _before_note(table, departure=ratio)
+    eligible = among & (counts.lower >= options.min_count)
     if one_sided:
-        high = table["rr_median"].to_numpy() > 1
-        eligible &= high if options.direction == "high" else ~high
+        eligible &= ratio > 1 if options.direction == "high" else ~(ratio > 1)
     q = q_values(np.where(eligible, prob, np.nan))
-    table = _before_note(table, prob_outlier=prob, q_value=q)
+    table = _before_note(table, **{name: prob}, q_value=q)
     return table if options.fdr is None else table[(q <= options.fdr) & (prob >= options.min_prob)]
 
 
@@ -53,16 +63,17 @@ def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
     # The baseline is known for a subset of the draws only, so units are drawn given those.
     rng = result.settings.rng(Stream.EXCESS)
     which = np.sort(rng.choice(len(theta["coef"]), posterior.size, p=posterior.subset.weights))
+    which = np.arange(len(theta["coef"])) if data.effects else which  # Their weights are equal.
     hyper = {name: values[which][None] for name, values in theta.items()}
     given = type(posterior)(posterior.hierarchy, hyper, data, posterior.cores)
     ends = np.empty((2, len(data)))
     for span in result.chunks(len(data)):
         some, every = data[span], slice(None)
         rates = given.draw(some, every, result.settings.stream(Stream.EXCESS, span.start))["lam"]
-        base = np.exp(baseline.draws.at(some.X))[which]
+        base = np.exp(baseline.draws.at(some))[which]
         excess = (rates * given.factor(some, every) - base) * some.exposure
         ends[:, span] = np.quantile(excess, [spare, 1 - spare], axis=0)
-    ends[:, np.isnan(baseline.rates(data.X))] = np.nan
+    ends[:, np.isnan(baseline.rates(data))] = np.nan
     table, expected = rate_table(result, TableOptions()), result.baseline_rates * counts.exposure
     columns = {
         "count": table["count"].to_numpy(),
@@ -71,7 +82,7 @@ def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
         "excess_lower": counts.by_row(ends[0]),
         "excess_upper": counts.by_row(ends[1]),
     }
-    return with_ids(counts, columns)
+    return with_ids(counts.ids, columns)
 
 
 def compare_units(result: Result, a: Any, b: Any, ci_prob: float) -> pd.Series:

@@ -108,3 +108,8 @@ def warn_of_leaks(results: Iterable[Result], table: pd.DataFrame, below: int) ->
         warn("Only one row is masked, so any total that you publish gives its count away.")
     for result in results:
         _warn_of_small_levels(result, below)
+    if (table["note"] == NOTE).any() and any(result.counts.structure for result in results):
+        warn(
+            "Masked counts inform the effects that they share with other rows, so those rows' "
+            "figures say roughly how high they are."
+        )

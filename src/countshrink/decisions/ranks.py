@@ -10,6 +10,7 @@ from countshrink.arguments import require_between
 from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.table import with_ids
 from countshrink.errors import InputError
+from countshrink.models.effects import TREND
 from countshrink.result import Result
 
 _LEAST_DRAWS = 200
@@ -33,6 +34,10 @@ def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFram
         # A baseline that follows the covariates cancels them from the relative risk.
         if by == "rate" or isinstance(result.settings.baseline, float):
             values = values * posterior.factor(data, some)
+        elif data.effects:
+            values = values * np.exp(
+                data.effects.without(TREND).at(posterior.theta["effects"][some])
+            )
         # A discrete posterior has ties, which must not favour the earlier row.
         values = values * (1 + 1e-12 * np.random.default_rng(stream).random(values.shape))
         order = np.argsort(-values, axis=1)
@@ -42,4 +47,4 @@ def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFram
         ranks, [0.5, spare, 1 - spare], axis=0, method="inverted_cdf", overwrite_input=True
     )
     columns = {"rank": median, "rank_lower": lower, "rank_upper": upper, "prob_top": prob_top}
-    return with_ids(counts, {name: counts.by_row(values) for name, values in columns.items()})
+    return with_ids(counts.ids, {name: counts.by_row(values) for name, values in columns.items()})

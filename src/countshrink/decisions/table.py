@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from countshrink.arguments import keywords_for, require_between
-from countshrink.custom_samplers.units.conditional import Summary
 from countshrink.decisions.flags import q_values
 from countshrink.errors import InputError
-from countshrink.input import Counts, prepare_like
-from countshrink.posterior.baseline import Baseline
+from countshrink.input import prepare_like
+from countshrink.input.messages import listing, warn
 from countshrink.posterior.maximum_likelihood import ExactTests
+from countshrink.posterior.new_rows import unknown_labels
 from countshrink.result import Result
-
-#: Called with the probabilities of the quantiles wanted, and the threshold.
-Summarise = Callable[[tuple[float, ...], float], Summary]
 
 _HDI_TRIALS = 61
 
@@ -92,31 +88,35 @@ class TableOptions:
         return (0.5, *lower, *(lower + self.ci_prob))
 
 
-def with_ids(counts: Counts, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+def with_ids(ids: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     """A frame that starts with the ids. An id named like a result gains the suffix ``_id``."""
-    ids = counts.ids.reset_index(drop=True).rename(columns={k: f"{k}_id" for k in columns})
+    ids = ids.reset_index(drop=True).rename(columns={k: f"{k}_id" for k in columns})
     return pd.concat([ids, pd.DataFrame(columns, copy=False)], axis=1)
-
-
-def rate_table(result: Result, options: TableOptions) -> pd.DataFrame:
-    """See :meth:`countshrink.Fit.table`."""
-    return _build(result.counts, result.baseline, result.summarise, options)
 
 
 def score_table(result: Result, data: Any, options: TableOptions) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.score`."""
-    counts = prepare_like(result.counts, data)
+    counts, fitted = prepare_like(result.counts, data), result.counts.structure
     if not counts.fitted.any():
         raise InputError(f"No new row has both a {counts.count_name} and an exposure to score.")
-    summarise = partial(result.summarise_new, counts.observations)
-    return _build(counts, result.baseline, summarise, options)
+    if counts.structure and fitted and (unknown := unknown_labels(counts.structure, fitted)):
+        warn(f"The fit has no effect for {listing(unknown)}, so each takes one from the prior.")
+    return rate_table(result.for_new_rows(counts), options)
 
 
-def _build(
-    counts: Counts, baseline: Baseline, summarise: Summarise, options: TableOptions
-) -> pd.DataFrame:
-    """The table of these rows."""
-    summary, data = summarise(options.probs, options.threshold), counts.observations
+def _flags(result: Result, options: TableOptions) -> dict[str, np.ndarray]:
+    counts, summary = result.counts, result.summarise(options.probs, options.threshold)
+    prob = summary.exceed if options.direction == "high" else 1 - summary.exceed
+    q = q_values(np.where(result.data.lower >= options.min_count, prob, np.nan))
+    if isinstance(summary, ExactTests):
+        q = np.where(np.isnan(q), np.nan, summary.q_values(options.direction))
+    listed = (q <= (options.fdr or 0)) & (prob >= options.min_prob)
+    return {"q_value": counts.by_row(q), "hotspot": counts.by_row(listed) == 1}
+
+
+def rate_table(result: Result, options: TableOptions) -> pd.DataFrame:
+    """See :meth:`countshrink.Fit.table`."""
+    counts, summary = result.counts, result.summarise_rows(options.probs, options.threshold)
     lowers, uppers = np.split(summary.quantiles[:, 1:], 2, axis=1)
     with np.errstate(invalid="ignore"):
         shortest = (uppers - lowers).argmin(1)[:, None]
@@ -127,24 +127,19 @@ def _build(
         "rate_lower": np.take_along_axis(lowers, shortest, 1)[:, 0],
         "rate_upper": np.take_along_axis(uppers, shortest, 1)[:, 0],
     }
-    base = baseline.rates(data.X)
+    base = result.baseline_rates
     count = np.where(counts.lower == counts.upper, counts.lower, np.nan)
     columns: dict[str, np.ndarray] = {
         "count": count,
         "exposure": counts.exposure.copy(),
         "raw_rate": options.per * count / np.where(counts.exposure > 0, counts.exposure, np.nan),
-        **{name: counts.by_row(values * options.per) for name, values in rates.items()},
-        "relative_risk": counts.by_row(summary.mean / base),
-        "prob_exceed": counts.by_row(summary.exceed),
+        **{name: values * options.per for name, values in rates.items()},
+        "relative_risk": summary.mean / base,
+        "prob_exceed": summary.exceed.copy(),
+        **({} if options.fdr is None else _flags(result, options)),
+        "baseline_count": base * counts.exposure,
+        **{f"rr_{end}": rates[f"rate_{end}"] / base for end in ("median", "lower", "upper")},
     }
-    if options.fdr is not None:
-        prob = summary.exceed if options.direction == "high" else 1 - summary.exceed
-        q = q_values(np.where(data.lower >= options.min_count, prob, np.nan))
-        if isinstance(summary, ExactTests):
-            q = np.where(np.isnan(q), np.nan, summary.q_values(options.direction))
-        columns["q_value"] = counts.by_row(q)
-        columns["hotspot"] = counts.by_row((q <= options.fdr) & (prob >= options.min_prob)) == 1
-    columns["baseline_count"] = counts.by_row(base * data.exposure)
-    for end in ("median", "lower", "upper"):
-        columns[f"rr_{end}"] = counts.by_row(rates[f"rate_{end}"] / base)
-    return with_ids(counts, columns | {"note": counts.notes.copy()})
+    if counts.structure:
+        columns["smooth_rr"] = np.where(counts.fitted | counts.inferred, result.smooth_rr, np.nan)
+    return with_ids(counts.ids, columns | {"note": counts.notes.copy()})

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from countshrink.input.structure import Structure
 from countshrink.models.observations import Array, Observations
 
 
@@ -35,15 +36,31 @@ class Counts:
     count_name: str = "count"
     exposure_name: str = "exposure"
     recipe: dict[str, Any] = field(default_factory=dict)
+    structure: Structure | None = None
+    #: The ids with their geometry, if the data had one. A saved fit leaves it out.
+    places: pd.DataFrame | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.lower)
 
     @cached_property
+    def every_row(self) -> Observations:
+        """All rows, including those that lack a number."""
+        effects = self.structure.effects if self.structure else None
+        return Observations(self.lower, self.upper, self.exposure, self.X, self.truncated, effects)
+
+    @cached_property
     def observations(self) -> Observations:
         """The fitted rows."""
-        every = Observations(self.lower, self.upper, self.exposure, self.X, self.truncated)
-        return every if self.fitted.all() else every[self.fitted]
+        return self.every_row if self.fitted.all() else self.every_row[self.fitted]
+
+    @property
+    def inferred(self) -> NDArray[np.bool_]:
+        """The rows that are not fitted, but get an estimate from their effects and covariates."""
+        if self.structure is None:
+            return np.zeros(len(self), bool)
+        grouped = (self.structure.groups != "").all(axis=1).to_numpy()
+        return ~self.fitted & grouped & np.isfinite(self.X).all(1)
 
     def by_row(self, values: np.ndarray) -> Array:
         """A value for each fitted unit, as a column with NaN in the other rows."""

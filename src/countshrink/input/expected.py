@@ -180,6 +180,9 @@ def _by_unit(
     units = Rows(ids, table.lower, table.upper, table.hidden, table.exposure, table.covariates)
     units = units.summed()
     result = units.ids
+    for name in id:  # Periods keep their order.
+        if getattr((original := column(frame, name)).dtype, "ordered", False):
+            result[str(name)] = original.array[first]
     censored = units.lower < units.upper
     if censored.any() or units.hidden.any():
         summed = units.lower.astype(object)

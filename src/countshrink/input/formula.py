@@ -24,6 +24,7 @@ class Formula:
     exposures: list[str] = field(default_factory=list)
     offsets: list[str] = field(default_factory=list)
     offset_terms: list[str] = field(default_factory=list)
+    groups: list[str] = field(default_factory=list)
 
 
 def quote(name: str) -> str:
@@ -63,7 +64,14 @@ def parse_formula(text: str) -> Formula:
             raise InputError(f"The formula {text!r} has a '+' with no term beside it.")
         if term in ("0", "1"):
             continue
-        if found := re.fullmatch(rf"offset\(\s*(?:np\.)?log\({_NAME}\)\s*\)", term):
+        if found := re.fullmatch(rf"\(\s*1\s*\|{_NAME}\)", term):
+            formula.groups.append(_unquote(found[1]))
+        elif len(_split(term[1:-1] if term[0] == "(" else term, "|")) > 1:
+            raise InputError(
+                f"The term {term!r} is not fitted. A group is written (1 | column), with one "
+                "column: for nested groups, make a column that names each inner one in full."
+            )
+        elif found := re.fullmatch(rf"offset\(\s*(?:np\.)?log\({_NAME}\)\s*\)", term):
             formula.exposures.append(_unquote(found[1]))
         elif found := re.fullmatch(rf"offset\({_NAME}\)", term):
             formula.offsets.append(_unquote(found[1]))

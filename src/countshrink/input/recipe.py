@@ -16,9 +16,14 @@ from countshrink.input.formula import Formula
 from countshrink.input.messages import option, rows, shown, warn
 from countshrink.input.names import as_list, candidates, fold
 from countshrink.input.numbers import Mask, Style, spell
+from countshrink.input.placing import places_of, read_structure
+from countshrink.input.structure import Structure
 from countshrink.input.table import Rows, column, read_ids
 from countshrink.input.totals import find_totals
 from countshrink.models.observations import Array
+
+#: A group goes with the covariates, under this name, until repeated rows have been summed.
+_GROUP = "(1 | {})"
 
 
 def checked_options(
@@ -46,11 +51,16 @@ def checked_options(
 
 
 def new_recipe(
-    parts: Formula, ids: list[Any], expected: bool, options: dict[str, Any]
+    parts: Formula, ids: list[Any], expected: bool, options: dict[str, Any], time: str | None = None
 ) -> dict[str, Any]:
     """A recipe that has not yet seen the data."""
     if options["sum_repeats"] and not ids:
         raise InputError("Summing a unit's rows needs its id: give --id (in Python, id=).")
+    if time is not None:
+        ids = [name for name in ids if fold(name) != fold(time)]
+        if not ids:
+            raise InputError("To follow units over time, name them too: give --id (or id=).")
+        ids.append(time)
     columns = list(dict.fromkeys(parts.columns))
     if parts.terms:
         from countshrink.input.terms import variables
@@ -60,7 +70,7 @@ def new_recipe(
     for name in parts.categorical:
         if fold(name) not in known:
             raise InputError(f"'{shown(name)}' is marked as categorical, but is not a covariate.")
-    if fold(parts.count) in known | set(map(fold, parts.exposures)):
+    if fold(parts.count) in known | set(map(fold, [*parts.exposures, *parts.groups, time or ""])):
         raise InputError(f"The count '{shown(parts.count)}' cannot also explain itself.")
     return {
         "count": parts.count,
@@ -72,6 +82,8 @@ def new_recipe(
         "columns": columns,
         "categorical": parts.categorical,
         "terms": parts.terms,
+        "groups": list(dict.fromkeys(parts.groups)),
+        "time": time,
         **options,
     }
 
@@ -145,6 +157,9 @@ def _read_rows(
         covariates[name] = design.read_covariate(
             column(frame, name), table.ids, style, missing, categorical
         )
+    for name in recipe.get("groups", ()):
+        group = design.read_covariate(column(frame, name), table.ids, style, missing, True)
+        covariates[_GROUP.format(name)] = group
     table.covariates = pd.DataFrame(covariates, index=table.ids.index)
     return table
 
@@ -182,9 +197,17 @@ def _truncate(table: Rows, smallest: int) -> None:
 
 
 def apply_recipe(
-    frame: pd.DataFrame, style: Style, recipe: dict[str, Any], drop_totals: bool = False
+    frame: pd.DataFrame,
+    style: Style,
+    recipe: dict[str, Any],
+    drop_totals: bool = False,
+    spatial: Any = None,
+    like: Structure | None = None,
 ) -> Counts:
-    """Apply a recipe. One that has no levels yet is completed from these rows."""
+    """Apply a recipe. One that has no levels yet is completed from these rows.
+
+    ``spatial`` gives the neighbours. New rows take their terms from a fit's structure, ``like``.
+    """
     learning, forecast = "levels" not in recipe, _is_forecast(frame, recipe)
     table = _read_rows(frame, style, recipe, drop_totals)
     if recipe["id"] and recipe["sum_repeats"]:
@@ -195,6 +218,9 @@ def apply_recipe(
     _truncate(table, recipe["truncated"])
     exposure_name = _exposure_name(recipe)
     impossible = table.events_without_exposure(exposure_name, recipe["skip_zero_exposure"])
+    groups = pd.DataFrame(index=table.ids.index)
+    for name in recipe.get("groups", ()):
+        groups[name] = table.covariates.pop(_GROUP.format(name)).astype(object).fillna("")
     complete = table.covariates.notna().all(axis=1).to_numpy()
     reasons = {
         "events but zero exposure": impossible,
@@ -203,6 +229,7 @@ def apply_recipe(
         "missing count": np.isnan(table.lower),
         "missing exposure": np.isnan(table.exposure),
         "missing covariate": ~complete,
+        "missing group": (groups == "").any(axis=1).to_numpy(),
     }
     notes = np.full(len(complete), "", dtype=object)
     notes[rounded] = "count rounded"
@@ -249,8 +276,13 @@ def apply_recipe(
         count_name=recipe["count"],
         exposure_name=exposure_name,
         recipe=recipe,
+        structure=read_structure(frame, table.ids, groups, recipe, spatial, like),
+        places=places_of(frame, recipe) if learning else None,
     )
+    counts.notes[counts.inferred] += "; estimated from the other rows" if learning else ""
     if learning:
+        if counts.structure:
+            counts.structure.require_enough(fitted)
         design.check_matrix(counts.observations.X, names, table.ids[fitted])
         warn_of_model(counts)
     if not forecast:

@@ -35,7 +35,7 @@ def _parse(terms: str) -> SimpleFormula:
     except Exception as error:  # formulaic raises its own errors and Python's
         raise InputError(f"Cannot read the terms {terms!r}: {_first_line(error)}") from None
     if not isinstance(formula, SimpleFormula):
-        raise InputError(f"The terms {terms!r} have several parts. Random effects are not fitted.")
+        raise InputError(f"The terms {terms!r} have several parts. Write a group as (1 | column).")
     if len(formula) > limits.COVARIATES + 1:
         raise InputError(f"The formula has over {limits.COVARIATES} terms, the limit.")
     return formula

@@ -13,6 +13,7 @@ from countshrink.errors import InputError
 from countshrink.input.align import aligned, frame_of
 from countshrink.input.counts import Counts
 from countshrink.input.formula import Formula, parse_formula
+from countshrink.input.messages import listing
 from countshrink.input.names import as_list, candidates
 from countshrink.input.numbers import Style
 from countshrink.input.read import as_frame
@@ -28,6 +29,8 @@ def prepare(
     expected: Any = None,
     offset: Any = None,
     id: Any = None,
+    spatial: Any = None,
+    time: str | None = None,
     categorical: str | Sequence[str] = (),
     suppressed: str | tuple[float, float] | None = None,
     truncated: int = 0,
@@ -46,6 +49,7 @@ def prepare(
     ----------
     formula
         ``"deaths ~ 1"``, or with covariates, ``"deaths ~ income + region + offset(log(pop))"``.
+        ``(1 | region)`` adds an effect for each level of a group.
     data
         A pandas or Polars frame, a GeoDataFrame, or a file that `read_table` reads.
     exposure, expected, offset
@@ -53,6 +57,11 @@ def prepare(
         name, or an array or Series with one value per row. With none, every exposure is 1.
     id
         The column, or list of columns, that names each unit.
+    spatial
+        True, for neighbours from the data's geometry. Or a frame of two id columns, a libpysal
+        ``Graph`` or ``W``, a GeoDataFrame, or a file of any of these, such as a ``.gal``.
+    time
+        The column of each row's period: numbers, dates or an ordered Categorical.
     categorical
         Covariates that are categories although they hold numbers.
     suppressed
@@ -79,11 +88,13 @@ def prepare(
             "Give only one of --exposure, --expected and --offset (in Python, exposure=, "
             "expected=, offset= or an offset() in the formula)."
         )
+    if not isinstance(time, str | None):
+        raise InputError("time is the name of the column that holds each row's period.")
     by_name = id is None or isinstance(id, str) or _is_names(id)
     id_names = as_list(id) if by_name else []
     frame, style = as_frame(
         data,
-        text=id_names + parts.categorical,
+        text=id_names + parts.categorical + parts.groups,
         header=[parts.count, *(value for value in given.values() if isinstance(value, str))],
         truncated=truncated,
         decimal=decimal,
@@ -104,8 +115,8 @@ def prepare(
     options = checked_options(
         suppressed, truncated, fractional, missing, sum_repeats, skip_zero_exposure
     )
-    recipe = new_recipe(parts, id_names, expected is not None, options)
-    return apply_recipe(frame, style, recipe, drop_totals=True)
+    recipe = new_recipe(parts, id_names, expected is not None, options, time)
+    return apply_recipe(frame, style, recipe, drop_totals=True, spatial=spatial)
 
 
 def from_arrays(
@@ -155,7 +166,9 @@ def prepare_like(counts: Counts, data: Any, **reading: Any) -> Counts:
     The count and id columns may be absent. With no counts, no row is marked as fitted, but each
     has its exposure and covariates. ``reading`` goes to `read_table`.
     """
-    return apply_recipe(*read_like(counts, data, **reading), drop_totals=True)
+    return apply_recipe(
+        *read_like(counts, data, **reading), drop_totals=True, like=counts.structure
+    )
 
 
 def read_like(
@@ -166,14 +179,19 @@ def read_like(
     try:
         categories = [name for name, levels in recipe["levels"].items() if levels]
         header = [recipe["count"], *recipe["exposures"], *recipe["offsets"], *recipe["levels"]]
-        text = recipe["id"] + categories
+        units = [name for name in recipe["id"] if name != recipe.get("time")]
+        text = units + categories + recipe.get("groups", [])
         frame, style = as_frame(
             data, text=text, header=header, truncated=counts.truncated, **reading
         )
     except KeyError as error:
         raise InputError(f"The fit does not record how its data were read ({error}).") from None
     present = [*frame.columns, *frame.index.names]
-    if not all(candidates(present, name) for name in recipe["id"]):
+    if absent := [name for name in recipe["id"] if not candidates(present, name)]:
+        if (structure := counts.structure) and (structure.calendar or structure.graph):
+            raise InputError(
+                f"The new rows need the column {listing(absent)}, to find their place in the fit."
+            )
         recipe["id"] = []
     return frame, style, recipe
 

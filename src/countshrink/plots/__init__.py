@@ -5,10 +5,15 @@
 """
 
 from countshrink.plots.checks import pit, rootogram, statistics
-from countshrink.plots.spatial import map, moran, morans_i
+from countshrink.plots.courses import alerts, forecast, trends
+from countshrink.plots.residuals import moran, morans_i
+from countshrink.plots.spatial import clusters, map
 from countshrink.plots.units import funnel, intervals, ranks, shrinkage
 
 __all__ = [
+    "alerts",
+    "clusters",
+    "forecast",
     "funnel",
     "intervals",
     "map",
@@ -19,4 +24,5 @@ __all__ = [
     "rootogram",
     "shrinkage",
     "statistics",
+    "trends",
 ]

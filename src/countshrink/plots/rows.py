@@ -64,6 +64,8 @@ class Rows:
         """The name of an axis that shows ``value``."""
         return {
             "relative_risk": "Relative risk",
+            "smooth_rr": "Smooth relative risk",
+            "departure": "Rate over the smooth surface",
             "lam": "Risk factor λ",
             "rate": f"Estimated {self.measure(24)}",
             "raw_rate": f"Raw {self.measure(24)}",

@@ -1,23 +1,28 @@
-"""Maps, and the spatial pattern that a fit leaves unexplained."""
+"""Maps."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
 from matplotlib import cm, colormaps, colors, ticker
 
-from countshrink.checks.predictive import check
-from countshrink.decisions.table import TableKeywords
+from countshrink.decisions.clusters import cluster_numbers
+from countshrink.decisions.contrasts import standing_out
+from countshrink.decisions.table import TableKeywords, TableOptions
 from countshrink.errors import InputError
+from countshrink.input.geometry import locate
 from countshrink.input.messages import listing
+from countshrink.input.periods import period_text
+from countshrink.models.effects import SLOPE, TREND
 from countshrink.models.observations import Array
 from countshrink.plots import style
-from countshrink.plots.places import join, locate, neighbours
+from countshrink.plots.places import join, rows_to_map
 from countshrink.plots.rows import Rows, plot_options
-from countshrink.result import Fitted, Result, result_of
+from countshrink.result import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,11 +30,12 @@ if TYPE_CHECKING:
 
 #: Among more points than this, a ring would hide the colour that it surrounds.
 _MOST_RINGED = 5000
+_RATIOS = ("relative_risk", "smooth_rr", "departure")
 
 
 def _scale(value: str, values: Array, limits: tuple[float, float] | None) -> cm.ScalarMappable:
     known = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
-    if value == "relative_risk":
+    if value in _RATIOS:
         high = max(np.quantile(known, 0.999), 1 / max(np.quantile(known, 0.02), 0.01), 1.25)
         return cm.ScalarMappable(colors.LogNorm(*(limits or (1 / high, high)), clip=True), "RdBu_r")
     whole = (0, 1) if value in ("prob_exceed", "q_value") else (known.min(), known.max())
@@ -48,6 +54,7 @@ def map(
     on: str | Sequence[str] | None = None,
     xy: tuple[str, str] | None = None,
     limits: tuple[float, float] | None = None,
+    period: Any = None,
     mask_below: int | None = None,
     ax: Axes | None = None,
     **options: Unpack[TableKeywords],
@@ -56,16 +63,85 @@ def map(
 
     ``places`` is a GeoDataFrame, or any frame with the coordinates named in ``xy``. It is joined by
     the fit's id columns, or by its own columns ``on``, and ids that do not match are reported.
-    ``limits`` fixes the ends of the colour scale.
+    ``limits`` fixes the ends of the colour scale. Over time, the map is of ``period``, by default
+    the latest.
+
+    Beside effects, ``"smooth_rr"`` is the smooth surface, and ``"departure"`` is each rate over it,
+    with the units that stand out outlined.
     """
     rows = Rows(fit, mask_below, plot_options("map", options))
     offered = [*rows.table.loc[:, "count":].columns[:-1], "lam"]
+    offered += ["departure"] * bool(rows.counts.structure)
     if value not in offered:
         raise InputError(f"value is one of {listing(offered, 20)}, not {value!r}.")
+    outlined, outline_name = rows.flagged, rows.flag_name
+    if value == "departure":
+        every = standing_out(
+            rows.result, replace(rows.options, fdr=None), False, "prob", rows.shown
+        )
+        column, outline_name = np.where(rows.shown, every["departure"], np.nan), "Stands out"
+        outlined = (every["q_value"] <= (rows.options.fdr or -1)) & (
+            every["prob"] >= rows.options.min_prob
+        )
+    elif value in ("lam", "rate", "relative_risk"):
+        column = rows.estimate(value)[0]
+    else:
+        column, outlined = rows[value], outlined & (value != "smooth_rr")
+    when, structure = "", rows.counts.structure
+    if structure and structure.calendar:
+        periods = structure.ids[structure.calendar.name].iloc[rows_to_map(rows.counts, period)]
+        when = f", {style.literal(period_text(periods).iloc[0])}"
+    layer = _Layer(value, column, np.asarray(outlined), outline_name, when)
+    return _draw(rows, layer, places, on, xy, period, limits, ax)
+
+
+def clusters(
+    fit: Fitted,
+    places: pd.DataFrame,
+    threshold: float = 1.0,
+    *,
+    prob: float = 0.95,
+    direction: str = "high",
+    on: str | Sequence[str] | None = None,
+    xy: tuple[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The smooth surface, with the units of :meth:`Fit.clusters` outlined.
+
+    ``places`` is as in :func:`map`. Over time, the surface is that of an average period.
+    """
+    rows = Rows(fit, None, TableOptions(threshold=threshold))
+    result, structure = rows.result, rows.result.structure_with("spatial")
+    inside = cluster_numbers(result, threshold, prob, direction)[0][structure.unit_of] > 0
+    means = result.posterior.theta["effects"].mean(0, dtype=float)
+    surface = np.exp(structure.effects.without(TREND, SLOPE).at(means))
+    layer = _Layer("smooth_rr", surface, inside, "In a cluster")
+    return _draw(rows, layer, places, on, xy, None, None, ax)
+
+
+class _Layer(NamedTuple):
+    """What a map shows, with an entry for each of the fit's rows."""
+
+    value: str
+    column: Array
+    outlined: np.ndarray
+    outline_name: str
+    when: str = ""
+
+
+def _draw(
+    rows: Rows,
+    layer: _Layer,
+    places: pd.DataFrame,
+    on: Any,
+    xy: Any,
+    period: Any,
+    limits: Any,
+    ax: Axes | None,
+) -> Axes:
     shapes, points, aspect = locate(places, xy)
-    at = join(rows.counts, places, on)
-    column = rows.estimate(value)[0] if value in ("lam", "rate", "relative_risk") else rows[value]
-    values, flagged = np.where(at >= 0, column[at], np.nan), (at >= 0) & rows.flagged[at]
+    at, value = join(rows.counts, places, on, period), layer.value
+    values, flagged = np.where(at >= 0, layer.column[at], np.nan), (at >= 0) & layer.outlined[at]
     width, height = np.nanmax(points, 0) - np.nanmin(points, 0)
     tall = np.clip(aspect * height / width, 0.35, 1.1) if width else 1
     ax, scale = style.axes(ax, (7.0, 0.6 + 5.6 * tall)), _scale(value, values, limits)
@@ -81,7 +157,7 @@ def map(
         sizes = np.full(len(places), area)
         if many and len(order):  # In a crowd, the few points at the top of the scale are larger.
             level = np.asarray(scale.norm(np.maximum(values[order], 1e-300)))
-            sizes[order] *= 1 + (2 if value == "relative_risk" else 8) * level**3
+            sizes[order] *= 1 + (2 if value in _RATIOS else 8) * level**3
         look: dict[str, Any] = {"rasterized": many, "linewidths": 0 if many else 0.3}
         x, y = points.T
         ax.scatter(
@@ -107,7 +183,7 @@ def map(
             shapes[flagged].boundary.plot(color="black", linewidth=outline, **look)
     shape = "o" if shapes is None else "s"
     if flagged.any():
-        ax.plot([], [], shape, color="black", fillstyle="none", label=rows.flag_name)
+        ax.plot([], [], shape, color="black", fillstyle="none", label=layer.outline_name)
     if blank.any():
         ax.plot([], [], "x" if shapes is None else "s", color="0.7", label=empty)
     ax.set_aspect(aspect)
@@ -117,76 +193,12 @@ def map(
     bar = ax.figure.colorbar(
         scale,
         cax=ax.inset_axes((1.02, 0.05, 0.025, 0.9)),
-        label=rows.label(value),
+        label=rows.label(value) + layer.when,
         extend=("neither", "min", "max", "both")[beyond],
         format=ticker.FuncFormatter(style.number),
     )
     if isinstance(scale.norm, colors.LogNorm):
         bar.set_ticks(list(style.log_ticks(low, high)))
         bar.minorticks_off()
-    style.legend(ax)
-    return ax
-
-
-def autocorrelation(
-    result: Result, pit: Array, places: pd.DataFrame, on: Any = None, xy: Any = None
-) -> tuple[pd.Series, Array, Array]:
-    """Moran's I, with the residuals and the mean of each one's neighbours."""
-    from scipy.special import ndtri
-
-    try:
-        from esda.moran import Moran
-        from libpysal.weights import W
-    except ImportError:
-        raise ImportError("Moran's I needs esda: pip install 'countshrink[geo]'.") from None
-    counts, (shapes, points, aspect) = result.counts, locate(places, xy)
-    at = join(counts, places, on)
-    used = (at >= 0) & counts.fitted[at] & np.isfinite(points).all(1)
-    rows, unit = np.unique(at[used], return_inverse=True)
-    if len(rows) < 8:
-        raise InputError(f"Moran's I needs 8 fitted units on the map, and there are {len(rows)}.")
-    shapes = None if shapes is None else shapes[used]
-    near, islands = neighbours(shapes, points[used] * [1, aspect], unit)
-    residuals, weights = counts.by_row(ndtri(pit))[rows], W(near, silence_warnings=True)
-    test = Moran(residuals, weights, permutations=0)
-    figures = {"I": test.I, "expected": test.EI, "z": test.z_rand, "p_value": test.p_rand}
-    series = pd.Series(figures | {"units": len(rows), "islands": islands}, name="Moran's I")
-    return series, residuals, np.array([residuals[others].mean() for others in near.values()])
-
-
-def morans_i(
-    fit: Fitted,
-    places: pd.DataFrame,
-    *,
-    on: str | Sequence[str] | None = None,
-    xy: tuple[str, str] | None = None,
-) -> pd.Series:
-    """Moran's I of the residuals, from esda, with its two-sided p-value under randomisation.
-
-    A residual is the normal score of a unit's PIT. Shapes that touch are neighbours, an island is
-    joined to the nearest unit, and a point has its six nearest. ``places`` is as in :func:`map`.
-    """
-    result = result_of(fit)
-    return autocorrelation(result, check(result).pit, places, on, xy)[0]
-
-
-def moran(
-    fit: Fitted,
-    places: pd.DataFrame,
-    *,
-    on: str | Sequence[str] | None = None,
-    xy: tuple[str, str] | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Each residual against the mean of its neighbours'. The slope is :func:`morans_i`."""
-    result = result_of(fit)
-    figures, own, around = autocorrelation(result, check(result).pit, places, on, xy)
-    ax, ends = style.axes(ax), np.array([own.min(), own.max()])
-    area = np.clip(600 / len(own) ** 0.65, 2, 24)
-    ax.scatter(own, around, area, style.BLUE, alpha=0.6, linewidths=0, rasterized=len(own) > 500)
-    label = f"Moran's I = {figures['I']:.2f}, p = {figures['p_value']:.2g}"
-    ax.plot(ends, around.mean() + figures["I"] * (ends - own.mean()), color="black", label=label)
-    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    ax.set(xlabel="A unit's residual", ylabel="Its neighbours' mean residual")
     style.legend(ax)
     return ax

@@ -85,7 +85,7 @@ def funnel_limits(result: Result, sizes: Array, probs: Sequence[float]) -> Array
     risks = np.ones(len(draws) * len(data))
     if has_population(result):
         rates = posterior.draw_population(data, draws, rng) * posterior.factor(data, draws)
-        risks = (rates / result.baseline.rates(data.X)).ravel()
+        risks = (rates / result.baseline.rates(data)).ravel()
     # Spreading each count over its unit interval joins the steps into a curve.
     jitter, limits = rng.random(len(risks)) - 0.5, np.full((len(probs), len(sizes)), np.nan)
     counts = np.zeros(len(risks))

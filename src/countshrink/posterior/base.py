@@ -61,9 +61,10 @@ class Posterior(ABC):
         return np.arange(count) * self.size // count
 
     def factor(self, data: Observations, rows: Rows) -> Array:
-        """``exp(x' coef)``, which turns ``lam`` into a rate."""
-        return data.factor(self.theta["coef"][rows])
+        """``exp(x' coef + effects)``, which turns ``lam`` into a rate."""
+        effects = self.theta["effects"][rows] if data.effects else None
+        return data.factor(self.theta["coef"][rows], effects)
 
     def eta(self, data: Observations, rows: Rows) -> Array:
         """What turns ``lam`` into a count's mean."""
-        return data.eta(self.theta["coef"][rows])
+        return data.exposure * self.factor(data, rows)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import repeat
 from numbers import Real
 
 import numpy as np
 
 from countshrink.custom_samplers.units.conditional import LogLinear
 from countshrink.errors import InputError
+from countshrink.models.effects import TREND
 from countshrink.models.observations import Array, Observations
 from countshrink.posterior.base import Posterior
 
@@ -35,8 +38,8 @@ def check_choice(choice: Choice) -> Choice:
 class Baseline:
     """``draws`` has a row for each draw in the posterior's ``subset``, and decides ``prob_exceed``.
 
-    ``level`` and ``slopes`` are its point estimate, which divides the rate. ``level`` is NaN
-    where there is no baseline. ``name`` is ``text`` without any estimated figure.
+    ``level``, ``slopes`` and the mean of any trend are its point estimate, which divides the
+    rate. ``level`` is NaN where there is no baseline. ``name`` is ``text`` without any figure.
     """
 
     draws: LogLinear
@@ -45,19 +48,33 @@ class Baseline:
     text: str
     name: str
 
-    def rates(self, X: Array) -> Array:
-        """The baseline of units with these covariates."""
-        return np.exp(self.level + X @ self.slopes)
+    @cached_property
+    def _mean_effects(self) -> Array | None:
+        return None if self.draws.effects is None else self.draws.effects.mean(0, dtype=float)
+
+    def rates(self, data: Observations) -> Array:
+        """The baseline of these rows."""
+        predictor = data.at_baseline.predictor
+        return np.exp(self.level + predictor.log_factor(self.slopes, self._mean_effects))
 
     def times(self, threshold: float) -> LogLinear:
         """The log rate at which the relative risk equals ``threshold``."""
-        return LogLinear(self.draws.level + np.log(threshold), self.draws.slopes)
+        return self.draws._replace(level=self.draws.level + np.log(threshold))
+
+
+def _trend_draws(posterior: Posterior) -> Array | None:
+    """The effects of each of the posterior's ``subset``, if they include a shared trend."""
+    effects = posterior.data.effects
+    return posterior.subset.theta["effects"] if effects and TREND in effects.spans else None
 
 
 def _pooled(posterior: Posterior, events: float) -> Array:
     """For each draw, the log ``lam`` at which all units together expect this many events."""
-    data = posterior.data
-    totals = [data.eta(row).sum() for row in posterior.subset.theta["coef"]]
+    data, trends = posterior.data.at_baseline, _trend_draws(posterior)
+    draws = zip(
+        posterior.subset.theta["coef"], repeat(None) if trends is None else trends, strict=False
+    )
+    totals = [data.eta(*draw).sum() for draw in draws]
     return np.log(max(events, 0.5) / np.array(totals))
 
 
@@ -72,8 +89,12 @@ def _from_draws(posterior: Posterior, level: Array, name: str, digits: int = 4) 
     reach = 3 * 1.4826 * np.median(np.abs(central - middle))
     estimate = float(weights @ np.clip(central, middle - reach, middle + reach))
     where = " at the covariates' means" if len(x_mean) else ""
+    if (trends := _trend_draws(posterior)) is not None:
+        where += " in an average period, and following the shared trend"
     text = f"{name}, {np.exp(estimate):.{digits}g}{where}"
-    return Baseline(LogLinear(level, coef), float(estimate - slopes @ x_mean), slopes, text, name)
+    return Baseline(
+        LogLinear(level, coef, trends), float(estimate - slopes @ x_mean), slopes, text, name
+    )
 
 
 def _capped_events(data: Observations, slopes: Array) -> float:
@@ -89,16 +110,16 @@ def _flatters_zeros(posterior: Posterior, typical: Baseline) -> bool:
     zeros = np.flatnonzero(data.upper == 0)
     if len(zeros) < _MANY_ZEROS * len(data):
         return False
-    rates = typical.rates(data.X[zeros])
+    rates = typical.rates(data[zeros])
     small = np.argsort(rates * data.exposure[zeros])[[len(zeros) // 20]]
-    mean = posterior.summarise(data[zeros[small]], typical.draws, np.array([0.5])).mean
+    mean = posterior.summarise(data[zeros[small]].at_baseline, typical.draws, np.array([0.5])).mean
     return bool(mean[0] > _MOST_RISK_OF_A_ZERO * rates[small][0])
 
 
 def find_baseline(posterior: Posterior, choice: Choice, expected: bool) -> Baseline:
     """The baseline that the user chose, or else the one that suits the data."""
     data, coef = posterior.data, posterior.subset.theta["coef"]
-    if choice is None and expected and not data.X.shape[1]:
+    if choice is None and expected and not data.X.shape[1] and _trend_draws(posterior) is None:
         choice = 1.0
     if isinstance(choice, float):
         fixed = LogLinear(np.full(len(coef), np.log(choice)), np.zeros_like(coef))

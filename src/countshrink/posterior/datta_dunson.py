@@ -65,7 +65,7 @@ class DattaDunson(Posterior):
         relative = self._relative(data)
         scale = relative.exposure / data.exposure
         # Each unit has its own threshold, which one covariate with a coefficient of zero carries.
-        own = threshold.at(data.X)[0] - np.log(scale)
+        own = threshold.at(data)[0] - np.log(scale)
         inner = self._inner()
         inner.subset.theta["coef"] = np.zeros((1, 1))
         found = inner.summarise(

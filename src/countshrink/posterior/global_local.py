@@ -54,13 +54,16 @@ class GlobalLocal(Posterior):
                 self.hierarchy, self.subset, population, points, threshold, probs, run
             )
         summary = conditional.as_summary(rows if interpolation is None else interpolation @ rows)
-        if (unbounded := np.isinf(data.upper)).any():
-            # Such a count does not trim the prior's tail, in which these moments may not exist.
+        self.drop_infinite_moments(summary, np.isinf(data.upper))
+        return summary
+
+    def drop_infinite_moments(self, summary: Summary, unbounded: np.ndarray) -> None:
+        """A count with no upper limit leaves the prior's tail, in which moments may not exist."""
+        if unbounded.any():
             params = self.hierarchy.local_params(self.subset.theta)
             index = np.max(self.hierarchy.prior.tail_index(params))
             for moment, limit in ((summary.mean_log, -1), (summary.mean, -2), (summary.sd, -3)):
                 moment[unbounded & (index >= limit)] = np.nan
-        return summary
 
     def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
         theta = take(self.theta, rows)
@@ -70,13 +73,15 @@ class GlobalLocal(Posterior):
     def log_likelihood(self, data: Observations, rows: Rows) -> Array:
         theta = take(self.theta, rows)
         fresh = marginal.changes(theta)
-        theta, pointwise = take(theta, fresh), marginal.Pointwise(self.hierarchy, data)
+        theta = theta if fresh.all() else take(theta, fresh)
+        pointwise = marginal.Pointwise(self.hierarchy, data)
         with workers(self.cores) as run:
             parts = run(lambda s: pointwise(take(theta, s)), fresh.sum(), batch_size(len(data)))
         return np.concatenate(parts)[np.cumsum(fresh) - 1]
 
     def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
-        theta, prior = take(self.theta, rows), self.hierarchy.prior
+        theta = {name: self.theta[name][rows] for name in (*self.hierarchy.names, "coef")}
+        prior = self.hierarchy.prior
         shape = (len(theta["alpha"]), len(data))
         params = {k: v[:, None] for k, v in self.hierarchy.local_params(theta).items()}
         log_u = prior.draw(rng, params, shape) if prior.local else 0.0

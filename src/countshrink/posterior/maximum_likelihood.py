@@ -50,7 +50,7 @@ class MaximumLikelihood(Posterior):
         shape = y[:, None] + (probs > 0.5)
         ends = np.where(shape > 0, special.gammaincinv(shape, probs), 0.0)
         quantiles = np.where(probs == 0.5, y[:, None], ends) / exposure[:, None]
-        null = exposure * np.exp(threshold.at(data.X)[0])
+        null = exposure * np.exp(threshold.at(data)[0])
         with np.errstate(divide="ignore"):
             log_rate = np.log(y / exposure)
         exceed = np.where(y > 0, special.gammaincc(y, null), 0.0)

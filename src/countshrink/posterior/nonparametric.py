@@ -139,7 +139,7 @@ class Nonparametric(Posterior):
         mean = (chances * rates).sum(1)
         sd = np.sqrt((chances * (rates - mean[:, None]) ** 2).sum(1))
         # The baseline may be an atom, which rounding must not put above itself.
-        limit = np.exp(threshold.at(data.X)[0])[:, None]
+        limit = np.exp(threshold.at(data)[0])[:, None]
         side = np.where(np.isclose(rates, limit, rtol=1e-9, atol=0), 0.5, rates > limit)
         cdf = chances.cumsum(1)[:, :-1]
         places = np.column_stack([(cdf < p).sum(1) for p in probs])

@@ -7,12 +7,14 @@ import time
 import numpy as np
 
 from countshrink.custom_samplers.interface import Draws, Request
+from countshrink.models.observations import Observations
 from countshrink.models.prior import Prior
 from countshrink.posterior.base import Posterior
 from countshrink.posterior.datta_dunson import DattaDunson
 from countshrink.posterior.global_local import GlobalLocal
 from countshrink.posterior.maximum_likelihood import MaximumLikelihood
 from countshrink.posterior.nonparametric import Nonparametric
+from countshrink.posterior.with_effects import WithEffects
 
 _ESTIMATORS: dict[str, type[DattaDunson | MaximumLikelihood | Nonparametric]] = {
     "gh-eb": DattaDunson,
@@ -21,8 +23,10 @@ _ESTIMATORS: dict[str, type[DattaDunson | MaximumLikelihood | Nonparametric]] = 
 }
 
 
-def posterior_type(prior: Prior) -> type[Posterior]:
+def posterior_type(prior: Prior, data: Observations) -> type[Posterior]:
     """The kind of posterior that a prior gives."""
+    if data.effects:
+        return WithEffects
     return GlobalLocal if prior.generative else _ESTIMATORS[prior.name]
 
 

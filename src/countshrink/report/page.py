@@ -29,9 +29,10 @@ from countshrink.decisions.contrasts import signal_table
 from countshrink.decisions.table import TableOptions
 from countshrink.describe import describe_fit
 from countshrink.errors import CountshrinkWarning, InputError
-from countshrink.plots import places as geography
+from countshrink.findings import findings
+from countshrink.input.geometry import locate
+from countshrink.plots.residuals import autocorrelation
 from countshrink.plots.rows import Rows, has_population
-from countshrink.plots.spatial import autocorrelation
 from countshrink.report import words
 from countshrink.result import Result
 
@@ -61,6 +62,30 @@ def _figure(draw: Callable[..., Any], caption: str, size: tuple[float, float] = 
     )
 
 
+def _structure_figures(
+    rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, Any]
+) -> list[str]:
+    """Those of space and time, none of which can leave masked rows out."""
+    result, options, structure, parts = rows.result, rows.options, rows.counts.structure, []
+    if structure is None or shared["mask_below"] is not None:
+        return []
+    if places is not None and structure.graph:
+        chosen: dict[str, Any] = {"threshold": options.threshold, "direction": options.direction}
+        draw = partial(plots.clusters, result, places, **chosen, **where)
+        parts.append(_figure(draw, "The smooth surface. It is what neighbours share.", (9, 5.5)))
+    if places is not None:
+        draw = partial(plots.map, result, places, "departure", **where, **shared)
+        parts.append(_figure(draw, "What stands out. White follows the smooth surface.", (9, 5.5)))
+    if structure.calendar:
+        draw = partial(plots.trends, result, ci_prob=options.ci_prob)
+        parts.append(_figure(draw, "The shared trend, and the units that differ from it most."))
+        draw = partial(plots.alerts, result, options.fdr or 0.05, direction=options.direction)
+        parts.append(_figure(draw, "Alerts. Small counts scatter widely by chance alone."))
+        draw = partial(plots.forecast, result, top=15, ci_prob=options.ci_prob)
+        parts.append(_figure(draw, "The largest forecasts, at each unit's latest exposure."))
+    return parts
+
+
 def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, Any]) -> str:
     result, parts = rows.result, []
     if not rows.shown.any():
@@ -71,6 +96,7 @@ def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, A
     if places is not None:
         draw = partial(plots.map, result, places, **where, **shared)
         parts.append(_figure(draw, "Relative risk. Red is above the baseline.", (9, 5.5)))
+    parts += _structure_figures(rows, places, where, shared)
     end = "highest" if rows.options.direction == "high" else "lowest"
     spread = " and for the usual differences between units, so a flagged unit can be inside them"
     spread = spread if has_population(result) else " alone"
@@ -116,7 +142,8 @@ def _diagnostics(
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", CountshrinkWarning)  # The map reports the join.
-                lines.append(words.spatial(autocorrelation(result, check.pit, places, **where)[0]))
+                moran = autocorrelation(result, check.pit, places, **where)[0]
+                lines.append(words.spatial(moran, result.counts.structure))
         except (ImportError, InputError) as error:
             lines.append(str(error))
     captions: dict[Callable[..., Any], str] = {
@@ -139,6 +166,7 @@ def _data(rows: Rows, table: pd.DataFrame) -> str:
         "prob_exceed": f"Chance over {rows.options.threshold:g}",
         "q_value": "q-value",
         "hotspot": "Flag",
+        "smooth_rr": "Smooth relative risk",
         **{name: name.upper() for name in ("ebgm", "eb05", "eb95")},
     }
     columns = []
@@ -180,7 +208,7 @@ def write(
     if options.fdr is None:
         raise InputError("A report lists hotspots, so fdr must be between 0 and 1.")
     if places is not None:
-        geography.locate(places, xy)
+        locate(places, xy)
     rows, where = Rows(result, mask_below, options), {"on": on, "xy": xy}
     table = rows.table
     if signals and mask_below is None:
@@ -202,7 +230,8 @@ def write(
         title=escape(title or f"Rates of {words.measure(rows)}"),
         headline=escape(words.headline(rows)),
         finding=_paragraphs(words.alerts(result, check, mask_below is not None), "alert")
-        + _paragraphs(words.finding(rows, mask_below)),
+        + _paragraphs(words.finding(rows, mask_below))
+        + _paragraphs(findings(result, options, mask_below is not None).lines),
         figures=figures,
         unit=escape(words.measure(rows)),
         diagnostics=_diagnostics(result, check, places, where, mask_below),

@@ -13,6 +13,7 @@ from countshrink.checks.convergence import verdict
 from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck
 from countshrink.decisions import masking
 from countshrink.input.messages import shown
+from countshrink.input.structure import Structure
 from countshrink.plots.rows import Rows
 from countshrink.result import Result
 
@@ -39,7 +40,12 @@ def measure(rows: Rows) -> str:
 
 def without_units(text: str) -> str:
     """A verdict that names no unit, since the units diagnosed are the extreme ones."""
-    return re.sub(r"lam\[.*?\](?=, (over|under) )", "one unit", text)
+    return re.sub(r"(lam|\w+_effect)\[.*?\](?=, (over|under) )", "one unit", text)
+
+
+def over_time(rows: Rows) -> bool:
+    """Whether a row is a unit in one period."""
+    return bool(rows.counts.structure and rows.counts.structure.calendar)
 
 
 def headline(rows: Rows) -> str:
@@ -47,7 +53,8 @@ def headline(rows: Rows) -> str:
     found, options = int(rows.flagged.sum()), rows.options
     side = "above" if options.direction == "high" else "below"
     times = "" if options.threshold == 1 else f"{options.threshold:g} times "
-    among = f"{rows.shown.sum():,} {'unmasked ' if rows.masked.any() else ''}units"
+    noun = "rows" if over_time(rows) else "units"
+    among = f"{rows.shown.sum():,} {'unmasked ' if rows.masked.any() else ''}{noun}"
     verb = "are" if found > 1 else "is"
     many = f"{found:,}" if found else "None"
     return f"{many} of {among} {verb} flagged as {side} {times}the baseline."
@@ -73,7 +80,8 @@ def finding(rows: Rows, mask_below: int | None) -> list[str]:
     else:
         lines.append("That does not show that all rates are equal: small counts can hide a lot.")
     baseline = f"The baseline is {masking.baseline_text(rows.result, mask_below)}."
-    if options.per != 1 and rows.shown.any() and rows.has_baseline and not rows.counts.covariates:
+    constant = not rows.counts.covariates and not over_time(rows)
+    if options.per != 1 and rows.shown.any() and rows.has_baseline and constant:
         rate = np.nanmax(rows.result.baseline_rates) * options.per
         baseline += f" That is {figure(rate)} {measure(rows)}."
     lines.append(baseline)
@@ -105,16 +113,31 @@ def predictive(check: PredictiveCheck) -> str:
     )
 
 
-def spatial(moran: pd.Series) -> str:
+def spatial(moran: pd.Series, structure: Structure | None = None) -> str:
     """Moran's I, in words."""
     meaning = "That is no clear sign that neighbours are alike."
     if moran["p_value"] < 0.05 and moran["z"] > 0:
         meaning = "Neighbours are alike, which the model ignores: they may share a cause."
+        if structure and structure.graph:
+            meaning = "Neighbours are more alike than the smooth surface allows for."
     islands = f" Islands joined to their nearest unit: {moran['islands']:,.0f}."
     return (
         f"Moran's I of the residuals is {moran['I']:.2f} (p = {moran['p_value']:.2g}). "
         f"{meaning}{islands if moran['islands'] else ''}"
     )
+
+
+def _effects(structure: Structure | None) -> list[str]:
+    if structure is None:
+        return []
+    parts = ["its neighbours"] * bool(structure.graph)
+    parts += [f"the others of its {shown(name)}" for name in structure.groups]
+    parts += ["its own other periods"] * bool(structure.calendar)
+    trend = " The baseline follows a trend that all units share." * bool(structure.calendar)
+    return [
+        f"A unit also shares an effect with {' and with '.join(parts)}. Those effects make its "
+        f"smooth relative risk, towards which its rate is pulled unless it stands out.{trend}"
+    ]
 
 
 def method(rows: Rows) -> list[str]:
@@ -127,6 +150,7 @@ def method(rows: Rows) -> list[str]:
         f"Each unit's count is taken as Poisson, with its own rate of {measure(rows)}{adjusted}. "
         "A raw rate from few events is mostly noise. Shrinkage pulls it towards the other units', "
         "the more so the less data it has.",
+        *_effects(counts.structure),
         f"The method is {name.upper()}{f', which {_PRIORS[name]}' if name in _PRIORS else ''}. "
         f"Intervals are {options.ci_prob * 100:g}% and {kind}. The relative risk is the rate over "
         "the baseline.",

@@ -52,7 +52,9 @@ class PriorMethod:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CountshrinkWarning)  # Cautions are for real data.
             model = Model.from_arrays(y, exposure, prior=self.prior, hyperpriors=self.hyperpriors)
-        settings = checked_settings(model.prior, sampler, self.draws, tune, 1, rng, 1.0)
+        settings = checked_settings(
+            model.hierarchy, model.counts.observations, sampler, self.draws, tune, 1, rng, 1.0
+        )
         return fit_silently(model, settings, cores=1, options=options)
 
     def __call__(self, y: Array, exposure: Array, rng: np.random.Generator) -> dict[str, Any]:

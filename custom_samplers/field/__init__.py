@@ -1,0 +1,1 @@
+"""The field sampler, for effects of space, groups and time, and for many coefficients."""

@@ -1,0 +1,84 @@
+"""The few parameters outside the Gaussian block: the prior's own, and each term's ``sigma``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from countshrink.custom_samplers.collapsed.target import Coordinates
+from countshrink.custom_samplers.units.marginal import Theta, tabulate, take
+from countshrink.models.effects import SIGMA_RATE
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Array, Observations
+
+_NO_TABLE = np.zeros(0)
+#: Below this a ``sigma`` has three parts in a hundred million of its prior.
+_LEAST_SIGMA = 1e-8
+
+
+def level_is_normal(hierarchy: Hierarchy) -> bool:
+    """Whether the log typical rate can join the Gaussian block. It cannot if it shapes ``u``."""
+    typical = hierarchy.free.get("typical_rate")
+    return typical is not None and typical.family == "LogNormal" and not hierarchy.prior.uses_beta
+
+
+class Hyperparameters(NamedTuple):
+    """One value of them, with what the likelihood needs."""
+
+    position: Array
+    log_prior: float
+    alpha: float
+    sigma: Array
+    #: The log typical rate, or 0 where the Gaussian block holds that.
+    level: float
+    #: What turns a row's log mean at the typical rate into ``log(eta / beta)``.
+    log_odds_shift: float
+    log_weights: list[float]
+    tables: list[Array]
+
+
+class HyperSpace:
+    """A position holds the collapsed sampler's coordinates, and then each ``log sigma``."""
+
+    def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
+        none = np.zeros(0)
+        hyper = hierarchy.hyper | ({"typical_rate": 1.0} if level_is_normal(hierarchy) else {})
+        self.hierarchy = replace(hierarchy, hyper=hyper, coef_mean=none, coef_sd=none, x_mean=none)
+        self.coordinates = Coordinates(self.hierarchy, replace(data, X=data.X[:, :0]))
+        self.terms = data.effects.terms if data.effects else ()
+        self.size = self.coordinates.size + len(self.terms)
+
+    def start(self) -> Array:
+        """A wide spread and moderate effects, from which an outlier falls to the tail."""
+        return np.append(self.coordinates.start(), np.full(len(self.terms), np.log(0.2)))
+
+    def values(self, positions: Array) -> tuple[Theta, Array]:
+        """Each row's values by name, and its log prior density."""
+        own, log_sigma = np.split(positions, [self.coordinates.size], axis=1)
+        theta, log_prior = self.coordinates.log_prior(own)
+        sigma = np.exp(np.minimum(log_sigma, 50.0))
+        density = np.where(sigma > _LEAST_SIGMA, log_sigma - SIGMA_RATE * sigma, -np.inf)
+        theta |= {term.sigma_name: sigma[:, k] for k, term in enumerate(self.terms)}
+        return theta, log_prior + (density + np.log(SIGMA_RATE)).sum(1)
+
+    def at(self, positions: Array) -> list[Hyperparameters | None]:
+        """The hyperparameters at each row, or None outside the prior's support."""
+        theta, log_prior = self.values(positions)
+        inside = np.flatnonzero(np.isfinite(log_prior))
+        theta, found = take(theta, inside), dict[int, Hyperparameters]()
+        scale = self.hierarchy.log_beta_times_rate(theta)
+        level, components = scale - np.log(theta["beta"]), list(tabulate(self.hierarchy, theta))
+        for k, row in enumerate(inside.tolist()):
+            found[row] = Hyperparameters(
+                positions[row],
+                float(log_prior[row]),
+                float(theta["alpha"][k]),
+                np.array([theta[term.sigma_name][k] for term in self.terms]),
+                float(level[k]),
+                float(-scale[k]),
+                [float(weights[k, 0]) for weights, _ in components],
+                [_NO_TABLE if tables is None else tables[k] for _, tables in components],
+            )
+        return [found.get(row) for row in range(len(positions))]

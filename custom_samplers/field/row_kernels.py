@@ -1,0 +1,184 @@
+"""Each row's integrated log likelihood and its slope, many times under one set of hyperparameters.
+
+Rows arrive sorted by their count. For each count, the integral and its first two derivatives are
+worked out at even nodes in the log odds ``s``, when a row first needs them, and joined by quintics.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import uint64
+from numpy.typing import NDArray
+
+from countshrink.custom_samplers.numerics.compiling import helper, kernel, vectorised
+from countshrink.custom_samplers.numerics.special_kernels import (
+    fast_exp,
+    log_choose,
+    log_logistic_beta,
+    log_range_mass,
+    softplus_rest,
+)
+from countshrink.custom_samplers.units.grid_kernels import SIZE, WEIGHT, U, integrate, start_grid
+from countshrink.models.observations import Array
+
+Index = NDArray[np.int64]
+
+#: The columns of ``nodes``: which node a slot holds, and the derivatives there per step.
+NODE, _VALUE, _SLOPE, _BEND = range(4)
+#: The columns of ``groups``: a count's first row, its first slot, and its slots less one.
+_FIRST_ROW, _FIRST_SLOT, _MASK = range(3)
+#: A window this deep, in logarithms, usually serves the next few counts too.
+_DEPTH, _MOST_RUNGS = 34.0, 16
+#: A range's derivatives are central differences over this share of a step.
+_PROBE = 0.05
+
+
+@vectorised
+def _moments(work: Array, odds: float, y: float, alpha: float) -> tuple[float, float, float, float]:
+    """The weights' sum and alternating sum, and the log integral's two derivatives.
+
+    The weights then move up by one count.
+    """
+    total = alternating = first = second = 0.0
+    for k in range(int(work[SIZE])):
+        weight, q = work[uint64(WEIGHT + k)], odds * work[uint64(U + k)]
+        rest = 1.0 / (1.0 + q)
+        share = q * rest
+        slope = y * rest - alpha * share
+        total += weight
+        alternating += weight * (1.0 - 2.0 * (k & 1))
+        first += weight * slope
+        second += weight * (slope * slope - (y + alpha) * share * rest)
+        work[uint64(WEIGHT + k)] = weight * share if weight * share > 1e-140 else 0.0
+    return total, alternating, first / total, second / total - (first / total) ** 2
+
+
+@vectorised
+def _slot(groups: Index, group: int, node: int) -> int:
+    return uint64(groups[uint64(group), _FIRST_SLOT] + (node & groups[uint64(group), _MASK]))
+
+
+@vectorised
+def _keep(nodes: Array, slot: int, node: int, value: float, slope: float, bend: float) -> None:
+    nodes[slot, NODE], nodes[slot, _VALUE] = node, value
+    nodes[slot, _SLOPE], nodes[slot, _BEND] = slope, bend
+
+
+@helper
+def _log_integral(
+    work: Array, table: Array, s: float, lower: float, upper: float, alpha: float
+) -> float:
+    """As ``integrate``, which an empty ``table`` replaces by the point ``u = 1``."""
+    if len(table):
+        return integrate(work, table, s, lower, upper, alpha, _DEPTH)
+    work[SIZE], work[WEIGHT], work[U] = 1.0, 1.0, 1.0
+    if lower == upper:
+        return log_logistic_beta(s, math.exp(s), lower, alpha)
+    return log_range_mass(s, math.exp(s), lower, upper, alpha)
+
+
+@helper
+def _fill_node(
+    work: Array,
+    table: Array,
+    nodes: Array,
+    alpha: float,
+    counts: Array,
+    groups: Index,
+    steps: Array,
+    group: int,
+    node: int,
+) -> None:
+    """Work out one node for this count, and for the next counts while its window serves them."""
+    row, step = groups[group, _FIRST_ROW], steps[group]
+    y, upper, s = counts[row, 0], counts[row, 1], node * step
+    value = _log_integral(work, table, s, y, upper, alpha)
+    if y != upper:
+        up = _log_integral(work, table, s + _PROBE * step, y, upper, alpha) - value
+        down = _log_integral(work, table, s - _PROBE * step, y, upper, alpha) - value
+        slope, bend = (up - down) / (2 * _PROBE), (up + down) / _PROBE**2
+        _keep(nodes, _slot(groups, group, node), node, value, slope, bend)
+        return
+    odds, first_total = math.exp(s), 0.0
+    for rung in range(_MOST_RUNGS):
+        edge = work[WEIGHT + int(work[SIZE]) - 1]
+        total, alternating, slope, bend = _moments(work, odds, y, alpha)
+        if rung == 0:
+            first_total = total
+        elif not (edge < 1e-9 * total and abs(alternating) < 1e-3 * total and total > 1e-100):
+            return
+        if y == counts[row, 0]:
+            here = value + math.log(total / first_total)
+            _keep(nodes, _slot(groups, group, node), node, here, slope * step, bend * step**2)
+            group += 1
+            if group == len(steps) or steps[group] != step:
+                return
+            row = groups[group, _FIRST_ROW]
+            if counts[row, 0] != counts[row, 1] or counts[row, 0] - y not in (1.0, 2.0, 3.0):
+                return
+        y += 1.0
+
+
+@kernel
+def interpolate(
+    work: Array,
+    table: Array,
+    nodes: Array,
+    alpha: float,
+    s: Array,
+    counts: Array,
+    groups: Index,
+    steps: Array,
+    values: Array,
+    slopes: Array,
+) -> None:
+    """Fill each row's log likelihood under one component, less ``log_choose``, and its slope."""
+    started = not len(table)
+    for group in range(len(steps)):
+        per_step = 1.0 / steps[group]
+        for i in range(groups[group, _FIRST_ROW], groups[group + 1, _FIRST_ROW]):
+            position = s[uint64(i)] * per_step
+            cell = math.floor(position)
+            left, right = _slot(groups, group, cell), _slot(groups, group, cell + 1)
+            if nodes[left, NODE] != cell or nodes[right, NODE] != cell + 1:
+                if not started:
+                    start_grid(work, table, alpha, s, counts)
+                    started = True
+                for node in range(cell, cell + 2):
+                    if nodes[_slot(groups, group, node), NODE] != node:
+                        _fill_node(work, table, nodes, alpha, counts, groups, steps, group, node)
+            # Hermite's quintic: Taylor's series from the left, and what it misses at the right.
+            x, slope, bend = position - cell, nodes[left, _SLOPE], nodes[left, _BEND]
+            value_gap = nodes[right, _VALUE] - nodes[left, _VALUE] - slope - bend / 2
+            slope_gap, bend_gap = nodes[right, _SLOPE] - slope - bend, nodes[right, _BEND] - bend
+            cubic = 10 * value_gap - 4 * slope_gap + bend_gap / 2
+            quartic = -15 * value_gap + 7 * slope_gap - bend_gap
+            quintic = 6 * value_gap - 3 * slope_gap + bend_gap / 2
+            rise = slope + x * (bend / 2 + x * (cubic + x * (quartic + x * quintic)))
+            values[uint64(i)] = nodes[left, _VALUE] + x * rise
+            turn = bend + x * (3 * cubic + x * (4 * quartic + x * 5 * quintic))
+            slopes[uint64(i)] = (slope + x * turn) * per_step
+
+
+@kernel
+def mix_in(
+    values: Array, slopes: Array, log_odds: float, other_values: Array, other_slopes: Array
+) -> None:
+    """Add another component, whose weight is ``exp(log_odds)`` times the first's."""
+    for i in range(len(values)):
+        ours, theirs = values[i], other_values[i] + log_odds
+        ratio = fast_exp(-abs(ours - theirs))
+        values[i] = (ours if ours > theirs else theirs) + softplus_rest(ratio)
+        slopes[i] += (other_slopes[i] - slopes[i]) * (ratio if ours > theirs else 1.0) / (1 + ratio)
+
+
+@kernel
+def log_coefficients(alpha: float, counts: Array, groups: Index) -> float:
+    """The sum of every row's ``log_choose``."""
+    total = 0.0
+    for group in range(len(groups) - 1):
+        first, last = groups[group, _FIRST_ROW], groups[group + 1, _FIRST_ROW]
+        total += (last - first) * log_choose(counts[first, 0], alpha)
+    return total

@@ -1,0 +1,141 @@
+"""``sampler="field"``: Hamiltonian steps on a whitened Gaussian block, and Metropolis on the rest.
+
+Every ``u`` and ``lam`` is integrated out. docs/field.md has the method.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from countshrink import memory
+from countshrink.custom_samplers.field import tuning
+from countshrink.custom_samplers.field.block import GaussianBlock
+from countshrink.custom_samplers.field.chain import Chain
+from countshrink.custom_samplers.field.hyperparameters import HyperSpace
+from countshrink.custom_samplers.field.likelihood import count_groups
+from countshrink.custom_samplers.field.whitening import Whitener
+from countshrink.custom_samplers.interface import Draws, Request, Stream
+from countshrink.custom_samplers.numerics.threads import Run, workers
+from countshrink.custom_samplers.progress import Progress, progress_bar
+from countshrink.custom_samplers.units.marginal import Pointwise, SortedUnits, Theta, take
+from countshrink.models.observations import Observations
+
+#: The chains run on, and are thinned, until every parameter has this many effective draws a draw
+#: and an R-hat under this, or until a draw takes the most sweeps.
+_GOOD_MIXING, _GOOD_RHAT, _MOST_SWEEPS = 0.12, 1.009, 8
+#: Shorter chains are too few to judge by.
+_LEAST_JUDGED = 250
+#: How far the interpolated log likelihood may vary from the quadrature's, between draws.
+_TOLERANCE = 0.05
+
+
+class _Trace:
+    """The kept draws, shaped (chain, draw, ...). Effects are in single precision."""
+
+    def __init__(self, chains: list[Chain], draws: int) -> None:
+        shape, block = (len(chains), draws), chains[0].whitener.block
+        numbers = len(chains) * draws * len(block.kept) / 2
+        memory.require(numbers, "The effects' draws", "Ask for fewer draws or chains.")
+        self.positions = np.empty((*shape, chains[0].space.size))
+        self.fixed = np.empty((*shape, block.fixed))
+        self.effects: np.ndarray = np.empty((*shape, len(block.kept)), np.float32)
+        names = ("lp", "acceptance_rate", "hyperparameter_acceptance_rate", "log_likelihood")
+        self.stats = {name: np.empty(shape) for name in names}
+
+    def add(self, number: int, chain: Chain, draws: range, sweeps: int) -> None:
+        block = chain.whitener.block
+        for draw in draws:
+            accepted, at = np.mean([chain.sweep() for _ in range(sweeps)], axis=0), (number, draw)
+            given, point = chain.state
+            self.positions[at], self.fixed[at] = given.hyper.position, point.x[: block.fixed]
+            self.effects[at] = block.effects(point.x)
+            values = point.log_density, *accepted, point.log_likelihood
+            for stat, value in zip(self.stats.values(), values, strict=True):
+                stat[at] = value
+
+    def halve(self) -> int:
+        """Move every second draw to the front, and return how many those are."""
+        half = self.fixed.shape[1] // 2
+        for draws in (self.positions, self.fixed, self.effects, *self.stats.values()):
+            for chain in draws:
+                chain[:half] = chain[1 : 2 * half : 2]
+        return half
+
+    def theta(self, chain: Chain) -> Theta:
+        """The model's parameters, with the chains end to end."""
+        count = self.fixed.shape[0] * self.fixed.shape[1]
+        positions, fixed, effects = (
+            v.reshape(count, v.shape[2]) for v in (self.positions, self.fixed, self.effects)
+        )
+        theta = chain.whitener.block.on_model_scale(chain.space.values(positions)[0], fixed)
+        return theta | ({"effects": effects} if effects.size else {})
+
+
+def _mixes_well(trace: _Trace, chain: Chain, data: Observations) -> bool:
+    from arviz_stats.base import array_stats
+
+    theta, shape = trace.theta(chain), trace.fixed.shape[:2]
+    if effects := data.effects:
+        theta["effects"] = theta["effects"][:, effects.watched(theta["effects"])]
+    columns = np.column_stack(list(theta.values())).T.reshape(-1, *shape)
+    moving = columns[np.ptp(columns, axis=(1, 2)) > 0]
+    if not len(moving) or array_stats.ess(moving).min() < _GOOD_MIXING * shape[0] * shape[1]:
+        return False
+    # By chance alone, R-hat passes 1.01 with under some hundreds of effective draws a chain.
+    return shape[0] == 1 or shape[1] < 1000 or array_stats.rhat(moving).max() < _GOOD_RHAT
+
+
+def _run_chains(
+    run: Run, chains: list[Chain], data: Observations, draws: int, stretch: int, progress: Progress
+) -> _Trace:
+    most = memory.MOST_EFFECT_DRAWS // (len(chains) * max(len(chains[0].whitener.block.kept), 1))
+    first = sweeps = -(-draws // max(most, _LEAST_JUDGED))
+    draws //= sweeps
+    trace, done = _Trace(chains, draws), 0
+    while True:
+        for start in range(done, draws, length := max(stretch // sweeps, 1)):
+            progress("Sampling" if sweeps == first else "Sampling for longer", start / draws)
+            span = range(start, min(start + length, draws))
+            tasks = [partial(trace.add, k, chain, span, sweeps) for k, chain in enumerate(chains)]
+            tuning.run_all(run, tasks)
+        if draws < _LEAST_JUDGED or sweeps >= _MOST_SWEEPS or _mixes_well(trace, chains[0], data):
+            trace.stats["n_steps"] = np.full((len(chains), draws), sweeps)
+            return trace
+        if proposal := chains[0].tuning.proposal:
+            proposal = proposal.refitted(np.concatenate(trace.positions))
+            for chain in chains:
+                tuning.retune([chain], chain.tuning._replace(proposal=proposal))
+        done, sweeps = trace.halve(), 2 * sweeps
+
+
+def sample(request: Request) -> Draws:
+    """Draw the hyperparameters, the coefficients and the effects."""
+    request.refuse_options()
+    hierarchy, settings, start = request.hierarchy, request.settings, time.perf_counter()
+    data = SortedUnits(request.data).data
+    space, block = HyperSpace(hierarchy, data), GaussianBlock(hierarchy, data)
+    rows = count_groups(replace(data, effects=None))
+    streams = settings.stream(Stream.SAMPLER).spawn(settings.chains)
+    chains = [Chain(space, Whitener(block, rows), np.random.default_rng(s)) for s in streams]
+    # The workers meet after this many sweeps, about a second's work, so that Ctrl-C is heard.
+    stretch = int(np.clip(1_000_000 // len(data), 4, 250))
+    sweeps = tuning.DEFAULT_TUNE if settings.tune is None else settings.tune
+    with workers(request.cores) as run, progress_bar(request.progressbar) as progress:
+        tuning.start_chains(run, chains, data, progress)
+        tuning.tune(run, chains, data, sweeps, stretch, progress)
+        trace = _run_chains(run, chains, data, settings.draws, stretch, progress)
+    theta, problems = trace.theta(chains[0]), []
+    probes = np.linspace(0, len(theta["alpha"]) - 1, 6).astype(int)
+    exact = Pointwise(hierarchy, data)(take(theta, probes)).sum(1)
+    if np.ptp(exact - trace.stats.pop("log_likelihood").ravel()[probes]) > _TOLERANCE:
+        problems.append("the interpolated likelihood is too coarse")
+    names = [*hierarchy.names, "coef", *(name for name in theta if name.endswith("_sigma"))]
+    hyper = {
+        name: theta[name].reshape(settings.chains, len(trace.fixed[0]), *theta[name].shape[1:])
+        for name in (*names, *["effects"] * bool(data.effects))
+    }
+    return Draws(hyper, trace.stats, problems, time.perf_counter() - start)

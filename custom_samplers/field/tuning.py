@@ -1,0 +1,175 @@
+"""Find the posterior, and learn the rows' moments, the proposal and the number of steps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+from scipy import special
+
+from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
+from countshrink.custom_samplers.field.chain import Chain, Tuning
+from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
+from countshrink.custom_samplers.field.proposal import Proposal
+from countshrink.custom_samplers.field.steps import find_torn_rows
+from countshrink.custom_samplers.field.whitening import RowMoments, StandIns
+from countshrink.custom_samplers.numerics.threads import Run
+from countshrink.custom_samplers.progress import Progress
+from countshrink.errors import InputError
+from countshrink.models.observations import Array, Observations
+
+R = TypeVar("R")
+
+DEFAULT_TUNE = 250
+#: The shares of tuning after which all is learned afresh.
+_WINDOWS = (0.1, 0.25, 0.55, 1.0)
+_ACCEPTANCE, _MOST_STEPS = 0.7, 24
+_MOST_CLIMBS, _NOISE_DRAWS = 8, 16
+_NO_DENSITY = (
+    "The posterior density is zero where sampling starts. Check the prior's density and any "
+    "fixed hyperparameters."
+)
+
+
+def run_all(run: Run, tasks: Sequence[Callable[[], R]]) -> list[R]:
+    """Do these tasks, one for each chain, on the workers."""
+    return run(lambda span: tasks[span.start](), len(tasks), 1)
+
+
+def _moments(mean: Array, variance: Array) -> RowMoments:
+    return RowMoments(mean, np.sqrt(np.clip(variance, 1e-8, 2.0)))
+
+
+def _settle_rows(
+    chain: Chain, hyper: Hyperparameters | None, rows: RowMoments | StandIns, noise: Array
+) -> RowMoments:
+    """The moments that their own stand-ins give, by damped Newton steps."""
+    block, damping, last = chain.whitener.block, 1.0, np.inf
+    for _ in range(25):
+        if hyper is None or (given := chain.whitener(hyper, rows)) is None:
+            raise InputError(_NO_DENSITY)
+        mean = block.log_mean(given.unwhiten(0 * noise[0]), hyper.level)
+        draws = np.array([block.log_mean(given.unwhiten(z), hyper.level) for z in noise])
+        found = _moments(mean, ((draws - mean) ** 2).mean(0))
+        if isinstance(rows, StandIns):
+            rows = found
+            continue
+        move = mean - rows.mean
+        size = float(np.sqrt(np.mean((move / found.sd) ** 2)))
+        damping, last = damping / 2 if size > 0.9 * last else damping, size
+        sd = rows.sd + damping * (found.sd - rows.sd)
+        rows = RowMoments(rows.mean + damping * np.clip(move, -1, 1), sd)
+        if size * damping < 0.05:
+            break
+    assert isinstance(rows, RowMoments)
+    return rows
+
+
+def _climb(run: Run, chains: list[Chain], rows: RowMoments, white: Array, last: Mode) -> Mode:
+    """The hyperparameters' mode with ``white`` held, which is near their marginal mode."""
+
+    def some(hypers: Iterable[Hyperparameters | None], chain: Chain) -> list[float]:
+        maps = (hyper and chain.whitener(hyper, rows) for hyper in hypers)
+        return [given.point(white).log_density if given else -np.inf for given in maps]
+
+    def log_density(positions: Array) -> Array:
+        hypers, values, count = chains[0].space.at(positions), np.empty(len(positions)), len(chains)
+        tasks = [partial(some, hypers[k::count], chain) for k, chain in enumerate(chains)]
+        for k, part in enumerate(run_all(run, tasks)):
+            values[k::count] = part
+        return values
+
+    return find_mode(log_density, last.mean, last.root)
+
+
+def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Progress) -> None:
+    """Fit the rows' moments and the hyperparameters in turn, and scatter the chains there."""
+    first, space = chains[0], chains[0].space
+    noise = first.rng.standard_normal((_NOISE_DRAWS, first.whitener.block.size))
+    y = data.midpoint + 0.5
+    mode = Mode(space.start(), 0.1 * np.eye(space.size), -np.inf)
+    crude = StandIns(np.log(y), np.zeros(len(y)), 1 / (1 / y + 0.5))
+    rows = _settle_rows(first, space.at(mode.mean[None])[0], crude, noise)
+    for climb in range(_MOST_CLIMBS if space.size else 0):
+        progress("Finding the mode", climb / _MOST_CLIMBS)
+        last, mode = mode, _climb(run, chains, rows, noise[0], mode)
+        rows = _settle_rows(first, space.at(mode.mean[None])[0], rows, noise)
+        if np.linalg.norm(np.linalg.solve(mode.root, mode.mean - last.mean)) < 1:
+            break
+    tuning = Tuning(rows, Proposal.around(mode.mean, mode.root) if space.size else None, 3, [])
+    for chain in chains:
+        position = mode.root @ chain.rng.uniform(-1.5, 1.5, space.size)
+        white = chain.rng.standard_normal(noise[0].shape)
+        starts = ((space.at(mode.mean + s * position[None])[0], s * white) for s in (1, 0.5, 0))
+        if not any(chain.start(tuning, *start) for start in starts):
+            raise InputError(_NO_DENSITY)
+
+
+def _steps_for(steps: int, acceptance: float) -> int:
+    """The energy's error falls with the square of the number of steps."""
+    error, wanted = special.ndtri(np.array([np.clip(acceptance, 0.01, 0.99), _ACCEPTANCE]) / 2)
+    return int(np.clip(np.ceil(steps * np.sqrt(error / wanted)), max(steps // 2, 1), _MOST_STEPS))
+
+
+class _Window:
+    """What one chain has seen since the tuning last changed."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.origin = chain, chain.tuning.rows.mean
+        self.sums = np.zeros((2, len(self.origin)))
+        self.positions, self.acceptance = list[Array](), list[float]()
+
+    def add(self, sweeps: int) -> None:
+        chain = self.chain
+        for _ in range(sweeps):
+            self.acceptance.append(chain.sweep().block)
+            self.positions.append(chain.state.given.hyper.position)
+            gap = chain.state.point.log_mean - self.origin
+            self.sums[0] += gap
+            self.sums[1] += gap**2
+
+
+def _learn(
+    chains: list[Chain], data: Observations, windows: list[_Window], positions: Array
+) -> Tuning:
+    old, space, block = chains[0].tuning, chains[0].space, chains[0].whitener.block
+    acceptance = np.concatenate([window.acceptance for window in windows])
+    # The old moments count as a few draws, in case the chains have hardly moved.
+    moves = acceptance.sum()
+    gap, square = np.sum([window.sums for window in windows], axis=0) / len(acceptance)
+    share = moves / (moves + 8)
+    variance = share * (square - gap**2) + (1 - share) * old.rows.sd**2
+    spread = np.median(space.hierarchy.spread(space.values(positions[::10])[0]))
+    torn = {row.entry: row for row in old.torn}
+    for chain in chains:
+        torn |= {row.entry: row for row in find_torn_rows(block, data, chain.state, float(spread))}
+    return Tuning(
+        _moments(old.rows.mean + share * gap, variance),
+        old.proposal and old.proposal.refitted(positions),
+        _steps_for(old.hamiltonian_steps, acceptance.mean()),
+        list(torn.values()),
+    )
+
+
+def retune(chains: list[Chain], tuning: Tuning) -> None:
+    """Hand the chains new tuning."""
+    for chain in chains:
+        chain.start(tuning, chain.state.given.hyper, chain.state.point.white)
+
+
+def tune(
+    run: Run, chains: list[Chain], data: Observations, sweeps: int, stretch: int, progress: Progress
+) -> None:
+    """Run each chain for this many sweeps, at most ``stretch`` at a time."""
+    done, history = 0, list[Array]()
+    for end in np.unique(np.ceil(sweeps * np.array(_WINDOWS)).astype(int)) if sweeps else ():
+        windows = list(map(_Window, chains))
+        while done < end:
+            progress("Tuning", done / sweeps)
+            count = min(stretch, end - done)
+            run_all(run, [partial(window.add, count) for window in windows])
+            done += count
+        history = [*history[-1:], np.concatenate([window.positions for window in windows])]
+        retune(chains, _learn(chains, data, windows, np.concatenate(history)))

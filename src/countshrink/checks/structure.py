@@ -1,0 +1,102 @@
+"""Signs that the data have a structure in time or in space that the model ignores."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from countshrink.errors import InputError
+from countshrink.frames import geometry_name
+from countshrink.input.matching import id_text
+from countshrink.input.messages import option, shown
+from countshrink.input.names import fold
+from countshrink.input.neighbours import as_links, from_places
+from countshrink.input.periods import Calendar
+from countshrink.models.effects import LEVEL
+from countshrink.models.observations import Array
+from countshrink.result import Result
+
+_PERIOD = re.compile(r"\b(year|yr|date|month|week|quarter|period|time|day|season)s?\b")
+#: Moran's I counts as high past this, if it is also this many deviations above chance.
+_HIGH_MORAN, _SURE = 0.1, 3.0
+#: Finding more neighbours than this would add seconds to a fit.
+_MOST_PLACES = 20_000
+
+
+def _holds_periods(name: str, column: pd.Series) -> bool:
+    try:
+        calendar = Calendar.of(name, column)
+    except InputError:
+        return False
+    if _PERIOD.search(fold(name)) or calendar.reader in ("iso", "quarters", "weeks"):
+        return True
+    positions = calendar.positions(column).tolist()
+    return (
+        calendar.reader in ("numbers", "spans") and 1900 <= min(positions) < max(positions) < 2100
+    )
+
+
+def ignored_time(result: Result) -> str | None:
+    """Whether one id column holds periods, over which the others repeat."""
+    counts = result.counts
+    if counts.ids.shape[1] < 2 or (counts.structure and counts.structure.calendar):
+        return None
+    for name, column in counts.ids.items():
+        periods = column.drop_duplicates().reset_index(drop=True)
+        if not 2 <= len(periods) <= len(column) / 2 or not _holds_periods(str(name), periods):
+            continue
+        if counts.ids.drop(columns=name).duplicated().mean() >= 0.3:
+            return (
+                f"Units repeat over '{shown(name)}', and the model takes their rows for unrelated "
+                f"units. To follow each over time, give {option('time', str(name))}."
+            )
+    return None
+
+
+def morans_i(values: Array, links: np.ndarray) -> tuple[float, float]:
+    """Moran's I of the values' normal scores, and its z under Cliff and Ord's normal theory."""
+    size, count = len(values), len(links)
+    scores = special.ndtri((pd.Series(values).rank().to_numpy() - 0.5) / size)
+    scores -= scores.mean()
+    moran = scores[links].prod(1).mean() / max(scores.var(), 1e-12)
+    degrees = np.bincount(links.ravel()).astype(float)
+    square = (size**2 * count - size * degrees @ degrees + 3 * count**2) / (size**2 - 1) / count**2
+    return moran, (moran + 1 / (size - 1)) / np.sqrt(max(square - (size - 1) ** -2, 1e-12))
+
+
+def _residuals(result: Result) -> pd.Series:
+    """Each unit's departure from the fit, by id: a standardised count, or over time its level."""
+    counts, data, structure = result.counts, result.data, result.counts.structure
+    if structure and structure.calendar:
+        levels = result.posterior.theta["effects"][:, structure.effects.spans[LEVEL]]
+        return pd.Series(levels.mean(0), structure.units)
+    mean = result.baseline.rates(data) * data.exposure * result.smooth_rr[counts.fitted]
+    spread = np.mean([*result.spread.values()] or 0.0)
+    gaps = np.sqrt(data.midpoint + 3 / 8) - np.sqrt(mean + 3 / 8)
+    return pd.Series(gaps / np.sqrt(1 + mean * spread**2), id_text(counts.ids)[counts.fitted])
+
+
+def ignored_space(result: Result) -> str | None:
+    """Whether the data have geometry, and neighbours' residuals are alike."""
+    places, structure = result.counts.places, result.counts.structure
+    if places is None or (structure and structure.graph):
+        return None
+    residuals, shapes = _residuals(result).dropna(), places[[geometry_name(places)]]
+    if not 20 <= len(residuals) <= _MOST_PLACES or shapes.iloc[:, 0].array.is_empty.all():
+        return None
+    try:
+        pairs = from_places(shapes, id_text(places.iloc[:, :-1])).pairs
+    except InputError:  # No row has a place.
+        return None
+    if not residuals.index.is_unique or not len(links := as_links(pairs, residuals.index)):
+        return None
+    moran, z = morans_i(residuals.to_numpy(), links)
+    if moran < _HIGH_MORAN or z < _SURE:
+        return None
+    return (
+        f"Neighbours are alike (Moran's I is {moran:.2f}), and the model takes them for unrelated. "
+        f"To let them inform each other, give {option('spatial')}."
+    )

@@ -1,0 +1,148 @@
+"""Plots over time: trends, alerts and forecasts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from countshrink.arguments import whole
+from countshrink.decisions.forecast import forecast_table
+from countshrink.decisions.table import TableOptions, rate_table
+from countshrink.decisions.trends import alert_table, shared_trend, trend_table
+from countshrink.errors import InputError
+from countshrink.input.messages import listing
+from countshrink.input.periods import period_text
+from countshrink.input.structure import Structure
+from countshrink.plots import style
+from countshrink.plots.style import BLUE, GREY, RED, literal
+from countshrink.result import Fitted, Result, result_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LABELS = 8
+
+
+def _period_axis(ax: Axes, structure: Structure) -> None:
+    periods = structure.periods
+    every = -(-len(periods) // (8 if period_text(periods).str.len().max() < 6 else 5))
+    labels = [literal(text, 12) for text in period_text(periods)[::every]]
+    ax.set_xticks(periods.index[::every], labels)
+    ax.set_xlabel(literal(periods.name))
+
+
+def _numbers_of(structure: Structure, units: Sequence[Any]) -> np.ndarray:
+    names = [units] if isinstance(units, str) else units
+    names = [" / ".join(map(str, u)) if isinstance(u, tuple) else str(u) for u in names]
+    if ((found := structure.units.get_indexer(names)) < 0).any():
+        raise InputError(f"No unit has the id {listing(np.array(names)[found < 0])}.")
+    return found
+
+
+def trends(
+    fit: Fitted,
+    units: Sequence[Any] | None = None,
+    *,
+    ci_prob: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The shared trend with its interval, and the smooth course of each of ``units``.
+
+    By default those are the two units that most surely rise against the shared trend, and the two
+    that most surely fall.
+    """
+    result = result_of(fit)
+    structure, shared = result.structure_with("time"), shared_trend(result, ci_prob)
+    if units is None:
+        table = trend_table(result, ci_prob)
+        rising, falling = np.argsort(-table["own_lower"]), np.argsort(table["own_upper"])
+        chosen = np.array(list(dict.fromkeys([*rising[:2], *falling[:2]])))
+    else:
+        chosen = _numbers_of(structure, units)
+    ax, x = style.axes(ax), structure.periods.index
+    ax.fill_between(x, shared["ratio_lower"], shared["ratio_upper"], color="0.85", linewidth=0)
+    ax.plot(x, shared["ratio"], color="black", label=f"All, with {ci_prob * 100:g}% interval")
+    drawn = [shared["ratio_lower"], shared["ratio_upper"]]
+    for k, unit in enumerate(chosen):
+        rows = np.flatnonzero(structure.unit_of == unit)
+        rows = rows[np.argsort(structure.position_of[rows])]
+        at = structure.position_of[rows]
+        drawn.append(result.smooth_rr[rows] * shared["ratio"].to_numpy()[x.searchsorted(at)])
+        color, marker = (BLUE, RED, "#009E73", "#CC79A7")[k % 4], style.MARKERS[k % 7]
+        name = literal(structure.units[unit], 24)
+        ax.plot(at, drawn[-1], color=color, marker=marker, markersize=3, linewidth=1, label=name)
+    style.log_axis(ax, "y", *drawn)
+    _period_axis(ax, structure)
+    ax.set_ylabel("Against a typical unit in an average period")
+    style.legend(ax)
+    return ax
+
+
+def alerts(
+    fit: Fitted, fdr: float = 0.05, *, direction: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each row's count over what its unit's course gives, by period, with the alerts named."""
+    result = result_of(fit)
+    options = TableOptions(fdr=fdr, direction=direction or "high")
+    structure, counts = result.structure_with("time"), result.counts
+    listed = alert_table(result, options, None, direction is not None).sort_values("q_value").index
+    table = rate_table(result, replace(options, fdr=None))
+    course = (table["baseline_count"] * table["smooth_rr"]).where(counts.fitted).to_numpy()
+    ratio, x = table["count"].to_numpy() / course, structure.position_of
+    gap = np.diff(structure.periods.index).min()
+    x = x + gap * 0.5 * (structure.unit_of / len(structure.units) - 0.5)
+    # Rows that expect little scatter widely by chance, so they are drawn faintly.
+    ax, size = style.axes(ax), np.sqrt(np.nan_to_num(course / np.nanmax(course)))
+    look: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > 500}
+    ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="Rows, by expected count", **look)
+    if len(listed):
+        ax.scatter(x[listed], ratio[listed], 40, RED, marker="^", label="Alert", zorder=3)
+    for row in listed[:_MOST_LABELS]:
+        name, place = literal(structure.units[structure.unit_of[row]], 20), (x[row], ratio[row])
+        ax.annotate(name, place, (4, 4), textcoords="offset points", fontsize="small")
+    ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
+    style.log_axis(ax, "y", ratio)
+    _period_axis(ax, structure)
+    ax.set_ylabel(f"Observed {literal(counts.count_name, 24)} / the unit's course")
+    style.legend(ax)
+    return ax
+
+
+def _names(result: Result) -> np.ndarray:
+    structure = result.counts.structure
+    return structure.units.to_numpy() if structure else result.counts.labels
+
+
+def forecast(
+    fit: Fitted,
+    exposure: Any = None,
+    observed: Any = None,
+    *,
+    period: Any = None,
+    top: int = 20,
+    ci_prob: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """The ``top`` largest of :meth:`Fit.forecast`, with their intervals and any observed counts."""
+    result = result_of(fit)
+    table = forecast_table(result, exposure, observed, period, ci_prob)
+    when = ""
+    if (structure := result.counts.structure) and structure.calendar:
+        when = f" in {literal(period_text(table[structure.calendar.name]).iloc[0])}"
+    table = table.nlargest(whole("top", top, 1), "forecast")
+    ax, y = style.axes(ax, (6.0, 1.4 + 0.23 * len(table))), np.arange(len(table))
+    ax.hlines(y, table["forecast_lower"], table["forecast_upper"], color=BLUE, linewidth=1.4)
+    ax.plot(table["forecast"], y, "o", color=BLUE, markersize=4.5, label="Forecast")
+    if observed is not None:
+        ax.plot(table["observed"], y, "x", color=RED, label="Observed")
+    ax.set_yticks(y, [literal(name, 44) for name in _names(result)[table.index]], fontsize="small")
+    ax.set_ylim(max(len(table), 1) - 0.4, -0.6)
+    drawn = table.filter(["forecast", "forecast_lower", "forecast_upper", "observed"])
+    style.log_axis(ax, "x", drawn.to_numpy())
+    name = literal(result.counts.count_name, 24)
+    ax.set_xlabel(f"{name}{when}, with {ci_prob * 100:g}% interval")
+    style.legend(ax)
+    return ax

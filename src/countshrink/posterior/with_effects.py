@@ -1,0 +1,141 @@
+"""The rows' posterior beside effects of space, groups or time.
+
+Each draw then moves a row's rate by more than its own conditional is wide, so summaries come from
+draws of the rates, a chunk of rows at a time, and not from a grid.
+"""
+
+from __future__ import annotations
+
+import zlib
+from functools import cached_property
+
+import numpy as np
+
+from countshrink import memory
+from countshrink.custom_samplers.numerics.threads import workers
+from countshrink.custom_samplers.units import marginal
+from countshrink.custom_samplers.units.conditional import LogLinear, Summary, WeightedDraws
+from countshrink.custom_samplers.units.marginal import take
+from countshrink.custom_samplers.units.population import Population
+from countshrink.models.observations import Array, Observations
+from countshrink.posterior.global_local import GlobalLocal
+
+#: Summaries use all draws up to this many draws times rows, and never fewer than the second.
+_BUDGET, _LEAST_DRAWS = 16_000_000, 1000
+#: A prior with no tail component takes a row this many spreads from typical to stand out.
+_OUTLYING_SPREADS = 2.0
+
+
+def _quantiles(draws: Array, probs: Array) -> Array:
+    """A row for each column of ``draws``. Sorting is several times quicker than ``np.quantile``."""
+    ordered, position = np.sort(draws.T.copy()), probs * (len(draws) - 1)
+    below = np.floor(position).astype(int)
+    low, high = ordered[:, below], ordered[:, np.minimum(below + 1, len(draws) - 1)]
+    return low + (high - low) * (position - below)
+
+
+def _resampled(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
+    """For each column, draws picked in proportion to their weights."""
+    count = len(log_weights)
+    totals = np.exp(log_weights - log_weights.max(0)).cumsum(0)
+    levels = (np.arange(count) + rng.random()) / count
+    return np.column_stack([total.searchsorted(levels * total[-1]) for total in totals.T])
+
+
+class WithEffects(GlobalLocal):
+    """``theta`` has ``effects``, and each term's sigma."""
+
+    @cached_property
+    def subset_rows(self) -> slice | np.ndarray:
+        """Which draws :attr:`subset` has."""
+        count = max(_BUDGET // len(self.data), _LEAST_DRAWS)
+        return slice(None) if count >= self.size else self.spread_rows(count)
+
+    @cached_property
+    def subset(self) -> WeightedDraws:
+        theta = take(self.theta, self.subset_rows)
+        return WeightedDraws(theta, np.full(len(theta["alpha"]), 1 / len(theta["alpha"])))
+
+    @cached_property
+    def _own_values(self) -> tuple[Array, Array]:
+        """The population's log median and its spread, for each of :attr:`subset`."""
+        theta = {name: values for name, values in self.subset.theta.items() if name != "effects"}
+        fresh = marginal.changes({name: theta[name] for name in self.hierarchy.names})
+        distinct = take(theta, fresh)
+
+        def part(span: slice) -> Array:
+            some = take(distinct, span)
+            with workers(1) as alone:
+                median = Population(self.hierarchy, some, alone, 0.0, 0.0).log_median()
+            return np.column_stack([median, self.hierarchy.spread(some)])
+
+        with workers(self.cores) as run:
+            median, spread = np.concatenate(run(part, fresh.sum(), 250))[np.cumsum(fresh) - 1].T
+        return median, spread
+
+    def log_median(self) -> Array:
+        return self._own_values[0]
+
+    @cached_property
+    def mean_effects(self) -> Array:
+        """The posterior mean of each effect."""
+        return self.theta["effects"].mean(0, dtype=float)
+
+    def _stream(self, start: int) -> np.random.SeedSequence:
+        """Random numbers that follow from the draws, so that a fit always gives one table."""
+        return np.random.SeedSequence(zlib.crc32(self.theta["beta"].tobytes()), spawn_key=(start,))
+
+    def _summarise_chunk(
+        self, data: Observations, threshold: LogLinear, probs: Array, start: int, seen: str
+    ) -> list[Array]:
+        theta, stream, (median, spread) = self.subset.theta, self._stream(start), self._own_values
+        tail = np.full((len(median), len(data)), np.nan)
+        if seen == "nothing":
+            lam = self.draw_population(data, self.subset_rows, np.random.default_rng(stream))
+        else:
+            lam = marginal.draw_units(self.hierarchy, data, theta, stream, self.cores, tail)[1]
+        picks = None
+        if seen == "new counts":  # The draws have not heard of these counts.
+            log_weights = self.log_likelihood(data, self.subset_rows)
+            picks = _resampled(log_weights, np.random.default_rng(stream))
+
+        def part(span: slice) -> list[Array]:
+            log_lam = np.log(np.maximum(lam[:, span], 1e-300))
+            log_rate = log_lam + data[span].predictor.log_factor(theta["coef"], theta["effects"])
+            departure, outlying = log_lam - median[:, None], tail[:, span]
+            if np.isnan(outlying[0, 0]):
+                outlying = np.abs(departure) > _OUTLYING_SPREADS * spread[:, None]
+            draws = [log_rate, log_rate > threshold.at(data[span]), outlying, departure]
+            if picks is not None:
+                draws = [np.take_along_axis(values, picks[:, span], 0) for values in draws]
+            log_rate, exceed, outlying, departure = draws
+            with np.errstate(over="ignore", invalid="ignore"):
+                rate = np.exp(log_rate)
+                moments = [rate.mean(0), rate.std(0), log_rate.mean(0)]
+            middle = np.exp(_quantiles(departure, np.array([0.5]))[:, 0])
+            ends = np.exp(_quantiles(log_rate, probs))
+            return [*moments, exceed.mean(0), outlying.mean(0), ends, middle]
+
+        with workers(self.cores) as run:
+            parts = run(part, len(data), max(200_000 // len(median), 1))
+        return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+    def _summarise(
+        self, data: Observations, threshold: LogLinear, probs: Array, seen: str
+    ) -> Summary:
+        size = max(memory.CHUNK // len(self.subset.weights), 1)
+        parts = [
+            self._summarise_chunk(data[start : start + size], threshold, probs, start, seen)
+            for start in range(0, len(data), size)
+        ]
+        summary = Summary(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        self.drop_infinite_moments(summary, np.isinf(data.upper) | (seen == "nothing"))
+        return summary
+
+    def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
+        seen = "counts" if data is self.data else "new counts"
+        return self._summarise(data, threshold, probs, seen)
+
+    def summarise_unseen(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
+        """As :meth:`summarise`, for rows that have no count."""
+        return self._summarise(data, threshold, probs, "nothing")
