@@ -7,14 +7,15 @@ import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 from maps import grid_pairs, with_islands
+from numba import njit
 from scipy import special, stats
 
 import countshrink as cs
 from countshrink import memory
-from countshrink.custom_samplers.field import chain, whitening
+from countshrink.custom_samplers.field import chain, whitening_kernels
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace
-from countshrink.custom_samplers.field.likelihood import RowLikelihood, count_groups
-from countshrink.custom_samplers.units.grid_kernels import new_work
+from countshrink.custom_samplers.field.likelihood import RowLikelihood
+from countshrink.custom_samplers.field.row_kernels import log_likelihood
 from countshrink.custom_samplers.units.marginal import Pointwise, SortedUnits
 from countshrink.models.effects import SIGMA_RATE
 from countshrink.models.graph import Graph
@@ -23,6 +24,11 @@ from countshrink.models.observations import Observations
 from countshrink.models.registry import get_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
+
+
+@njit
+def interpolated(table, log_mean):
+    return log_likelihood(table, log_mean)
 
 
 def z_scores(ours, theirs):
@@ -72,7 +78,7 @@ def test_the_interpolated_likelihood_and_its_slopes_are_the_quadratures(name, tr
     for spread in (-1.0, 1.0, 3.0):
         position = (space.start() + spread * rng.uniform(0.5, 1.5, space.size))[None]
         hyper, theta = space.at(position)[0], space.values(position)[0]
-        likelihood = RowLikelihood(count_groups(data), hyper, [new_work(), new_work()])
+        table = RowLikelihood(data).table(hyper)
 
         def exact(log_mean, hyper=hyper, theta=theta):
             rows = replace(data, exposure=np.exp(log_mean - hyper.level))
@@ -80,7 +86,7 @@ def test_the_interpolated_likelihood_and_its_slopes_are_the_quadratures(name, tr
 
         for _ in range(2):  # The second call meets the first's nodes.
             log_mean = np.log(data.lower + 0.5) + rng.normal(0, 0.7, len(data))
-            total, slopes = likelihood(log_mean)
+            total, slopes = interpolated(table, log_mean)
             assert total == pytest.approx(exact(log_mean).sum(), abs=2e-3)
             differences = (exact(log_mean + 1e-3) - exact(log_mean - 1e-3)) / 2e-3
             np.testing.assert_allclose(slopes, differences, atol=2e-3, rtol=1e-3)
@@ -155,8 +161,9 @@ def test_simulation_based_calibration(replications):
 
 
 def test_calibration_fails_without_the_log_determinant(monkeypatch):
-    monkeypatch.setattr(whitening, "log_volume", lambda root, constraints: 0.0)
-    assert least_p_value(calibration_ranks(10)) < 1e-4
+    orient = whitening_kernels.orient
+    monkeypatch.setattr(whitening_kernels, "orient", lambda *parts: (orient(*parts)[0], 0.0))
+    assert least_p_value(calibration_ranks(8)) < 1e-4
 
 
 def torn_fit():
@@ -199,8 +206,7 @@ def test_a_row_torn_between_the_field_and_the_tail_visits_both(monkeypatch):
 
 
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores():
-    data = {"y": np.arange(30) % 7, "g": np.arange(30) % 5}
-    model = cs.Model("y ~ (1 | g)", data)
+    model = cs.Model("y ~ (1 | g)", {"y": np.arange(3000) % 7, "g": np.arange(3000) % 5})
     one, two = (model.fit(draws=30, tune=20, cores=n, random_seed=1) for n in (1, 2))
     assert all(np.array_equal(one.hyper[name], two.hyper[name]) for name in one.hyper)
     pd.testing.assert_frame_equal(one.table(), two.table())

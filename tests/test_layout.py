@@ -54,7 +54,7 @@ def test_a_change_to_any_compiled_file_empties_the_kernels_cache():
     compiled = {
         path.resolve()
         for path in (ROOT / "custom_samplers").rglob("*.py")
-        if re.search(r"^@(kernel|inner|helper|summing|vectorised)$", path.read_text(), re.M)
+        if re.search(r"^@(kernel|inner|helper|summing|vectorised|inlined)$", path.read_text(), re.M)
     }
     assert len({path.parent for path in compiled}) >= 3
     assert compiled | {ROOT / "models/families.py"} == {path.resolve() for path in kernel_sources()}

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from countshrink.custom_samplers.field import sparse_kernels as kernels
 from countshrink.custom_samplers.field.hyperparameters import level_is_normal
+from countshrink.custom_samplers.field.sparse_kernels import Sparse
+from countshrink.custom_samplers.field.whitening_kernels import Block
 from countshrink.custom_samplers.units.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
@@ -15,100 +16,82 @@ from countshrink.models.observations import Array, Observations
 _RIDGE = 0.05
 
 
-def for_kernels(matrix: sparse.csr_array | sparse.csc_array) -> kernels.Sparse:
+def for_kernels(matrix: sparse.csr_array | sparse.csc_array) -> Sparse:
     """A compressed matrix's arrays. Unsigned indices spare the kernels a check on each."""
     starts, indices = (v.astype(np.int32, copy=False) for v in (matrix.indptr, matrix.indices))
     return starts.view(np.uint32), indices.view(np.uint32), matrix.data
 
 
 class GaussianBlock:
-    """``log mean = offset + design @ x``, and ``x`` has the precision ``structure / sigma^2``.
+    """Lays the block out as ``arrays``. Its first ``fixed`` entries are not effects.
 
-    ``owners`` numbers each entry's term from 1, with 0 for the level and the coefficients. Each of
-    ``pieces`` lists entries that sum to zero. Islands have no entry.
+    Islands have no entry: ``kept`` marks the effects that do.
     """
-
-    #: The prior mean of ``x``.
-    mean: Array
 
     def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
         self.hierarchy, self.holds_level = hierarchy, level_is_normal(hierarchy)
-        self.offset = data.predictor.log_exposure
-        design, structure = self._add_coefficients(data)
-        designs, structures, self.fixed = [design], [structure], design.shape[1]
-        self.ranks, self.pieces, kept = list[int](), list[np.ndarray](), [np.zeros(0, bool)]
+        self.log_reference = hierarchy.hyper["typical_rate"].args[0] if self.holds_level else 0.0
+        design, structure, mean = self._coefficients(data.X)
+        designs, structures, self.fixed = [design], [structure], len(mean)
+        pieces, kept, ranks = [np.full(len(mean), -1)], [np.zeros(0, bool)], []
+        self.piece_count = 0
         for k, term in enumerate(data.effects.terms if data.effects else ()):
             assert data.effects is not None
-            graph, first = term.graph, sum(part.shape[1] for part in designs)
+            graph = term.graph
             kept.append(np.ones(len(term), bool) if graph is None else ~graph.islands)
             entries = data.effects.weights[:, k], (np.arange(len(data)), data.effects.codes[:, k])
             designs.append(sparse.csc_array(entries, (len(data), len(term)))[:, kept[-1]])
-            self.ranks.append(len(term) if graph is None else graph.rank)
+            ranks.append(len(term) if graph is None else graph.rank)
             if graph is None:
                 structures.append(sparse.eye_array(len(term)))
-                continue
-            structures.append(graph.precision[kept[-1]][:, kept[-1]])
-            pieces = graph.pieces[kept[-1]]
-            self.pieces += [first + np.flatnonzero(pieces == piece) for piece in np.unique(pieces)]
-        self.kept = np.concatenate(kept)
+                pieces.append(np.full(len(term), -1))
+            else:
+                structures.append(graph.precision[kept[-1]][:, kept[-1]])
+                numbers = np.unique(graph.pieces[kept[-1]], return_inverse=True)[1]
+                pieces.append(self.piece_count + numbers)
+                self.piece_count += numbers.max() + 1
+        self.kept, self.ranks = np.concatenate(kept), np.array(ranks, float)
         self.design = sparse.csr_array(sparse.hstack(designs))
         self.design.sort_indices()
-        self.structure = sparse.csr_array(sparse.block_diag(structures))
-        self.owners = np.repeat(np.arange(len(designs)), [part.shape[1] for part in designs])
-        self.size = len(self.owners)
-        self.mean = np.pad(self.mean, (0, self.size - self.fixed))
-        self._by_row, self._by_column = for_kernels(self.design), for_kernels(self.design.tocsc())
-        self._structure = for_kernels(self.structure)
-        self._lay_out_precision()
+        self.structure, self.size = (
+            sparse.csr_array(sparse.block_diag(structures)),
+            self.design.shape[1],
+        )
+        self.pattern = self._upper_triangle(np.concatenate(pieces))
+        self.arrays = Block(
+            by_row=for_kernels(self.design),
+            by_column=for_kernels(self.design.tocsc()),
+            offset=data.predictor.log_exposure + self.log_reference,
+            structure=for_kernels(self.structure),
+            prior_mean=np.pad(mean, (0, self.size - self.fixed)),
+            owners=np.repeat(np.arange(len(designs)), [part.shape[1] for part in designs]),
+            pieces=np.concatenate(pieces),
+            pattern=for_kernels(self.pattern),
+        )
 
-    def _add_coefficients(self, data: Observations) -> tuple[sparse.csc_array, sparse.csc_array]:
-        """The design and the prior precision of the level and the coefficients."""
-        hierarchy, X = self.hierarchy, data.X
-        precision, self.mean = np.diag(hierarchy.coef_sd**-2.0), hierarchy.coef_mean
+    def _coefficients(self, X: Array) -> tuple[sparse.csc_array, sparse.csc_array, Array]:
+        """The design, the prior precision and the prior mean of the level and the coefficients."""
+        hierarchy = self.hierarchy
+        precision, mean = np.diag(hierarchy.coef_sd**-2.0), hierarchy.coef_mean
         self.centre = hierarchy.x_mean * (hierarchy.scale == "typical_rate")
         if not self.holds_level:
-            return sparse.csc_array(X - self.centre), sparse.csc_array(precision)
+            return sparse.csc_array(X - self.centre), sparse.csc_array(precision), mean
         # An indicator stays sparse, and the prior makes up for its not being centred.
         self.centre = np.where((X != 0).mean(0) > 0.5, X.mean(0), 0.0)
-        self.log_reference, sd = hierarchy.hyper["typical_rate"].args
-        self.offset = self.offset + self.log_reference
         to_typical = np.append(1.0, hierarchy.x_mean - self.centre)
-        self.mean = np.append(-to_typical[1:] @ self.mean, self.mean)
+        sd = hierarchy.hyper["typical_rate"].args[1]
         precision = np.pad(precision, (1, 0)) + np.outer(to_typical, to_typical) / sd**2
-        design = np.column_stack([np.ones(len(X)), X - self.centre])
-        return sparse.csc_array(design), sparse.csc_array(precision)
+        design = sparse.csc_array(np.column_stack([np.ones(len(X)), X - self.centre]))
+        return design, sparse.csc_array(precision), np.append(-to_typical[1:] @ mean, mean)
 
-    def _lay_out_precision(self) -> None:
-        """The upper triangle's pattern, holding the prior's part at ``sigma = 1``."""
-        ridge = np.zeros(self.size)
-        for piece in self.pieces:
-            ridge[piece] = _RIDGE / len(piece)
+    def _upper_triangle(self, pieces: np.ndarray) -> sparse.csc_matrix:
+        """The posterior precision's pattern, which holds the prior's part at ``sigma = 1``."""
+        ridge = np.where(pieces < 0, 0.0, _RIDGE / np.bincount(pieces + 1)[pieces + 1])
         prior, reach = self.structure + sparse.diags_array(ridge), abs(self.design)
-        self.pattern = sparse.csc_matrix(sparse.triu(abs(prior) + reach.T @ reach))
-        self.pattern.sort_indices()
-        rows, columns = self.pattern.tocoo().coords
-        self._prior_entries, self._entry_owners = prior[rows, columns], self.owners[columns]
-
-    def log_mean(self, x: Array, level: float) -> Array:
-        """Each row's log mean at the typical rate."""
-        return kernels.multiply(self._by_row, x) + (self.offset + level)
-
-    def gather(self, by_row: Array) -> Array:
-        """``design.T @ by_row``."""
-        return kernels.multiply(self._by_column, by_row)
-
-    def precisions(self, sigma: Array) -> Array:
-        """What each owner's ``structure`` is multiplied by."""
-        return np.append(1.0, sigma**-2.0)
-
-    def prior_gradient(self, x: Array, precisions: Array) -> Array:
-        """The gradient of the log prior, given each entry's factor on ``structure``."""
-        return kernels.multiply(self._structure, self.mean - x) * precisions
-
-    def fill_precision(self, upper: sparse.csc_matrix, sigma: Array, curvatures: Array) -> None:
-        """Fill a copy of ``pattern``, for rows with these curvatures."""
-        np.multiply(self._prior_entries, self.precisions(sigma)[self._entry_owners], upper.data)
-        kernels.add_weighted_products(self._by_row, self._by_column, curvatures, for_kernels(upper))
+        upper = sparse.csc_matrix(sparse.triu(abs(prior) + reach.T @ reach))
+        upper.sort_indices()
+        upper.data[:] = prior[upper.tocoo().coords]
+        return upper
 
     def effects(self, x: Array) -> Array:
         """The vector of all effects, islands included."""

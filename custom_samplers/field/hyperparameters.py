@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from countshrink.custom_samplers.collapsed.target import Coordinates
+from countshrink.custom_samplers.units.grid_kernels import NODES
 from countshrink.custom_samplers.units.marginal import Theta, tabulate, take
-from countshrink.models.effects import SIGMA_RATE
+from countshrink.models.coordinates import from_ridge, to_ridge
+from countshrink.models.effects import LEVEL, SIGMA_RATE, SPACE
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
 
-_NO_TABLE = np.zeros(0)
 #: Below this a ``sigma`` has three parts in a hundred million of its prior.
 _LEAST_SIGMA = 1e-8
 
@@ -35,12 +36,17 @@ class Hyperparameters(NamedTuple):
     level: float
     #: What turns a row's log mean at the typical rate into ``log(eta / beta)``.
     log_odds_shift: float
-    log_weights: list[float]
-    tables: list[Array]
+    #: As in ``row_kernels.RowTable``.
+    log_weights: Array
+    densities: Array
 
 
 class HyperSpace:
-    """A position holds the collapsed sampler's coordinates, and then each ``log sigma``."""
+    """A position holds the collapsed sampler's coordinates, and then each ``log sigma``.
+
+    A unit's level and its spatial effect can trade places, as ``alpha`` and ``gamma`` can, so their
+    precisions take the coordinates of a ridge too. ``ratios`` lists the columns along ridges.
+    """
 
     def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
         none = np.zeros(0)
@@ -49,19 +55,31 @@ class HyperSpace:
         self.coordinates = Coordinates(self.hierarchy, replace(data, X=data.X[:, :0]))
         self.terms = data.effects.terms if data.effects else ()
         self.size = self.coordinates.size + len(self.terms)
+        names = [term.name for term in self.terms]
+        self._pair = (
+            [names.index(SPACE), names.index(LEVEL)] if {SPACE, LEVEL} <= set(names) else []
+        )
+        self.ratios = [0] * self.coordinates.ridge + [
+            self.coordinates.size + k for k in self._pair[:1]
+        ]
 
     def start(self) -> Array:
         """A wide spread and moderate effects, from which an outlier falls to the tail."""
-        return np.append(self.coordinates.start(), np.full(len(self.terms), np.log(0.2)))
+        log_sigma = np.full(len(self.terms), np.log(0.2))
+        if self._pair:
+            log_sigma[self._pair] = to_ridge(*(-2 * log_sigma[self._pair]))
+        return np.append(self.coordinates.start(), log_sigma)
 
     def values(self, positions: Array) -> tuple[Theta, Array]:
-        """Each row's values by name, and its log prior density."""
-        own, log_sigma = np.split(positions, [self.coordinates.size], axis=1)
+        """Each row's values by name, and its log prior density, less a constant."""
+        own, log_sigma = np.split(positions.copy(), [self.coordinates.size], axis=1)
         theta, log_prior = self.coordinates.log_prior(own)
+        if self._pair:
+            log_sigma[:, self._pair] = np.column_stack(from_ridge(*log_sigma[:, self._pair].T)) / -2
         sigma = np.exp(np.minimum(log_sigma, 50.0))
         density = np.where(sigma > _LEAST_SIGMA, log_sigma - SIGMA_RATE * sigma, -np.inf)
         theta |= {term.sigma_name: sigma[:, k] for k, term in enumerate(self.terms)}
-        return theta, log_prior + (density + np.log(SIGMA_RATE)).sum(1)
+        return theta, log_prior + density.sum(1)
 
     def at(self, positions: Array) -> list[Hyperparameters | None]:
         """The hyperparameters at each row, or None outside the prior's support."""
@@ -70,6 +88,9 @@ class HyperSpace:
         theta, found = take(theta, inside), dict[int, Hyperparameters]()
         scale = self.hierarchy.log_beta_times_rate(theta)
         level, components = scale - np.log(theta["beta"]), list(tabulate(self.hierarchy, theta))
+        log_weights = np.hstack([weights for weights, _ in components], dtype=float)
+        point = np.full((len(inside), len(NODES)), np.nan)
+        densities = np.stack([point if table is None else table for _, table in components], 1)
         for k, row in enumerate(inside.tolist()):
             found[row] = Hyperparameters(
                 positions[row],
@@ -78,7 +99,7 @@ class HyperSpace:
                 np.array([theta[term.sigma_name][k] for term in self.terms]),
                 float(level[k]),
                 float(-scale[k]),
-                [float(weights[k, 0]) for weights, _ in components],
-                [_NO_TABLE if tables is None else tables[k] for _, tables in components],
+                log_weights[k].copy(),
+                densities[k],
             )
         return [found.get(row) for row in range(len(positions))]

@@ -1,13 +1,16 @@
-"""The hyperparameters' independence proposal: Student mixtures on scales of Box and Cox.
+"""The hyperparameters' independence proposal: Student mixtures, on scales with short tails.
 
 A ``sigma`` or a spread that may vanish has a long tail in its logarithm, and a short one in a root.
+So has the log ratio of two that can trade places, and not the angle between them.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from countshrink.custom_samplers.collapsed.proposal import Mixture, fit_mixture
 from countshrink.models.observations import Array
@@ -16,51 +19,85 @@ from countshrink.models.observations import Array
 _POWERS = np.linspace(-0.65, 0.65, 14)
 
 
+def _to_scores(positions: Array, ratios: list[int]) -> tuple[Array, Array]:
+    """Each log ratio of variances as the normal score of its angle, and the log Jacobian."""
+    scores, half = positions.copy(), positions[:, ratios] / 2
+    found = -np.sign(half) * special.ndtri(np.arctan(np.exp(-np.abs(half))) * 2 / np.pi)
+    scores[:, ratios] = found
+    return scores, (found**2 / 2 - np.logaddexp(half, -half)).sum(1)
+
+
+def _from_scores(scores: Array, ratios: list[int]) -> Array:
+    positions, found = scores.copy(), np.clip(scores[:, ratios], -30, 30)
+    angles = special.ndtr(-np.abs(found)) * np.pi / 2
+    positions[:, ratios] = -2 * np.sign(found) * np.log(np.tan(angles))
+    return positions
+
+
 def _best_powers(centred: Array) -> Array:
-    """For each column of logarithms, the power of greatest normal likelihood."""
+    """For each column of logarithms, Box and Cox's power of greatest normal likelihood."""
     powers = _POWERS[:, None, None]
     return _POWERS[(np.expm1(powers * centred) / powers).var(1).argmin(0)]
 
 
+def _students(mean: Array, covariance: Array, ratios: list[int]) -> Mixture:
+    """One Student distribution, with a wider one that reaches every angle."""
+    single = Mixture.guarded(np.ones(1), mean[None], covariance[None], len(mean))
+    wide = 1.3 * covariance
+    wide[ratios, ratios] = np.maximum(wide[ratios, ratios], 1.0)
+    guard = replace(single, roots=np.linalg.cholesky([wide, wide]), freedom=np.full(2, 4.0))
+    return Mixture.blend((0.6, single), (0.4, guard))
+
+
 class Proposal(NamedTuple):
-    """``mixture`` is over ``expm1(powers * (position - origin)) / powers``."""
+    """``mixture`` is over ``expm1(powers * (scores - origin)) / powers``.
+
+    The scores are the positions, but for the columns ``ratios``.
+    """
 
     mixture: Mixture
+    ratios: list[int]
     origin: Array
     powers: Array
     #: A root of the positions' covariance, for random-walk steps.
     root: Array
 
     @classmethod
-    def around(cls, mean: Array, root: Array) -> Proposal:
+    def around(cls, mean: Array, root: Array, ratios: list[int]) -> Proposal:
         """The proposal from a normal approximation."""
-        size = len(mean)
-        mixture = Mixture.guarded(np.ones(1), np.zeros((1, size)), (root @ root.T)[None], size)
-        return cls(mixture, mean, np.full(size, 1e-6), root)
+        origin, *shifted = _to_scores(np.vstack([mean, mean + 0.01 * root.T]), ratios)[0]
+        gaps = (shifted - origin) / 0.01
+        mixture = _students(np.zeros(len(mean)), gaps.T @ gaps, ratios)
+        return cls(mixture, ratios, origin, np.full(len(mean), 1e-6), root)
 
     def refitted(self, positions: Array) -> Proposal:
-        """The proposal from the chains' positions, with this one as a little prior knowledge."""
-        distinct, origin = len(np.unique(positions, axis=0)), positions.mean(0)
-        size, centred = len(origin), positions - origin
-        if distinct < 5 * size + 5:
-            return self._replace(origin=origin) if distinct > size else self
-        powers = _best_powers(centred)
-        scaled = np.expm1(powers * centred) / powers
-        # A chain's states are worth fewer independent draws than its moves, by about this much.
-        thinned = scaled[np.linspace(0, len(scaled) - 1, max(distinct // 2, 5 * size)).astype(int)]
-        covariance = np.atleast_2d(np.cov(scaled.T))
+        """The proposal from the chains' positions, unless they have hardly moved."""
+        distinct, scores = len(np.unique(positions, axis=0)), _to_scores(positions, self.ratios)[0]
+        origin, size = scores.mean(0), scores.shape[1]
+        if distinct < 8 * size:
+            return self
+        powers = _best_powers(scores - origin)
+        powers[self.ratios] = 1e-6
+        scaled = np.expm1(powers * (scores - origin)) / powers
+        covariance, spread = (np.atleast_2d(np.cov(values.T)) for values in (scaled, positions))
         covariance += np.diag(np.diag(covariance)) * size / distinct
-        single = Mixture.guarded(np.ones(1), scaled.mean(0)[None], covariance[None], size)
-        fitted = fit_mixture(thinned, np.full(len(thinned), 1 / len(thinned)), size, covariance)
-        mixture = Mixture.blend((0.7, fitted), (0.3, single))
-        return Proposal(mixture, origin, powers, np.linalg.cholesky(covariance))
+        mixture = _students(scaled.mean(0), covariance, self.ratios)
+        # A chain's states are worth about a third as many independent draws as its moves.
+        if (worth := distinct // 3) > 20 * size:
+            thinned = scaled[np.linspace(0, len(scaled) - 1, worth).astype(int)]
+            fitted = fit_mixture(thinned, np.full(worth, 1 / worth), size, covariance)
+            mixture = Mixture.blend((0.4, fitted), (0.6, mixture))
+        root = np.linalg.cholesky(spread + 1e-3 * np.diag(np.diag(spread)))
+        return Proposal(mixture, self.ratios, origin, powers, root)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Up to this many positions. Draws that no position maps to are left out."""
         scaled = self.powers * self.mixture.draw(count, rng)
-        return self.origin + np.log1p(scaled[(scaled > -1).all(1)]) / self.powers
+        scores = self.origin + np.log1p(scaled[(scaled > -1).all(1)]) / self.powers
+        return _from_scores(scores, self.ratios)
 
     def log_density(self, positions: Array) -> Array:
         """The log density at each row, less a constant."""
-        logs = self.powers * (positions - self.origin)
-        return self.mixture.log_density(np.expm1(logs) / self.powers) + logs.sum(1)
+        scores, log_jacobian = _to_scores(positions, self.ratios)
+        logs = self.powers * (scores - self.origin)
+        return self.mixture.log_density(np.expm1(logs) / self.powers) + logs.sum(1) + log_jacobian

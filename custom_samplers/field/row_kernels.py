@@ -7,12 +7,13 @@ worked out at even nodes in the log odds ``s``, when a row first needs them, and
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from countshrink.custom_samplers.numerics.compiling import helper, kernel, vectorised
+from countshrink.custom_samplers.numerics.compiling import helper, inner, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import (
     fast_exp,
     log_choose,
@@ -20,19 +21,48 @@ from countshrink.custom_samplers.numerics.special_kernels import (
     log_range_mass,
     softplus_rest,
 )
-from countshrink.custom_samplers.units.grid_kernels import SIZE, WEIGHT, U, integrate, start_grid
+from countshrink.custom_samplers.units.grid_kernels import (
+    NODES,
+    SIZE,
+    WEIGHT,
+    U,
+    integrate,
+    start_grid,
+)
+from countshrink.custom_samplers.units.marginal import MAX_LOG_ODDS
 from countshrink.models.observations import Array
 
 Index = NDArray[np.int64]
 
 #: The columns of ``nodes``: which node a slot holds, and the derivatives there per step.
-NODE, _VALUE, _SLOPE, _BEND = range(4)
+_NODE, _VALUE, _SLOPE, _BEND = range(4)
 #: The columns of ``groups``: a count's first row, its first slot, and its slots less one.
 _FIRST_ROW, _FIRST_SLOT, _MASK = range(3)
 #: A window this deep, in logarithms, usually serves the next few counts too.
 _DEPTH, _MOST_RUNGS = 34.0, 16
 #: A range's derivatives are central differences over this share of a step.
 _PROBE = 0.05
+
+
+class RowTable(NamedTuple):
+    """The rows, and what is known so far of their likelihood under one set of hyperparameters.
+
+    A truncated table's rows come twice: the second time for the chance of being listed.
+    """
+
+    #: As ``start_grid`` takes them. Each distinct count has a row of ``groups`` and of ``steps``.
+    counts: Array
+    groups: Index
+    steps: Array
+    #: These two have an entry for each of the prior's components.
+    work: Array
+    nodes: Array
+    alpha: float
+    #: What turns a log mean into ``s``.
+    shift: float
+    log_weights: Array
+    #: Each component's log density at the quadrature's nodes, or NaN for the point ``u = 1``.
+    densities: Array
 
 
 @vectorised
@@ -62,7 +92,7 @@ def _slot(groups: Index, group: int, node: int) -> int:
 
 @vectorised
 def _keep(nodes: Array, slot: int, node: int, value: float, slope: float, bend: float) -> None:
-    nodes[slot, NODE], nodes[slot, _VALUE] = node, value
+    nodes[slot, _NODE], nodes[slot, _VALUE] = node, value
     nodes[slot, _SLOPE], nodes[slot, _BEND] = slope, bend
 
 
@@ -121,8 +151,8 @@ def _fill_node(
         y += 1.0
 
 
-@kernel
-def interpolate(
+@helper
+def _interpolate(
     work: Array,
     table: Array,
     nodes: Array,
@@ -142,12 +172,12 @@ def interpolate(
             position = s[uint64(i)] * per_step
             cell = math.floor(position)
             left, right = _slot(groups, group, cell), _slot(groups, group, cell + 1)
-            if nodes[left, NODE] != cell or nodes[right, NODE] != cell + 1:
+            if nodes[left, _NODE] != cell or nodes[right, _NODE] != cell + 1:
                 if not started:
                     start_grid(work, table, alpha, s, counts)
                     started = True
                 for node in range(cell, cell + 2):
-                    if nodes[_slot(groups, group, node), NODE] != node:
+                    if nodes[_slot(groups, group, node), _NODE] != node:
                         _fill_node(work, table, nodes, alpha, counts, groups, steps, group, node)
             # Hermite's quintic: Taylor's series from the left, and what it misses at the right.
             x, slope, bend = position - cell, nodes[left, _SLOPE], nodes[left, _BEND]
@@ -162,8 +192,8 @@ def interpolate(
             slopes[uint64(i)] = (slope + x * turn) * per_step
 
 
-@kernel
-def mix_in(
+@helper
+def _mix_in(
     values: Array, slopes: Array, log_odds: float, other_values: Array, other_slopes: Array
 ) -> None:
     """Add another component, whose weight is ``exp(log_odds)`` times the first's."""
@@ -174,11 +204,29 @@ def mix_in(
         slopes[i] += (other_slopes[i] - slopes[i]) * (ratio if ours > theirs else 1.0) / (1 + ratio)
 
 
-@kernel
-def log_coefficients(alpha: float, counts: Array, groups: Index) -> float:
-    """The sum of every row's ``log_choose``."""
+@inner
+def log_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
+    """The rows' log likelihood, and each one's slope by its log mean."""
+    size, (counts, groups, steps) = len(log_mean), table[:3]
+    s, values, slopes = np.empty(len(counts)), np.empty(len(counts)), np.empty(len(counts))
+    for i in range(len(s)):
+        s[i] = log_mean[uint64(i if i < size else i - size)] + table.shift
+        if not abs(s[i]) < MAX_LOG_ODDS:
+            return -np.inf, np.zeros(size)
+    for k in range(len(table.log_weights)):
+        own = (np.empty(len(s)), np.empty(len(s))) if k else (values, slopes)
+        density = table.densities[k, : 0 if math.isnan(table.densities[k, 0]) else len(NODES)]
+        work, nodes = table.work[k], table.nodes[k]
+        _interpolate(work, density, nodes, table.alpha, s, counts, groups, steps, own[0], own[1])
+        if k:
+            _mix_in(values, slopes, table.log_weights[k] - table.log_weights[0], own[0], own[1])
     total = 0.0
-    for group in range(len(groups) - 1):
+    for group in range(len(steps)):
         first, last = groups[group, _FIRST_ROW], groups[group + 1, _FIRST_ROW]
-        total += (last - first) * log_choose(counts[first, 0], alpha)
-    return total
+        part = (last - first) * (log_choose(counts[first, 0], table.alpha) + table.log_weights[0])
+        for i in range(first, last):
+            part += values[uint64(i)]
+        total += part if first < size else -part
+    for i in range(size, len(s)):
+        slopes[i - size] -= slopes[i]
+    return total, slopes[:size]

@@ -6,7 +6,6 @@ Every ``u`` and ``lam`` is integrated out. docs/field.md has the method.
 from __future__ import annotations
 
 import time
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,18 +14,19 @@ from countshrink import memory
 from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.chain import Chain
-from countshrink.custom_samplers.field.hyperparameters import HyperSpace
-from countshrink.custom_samplers.field.likelihood import count_groups
+from countshrink.custom_samplers.field.hyperparameters import HyperSpace, level_is_normal
 from countshrink.custom_samplers.field.whitening import Whitener
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.numerics.threads import Run, workers
 from countshrink.custom_samplers.progress import Progress, progress_bar
 from countshrink.custom_samplers.units.marginal import Pointwise, SortedUnits, Theta, take
+from countshrink.errors import InputError
 from countshrink.models.observations import Observations
 
 #: The chains run on, and are thinned, until every parameter has this many effective draws a draw
 #: and an R-hat under this, or until a draw takes the most sweeps.
-_GOOD_MIXING, _GOOD_RHAT, _MOST_SWEEPS = 0.12, 1.009, 8
+_GOOD_MIXING, _GOOD_RHAT, _MOST_SWEEPS = 0.12, 1.01, 8
+_WORTH_THREADS = 2500
 #: Shorter chains are too few to judge by.
 _LEAST_JUDGED = 250
 #: How far the interpolated log likelihood may vary from the quadrature's, between draws.
@@ -53,7 +53,7 @@ class _Trace:
             given, point = chain.state
             self.positions[at], self.fixed[at] = given.hyper.position, point.x[: block.fixed]
             self.effects[at] = block.effects(point.x)
-            values = point.log_density, *accepted, point.log_likelihood
+            values = chain.state.log_density, *accepted, point.log_likelihood
             for stat, value in zip(self.stats.values(), values, strict=True):
                 stat[at] = value
 
@@ -117,14 +117,17 @@ def sample(request: Request) -> Draws:
     request.refuse_options()
     hierarchy, settings, start = request.hierarchy, request.settings, time.perf_counter()
     data = SortedUnits(request.data).data
+    if not (data.effects or data.X.size or level_is_normal(hierarchy)):
+        raise InputError("This model leaves the field sampler no Gaussian part. Use 'collapsed'.")
     space, block = HyperSpace(hierarchy, data), GaussianBlock(hierarchy, data)
-    rows = count_groups(replace(data, effects=None))
     streams = settings.stream(Stream.SAMPLER).spawn(settings.chains)
-    chains = [Chain(space, Whitener(block, rows), np.random.default_rng(s)) for s in streams]
+    chains = [Chain(space, Whitener(block, data), np.random.default_rng(s)) for s in streams]
     # The workers meet after this many sweeps, about a second's work, so that Ctrl-C is heard.
     stretch = int(np.clip(1_000_000 // len(data), 4, 250))
     sweeps = tuning.DEFAULT_TUNE if settings.tune is None else settings.tune
-    with workers(request.cores) as run, progress_bar(request.progressbar) as progress:
+    # On a small problem, threads would spend longer waiting for Python's lock than they save.
+    cores = request.cores if len(data) + block.pattern.nnz >= _WORTH_THREADS else 1
+    with workers(cores) as run, progress_bar(request.progressbar) as progress:
         tuning.start_chains(run, chains, data, progress)
         tuning.tune(run, chains, data, sweeps, stretch, progress)
         trace = _run_chains(run, chains, data, settings.draws, stretch, progress)

@@ -1,21 +1,35 @@
-"""Sums and triangular solves on sparse matrices, given as ``(starts, indices, values)``.
-
-A precision's root is ``G = order (I + lower) sqrt(pivots)``, with ``lower`` stored by columns.
-"""
+"""Sums and triangular solves on sparse matrices, which come as ``(starts, indices, values)``."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from countshrink.custom_samplers.numerics.compiling import kernel, vectorised
+from countshrink.custom_samplers.numerics.compiling import inlined, inner, kernel, vectorised
 from countshrink.models.observations import Array
 
 Sparse = tuple[Any, Any, Array]
 
 
-@kernel
+class Root(NamedTuple):
+    """A precision's root, ``G = order (I + lower) diagonal``. ``lower`` is stored by columns."""
+
+    lower: Sparse
+    diagonal: Array
+    order: Any
+
+
+@vectorised
+def dot(a: Array, b: Array) -> float:
+    """``a @ b``, with no need of a BLAS."""
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@inner
 def add_weighted_products(by_row: Sparse, by_column: Sparse, weights: Array, upper: Sparse) -> None:
     """Add the upper triangle of ``A' diag(weights) A``. The rows' indices must be sorted."""
     (row_starts, columns, row_values), (column_starts, rows, column_values) = by_row, by_column
@@ -34,8 +48,8 @@ def add_weighted_products(by_row: Sparse, by_column: Sparse, weights: Array, upp
             sums[indices[p]] = 0.0
 
 
-@vectorised
-def _dot(matrix: Sparse, line: int, x: Array) -> float:
+@inlined
+def _line_times(matrix: Sparse, line: int, x: Array) -> float:
     starts, indices, values = matrix
     total = 0.0
     for p in range(starts[line], starts[line + 1]):
@@ -43,19 +57,19 @@ def _dot(matrix: Sparse, line: int, x: Array) -> float:
     return total
 
 
-@kernel
+@inner
 def multiply(by_row: Sparse, x: Array) -> Array:
-    """``A x``, at less cost a call than SciPy's."""
+    """``A x``."""
     out = np.empty(len(by_row[0]) - 1)
     for i in range(len(out)):
-        out[i] = _dot(by_row, i, x)
+        out[i] = _line_times(by_row, i, x)
     return out
 
 
-@kernel
-def solve_root(lower: Sparse, roots: Array, order: Any, b: Array) -> Array:
+@inner
+def solve_root(root: Root, b: Array) -> Array:
     """``G^-1 b``."""
-    starts, indices, values = lower
+    (starts, indices, values), diagonal, order = root
     x = np.empty(len(b))
     for j in range(len(b)):
         x[j] = b[order[j]]
@@ -64,24 +78,26 @@ def solve_root(lower: Sparse, roots: Array, order: Any, b: Array) -> Array:
         if here != 0.0:
             for p in range(starts[j], starts[j + 1]):
                 x[indices[p]] -= values[p] * here
-        x[j] = here / roots[j]
+        x[j] = here / diagonal[j]
     return x
 
 
-@kernel
-def solve_transposed_root(lower: Sparse, roots: Array, order: Any, z: Array) -> Array:
+@inner
+def solve_transposed_root(root: Root, z: Array) -> Array:
     """``G^-T z``."""
+    lower, diagonal, order = root
     x, out = np.empty(len(z)), np.empty(len(z))
     for j in range(len(z) - 1, -1, -1):
-        x[j] = out[order[j]] = z[j] / roots[j] - _dot(lower, j, x)
+        x[j] = out[order[j]] = z[j] / diagonal[j] - _line_times(lower, j, x)
     return out
 
 
 @kernel
-def times_transposed_root(lower: Sparse, roots: Array, order: Any, x: Array) -> Array:
+def times_transposed_root(root: Root, x: Array) -> Array:
     """``G' x``."""
+    lower, diagonal, order = root
     ordered, out = np.empty(len(x)), np.empty(len(x))
     for j in range(len(x) - 1, -1, -1):
         ordered[j] = x[order[j]]
-        out[j] = roots[j] * (ordered[j] + _dot(lower, j, ordered))
+        out[j] = diagonal[j] * (ordered[j] + _line_times(lower, j, ordered))
     return out

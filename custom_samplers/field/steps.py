@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from countshrink.custom_samplers.field.block import GaussianBlock
-from countshrink.custom_samplers.field.whitening import Point, Whitened
+from countshrink.custom_samplers.field.whitening import Whitened
+from countshrink.custom_samplers.field.whitening_kernels import Point
 from countshrink.models.observations import Array, Observations
 
 
@@ -17,6 +18,11 @@ class State(NamedTuple):
 
     given: Whitened
     point: Point
+
+    @property
+    def log_density(self) -> float:
+        """The log posterior density of the hyperparameters' position and ``white``."""
+        return self.given.constant + self.point.log_density
 
 
 def _metropolis(
@@ -33,17 +39,10 @@ def hamiltonian_step(rng: np.random.Generator, state: State, steps: int) -> tupl
     """
     given, point = state
     angle = rng.uniform(0.8, 1.2) * math.pi / (2 * steps)
-    cos, sin, momentum = math.cos(angle), math.sin(angle), rng.standard_normal(len(point.white))
-    energy = momentum @ momentum / 2 - point.log_density
-    momentum += angle / 2 * given.force(point)
-    for step in range(1, steps + 1):
-        white, momentum = cos * point.white + sin * momentum, cos * momentum - sin * point.white
-        point = given.point(white)
-        if point.log_density == -np.inf:
-            return state, 0.0
-        momentum += (angle if step < steps else angle / 2) * given.force(point)
-    gain = energy - (momentum @ momentum / 2 - point.log_density)
-    return _metropolis(rng, state, State(given, point), float(gain))
+    moved, lost = given.travel(point, rng.standard_normal(len(point.white)), angle, steps)
+    return _metropolis(
+        rng, state, State(given, moved), moved.log_density - point.log_density + lost
+    )
 
 
 def hyperparameter_step(
@@ -52,9 +51,8 @@ def hyperparameter_step(
     """Move to the ``proposed`` hyperparameters with ``white`` held, so that the block follows."""
     if proposed is None:
         return state, 0.0
-    point = proposed.point(state.point.white)
-    gain = point.log_density - state.point.log_density + log_proposal_ratio
-    return _metropolis(rng, state, State(proposed, point), gain)
+    new = State(proposed, proposed.point(state.point.white))
+    return _metropolis(rng, state, new, new.log_density - state.log_density + log_proposal_ratio)
 
 
 class TornRow(NamedTuple):
@@ -75,19 +73,22 @@ def find_torn_rows(
 ) -> list[TornRow]:
     """Rows with an effect to themselves, whose count is far from what that effect's prior gives."""
     by_column, structure = block.design.tocsc(), block.structure.diagonal()
-    entries = np.flatnonzero((np.diff(by_column.indptr) == 1) & (block.owners > 0))
+    owners, pieces = block.arrays.owners, block.arrays.pieces
+    entries = np.flatnonzero((np.diff(by_column.indptr) == 1) & (owners > 0))
     entries = entries[by_column.data[by_column.indptr[entries]] == 1]
     at = by_column.indices[by_column.indptr[entries]]
-    prior = structure[entries] * state.given.precisions[entries]
+    prior = structure[entries] * state.given.map.precisions[owners[entries]]
     y, point = data.lower[at] + 0.5, state.point
     precision = 1 / (1 / y + spread**2)
     gap = np.log(y) - point.log_mean[at] - point.prior_gradient[entries] / prior
-    torn = (gap**2 > 9 * (1 / prior + 1 / precision)) & (precision > prior / 3) & ~data.censored[at]
+    # Such a row has a mode either way, and the two lie more than a step apart.
+    apart = np.abs(gap) * np.sqrt(prior) * precision / (precision + prior) > 2.5
+    torn = (gap**2 > 9 * (1 / prior + 1 / precision)) & apart & ~data.censored[at]
     return [
         TornRow(
             at[k],
             entries[k],
-            next((piece for piece in block.pieces if entries[k] in piece), entries[:0]),
+            np.flatnonzero((pieces == pieces[entries[k]]) & (pieces >= 0)),
             structure[entries[k]],
             math.log(y[k]),
             precision[k],
@@ -102,7 +103,8 @@ def jump_step(rng: np.random.Generator, state: State, torn: TornRow) -> tuple[St
     direction = np.zeros(len(point.x))
     direction[torn.piece] = -1 / max(len(torn.piece), 1)
     direction[torn.entry] += 1.0
-    prior, reach = torn.structure * given.precisions[torn.entry], direction[torn.entry]
+    prior = torn.structure * given.map.precisions[given.block.owners[torn.entry]]
+    reach = direction[torn.entry]
     pull = (torn.wanted - point.log_mean[torn.row]) * torn.precision * reach
     precisions = np.array([prior, prior + torn.precision * reach**2])
     means = (point.prior_gradient[torn.entry] + np.array([0.0, pull])) / precisions

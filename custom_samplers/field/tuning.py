@@ -13,7 +13,7 @@ from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
 from countshrink.custom_samplers.field.chain import Chain, Tuning
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.proposal import Proposal
-from countshrink.custom_samplers.field.steps import find_torn_rows
+from countshrink.custom_samplers.field.steps import State, find_torn_rows
 from countshrink.custom_samplers.field.whitening import RowMoments, StandIns
 from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.progress import Progress
@@ -46,12 +46,11 @@ def _settle_rows(
     chain: Chain, hyper: Hyperparameters | None, rows: RowMoments | StandIns, noise: Array
 ) -> RowMoments:
     """The moments that their own stand-ins give, by damped Newton steps."""
-    block, damping, last = chain.whitener.block, 1.0, np.inf
+    damping, last = 1.0, np.inf
     for _ in range(25):
         if hyper is None or (given := chain.whitener(hyper, rows)) is None:
             raise InputError(_NO_DENSITY)
-        mean = block.log_mean(given.unwhiten(0 * noise[0]), hyper.level)
-        draws = np.array([block.log_mean(given.unwhiten(z), hyper.level) for z in noise])
+        mean, draws = given.log_mean(0 * noise[0]), np.array([given.log_mean(z) for z in noise])
         found = _moments(mean, ((draws - mean) ** 2).mean(0))
         if isinstance(rows, StandIns):
             rows = found
@@ -72,7 +71,9 @@ def _climb(run: Run, chains: list[Chain], rows: RowMoments, white: Array, last: 
 
     def some(hypers: Iterable[Hyperparameters | None], chain: Chain) -> list[float]:
         maps = (hyper and chain.whitener(hyper, rows) for hyper in hypers)
-        return [given.point(white).log_density if given else -np.inf for given in maps]
+        return [
+            State(given, given.point(white)).log_density if given else -np.inf for given in maps
+        ]
 
     def log_density(positions: Array) -> Array:
         hypers, values, count = chains[0].space.at(positions), np.empty(len(positions)), len(chains)
@@ -98,7 +99,9 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
         rows = _settle_rows(first, space.at(mode.mean[None])[0], rows, noise)
         if np.linalg.norm(np.linalg.solve(mode.root, mode.mean - last.mean)) < 1:
             break
-    tuning = Tuning(rows, Proposal.around(mode.mean, mode.root) if space.size else None, 3, [])
+    tuning = Tuning(
+        rows, Proposal.around(mode.mean, mode.root, space.ratios) if space.size else None, 3, []
+    )
     for chain in chains:
         position = mode.root @ chain.rng.uniform(-1.5, 1.5, space.size)
         white = chain.rng.standard_normal(noise[0].shape)

@@ -16,9 +16,11 @@ _INNER: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wra
 _REORDER = {"reassoc", "contract", "nsz"}
 inner = njit(**_INNER)
 summing = njit(**_INNER, fastmath=_REORDER)
-# These two allocate nothing, so they skip reference counts, which cost more than a short loop.
+# These three allocate nothing, so they skip reference counts, which cost more than a short loop.
 helper = njit(**_INNER, fastmath=False, _nrt=False)
 vectorised = njit(**_INNER, fastmath=_REORDER, forceinline=True, _nrt=False)
+# For short loops with scattered reads, which vector instructions would slow down.
+inlined = njit(**_INNER, fastmath=False, forceinline=True, _nrt=False)
 
 _announced = False
 

@@ -21,7 +21,7 @@ from countshrink.models.observations import Array, Observations
 from countshrink.posterior.global_local import GlobalLocal
 
 #: Summaries use all draws up to this many draws times rows, and never fewer than the second.
-_BUDGET, _LEAST_DRAWS = 16_000_000, 1000
+_BUDGET, _LEAST_DRAWS = 4_000_000, 1000
 #: A prior with no tail component takes a row this many spreads from typical to stand out.
 _OUTLYING_SPREADS = 2.0
 

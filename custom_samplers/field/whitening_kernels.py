@@ -1,0 +1,216 @@
+"""The map from a nearly white vector to the Gaussian block, and Hamiltonian motion on it.
+
+Each entry point does a whole stage of a sweep. Many short calls would leave the chains' threads
+waiting on each other for Python's lock.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from countshrink.custom_samplers.field.row_kernels import RowTable, log_likelihood
+from countshrink.custom_samplers.field.sparse_kernels import (
+    Root,
+    Sparse,
+    add_weighted_products,
+    dot,
+    multiply,
+    solve_root,
+    solve_transposed_root,
+)
+from countshrink.custom_samplers.numerics.compiling import inner, kernel
+from countshrink.models.observations import Array
+
+
+class Block(NamedTuple):
+    """``log mean = offset + design @ x``, and ``x`` has the precision ``structure / sigma^2``."""
+
+    by_row: Sparse
+    by_column: Sparse
+    offset: Array
+    structure: Sparse
+    prior_mean: Array
+    #: Each entry's term, counted from 1, with 0 for the level and the coefficients.
+    owners: Any
+    #: Each entry's piece, whose entries sum to zero, or -1.
+    pieces: Any
+    #: The upper triangle of the posterior precision, with the prior's part at ``sigma = 1``.
+    pattern: Sparse
+
+
+class Map(NamedTuple):
+    """``x = G^-T (centre + white)``, less the parts along the rows of ``held``."""
+
+    root: Root
+    held: Array
+    centre: Array
+    #: Each owner's ``1 / sigma^2``, and the log typical rate where the block lacks it.
+    precisions: Array
+    level: float
+
+
+class Point(NamedTuple):
+    """A value of the block. ``force`` is the log density's gradient, less a standard normal's."""
+
+    white: Array
+    force: Array
+    x: Array
+    log_mean: Array
+    prior_gradient: Array
+    log_likelihood: float
+    #: Less the terms that depend on the hyperparameters alone.
+    log_density: float
+
+
+@kernel
+def fit_stand_ins(table: RowTable, mean: Array, sd: Array) -> tuple[Array, Array]:
+    """Each row's mean slope and curvature, by Gauss and Hermite's two-point rule."""
+    slopes, curvatures, at = np.zeros(len(mean)), np.zeros(len(mean)), np.empty(len(mean))
+    for side in (-1.0, 1.0):
+        for i in range(len(mean)):
+            at[i] = mean[i] + side * sd[i]
+        found = log_likelihood(table, at)[1]
+        for i in range(len(mean)):
+            slopes[i] += found[i] / 2
+            curvatures[i] -= side * found[i] / (2 * sd[i])
+    for i in range(len(mean)):
+        curvatures[i] = max(curvatures[i], 0.0)
+    return slopes, curvatures
+
+
+@inner
+def _prior_gradient(block: Block, precisions: Array, gaps: Array) -> Array:
+    """The log prior's gradient, where ``x`` falls short of its mean by ``gaps``."""
+    gradient = multiply(block.structure, gaps)
+    for j in range(len(gaps)):
+        gradient[j] *= precisions[block.owners[j]]
+    return gradient
+
+
+@kernel
+def fill_precision(
+    block: Block,
+    precisions: Array,
+    level: float,
+    at: Array,
+    slopes: Array,
+    curvatures: Array,
+    values: Array,
+) -> Array:
+    """Fill ``values`` with the stand-ins' posterior precision, and return that times their mean."""
+    starts, indices, prior = block.pattern
+    for j in range(len(block.owners)):
+        for p in range(starts[j], starts[j + 1]):
+            values[p] = prior[p] * precisions[block.owners[j]]
+    add_weighted_products(block.by_row, block.by_column, curvatures, (starts, indices, values))
+    by_row = np.empty(len(at))
+    for i in range(len(at)):
+        by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - level)
+    pull, own = (
+        multiply(block.by_column, by_row),
+        _prior_gradient(block, precisions, block.prior_mean),
+    )
+    for j in range(len(pull)):
+        pull[j] += own[j]
+    return pull
+
+
+@inner
+def _remove_held(held: Array, white: Array) -> float:
+    """Remove the parts along ``held``, and return their sum of squares."""
+    squares = 0.0
+    for k in range(len(held)):
+        part = dot(held[k], white)
+        squares += part * part
+        for j in range(len(white)):
+            white[j] -= part * held[k, j]
+    return squares
+
+
+@kernel
+def orient(block: Block, root: Root, pull: Array, held: Array) -> tuple[Array, float]:
+    """Fill ``held`` with the orthonormal directions that would break a sum to zero.
+
+    Returns the map's centre, and its log Jacobian: that of ``G``, less that of the sums.
+    """
+    log_jacobian = 0.0
+    for j in range(len(pull)):
+        log_jacobian -= math.log(root.diagonal[j])
+    for k in range(len(held)):
+        for j in range(len(pull)):
+            held[k, j] = block.pieces[j] == k
+        direction = solve_root(root, held[k])
+        for _ in range(2):  # The directions can be nearly parallel, and twice is enough.
+            _remove_held(held[:k], direction)
+        length = math.sqrt(dot(direction, direction))
+        log_jacobian -= math.log(length)
+        for j in range(len(pull)):
+            held[k, j] = direction[j] / length
+    centre = solve_root(root, pull)
+    _remove_held(held, centre)
+    return centre, log_jacobian
+
+
+@kernel
+def unwhiten(block: Block, map: Map, white: Array) -> tuple[Array, Array, float]:
+    """The block, the rows' log means, and the sum of squares of the held part of ``white``."""
+    free = white.copy()
+    squares = _remove_held(map.held, free)
+    for j in range(len(free)):
+        free[j] += map.centre[j]
+    x = solve_transposed_root(map.root, free)
+    log_mean = multiply(block.by_row, x)
+    for i in range(len(log_mean)):
+        log_mean[i] += block.offset[i] + map.level
+    return x, log_mean, squares
+
+
+@inner
+def _point(block: Block, table: RowTable, map: Map, white: Array) -> Point:
+    x, log_mean, squares = unwhiten(block, map, white)
+    likelihood, slopes = log_likelihood(table, log_mean)
+    gaps, gradient = np.empty(len(x)), multiply(block.by_column, slopes)
+    for j in range(len(x)):
+        gaps[j] = block.prior_mean[j] - x[j]
+    prior_gradient = _prior_gradient(block, map.precisions, gaps)
+    for j in range(len(x)):
+        gradient[j] += prior_gradient[j]
+    force = solve_root(map.root, gradient)
+    for j in range(len(x)):
+        force[j] += white[j]
+    _remove_held(map.held, force)
+    total = likelihood - (dot(prior_gradient, gaps) + squares) / 2
+    total = total if abs(total) < np.inf else -np.inf
+    return Point(white, force, x, log_mean, prior_gradient, likelihood, total)
+
+
+@kernel
+def travel(
+    block: Block,
+    table: RowTable,
+    map: Map,
+    white: Array,
+    force: Array,
+    momentum: Array,
+    angle: float,
+    steps: int,
+) -> tuple[Point, float]:
+    """Rotate ``white`` and ``momentum`` by ``angle`` each step, between kicks by the force.
+
+    Returns the last point, and the kinetic energy that was lost. With no angle, nothing moves.
+    """
+    cos, sin, before = math.cos(angle), math.sin(angle), dot(momentum, momentum)
+    while True:
+        turned = np.empty(len(white))
+        for j in range(len(white)):
+            kicked = momentum[j] + angle / 2 * force[j]
+            turned[j], momentum[j] = cos * white[j] + sin * kicked, cos * kicked - sin * white[j]
+        point, steps = _point(block, table, map, turned), steps - 1
+        white, force = turned, point.force
+        for j in range(len(white)):
+            momentum[j] += angle / 2 * force[j]
+        if steps == 0 or point.log_density == -np.inf:
+            return point, (before - dot(momentum, momentum)) / 2
