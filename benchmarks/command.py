@@ -17,7 +17,7 @@ import pandas as pd
 from measure import judge, parser, start
 from simulated import TOKYO_COVARIATES
 
-PARTS = ["tokyo", "nuts", "cold", "million", "faers"]
+PARTS = ["tokyo", "nuts", "cold", "million", "faers", "space", "years", "levels"]
 
 
 class Run(NamedTuple):
@@ -63,6 +63,36 @@ def many_units(size: int, folder: Path) -> list[str]:
     return [str(path), "--count", "y", "--exposure", "people", "--id", "id"]
 
 
+def many_levels(folder: Path) -> list[str]:
+    """190 levels of a category, with five rows each."""
+    rng, path = np.random.default_rng(0), folder / "levels.csv"
+    level, expected = np.arange(950) // 5, rng.lognormal(2, 0.7, 950)
+    y = rng.poisson(expected * rng.lognormal(0, 0.5, 190)[level] * rng.gamma(10, 0.1, 950))
+    pd.DataFrame({"y": y, "expected": expected, "level": level}).to_csv(path, index=False)
+    return [str(path), "--count", "y", "--expected", "expected", "--categorical", "level"]
+
+
+def structured(data: Path, folder: Path) -> dict[str, list[tuple[str, list[str], float, float]]]:
+    """Each part's commands, with the seconds and gigabytes that they may take."""
+    spain = ["--count", "deaths", "--expected", "expected", "--id", "town"]
+    spain += ["--spatial", str(data / "spain_neighbours.csv")]
+    york = [str(data / "nyc_injuries.geojson"), "--count", "injuries", "--exposure", "children"]
+    york += ["--id", "tract", "--spatial", str(data / "nyc_neighbours.csv")]
+    ohio = [str(data / "ohio_lung.csv"), "--count", "deaths", "--exposure", "population"]
+    ohio += ["--id", "county", "--strata", "sex,race", "--time", "year"]
+    ohio += ["--spatial", str(data / "ohio_counties.geojson")]
+    years = [str(data / "spain_lung_years.csv.gz"), *spain, "--time", "year"]
+    return {
+        "space": [
+            ("New York", york, 15, 4),
+            ("Ohio", ohio, 15, 4),
+            ("Spain", [str(data / "spain_colorectal.csv"), *spain], 45, 4),
+        ],
+        "years": [("Spain by 25 years", years, 600, 4)],
+        "levels": [("190 levels", many_levels(folder), 20, 1)],
+    }
+
+
 def main(folder: Path) -> int:
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
@@ -106,6 +136,13 @@ def main(folder: Path) -> int:
             runs = timed(f"FAERS, {label}", faers + more, folder, seeds)
             met.append(all("Converged" in one.said for one in runs))
             met.append(judge("seconds", seconds(runs), 20, at_most=True))
+    for part, commands in structured(options.data, folder).items():
+        for label, command, most_seconds, most_gigabytes in commands * (part in options.parts):
+            run([*many_levels(folder), "--draws", "9", "--tune", "9"], folder)  # Fills the caches.
+            runs = timed(label, command, folder, seeds)
+            met.append(all("Converged" in one.said for one in runs))
+            met.append(judge("seconds", seconds(runs), most_seconds, at_most=True))
+            met.append(judge("GB", max(r.gigabytes for r in runs), most_gigabytes, at_most=True))
     return int(not all(met))
 
 

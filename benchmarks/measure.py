@@ -45,7 +45,7 @@ def parser(description: str | None, data: bool = True) -> argparse.ArgumentParse
     """The options that benchmarks take. One that simulates all of its own needs no ``data``."""
     options = argparse.ArgumentParser(description=description)
     if data:
-        about = "a folder with the public data sets as CSV files; by default, simulated stand-ins"
+        about = "a folder with the public data sets; by default, simulated stand-ins"
         options.add_argument("--data", type=_folder, default="simulated", help=about)
     options.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3])
     return options

@@ -99,7 +99,7 @@ def _forecast(result: Result, options: TableOptions) -> Findings:
     )
     middle, low, high = table.loc[largest, ["forecast", "forecast_lower", "forecast_upper"]]
     line = (
-        f"Forecast for {shown(period)}, at each unit's latest {result.counts.exposure_name}: about "
+        f"Forecast for {shown(period)}, at each unit's latest exposure: about "
         f"{table['forecast'].sum():,.0f} {result.counts.count_name} in all, and most in "
         f"{shown(structure.units[largest])}, {middle:,.0f} ({low:,.0f} to {high:,.0f})."
     )

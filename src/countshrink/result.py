@@ -104,7 +104,8 @@ class Result:
             theta, rng = dict(self.posterior.subset.theta), self.settings.rng(Stream.NEW_EFFECTS)
             theta["effects"] = effects_for(counts.structure, self.counts.structure, theta, rng)
             hyper = {name: values[None] for name, values in theta.items()}
-            new.posterior = WithEffects(self.hierarchy, hyper, self.data, self.cores)
+            new.posterior = posterior = WithEffects(self.hierarchy, hyper, self.data, self.cores)
+            posterior.new_counts = ~counts.row_keys().isin(self.counts.row_keys())
             if (draws := self.baseline.draws).effects is not None:
                 new.baseline = replace(
                     self.baseline, draws=draws._replace(effects=theta["effects"])

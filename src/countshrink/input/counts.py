@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from countshrink.input.matching import id_text
 from countshrink.input.structure import Structure
 from countshrink.models.observations import Array, Observations
 
@@ -61,6 +62,11 @@ class Counts:
             return np.zeros(len(self), bool)
         grouped = (self.structure.groups != "").all(axis=1).to_numpy()
         return ~self.fitted & grouped & np.isfinite(self.X).all(1)
+
+    def row_keys(self) -> pd.MultiIndex:
+        """Each fitted row's ids, count and exposure, by which it is known again."""
+        data, ids = self.observations, id_text(self.ids)[self.fitted]
+        return pd.MultiIndex.from_arrays([ids, data.lower, data.upper, data.exposure])
 
     def by_row(self, values: np.ndarray) -> Array:
         """A value for each fitted unit, as a column with NaN in the other rows."""

@@ -17,6 +17,7 @@ from countshrink.custom_samplers.units import marginal
 from countshrink.custom_samplers.units.conditional import LogLinear, Summary, WeightedDraws
 from countshrink.custom_samplers.units.marginal import take
 from countshrink.custom_samplers.units.population import Population
+from countshrink.input.numbers import Mask
 from countshrink.models.observations import Array, Observations
 from countshrink.posterior.global_local import GlobalLocal
 
@@ -44,6 +45,9 @@ def _resampled(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
 
 class WithEffects(GlobalLocal):
     """``theta`` has ``effects``, and each term's sigma."""
+
+    #: When rows are scored, those whose counts were not fitted. Each weighs the draws by its own.
+    new_counts: Mask | None = None
 
     @cached_property
     def subset_rows(self) -> slice | np.ndarray:
@@ -86,18 +90,17 @@ class WithEffects(GlobalLocal):
         return np.random.SeedSequence(zlib.crc32(self.theta["beta"].tobytes()), spawn_key=(start,))
 
     def _summarise_chunk(
-        self, data: Observations, threshold: LogLinear, probs: Array, start: int, seen: str
+        self, data: Observations, threshold: LogLinear, probs: Array, start: int, new: Mask | None
     ) -> list[Array]:
         theta, stream, (median, spread) = self.subset.theta, self._stream(start), self._own_values
-        tail = np.full((len(median), len(data)), np.nan)
-        if seen == "nothing":
-            lam = self.draw_population(data, self.subset_rows, np.random.default_rng(stream))
+        tail, rng = np.full((len(median), len(data)), np.nan), np.random.default_rng(stream)
+        picks = None
+        if new is None:
+            lam = self.draw_population(data, self.subset_rows, rng)
         else:
             lam = marginal.draw_units(self.hierarchy, data, theta, stream, self.cores, tail)[1]
-        picks = None
-        if seen == "new counts":  # The draws have not heard of these counts.
-            log_weights = self.log_likelihood(data, self.subset_rows)
-            picks = _resampled(log_weights, np.random.default_rng(stream))
+            if new.any():
+                picks = _resampled(self.log_likelihood(data, self.subset_rows) * new, rng)
 
         def part(span: slice) -> list[Array]:
             log_lam = np.log(np.maximum(lam[:, span], 1e-300))
@@ -121,21 +124,22 @@ class WithEffects(GlobalLocal):
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
     def _summarise(
-        self, data: Observations, threshold: LogLinear, probs: Array, seen: str
+        self, data: Observations, threshold: LogLinear, probs: Array, new: Mask | None
     ) -> Summary:
-        size = max(memory.CHUNK // len(self.subset.weights), 1)
-        parts = [
-            self._summarise_chunk(data[start : start + size], threshold, probs, start, seen)
-            for start in range(0, len(data), size)
-        ]
+        """``new`` marks the counts that the draws have not heard of. None is for no counts."""
+        size, parts = max(memory.CHUNK // len(self.subset.weights), 1), []
+        for start in range(0, len(data), size):
+            span = slice(start, start + size)
+            marks = None if new is None else new[span]
+            parts.append(self._summarise_chunk(data[span], threshold, probs, start, marks))
         summary = Summary(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-        self.drop_infinite_moments(summary, np.isinf(data.upper) | (seen == "nothing"))
+        self.drop_infinite_moments(summary, np.isinf(data.upper) | (new is None))
         return summary
 
     def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
-        seen = "counts" if data is self.data else "new counts"
-        return self._summarise(data, threshold, probs, seen)
+        new = np.zeros(len(data), bool) if self.new_counts is None else self.new_counts
+        return self._summarise(data, threshold, probs, new)
 
     def summarise_unseen(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
         """As :meth:`summarise`, for rows that have no count."""
-        return self._summarise(data, threshold, probs, "nothing")
+        return self._summarise(data, threshold, probs, None)
