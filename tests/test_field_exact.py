@@ -199,7 +199,7 @@ def test_a_row_torn_between_the_field_and_the_tail_visits_both(monkeypatch):
     error = np.sqrt(chance * (1 - chance) / array_stats.ess(in_field * 1.0, method="mean"))
     assert abs(in_field.mean() - chance) < 4 * error
 
-    monkeypatch.setattr(chain, "_MOST_JUMPS", 0)
+    monkeypatch.setattr(chain, "_MOST_SWITCHES", 0)
     effects = torn_fit()[0].hyper["effects"]
     in_field = effects[..., 27] - effects[..., [19, 26, 28, 35]].mean(-1) > 0.25
     assert np.abs(np.diff(in_field * 1)).sum(1).min() < 5

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning"
 
 
 def example(sampler="auto"):
-    """The fit that the files in tests/saved hold."""
+    """The fit that the files in tests/saved hold, up to format 3."""
     frame = pd.DataFrame(
         {
             "area": ["01", "02", "Århus", "04", "05", "06", "07"],
@@ -34,6 +34,20 @@ def example(sampler="auto"):
     prior = cs.IGEH(w=0.1, alpha=cs.Hyperprior("Gamma", 2, 0.5))
     model = cs.Model("cases ~ kind", frame, exposure="people", id=["area", "year"], prior=prior)
     return model.fit(sampler, draws=50, chains=2, random_seed=2**70, baseline="pooled")
+
+
+def example_with_effects():
+    """The fit that those of format 4 hold."""
+    months = pd.to_datetime(["2020-01-31", "2020-02-29", "2020-05-31"])
+    frame = pd.MultiIndex.from_product(
+        [["01", "02", "Århus", "04"], months], names=["area", "month"]
+    )
+    frame = frame.to_frame(index=False).assign(
+        cases=[3, 0, 4, "<5", 7, None, 41, 38, 55, 12, 9, 14], people=1000, kind=[*"ab"] * 6
+    )
+    pairs = {"01": ["02"], "02": ["01", "Århus"], "Århus": ["02"], "04": []}
+    options = {"exposure": "people", "id": "area", "time": "month", "spatial": pairs}
+    return cs.Model("cases ~ (1 | kind)", frame, **options).fit(draws=100, chains=2, random_seed=1)
 
 
 @pytest.fixture(scope="module")
@@ -95,7 +109,11 @@ def test_files_of_every_format_open(path):
     table = cs.load(path).table()
     expected = pd.read_csv(path.with_suffix(".csv"), dtype={"area": str})
     assert list(table["area"]) == list(expected["area"])
-    numbers = expected.select_dtypes("number").columns.drop("year")
+    numbers = expected.select_dtypes("number").columns.drop("year", errors="ignore")
+    if "smooth_rr" in table:  # Its rates are 200 fresh draws, whose median errs by a tenth of a sd.
+        gaps = (table["rate_median"] - expected["rate_median"]) / expected["rate_sd"]
+        assert gaps.abs().max() < 0.5 and len(cs.load(path).forecast()) == 4
+        numbers = ["count", "exposure", "baseline_count", "smooth_rr"]
     np.testing.assert_allclose(table[numbers], expected[numbers], rtol=1e-3, atol=1e-4)
 
 

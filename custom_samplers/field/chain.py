@@ -10,13 +10,14 @@ import numpy as np
 from countshrink.custom_samplers.field import steps
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters, HyperSpace
 from countshrink.custom_samplers.field.proposal import Proposal
-from countshrink.custom_samplers.field.steps import State, TornRow
+from countshrink.custom_samplers.field.steps import State
+from countshrink.custom_samplers.field.torn import Torn
 from countshrink.custom_samplers.field.whitening import RowMoments, Whitener
 from countshrink.models.observations import Array
 
 #: This share of proposals are random-walk steps, which free a chain where the rest seldom reach.
 _WALKS = 0.1
-_BATCH, _MOST_JUMPS = 32, 4
+_BATCH, _MOST_SWITCHES = 32, 4
 
 
 class Tuning(NamedTuple):
@@ -25,7 +26,7 @@ class Tuning(NamedTuple):
     rows: RowMoments
     proposal: Proposal | None
     hamiltonian_steps: int
-    torn: list[TornRow]
+    torn: Torn
 
 
 class Acceptance(NamedTuple):
@@ -44,15 +45,28 @@ class Chain:
     def __init__(self, space: HyperSpace, whitener: Whitener, rng: np.random.Generator) -> None:
         self.space, self.whitener, self.rng = space, whitener, rng
 
-    def start(self, tuning: Tuning, hyper: Hyperparameters | None, white: Array) -> bool:
+    def start(
+        self,
+        tuning: Tuning,
+        hyper: Hyperparameters | None,
+        white: Array,
+        chosen: np.ndarray | None = None,
+    ) -> bool:
         """Take new tuning and a state, unless the state has no density under it."""
-        given = hyper and self.whitener(hyper, tuning.rows)
+        given = hyper and self.whitener(hyper, tuning.rows, chosen)
         if not given or (point := given.point(white)).log_density == -np.inf:
             return False
         self.tuning, self.state = tuning, State(given, point)
         self._waiting: Iterator[tuple[Hyperparameters | None, float]] = iter(())
         self._log_proposal: float | None = None
+        #: For each torn row, how many switches were tried, and their summed chances.
+        self.switches = np.zeros((2, len(tuning.torn.rows)))
         return True
+
+    def retune(self, tuning: Tuning, chosen: np.ndarray) -> bool:
+        """Take new tuning and components, at the same hyperparameters."""
+        hyper, white = self.state.given.hyper, self.state.point.white
+        return any(self.start(tuning, hyper, scale * white, chosen) for scale in (1, 0))
 
     def _next_proposal(self, proposal: Proposal) -> tuple[Hyperparameters | None, float]:
         """An independent proposal and its log density. They are made in batches."""
@@ -73,19 +87,32 @@ class Chain:
                 self._log_proposal = proposal.log_density(position[None])[0]
             hyper, log_proposal = self._next_proposal(proposal)
             ratio = self._log_proposal - log_proposal
-        proposed = self.whitener(hyper, self.tuning.rows) if hyper else None
-        self.state, chance = steps.hyperparameter_step(rng, self.state, proposed, ratio)
+        chosen = self.state.given.table.chosen
+        proposed = self.whitener(hyper, self.tuning.rows, chosen) if hyper else None
+        self.state, chance = steps.map_step(rng, self.state, proposed, ratio)
         if self.state.given is proposed:
             self._log_proposal = log_proposal
         return chance
+
+    def _switch_components(self, torn: Torn) -> None:
+        rng, total = self.rng, torn.rates.sum()
+        for k in rng.choice(
+            len(torn.rows), int(min(total, _MOST_SWITCHES) + rng.random()), p=torn.rates / total
+        ):
+            given, row = self.state.given, torn.rows[k]
+            chosen, components = given.table.chosen.copy(), len(given.hyper.log_weights)
+            chosen[row] = (chosen[row] + rng.integers(1, components)) % components
+            table = given.table._replace(chosen=chosen)
+            proposed = self.whitener.with_table(given.hyper, self.tuning.rows, table)
+            self.state, chance = steps.map_step(rng, self.state, proposed, 0.0)
+            self.switches[:, k] += 1, chance
 
     def sweep(self) -> Acceptance:
         """Update the block, any torn rows, and the hyperparameters."""
         rng, tuning = self.rng, self.tuning
         self.state, chance = steps.hamiltonian_step(rng, self.state, tuning.hamiltonian_steps)
-        for _ in tuning.torn[:_MOST_JUMPS]:
-            torn = tuning.torn[rng.integers(len(tuning.torn))]
-            self.state, _chance = steps.jump_step(rng, self.state, torn)
+        if len(tuning.torn.rows):
+            self._switch_components(tuning.torn)
         if tuning.proposal is None:
             return Acceptance(chance, 1.0)
         return Acceptance(chance, self._move_hyperparameters(tuning.proposal))

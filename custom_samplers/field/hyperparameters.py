@@ -81,6 +81,10 @@ class HyperSpace:
         theta |= {term.sigma_name: sigma[:, k] for k, term in enumerate(self.terms)}
         return theta, log_prior + density.sum(1)
 
+    def spread(self, positions: Array) -> float:
+        """The median spread of ordinary rows, over these positions."""
+        return float(np.median(self.hierarchy.spread(self.values(positions)[0])))
+
     def at(self, positions: Array) -> list[Hyperparameters | None]:
         """The hyperparameters at each row, or None outside the prior's support."""
         theta, log_prior = self.values(positions)

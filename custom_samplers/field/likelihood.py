@@ -31,7 +31,7 @@ class RowLikelihood:
         columns = [starts, np.append(0, np.cumsum(slots)), np.append(slots - 1, 0)]
         self.groups, self._work = np.column_stack(columns), np.zeros((0, 0))
 
-    def table(self, hyper: Hyperparameters) -> RowTable:
+    def table(self, hyper: Hyperparameters, chosen: np.ndarray | None = None) -> RowTable:
         """The table under these hyperparameters, which fills as it is used."""
         components = len(hyper.log_weights)
         if not len(self._work):
@@ -40,4 +40,5 @@ class RowLikelihood:
         return RowTable(
             *(self.counts, self.groups, self.steps, self._work, nodes),
             *(hyper.alpha, hyper.log_odds_shift, hyper.log_weights, hyper.densities),
+            np.full(len(self.counts), -1, np.int8) if chosen is None else chosen,
         )

@@ -63,6 +63,8 @@ class RowTable(NamedTuple):
     log_weights: Array
     #: Each component's log density at the quadrature's nodes, or NaN for the point ``u = 1``.
     densities: Array
+    #: The component that each row is held to, or -1 for the sum of all.
+    chosen: NDArray[np.int8]
 
 
 @vectorised
@@ -194,11 +196,18 @@ def _interpolate(
 
 @helper
 def _mix_in(
-    values: Array, slopes: Array, log_odds: float, other_values: Array, other_slopes: Array
+    values: Array,
+    slopes: Array,
+    log_odds: float,
+    other_values: Array,
+    other_slopes: Array,
+    chosen: NDArray[np.int8],
+    component: int,
 ) -> None:
     """Add another component, whose weight is ``exp(log_odds)`` times the first's."""
     for i in range(len(values)):
-        ours, theirs = values[i], other_values[i] + log_odds
+        ours = -1e300 if chosen[i] == component else values[i]
+        theirs = other_values[i] + log_odds if chosen[i] < 0 or chosen[i] == component else -1e300
         ratio = fast_exp(-abs(ours - theirs))
         values[i] = (ours if ours > theirs else theirs) + softplus_rest(ratio)
         slopes[i] += (other_slopes[i] - slopes[i]) * (ratio if ours > theirs else 1.0) / (1 + ratio)
@@ -219,7 +228,8 @@ def log_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
         work, nodes = table.work[k], table.nodes[k]
         _interpolate(work, density, nodes, table.alpha, s, counts, groups, steps, own[0], own[1])
         if k:
-            _mix_in(values, slopes, table.log_weights[k] - table.log_weights[0], own[0], own[1])
+            log_odds = table.log_weights[k] - table.log_weights[0]
+            _mix_in(values, slopes, log_odds, own[0], own[1], table.chosen, k)
     total = 0.0
     for group in range(len(steps)):
         first, last = groups[group, _FIRST_ROW], groups[group + 1, _FIRST_ROW]

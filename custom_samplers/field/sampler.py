@@ -15,6 +15,7 @@ from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.chain import Chain
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace, level_is_normal
+from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.whitening import Whitener
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.numerics.threads import Run, workers
@@ -29,8 +30,8 @@ _GOOD_MIXING, _GOOD_RHAT, _MOST_SWEEPS = 0.12, 1.01, 8
 _WORTH_THREADS = 2500
 #: Shorter chains are too few to judge by.
 _LEAST_JUDGED = 250
-#: How far the interpolated log likelihood may vary from the quadrature's, between draws.
-_TOLERANCE = 0.05
+#: How far the interpolated log likelihood may lie from the quadrature's, at the last draws.
+_TOLERANCE, _TOLERANCE_PER_ROW = 0.05, 1e-6
 
 
 class _Trace:
@@ -43,7 +44,7 @@ class _Trace:
         self.positions = np.empty((*shape, chains[0].space.size))
         self.fixed = np.empty((*shape, block.fixed))
         self.effects: np.ndarray = np.empty((*shape, len(block.kept)), np.float32)
-        names = ("lp", "acceptance_rate", "hyperparameter_acceptance_rate", "log_likelihood")
+        names = ("lp", "acceptance_rate", "hyperparameter_acceptance_rate")
         self.stats = {name: np.empty(shape) for name in names}
 
     def add(self, number: int, chain: Chain, draws: range, sweeps: int) -> None:
@@ -53,7 +54,7 @@ class _Trace:
             given, point = chain.state
             self.positions[at], self.fixed[at] = given.hyper.position, point.x[: block.fixed]
             self.effects[at] = block.effects(point.x)
-            values = chain.state.log_density, *accepted, point.log_likelihood
+            values = chain.state.log_density, *accepted
             for stat, value in zip(self.stats.values(), values, strict=True):
                 stat[at] = value
 
@@ -108,8 +109,17 @@ def _run_chains(
         if proposal := chains[0].tuning.proposal:
             proposal = proposal.refitted(np.concatenate(trace.positions))
             for chain in chains:
-                tuning.retune([chain], chain.tuning._replace(proposal=proposal))
+                chain.retune(
+                    chain.tuning._replace(proposal=proposal), chain.state.given.table.chosen
+                )
         done, sweeps = trace.halve(), 2 * sweeps
+
+
+def _log_likelihood(state: State) -> float:
+    """As the sampler interpolates it, with no row held to a component."""
+    given, table = state.given, state.given.table
+    free = given._replace(table=table._replace(chosen=np.full_like(table.chosen, -1)))
+    return free.point(state.point.white).log_likelihood
 
 
 def sample(request: Request) -> Draws:
@@ -132,9 +142,9 @@ def sample(request: Request) -> Draws:
         tuning.tune(run, chains, data, sweeps, stretch, progress)
         trace = _run_chains(run, chains, data, settings.draws, stretch, progress)
     theta, problems = trace.theta(chains[0]), []
-    probes = np.linspace(0, len(theta["alpha"]) - 1, 6).astype(int)
-    exact = Pointwise(hierarchy, data)(take(theta, probes)).sum(1)
-    if np.ptp(exact - trace.stats.pop("log_likelihood").ravel()[probes]) > _TOLERANCE:
+    last = take(theta, slice(len(trace.fixed[0]) - 1, None, len(trace.fixed[0])))
+    errors = Pointwise(hierarchy, data)(last).sum(1) - [_log_likelihood(c.state) for c in chains]
+    if np.abs(errors).max() > _TOLERANCE + _TOLERANCE_PER_ROW * len(data):
         problems.append("the interpolated likelihood is too coarse")
     names = [*hierarchy.names, "coef", *(name for name in theta if name.endswith("_sigma"))]
     hyper = {

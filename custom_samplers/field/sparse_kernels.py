@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countshrink.custom_samplers.numerics.compiling import inlined, inner, kernel, vectorised
+from countshrink.custom_samplers.numerics.compiling import inlined, inner, vectorised
 from countshrink.models.observations import Array
 
 Sparse = tuple[Any, Any, Array]
@@ -89,15 +89,4 @@ def solve_transposed_root(root: Root, z: Array) -> Array:
     x, out = np.empty(len(z)), np.empty(len(z))
     for j in range(len(z) - 1, -1, -1):
         x[j] = out[order[j]] = z[j] / diagonal[j] - _line_times(lower, j, x)
-    return out
-
-
-@kernel
-def times_transposed_root(root: Root, x: Array) -> Array:
-    """``G' x``."""
-    lower, diagonal, order = root
-    ordered, out = np.empty(len(x)), np.empty(len(x))
-    for j in range(len(x) - 1, -1, -1):
-        ordered[j] = x[order[j]]
-        out[j] = diagonal[j] * (ordered[j] + _line_times(lower, j, ordered))
     return out

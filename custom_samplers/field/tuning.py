@@ -13,7 +13,14 @@ from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
 from countshrink.custom_samplers.field.chain import Chain, Tuning
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.proposal import Proposal
-from countshrink.custom_samplers.field.steps import State, find_torn_rows
+from countshrink.custom_samplers.field.steps import State
+from countshrink.custom_samplers.field.torn import (
+    NONE_TORN,
+    Torn,
+    as_ordinary,
+    components_for,
+    find_torn,
+)
 from countshrink.custom_samplers.field.whitening import RowMoments, StandIns
 from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.progress import Progress
@@ -26,6 +33,7 @@ DEFAULT_TUNE = 250
 #: The shares of tuning after which all is learned afresh.
 _WINDOWS = (0.1, 0.25, 0.55, 1.0)
 _ACCEPTANCE, _MOST_STEPS = 0.7, 24
+_FIRST_SWITCH_RATE, _LEAST_SWITCH_RATE = 0.5, 0.03
 _MOST_CLIMBS, _NOISE_DRAWS = 8, 16
 _NO_DENSITY = (
     "The posterior density is zero where sampling starts. Check the prior's density and any "
@@ -89,9 +97,9 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
     """Fit the rows' moments and the hyperparameters in turn, and scatter the chains there."""
     first, space = chains[0], chains[0].space
     noise = first.rng.standard_normal((_NOISE_DRAWS, first.whitener.block.size))
-    y = data.midpoint + 0.5
     mode = Mode(space.start(), 0.1 * np.eye(space.size), -np.inf)
-    crude = StandIns(np.log(y), np.zeros(len(y)), 1 / (1 / y + 0.5))
+    ordinary = as_ordinary(data, space.spread(mode.mean[None]))
+    crude = StandIns(ordinary.mean, np.zeros(len(data)), ordinary.sd**-2)
     rows = _settle_rows(first, space.at(mode.mean[None])[0], crude, noise)
     for climb in range(_MOST_CLIMBS if space.size else 0):
         progress("Finding the mode", climb / _MOST_CLIMBS)
@@ -100,7 +108,10 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
         if np.linalg.norm(np.linalg.solve(mode.root, mode.mean - last.mean)) < 1:
             break
     tuning = Tuning(
-        rows, Proposal.around(mode.mean, mode.root, space.ratios) if space.size else None, 3, []
+        rows,
+        Proposal.around(mode.mean, mode.root, space.ratios) if space.size else None,
+        3,
+        NONE_TORN,
     )
     for chain in chains:
         position = mode.root @ chain.rng.uniform(-1.5, 1.5, space.size)
@@ -134,32 +145,37 @@ class _Window:
             self.sums[1] += gap**2
 
 
+def _torn_rows(chains: list[Chain], found: np.ndarray) -> Torn:
+    """Those known already and those just found. A row that seldom switches is seldom tried."""
+    old, (tries, chances) = chains[0].tuning.torn, np.sum([c.switches for c in chains], axis=0)
+    rows = np.union1d(old.rows, found)
+    rates = np.full(len(rows), _FIRST_SWITCH_RATE)
+    rates[rows.searchsorted(old.rows)] = np.sqrt((chances + old.rates**2) / (tries + 1))
+    return Torn(rows, np.maximum(rates, _LEAST_SWITCH_RATE))
+
+
 def _learn(
     chains: list[Chain], data: Observations, windows: list[_Window], positions: Array
-) -> Tuning:
+) -> None:
     old, space, block = chains[0].tuning, chains[0].space, chains[0].whitener.block
     acceptance = np.concatenate([window.acceptance for window in windows])
-    # The old moments count as a few draws, in case the chains have hardly moved.
-    moves = acceptance.sum()
     gap, square = np.sum([window.sums for window in windows], axis=0) / len(acceptance)
-    share = moves / (moves + 8)
+    # The old moments count as a few draws, in case the chains have hardly moved.
+    share = acceptance.sum() / (acceptance.sum() + 8)
     variance = share * (square - gap**2) + (1 - share) * old.rows.sd**2
-    spread = np.median(space.hierarchy.spread(space.values(positions[::10])[0]))
-    torn = {row.entry: row for row in old.torn}
-    for chain in chains:
-        torn |= {row.entry: row for row in find_torn_rows(block, data, chain.state, float(spread))}
-    return Tuning(
-        _moments(old.rows.mean + share * gap, variance),
-        old.proposal and old.proposal.refitted(positions),
-        _steps_for(old.hamiltonian_steps, acceptance.mean()),
-        list(torn.values()),
-    )
-
-
-def retune(chains: list[Chain], tuning: Tuning) -> None:
-    """Hand the chains new tuning."""
-    for chain in chains:
-        chain.start(tuning, chain.state.given.hyper, chain.state.point.white)
+    rows = _moments(old.rows.mean + share * gap, variance)
+    ordinary = as_ordinary(data, space.spread(positions[::10]))
+    found = find_torn(block, [chain.state for chain in chains], rows, ordinary)
+    torn = _torn_rows(chains, found[~data.censored[found]])
+    # The tail is nearly flat, so a stand-in that is fitted here serves either component.
+    rows.mean[torn.rows], rows.sd[torn.rows] = (values[torn.rows] for values in ordinary)
+    proposal = old.proposal and old.proposal.refitted(positions)
+    tuning = Tuning(rows, proposal, _steps_for(old.hamiltonian_steps, acceptance.mean()), torn)
+    started = [
+        chain.retune(tuning, components_for(chain.state, torn.rows, ordinary)) for chain in chains
+    ]
+    if not all(started):
+        raise InputError(_NO_DENSITY)
 
 
 def tune(
@@ -175,4 +191,4 @@ def tune(
             run_all(run, [partial(window.add, count) for window in windows])
             done += count
         history = [*history[-1:], np.concatenate([window.positions for window in windows])]
-        retune(chains, _learn(chains, data, windows, np.concatenate(history)))
+        _learn(chains, data, windows, np.concatenate(history))

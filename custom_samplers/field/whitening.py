@@ -17,7 +17,7 @@ from countshrink.custom_samplers.field.block import GaussianBlock, for_kernels
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
 from countshrink.custom_samplers.field.row_kernels import RowTable
-from countshrink.custom_samplers.field.sparse_kernels import Root, times_transposed_root
+from countshrink.custom_samplers.field.sparse_kernels import Root
 from countshrink.custom_samplers.field.whitening_kernels import Map, Point
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.observations import Array, Observations
@@ -52,10 +52,6 @@ class Whitened(NamedTuple):
         """The rows' log means."""
         return kernels.unwhiten(self.block, self.map, white)[1]
 
-    def whiten_move(self, move: Array) -> Array:
-        """The change of ``white`` that moves the block by this, which must keep every sum."""
-        return times_transposed_root(self.map.root, move)
-
     def travel(
         self, start: Point, momentum: Array, angle: float, steps: int
     ) -> tuple[Point, float]:
@@ -84,9 +80,17 @@ class Whitener:
         lower, pivots, order = self._solver.factors()
         return Root(for_kernels(lower), np.sqrt(pivots), order) if pivots.min() > 0 else None
 
-    def __call__(self, hyper: Hyperparameters, rows: RowMoments | StandIns) -> Whitened | None:
-        """The map, or None where rounding leaves the precision no root."""
-        block, table = self.block.arrays, self.likelihood.table(hyper)
+    def __call__(
+        self, hyper: Hyperparameters, rows: RowMoments | StandIns, chosen: np.ndarray | None = None
+    ) -> Whitened | None:
+        """The map, or None where rounding leaves the precision no root. ``chosen`` is a table's."""
+        return self.with_table(hyper, rows, self.likelihood.table(hyper, chosen))
+
+    def with_table(
+        self, hyper: Hyperparameters, rows: RowMoments | StandIns, table: RowTable
+    ) -> Whitened | None:
+        """The same, given the table under these hyperparameters."""
+        block = self.block.arrays
         if isinstance(rows, RowMoments):
             rows = StandIns(rows.mean, *kernels.fit_stand_ins(table, *rows))
         scales = np.append(1.0, hyper.sigma**-2.0), hyper.level

@@ -41,7 +41,8 @@ def _spans(text: pd.Series) -> pd.Series:
 def _numbered(text: pd.Series) -> pd.Series:
     """The number in ``week 3``, where every label has the same words."""
     parts = text.str.extract(r"^(\D*)(\d+)(\D*)$")
-    return parts[1].astype(float).where((parts[0] + parts[2]).nunique() == 1 and parts[1].notna())
+    alike = parts[0].nunique() == parts[2].nunique() == 1
+    return parts[1].astype(float) * (1.0 if alike else np.nan)
 
 
 def _month_names(text: pd.Series) -> pd.Series:
@@ -56,6 +57,7 @@ _READERS: dict[str, Callable[[pd.Series], pd.Series]] = {
     "iso": partial(_dates, pattern=r"\d{4}-\d\d(-\d\d.*)?", layout="ISO8601"),
     "packed days": partial(_dates, pattern=r"(19|20)\d{6}", layout="%Y%m%d"),
     "packed months": partial(_dates, pattern=r"(19|20)\d{4}", layout="%Y%m"),
+    "packed weeks": partial(_dates, pattern=r"(19|20)\d{4}", layout="%G%V %u", end=" 1"),
     "numbers": partial(pd.to_numeric, errors="coerce"),
     "quarters": _quarters,
     "weeks": lambda text: _dates(text.str.replace("-", ""), r"\d{4}W\d\d", "%GW%V %u", " 1"),
@@ -142,7 +144,7 @@ class Calendar:
             )
         return found.to_numpy(float)[codes] / self.step
 
-    def label(self, position: float) -> str:
+    def label(self, position: float) -> str | float:
         """The name of a period that the data do not have."""
         at = position * self.step
         if self.scale == "months":
@@ -151,7 +153,7 @@ class Calendar:
             return str((pd.Timestamp(0) + pd.Timedelta(days=round(at, 6))).date())
         if self.scale == "labels":
             return self.order[int(at)] if at < len(self.order) else f"after {self.order[-1]}"
-        return f"{at:.12g}"
+        return int(at) if at % 1 == 0 else float(f"{at:.12g}")
 
     @property
     def length(self) -> str:

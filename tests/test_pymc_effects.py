@@ -1,0 +1,115 @@
+"""Effects in PyMC: the density written out, and the three samplers against each other."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from maps import grid_pairs, panel, with_islands
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
+from test_field_exact import everything, z_scores
+
+import countshrink as cs
+
+pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
+
+
+def small(prior, **options):
+    """Two pieces and an island over uneven years, with a covariate and a group."""
+    data = panel(9, (2000, 2001, 2004)).assign(people=3000)
+    rng = np.random.default_rng(0)
+    data = data.assign(x=rng.normal(size=27), g=np.arange(27) % 4, y=rng.poisson(data["y"] / 12))
+    pairs = pd.concat([grid_pairs(3, 2), pd.DataFrame({"a": ["u6"], "b": ["u7"]})])
+    structure = {"id": "id", "time": "year", "spatial": with_islands(pairs, "u8"), "prior": prior}
+    return cs.Model("y ~ x + (1 | g)", data, exposure="people", **structure, **options)
+
+
+def test_the_pymc_model_is_the_stated_one(interpreted):
+    model = small("pg")
+    pymc, data, rng = model.pymc(), model.counts.observations, np.random.default_rng(1)
+    point = {"alpha": 3.0, "beta": 900.0, "coef": np.array([0.2]), "lam": rng.gamma(3, 1 / 900, 27)}
+    for term in data.effects.terms:
+        point[term.sigma_name] = rng.uniform(0.2, 1)
+        point[term.effect_name] = 0.3 * term.draw(rng, 1)[0]
+    plain = remove_value_transforms(pymc)
+    found = dict(
+        zip((v.name for v in plain.basic_RVs), plain.compile_logp(sum=False)(point), strict=True)
+    )
+    unit, period = np.divmod(np.arange(27), 3)
+    years = stats.zscore([2000, 2001, 2004])[period]
+    log_rate = (
+        0.2 * data.X[:, 0] + point["g_effect"][np.arange(27) % 4] + point["trend_effect"][period]
+    )
+    log_rate += (point["space_effect"] + point["level_effect"])[unit]
+    log_rate += point["slope_effect"][unit] * years
+    mean = 3000 * point["lam"] * np.exp(log_rate)
+    assert found["y"] == pytest.approx(stats.poisson.logpmf(data.lower, mean))
+    for term in data.effects.terms:
+        sigma, values = point[term.sigma_name], point[term.effect_name]
+        precision = np.eye(len(term)) if term.graph is None else term.graph.precision.toarray()
+        covariance = sigma**2 * np.linalg.pinv(precision, hermitian=True)
+        normal = stats.multivariate_normal(cov=covariance, allow_singular=True)
+        assert found[term.effect_name].sum() == pytest.approx(normal.logpdf(values))
+        assert found[term.sigma_name] == pytest.approx(stats.expon.logpdf(sigma, scale=1 / 3))
+
+    rv, value = pymc["space_effect"], point["space_effect"]
+    transform, inputs = pymc.rvs_to_transforms[rv], [pm.math.constant(np.float64(0.5))]
+    white = transform.forward(pm.math.constant(value), *inputs).eval()
+    assert white.shape == (6,) and 0.25 * white @ white == pytest.approx(value @ value)
+    assert transform.backward(pm.math.constant(white), *inputs).eval() == pytest.approx(value)
+
+
+def require_agreement(fit, other, label=""):
+    z = z_scores(everything(fit), everything(other))
+    largest, typical = np.abs(z).max(), np.sqrt(np.mean(z**2))
+    print(f"{label} {len(z)} parameters: root mean square z {typical:.2f}, largest {largest:.1f}")
+    assert largest < 4.5 and typical < 1.5
+    spreads = everything(fit).std((0, 1)) / everything(other).std((0, 1))
+    assert np.abs(spreads - 1).max() < 0.2
+
+
+@pytest.mark.parametrize("sampler, prior", [("nuts", "igeh"), ("gibbs", "pg")])
+def test_the_samplers_agree(sampler, prior):
+    model = small(prior)
+    theirs = model.fit(
+        sampler, chains=2, draws=2500 if sampler == "gibbs" else 700, cores=1, random_seed=1
+    )
+    require_agreement(model.fit(chains=2, draws=1500, random_seed=1), theirs)
+    again = model.from_idata(theirs.idata)
+    pd.testing.assert_frame_equal(again.trends(), theirs.trends())
+    plain = cs.Model(
+        "y ~ x", panel(9, (2000, 2001, 2004)).assign(x=1.0 * np.arange(27)), prior=prior
+    )
+    with pytest.raises(cs.InputError):
+        plain.from_idata(theirs.idata)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Scotland", "Ohio"])
+def test_a_long_nuts_run_agrees(name, shared):
+    folder = shared / "data"
+    if name == "Scotland":
+        options = {"id": "district", "spatial": folder / "scotland.gal"}
+        model = cs.Model("cases ~ aff", folder / "scotland_lip.csv", expected="expected", **options)
+    else:
+        shapes = cs.read_table(folder / "ohio_counties.geojson").cx[:-83.8, :39.8]
+        rows = cs.read_table(folder / "ohio_lung.csv")
+        rows = rows[
+            rows["county"].isin(shapes["county"])
+            & rows["year"].isin([1970, 1971, 1975, 1980, 1981, 1988])
+        ]
+        data = cs.expected_from_strata(
+            rows, "deaths", "population", id=["county", "year"], strata=["sex", "race"]
+        )
+        options = {"id": "county", "time": "year", "spatial": shapes}
+        model = cs.Model("deaths ~ 1", data, expected="expected", **options)
+    idata = pm.sample(
+        3000,
+        model=model.pymc(form="nuts"),
+        chains=4,
+        target_accept=0.95,
+        random_seed=1,
+        progressbar=False,
+    )
+    ours, theirs = model.fit(draws=4000, random_seed=1), model.from_idata(idata)
+    require_agreement(ours, theirs, f"{name}, {len(model.counts)} rows,")
