@@ -138,7 +138,11 @@ def main(folder: Path) -> int:
             met.append(judge("seconds", seconds(runs), 20, at_most=True))
     for part, commands in structured(options.data, folder).items():
         for label, command, most_seconds, most_gigabytes in commands * (part in options.parts):
-            run([*many_levels(folder), "--draws", "9", "--tune", "9"], folder)  # Fills the caches.
+            for role in ("--categorical", "--group"):  # These fill the caches.
+                run(
+                    [*many_levels(folder)[:-2], role, "level", "--draws", "9", "--tune", "9"],
+                    folder,
+                )
             runs = timed(label, command, folder, seeds)
             met.append(all("Converged" in one.said for one in runs))
             met.append(judge("seconds", seconds(runs), most_seconds, at_most=True))
