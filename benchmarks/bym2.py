@@ -41,11 +41,11 @@ class BYM2:
         self.compiled.initial_point_func(0)  # This compiles on its first call.
 
     def fit(self, y: np.ndarray, seed: int) -> Run:
-        """A chain a core, of 1,000 draws."""
+        """Four chains of 1,000 draws, as ours has."""
         begin, compiled = time.perf_counter(), self.compiled.with_data(y=y.astype(float))
         cores = available_cores()
         draws = nutpie.sample(
-            compiled, chains=cores, cores=cores, seed=seed, progress_bar=False, save_warmup=False
+            compiled, chains=4, cores=cores, seed=seed, progress_bar=False, save_warmup=False
         ).posterior
         seconds = time.perf_counter() - begin
         hyper = np.stack([draws[name].values for name in ("level", "sigma", "rho")], axis=2)

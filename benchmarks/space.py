@@ -157,7 +157,6 @@ def surfaces(folder: Path) -> list[bool]:
 def main() -> int:
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
-    arguments.set_defaults(seeds=[1])
     options, met = arguments.parse_args(), []
     start()
     if "speed" in options.parts:

@@ -112,6 +112,7 @@ def test_a_gal_file_that_is_cut_short_is_refused(tmp_path):
         (["Nov 2020", "Dec 2020", "Mar 2021"], [1, 3], "month"),
         (pd.to_datetime(["2020-01-31", "2020-02-29", "2020-04-30"]), [1, 2], "month"),
         (pd.to_datetime(["2018-07-01", "2019-07-01", "2022-07-01"]), [1, 3], "year"),
+        (pd.DatetimeIndex(["2020-03", "2020-04", "2020-06"], tz="Europe/Oslo"), [1, 2], "month"),
         (pd.PeriodIndex(["2020Q3", "2020Q4", "2021Q2"], freq="Q"), [1, 2], "quarter"),
         (["Q3 2020", "Q4 2020", "Q2 2021"], [1, 2], "quarter"),
         (["2020-W52", "2020-W53", "2021-W02"], [1, 2], "week"),

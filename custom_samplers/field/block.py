@@ -61,6 +61,7 @@ class GaussianBlock:
         self.arrays = Block(
             by_row=for_kernels(self.design),
             by_column=for_kernels(self.design.tocsc()),
+            places=np.argsort(self.design.indices, kind="stable").astype(np.uint32),
             offset=data.predictor.log_exposure + self.log_reference,
             structure=for_kernels(self.structure),
             prior_mean=np.pad(mean, (0, self.size - self.fixed)),

@@ -96,9 +96,8 @@ class Chain:
 
     def _switch_components(self, torn: Torn) -> None:
         rng, total = self.rng, torn.rates.sum()
-        for k in rng.choice(
-            len(torn.rows), int(min(total, _MOST_SWITCHES) + rng.random()), p=torn.rates / total
-        ):
+        count = int(min(total, _MOST_SWITCHES) + rng.random())
+        for k in rng.choice(len(torn.rows), count, p=torn.rates / total):
             given, row = self.state.given, torn.rows[k]
             chosen, components = given.table.chosen.copy(), len(given.hyper.log_weights)
             chosen[row] = (chosen[row] + rng.integers(1, components)) % components

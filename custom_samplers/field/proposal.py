@@ -16,7 +16,7 @@ from countshrink.custom_samplers.collapsed.proposal import Mixture, fit_mixture
 from countshrink.models.observations import Array
 
 #: No power is so large that the proposal's tail could be shorter than a vanishing sigma's.
-_POWERS = np.linspace(-0.65, 0.65, 14)
+_POWERS = np.linspace(-0.95, 0.95, 20)
 
 
 def _to_scores(positions: Array, ratios: list[int]) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ def _students(mean: Array, covariance: Array, ratios: list[int]) -> Mixture:
     wide = 1.3 * covariance
     wide[ratios, ratios] = np.maximum(wide[ratios, ratios], 1.0)
     guard = replace(single, roots=np.linalg.cholesky([wide, wide]), freedom=np.full(2, 4.0))
-    return Mixture.blend((0.6, single), (0.4, guard))
+    return Mixture.blend((0.7, single), (0.3, guard))
 
 
 class Proposal(NamedTuple):

@@ -20,13 +20,14 @@ from countshrink.custom_samplers.field.whitening import Whitener
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.numerics.threads import Run, workers
 from countshrink.custom_samplers.progress import Progress, progress_bar
-from countshrink.custom_samplers.units.marginal import Pointwise, SortedUnits, Theta, take
+from countshrink.custom_samplers.units.marginal import Pointwise, Theta, take
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations
 
 #: The chains run on, and are thinned, until every parameter has this many effective draws a draw
 #: and an R-hat under this, or until a draw takes the most sweeps.
 _GOOD_MIXING, _GOOD_RHAT, _MOST_SWEEPS = 0.12, 1.01, 8
+#: Rows plus entries of the precision, from which the chains run on threads.
 _WORTH_THREADS = 2500
 #: Shorter chains are too few to judge by.
 _LEAST_JUDGED = 250
@@ -86,7 +87,7 @@ def _mixes_well(trace: _Trace, chain: Chain, data: Observations) -> bool:
     moving = columns[np.ptp(columns, axis=(1, 2)) > 0]
     if not len(moving) or array_stats.ess(moving).min() < _GOOD_MIXING * shape[0] * shape[1]:
         return False
-    # By chance alone, R-hat passes 1.01 with under some hundreds of effective draws a chain.
+    # In shorter chains, R-hat passes 1.01 by chance alone.
     return shape[0] == 1 or shape[1] < 1000 or array_stats.rhat(moving).max() < _GOOD_RHAT
 
 
@@ -115,6 +116,12 @@ def _run_chains(
         done, sweeps = trace.halve(), 2 * sweeps
 
 
+def _in_order(data: Observations) -> Observations:
+    """The rows by count, as the likelihood needs, and then by unit, which keeps reads close."""
+    units = data.effects.codes[:, -1] if data.effects else np.zeros(len(data))
+    return data[np.lexsort((units, data.upper, data.lower))]
+
+
 def _log_likelihood(state: State) -> float:
     """As the sampler interpolates it, with no row held to a component."""
     given, table = state.given, state.given.table
@@ -126,7 +133,7 @@ def sample(request: Request) -> Draws:
     """Draw the hyperparameters, the coefficients and the effects."""
     request.refuse_options()
     hierarchy, settings, start = request.hierarchy, request.settings, time.perf_counter()
-    data = SortedUnits(request.data).data
+    data = _in_order(request.data)
     if not (data.effects or data.X.size or level_is_normal(hierarchy)):
         raise InputError("This model leaves the field sampler no Gaussian part. Use 'collapsed'.")
     space, block = HyperSpace(hierarchy, data), GaussianBlock(hierarchy, data)

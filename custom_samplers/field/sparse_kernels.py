@@ -30,19 +30,24 @@ def dot(a: Array, b: Array) -> float:
 
 
 @inner
-def add_weighted_products(by_row: Sparse, by_column: Sparse, weights: Array, upper: Sparse) -> None:
-    """Add the upper triangle of ``A' diag(weights) A``. The rows' indices must be sorted."""
+def add_weighted_products(
+    by_row: Sparse, by_column: Sparse, places: Any, weights: Array, upper: Sparse
+) -> None:
+    """Add the upper triangle of ``A' diag(weights) A``.
+
+    ``places`` says where each entry of ``by_column`` is in ``by_row``, whose indices are sorted.
+    """
     (row_starts, columns, row_values), (column_starts, rows, column_values) = by_row, by_column
     starts, indices, values = upper
     sums = np.zeros(len(starts) - 1)
     for j in range(len(sums)):
+        diagonal = 0.0
         for p in range(column_starts[j], column_starts[j + 1]):
-            i = rows[p]
-            weight = weights[i] * column_values[p]
-            for q in range(row_starts[i], row_starts[i + 1]):
-                if columns[q] > j:
-                    break
+            weight = weights[rows[p]] * column_values[p]
+            diagonal += weight * column_values[p]
+            for q in range(row_starts[rows[p]], places[p]):
                 sums[columns[q]] += weight * row_values[q]
+        sums[j] = diagonal
         for p in range(starts[j], starts[j + 1]):
             values[p] += sums[indices[p]]
             sums[indices[p]] = 0.0

@@ -30,6 +30,8 @@ class Block(NamedTuple):
 
     by_row: Sparse
     by_column: Sparse
+    #: Where each entry of ``by_column`` is in ``by_row``.
+    places: Any
     offset: Array
     structure: Sparse
     prior_mean: Array
@@ -105,7 +107,8 @@ def fill_precision(
     for j in range(len(block.owners)):
         for p in range(starts[j], starts[j + 1]):
             values[p] = prior[p] * precisions[block.owners[j]]
-    add_weighted_products(block.by_row, block.by_column, curvatures, (starts, indices, values))
+    upper = starts, indices, values
+    add_weighted_products(block.by_row, block.by_column, block.places, curvatures, upper)
     by_row = np.empty(len(at))
     for i in range(len(at)):
         by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - level)

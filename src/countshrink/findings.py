@@ -49,7 +49,10 @@ def _clusters(result: Result, options: TableOptions) -> Findings:
 
 
 def _change(row: pd.Series, name: str = "change", ends: str = "change") -> str:
-    return f"{row[name]:+.2g}% ({row[ends + '_lower']:+.2g}% to {row[ends + '_upper']:+.2g}%)"
+    values = row[[name, f"{ends}_lower", f"{ends}_upper"]]
+    return "{}% ({}% to {}%)".format(
+        *(format(v, "+,.1f" if abs(v) >= 1 else "+.2g") for v in values)
+    )
 
 
 def _trends(result: Result, options: TableOptions) -> Findings:
@@ -88,15 +91,11 @@ def _alerts(result: Result, options: TableOptions) -> Findings:
 
 
 def _forecast(result: Result, options: TableOptions) -> Findings:
-    structure, table = (
-        result.structure_with("time"),
-        forecast_table(result, None, None, None, options.ci_prob),
-    )
+    structure = result.structure_with("time")
+    table = forecast_table(result, None, None, None, options.ci_prob)
     assert structure.calendar is not None
-    period, largest = (
-        period_text(table[structure.calendar.name]).iloc[0],
-        table["forecast"].idxmax(),
-    )
+    period = period_text(table[structure.calendar.name]).iloc[0]
+    largest = table["forecast"].idxmax()
     middle, low, high = table.loc[largest, ["forecast", "forecast_lower", "forecast_upper"]]
     line = (
         f"Forecast for {shown(period)}, at each unit's latest exposure: about "

@@ -27,7 +27,7 @@ class Fit(Generic[ModelType]):
     """The result of :meth:`Model.fit`, :meth:`Model.from_idata` or :func:`load`.
 
     ``model`` is what was fitted. ``settings`` has the sampler, draws, chains and seed. ``hyper``
-    has NumPy draws of the hyperparameters and ``coef``, shaped (chain, draw, ...).
+    has NumPy draws of the hyperparameters, ``coef`` and any ``effects``, shaped (chain, draw, ...).
     """
 
     def __init__(self, model: ModelType, result: Result) -> None:

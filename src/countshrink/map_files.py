@@ -22,6 +22,10 @@ _SHORT_NAMES = {
     "relative_risk": "rel_risk",
     "prob_exceed": "p_exceed",
     "baseline_count": "base_count",
+    "change_lower": "change_lo",
+    "change_upper": "change_hi",
+    "forecast_lower": "fcast_lo",
+    "forecast_upper": "fcast_hi",
 }
 
 

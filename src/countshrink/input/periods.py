@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,6 +17,7 @@ from countshrink.input.messages import listing, shown
 from countshrink.models.observations import Array
 
 _MONTHS = "january february march april may june july august september october november december"
+_MIDNIGHT = re.compile(r"[ T]00:00:00([+-]\d\d:\d\d|Z)?$")
 _LENGTHS = {("months", 12): "year", ("months", 3): "quarter", ("months", 1): "month"}
 _LENGTHS |= {("days", 7): "week", ("days", 1): "day"}
 
@@ -71,10 +73,10 @@ _READERS: dict[str, Callable[[pd.Series], pd.Series]] = {
 
 
 def period_text(values: Any) -> pd.Series:
-    """Periods as text. A date loses a time of midnight."""
+    """Periods as text. A date loses a time of midnight, in any zone."""
     codes, distinct = pd.factorize(pd.Series(values), use_na_sentinel=False)
     text = (numbers.spell(value).strip() if pd.notna(value) else "" for value in distinct)
-    return pd.Series(np.array([one.removesuffix(" 00:00:00") for one in text], object)[codes])
+    return pd.Series(np.array([_MIDNIGHT.sub("", one) for one in text], object)[codes])
 
 
 def _count(dates: pd.Series, scale: str) -> Array:

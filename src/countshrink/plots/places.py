@@ -49,6 +49,7 @@ def join(
             raise InputError(message)
         warn(message)
     rows = rows_to_map(counts, period)
+    rows = rows[~ours[rows].duplicated()]  # Ids that differ only in spaces around them.
     return np.append(rows, -1)[ours[rows].get_indexer(theirs)]
 
 

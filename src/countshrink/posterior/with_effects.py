@@ -80,11 +80,6 @@ class WithEffects(GlobalLocal):
     def log_median(self) -> Array:
         return self._own_values[0]
 
-    @cached_property
-    def mean_effects(self) -> Array:
-        """The posterior mean of each effect."""
-        return self.theta["effects"].mean(0, dtype=float)
-
     def _stream(self, start: int) -> np.random.SeedSequence:
         """Random numbers that follow from the draws, so that a fit always gives one table."""
         return np.random.SeedSequence(zlib.crc32(self.theta["beta"].tobytes()), spawn_key=(start,))
