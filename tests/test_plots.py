@@ -113,7 +113,7 @@ def test_map_joins_by_id_and_not_by_position(fit, grid, ax):
 
 
 def test_ids_that_do_not_match_are_reported(fit, grid, ax):
-    with pytest.raises(cs.InputError, match=r"'01001' in the fit looks like '1001.0'.*zfill\(5\)"):
+    with pytest.raises(cs.InputError, match=r"'01001' in the fit looks like '1001'.*zfill\(5\)"):
         cs.plots.map(fit, grid.astype({"fips": float}), ax=ax)
     with pytest.warns(cs.CountshrinkWarning, match=r"1 in the fit but not on the map \('01001'\)"):
         cs.plots.map(fit, grid[1:].rename(columns={"fips": "code"}), on="code", ax=ax)

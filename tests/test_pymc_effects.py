@@ -72,7 +72,7 @@ def require_agreement(fit, other, label=""):
 def test_the_samplers_agree(sampler, prior):
     model = small(prior)
     theirs = model.fit(
-        sampler, chains=2, draws=2500 if sampler == "gibbs" else 700, cores=1, random_seed=1
+        sampler, chains=2, draws=2500 if sampler == "gibbs" else 1500, cores=1, random_seed=1
     )
     require_agreement(model.fit(chains=2, draws=1500, random_seed=1), theirs)
     again = model.from_idata(theirs.idata)

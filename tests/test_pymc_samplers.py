@@ -313,7 +313,7 @@ def test_other_refusals(interpreted):
     ):
         cs.Gibbs([changed["lam"]])
     for data in (replace(SMALL, upper=Y + 1), replace(SMALL[1:], truncated=1)):
-        with pytest.raises(cs.InputError, match="'collapsed' or 'nuts'"):
+        with pytest.raises(cs.InputError, match="'auto' or 'nuts'"):
             fit("gibbs", "eh", data)
 
 

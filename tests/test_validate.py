@@ -228,7 +228,7 @@ def test_a_quoted_name_is_only_a_name(frame, name):
         ("y ~ x + z", lambda f: f.area, "too few"),
         ("y ~ z", lambda f: pd.Timestamp(0), "Turn it into a number"),
         ("y ~ scale(regoin)", lambda f: 0, "Did you mean 'region'"),
-        ("y ~ x + (1 | region)", lambda f: 0, "terms"),
+        ("y ~ x + (x | region)", lambda f: 0, r"A group is written \(1 \| column\)"),
         ("y ~ x +", lambda f: 0, "no term"),
         ("y", lambda f: 0, "not a formula"),
     ],

@@ -49,7 +49,7 @@ class GaussianBlock:
                 structures.append(graph.precision[kept[-1]][:, kept[-1]])
                 numbers = np.unique(graph.pieces[kept[-1]], return_inverse=True)[1]
                 pieces.append(self.piece_count + numbers)
-                self.piece_count += numbers.max() + 1
+                self.piece_count += int(numbers.max()) + 1
         self.kept, self.ranks = np.concatenate(kept), np.array(ranks, float)
         self.design = sparse.csr_array(sparse.hstack(designs))
         self.design.sort_indices()
