@@ -97,6 +97,13 @@ def write_stand_ins(folder: Path) -> None:
         ),
         "nc_sids": cs.datasets.nc_sids(),
     }
+    people = np.ceil(rng.lognormal(11.3, 1.1, (67, 1)) * rng.dirichlet([53, 27, 9, 11], 67))
+    tables["penn_lung_strata"] = {
+        "county": np.arange(67).repeat(4),
+        "age": ["<40", "40-59", "60-69", "70+"] * 67,
+        "cases": np.round(people * [1e-5, 6e-4, 2.6e-3, 4e-3]).ravel(),
+        "population": people.ravel(),
+    }
     for name, table in tables.items():
         pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
     _write_maps(folder, rng)

@@ -40,6 +40,7 @@ class Stream(IntEnum):
     POSTERIOR_PREDICTIVE = 10
     PRIOR_PREDICTIVE = 11
     NEW_EFFECTS = 12
+    EXACT_INTERVALS = 13
 
 
 @dataclass(frozen=True)

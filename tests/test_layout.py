@@ -16,7 +16,7 @@ import pytest
 import countshrink as cs
 from countshrink.cli import main
 from countshrink.custom_samplers.numerics.compiling import kernel_sources
-from countshrink.decisions.table import TableKeywords, TableOptions
+from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.input import from_arrays, prepare
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -76,7 +76,6 @@ def defaults(function):
         (cs.Fit.signals, TableOptions, {}),
         (cs.Fit.hotspots, TableOptions, {"fdr": 0.05}),
         (cs.Fit.report, TableOptions, {"fdr": 0.05}),
-        (cs.Fit.outliers, TableOptions, {"fdr": 0.05, "direction": None}),
         (cs.Model, prepare, {}),
         (cs.Model.from_arrays, from_arrays, {}),
     ],
@@ -84,6 +83,12 @@ def defaults(function):
 def test_methods_name_every_option_that_they_pass_on(method, source, own):
     assert (defaults(source) | own).items() <= defaults(method).items()
     assert "options" not in defaults(method)
+
+
+@pytest.mark.parametrize("method", [cs.Fit.outliers, cs.Fit.alerts])
+def test_lists_of_the_tail_take_every_option_but_the_method(method):
+    expected = defaults(TableOptions) | {"fdr": 0.05, "direction": None}
+    assert {name for name, _ in expected.items() - defaults(method).items()} == {"method"}
 
 
 def test_a_mistyped_option_names_the_function_that_was_called():

@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
-from countshrink.checks.convergence import scalar_draws, verdict
+from countshrink.checks.convergence import verdict
 from countshrink.custom_samplers.interface import OWN_RUN
 from countshrink.decisions import masking
+from countshrink.decisions.covariates import checked_steps, effect_table, round_steps
+from countshrink.explain.measures import baseline_meaning, figure, standardising
 from countshrink.input import Counts
+from countshrink.input.messages import shown
 from countshrink.input.periods import period_text
 from countshrink.input.structure import Structure
 from countshrink.models.effects import SIGMA_RATE
@@ -17,7 +22,7 @@ from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.prior import Prior
 from countshrink.result import Result
 
-_MOST_ROWS = 17
+_MOST_ROWS = 12
 
 
 def _data_line(counts: Counts, prior: Prior) -> str:
@@ -29,9 +34,13 @@ def _data_line(counts: Counts, prior: Prior) -> str:
     ]
     aside = ", ".join(text for text, applies in asides if applies)
     rows = "rows" if counts.structure and counts.structure.calendar else "units"
-    against = "against" if counts.expected else "per"
+    what = f"{counts.count_name} per {counts.exposure_name}"
+    if counts.reference:
+        what = f"standardised {counts.count_name} per {counts.reference.population}"
+    elif counts.expected:
+        what = f"the ratio of {counts.count_name} to {counts.exposure_name}"
     return (
-        f"{counts.count_name} {against} {counts.exposure_name} in {len(data):,} {rows}"
+        f"{what} in {len(data):,} {rows}"
         f"{f' ({aside})' if aside else ''}, under the {prior.name.upper()} prior."
     )
 
@@ -61,7 +70,8 @@ def structure_lines(structure: Structure | None) -> list[str]:
 
 def describe_model(counts: Counts, hierarchy: Hierarchy) -> str:
     """The data, the prior and each hyperprior."""
-    lines = [f"Model of {_data_line(counts, hierarchy.prior)}", *structure_lines(counts.structure)]
+    lines = [f"Model of {_data_line(counts, hierarchy.prior)}", *standardising(counts)]
+    lines += structure_lines(counts.structure)
     if counts.covariates:
         lines.append(f"Covariates: {', '.join(counts.covariates)}.")
     if hierarchy.prior.generative:
@@ -72,11 +82,38 @@ def describe_model(counts: Counts, hierarchy: Hierarchy) -> str:
     return "\n".join(lines)
 
 
-def describe_fit(result: Result, mask_below: int | None = None, seed: bool = True) -> str:
-    """The data, the hyperparameters, the baseline and the verdict, as far as masking allows."""
+def ratio_lines(result: Result, step: Mapping[str, float] | None) -> list[str]:
+    """The covariates' rate ratios. A number with an awkward unit is also given a round step."""
+    if not result.counts.covariates:
+        return []
+    named = checked_steps(result.counts, step)
+    tables = (effect_table(result, s, 0.95) for s in (named, round_steps(result.counts) | named))
+    table = pd.concat(tables).drop_duplicates(["covariate", "comparison"]).sort_index(kind="stable")
+    rows = table.head(_MOST_ROWS).to_dict("records")
+    names = [f"{shown(row['covariate'])}, {row['comparison']}" for row in rows]
+    width = max(map(len, names))
+    lines = [f"  {'':{width}}  rate ratio{'  95% interval' * result.prior.generative}"]
+    for name, row in zip(names, rows, strict=True):
+        middle, low, high = (figure(row[k]) for k in ("rate_ratio", "ratio_lower", "ratio_upper"))
+        lines.append(f"  {name:{width}}  {middle:>10}{f'  {low} to {high}' * bool(low)}")
+    return lines + [f"  and {len(table) - len(rows):,} more"] * (len(table) > len(rows))
+
+
+def describe_fit(
+    result: Result,
+    mask_below: int | None = None,
+    seed: bool = True,
+    per: float | None = None,
+    step: Mapping[str, float] | None = None,
+) -> str:
+    """The data, the parameters, the baseline and the verdict, as far as masking allows."""
     settings, withheld = result.settings, masking.exposes(result, mask_below)
-    draws = {} if withheld else result.spread | scalar_draws(result)
-    lines = [f"Fit of {_data_line(result.counts, result.prior)}"]
+    scalars = {name: values for name, values in result.draws.hyper.items() if values.ndim == 2}
+    draws = {} if withheld else result.spread | scalars
+    lines = [
+        f"Fit of {_data_line(result.counts, result.prior)}",
+        *standardising(result.counts, per),
+    ]
     lines += structure_lines(result.counts.structure)
     if result.settings.sampler != "exact":
         lines.append(
@@ -86,12 +123,10 @@ def describe_fit(result: Result, mask_below: int | None = None, seed: bool = Tru
     if draws:
         width = max(map(len, draws))
         lines.append(f"  {'':{width}}  {'median':>9}  95% interval")
-        for name, values in list(draws.items())[:_MOST_ROWS]:
+        for name, values in draws.items():
             middle, low, high = np.quantile(values, [0.5, 0.025, 0.975])
             interval = f"{low:.3g} to {high:.3g}" if high > low else "fixed"
             lines.append(f"  {name:{width}}  {middle:9.3g}  {interval}")
-        if len(draws) > _MOST_ROWS:
-            lines.append(f"  and {len(draws) - _MOST_ROWS} more")
         for name in result.spread:
             lines.append(f"The {name} is the standard deviation of log rates among ordinary units.")
         if result.counts.structure:
@@ -99,8 +134,10 @@ def describe_fit(result: Result, mask_below: int | None = None, seed: bool = Tru
             lines.append("Each sigma is the typical size of that effect on a log rate.")
     if withheld:
         lines.append("The parameters are withheld, since they would give masked counts away.")
-    baseline = masking.baseline_text(result, mask_below)
-    return "\n".join([*lines, f"Baseline: {baseline}.", verdict(result).text])
+    else:
+        lines += ratio_lines(result, step)
+    lines.append(f"Baseline: {masking.baseline_text(result, mask_below)}.")
+    return "\n".join([*lines, *baseline_meaning(result), verdict(result).text])
 
 
 def as_html(text: str) -> str:

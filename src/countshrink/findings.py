@@ -10,7 +10,7 @@ import pandas as pd
 
 from countshrink.decisions.clusters import cluster_numbers, cluster_table
 from countshrink.decisions.forecast import forecast_table
-from countshrink.decisions.table import TableOptions
+from countshrink.decisions.options import TableOptions
 from countshrink.decisions.trends import alert_table, trend_table
 from countshrink.input.messages import listing, shown
 from countshrink.input.periods import period_text

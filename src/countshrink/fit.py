@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
 from typing import Any, Generic, TypeVar
@@ -15,7 +15,10 @@ from countshrink.checks import convergence, loo
 from countshrink.checks.predictive import PredictiveCheck, check, replicate
 from countshrink.checks.predictive_groups import predictive_groups
 from countshrink.decisions import clusters, contrasts, forecast, ranks, trends
-from countshrink.decisions.table import TableOptions, rate_table, score_table
+from countshrink.decisions.covariates import effect_table
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.signals import SignalRule, signal_table
+from countshrink.decisions.table import rate_table, score_table
 from countshrink.models.observations import Array
 from countshrink.result import Result
 
@@ -81,19 +84,21 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
+        method: str = "posterior",
     ) -> pd.DataFrame:
         """One row for each row of the input, in its order.
 
         Parameters
         ----------
         ci_prob, interval
-            The interval's probability (0.95), and ``"eti"`` for equal tails or ``"hdi"``.
+            The interval's probability (0.95), and ``"eti"`` for equal tails or ``"hdi"``. With
+            ``"exact"`` it is a confidence interval, which covers that often whatever the prior.
         threshold
             ``prob_exceed`` is the probability that the relative risk passes this (1).
         per
             Give rates per this much exposure, such as 100,000. No flag changes.
-        fdr, direction, min_prob, min_count
-            With ``fdr``, add ``q_value`` and ``hotspot``. See :meth:`hotspots`.
+        fdr, direction, min_prob, min_count, method
+            With ``fdr``, add ``q_value``, ``hotspot`` and ``grade``. See :meth:`hotspots`.
         """
         return rate_table(self.result, TableOptions.among(locals()))
 
@@ -109,6 +114,7 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
+        method: str = "posterior",
     ) -> pd.DataFrame:
         """The table for new units, against this fit's population and baseline, with no refit."""
         return score_table(self.result, data, TableOptions.among(locals()))
@@ -126,13 +132,18 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
+        method: str = "posterior",
     ) -> pd.DataFrame:
         """The longest list of units whose expected share of false flags is at most ``fdr``.
 
         A flag is true if the relative risk is above ``threshold``, or below it with
         ``direction="low"``. A unit also needs a probability of ``min_prob`` (0.5, so that sure
         units cannot carry unlikely ones in) and a count of ``min_count``. Returns those rows of
-        :meth:`table`, whose other options apply.
+        :meth:`table`, whose other options apply. Each has a ``grade``: an outlier, clearly above,
+        or probably above.
+
+        ``method="exact"`` tests each count against its ``baseline_count``, and lists by Benjamini
+        and Hochberg's rule. That keeps the rate whatever the prior, and ignores ``min_prob``.
         """
         table = rate_table(self.result, TableOptions.among(locals()))
         return table[table["hotspot"]]
@@ -184,13 +195,29 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
+        method: str = "posterior",
+        min_eb05: float = 2.0,
+        min_reports: float = 3,
     ) -> pd.DataFrame:
         """The table for drug safety, ranked by ``eb05``.
 
         ``ebgm`` is the relative risk's posterior geometric mean, and ``eb05`` and ``eb95`` are its
-        5% and 95% quantiles.
+        5% and 95% quantiles. A ``signal`` has an ``eb05`` above ``min_eb05``, and at least
+        ``min_reports``. Expected counts add the information component ``ic``, and those of
+        :func:`expected_from_margins` add ``prr`` and ``ror``, each with a 95% interval.
         """
-        return contrasts.signal_table(self.result, TableOptions.among(locals()))
+        rule = SignalRule(min_eb05, min_reports)
+        return signal_table(self.result, TableOptions.among(locals()), rule)
+
+    def effects(
+        self, step: Mapping[str, float] | None = None, *, ci_prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Each covariate's ``rate_ratio``, a median, with its interval and its ``comparison``.
+
+        A level is compared with the reference level. A number's ratio is per 1, or per its
+        ``step``, as in ``{"income": 1000}``. Only fully Bayesian priors give an interval.
+        """
+        return effect_table(self.result, step, ci_prob)
 
     def forecast(
         self,
@@ -299,7 +326,7 @@ class Fit(Generic[ModelType]):
     # Showing and keeping
 
     def summary(self) -> str:
-        """A few lines: the data, the hyperparameters, the baseline and the verdict."""
+        """A few lines: the data, the parameters, the baseline and the verdict."""
         return describe.describe_fit(self.result)
 
     __repr__ = summary
@@ -325,15 +352,19 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
+        method: str = "posterior",
+        min_eb05: float = 2.0,
+        min_reports: float = 3,
     ) -> None:
         """Write one HTML file that works offline: the finding, plots, table, checks and method.
 
         ``places``, ``on`` and ``xy`` add a map, as in :func:`plots.map`. ``mask_below`` hides
         small counts, as in :func:`masked_table`. ``title`` heads the page, and ``signals=True``
-        adds the columns of :meth:`signals`. The other options are those of :meth:`table`.
+        leads with :meth:`signals`. The other options are those of that and of :meth:`table`.
         """
         from countshrink.report import write
 
+        rule = SignalRule(min_eb05, min_reports) if signals else None
         write(self.result, path, TableOptions.among(locals()), **keywords_for(write, locals()))
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -16,12 +16,12 @@ from countshrink.arguments import whole
 from countshrink.custom_samplers.interface import Settings
 from countshrink.custom_samplers.numerics.threads import available_cores, workers
 from countshrink.custom_samplers.progress import progress_bar
-from countshrink.decisions.table import TableKeywords
+from countshrink.decisions.options import TableKeywords
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.fit import Fit
 from countshrink.input import prepare
 from countshrink.input.align import aligned
-from countshrink.input.names import find
+from countshrink.input.names import as_list, find
 from countshrink.input.read import as_frame
 from countshrink.model import Model, fit_silently
 from countshrink.sampling import advice, checked_settings
@@ -59,9 +59,14 @@ class GroupFits(dict[Any, Fit[Model]]):
         """Every group's :meth:`Fit.hotspots`."""
         return self._stack("hotspots", {"fdr": fdr, "threshold": threshold, **options})
 
-    def signals(self, **options: Unpack[TableKeywords]) -> pd.DataFrame:
+    def signals(
+        self, *, min_eb05: float = 2.0, min_reports: float = 3, **options: Unpack[TableKeywords]
+    ) -> pd.DataFrame:
         """Every group's :meth:`Fit.signals`, ranked together."""
-        return self._stack("signals", options).sort_values("eb05", ascending=False, kind="stable")
+        table = self._stack(
+            "signals", {"min_eb05": min_eb05, "min_reports": min_reports, **options}
+        )
+        return table.sort_values("eb05", ascending=False, kind="stable")
 
 
 def _fit(model: Model, settings: Settings, cores: int, options: dict[str, Any]) -> Fit:
@@ -81,7 +86,7 @@ def fit_groups(
     for_model = {name: options.pop(name) for name in list(options) if name in _FOR_MODEL}
     reading = {k: for_model.pop(k) for k in ("separator", "encoding", "sheet") if k in for_model}
     by, ids = [by] if isinstance(by, str) else list(by), for_model.get("id") or []
-    labels = [*by, *([ids] if isinstance(ids, str) else ids)]
+    labels = [*by, *as_list(ids), *as_list(for_model.get("strata"))]
     shared = {name: for_model.get(name) for name in ("decimal", "truncated")}
     frame, _ = as_frame(data, text=labels, **shared, **reading)
     by = [find(frame.columns, name) for name in by]

@@ -8,13 +8,19 @@ from typing import Unpack
 import pandas as pd
 
 from countshrink.decisions import masking
-from countshrink.decisions.table import TableKeywords, TableOptions
+from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.fit import Fit
 from countshrink.groups import GroupFits
 
 
 def masked_table(
-    fit: Fit | GroupFits, below: int, *, signals: bool = False, **options: Unpack[TableKeywords]
+    fit: Fit | GroupFits,
+    below: int,
+    *,
+    signals: bool = False,
+    min_eb05: float = 2.0,
+    min_reports: float = 3,
+    **options: Unpack[TableKeywords],
 ) -> pd.DataFrame:
     """:meth:`Fit.table`, or :meth:`Fit.signals`, with small counts hidden.
 
@@ -24,6 +30,10 @@ def masked_table(
     """
     results = [one.result for one in (fit.values() if isinstance(fit, GroupFits) else [fit])]
     chosen = masking.options_for(results, below, TableOptions.given_to("masked_table", options))
-    table = masking.hide((fit.signals if signals else fit.table)(**asdict(chosen)), below)
+    if signals:
+        table = fit.signals(min_eb05=min_eb05, min_reports=min_reports, **asdict(chosen))
+    else:
+        table = fit.table(**asdict(chosen))
+    table = masking.hide(table, below)
     masking.warn_of_leaks(results, table, below)
-    return table
+    return table.reset_index(drop=True)

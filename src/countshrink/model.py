@@ -30,7 +30,8 @@ class Model:
     ``hyperpriors="paper"`` the model is the paper's; the default does not depend on any unit.
     The other options, such as ``exposure``, ``expected`` and ``id``, say how to read the data:
     see :func:`countshrink.input.prepare`. ``spatial``, ``time`` and a term ``(1 | group)`` add
-    effects that units share, beside each row's own shrunk rate.
+    effects that units share, beside each row's own shrunk rate. ``strata`` and ``standard``
+    standardise the rates.
     """
 
     counts: Counts
@@ -47,6 +48,9 @@ class Model:
         expected: Any = None,
         offset: Any = None,
         id: Any = None,
+        strata: str | Sequence[str] = (),
+        standard: Any = None,
+        reference_rates: Any = None,
         spatial: Any = None,
         time: str | None = None,
         categorical: str | Sequence[str] = (),

@@ -9,7 +9,7 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
@@ -22,6 +22,8 @@ from countshrink.frames import geometry_name
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
+
+    from countshrink.spreadsheet import About
 
 PathLike = str | os.PathLike[str]
 
@@ -129,8 +131,13 @@ def abandon_writes() -> None:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def write_table(table: pd.DataFrame, path: PathLike | None = None) -> None:
-    """Write a table in the format of its extension, or as CSV to standard output."""
+def write_table(
+    table: pd.DataFrame, path: PathLike | None = None, about: Callable[[], About] | None = None
+) -> None:
+    """Write a table in the format of its extension, or as CSV to standard output.
+
+    ``about`` gives a workbook its second sheet.
+    """
     suffix = ".csv" if path is None else check_format(path, table)
     geometry = geometry_name(table)
     if geometry is not None and suffix not in (*MAP_FORMATS, ".parquet"):
@@ -149,7 +156,9 @@ def write_table(table: pd.DataFrame, path: PathLike | None = None) -> None:
             with temporary.open("wb") as file:
                 file.writelines(_delimited(table, _SEPARATORS[suffix]))
         elif suffix == ".xlsx":
-            _write_excel(table, temporary)
+            from countshrink.spreadsheet import write_workbook
+
+            write_workbook(_arrow(table), temporary, about and about())
         elif suffix == ".json":
             import json
 
@@ -218,32 +227,3 @@ def _delimited(table: pd.DataFrame, separator: str) -> Iterator[bytes]:
         block = io.BytesIO()
         pyarrow.csv.write_csv(batch, block, options)
         yield block.getvalue()
-
-
-def _write_excel(table: pd.DataFrame, path: Path) -> None:
-    from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
-
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("rates")
-    sheet.freeze_panes = "A2"
-
-    def cell(value: Any) -> Any:
-        inexact = type(value) is int and abs(value) >= 10**15
-        if inexact or value in (float("inf"), -float("inf")) or getattr(value, "tzinfo", None):
-            value = str(value)
-        if not isinstance(value, str) or not value:
-            return None if value == "" else value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
-        text.data_type = "s"
-        if value[0] in "=+-@":
-            text.quotePrefix = True
-        return text
-
-    data = _arrow(table)
-    sheet.append([cell(name) for name in data.column_names])
-    for batch in data.to_batches(10_000):
-        for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
-            sheet.append([cell(value) for value in row])
-    book.save(path)

@@ -44,6 +44,8 @@ class Result:
     diagnostics: pd.DataFrame | None = None
     #: The last few answers of :meth:`summarise`.
     summaries: dict[Any, Summary] = field(default_factory=dict)
+    #: The last exact intervals, by their probability.
+    exact_ends: dict[float, Array] = field(default_factory=dict)
 
     @property
     def prior(self) -> Prior:
@@ -64,7 +66,9 @@ class Result:
     @cached_property
     def baseline(self) -> Baseline:
         """What relative risks are relative to."""
-        return find_baseline(self.posterior, self.settings.baseline, self.counts.expected)
+        return find_baseline(
+            self.posterior, self.settings.baseline, self.counts.expected, bool(self.counts.direct)
+        )
 
     @property
     def baseline_rates(self) -> Array:

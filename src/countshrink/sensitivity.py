@@ -45,10 +45,7 @@ def compare_samplers(
     offered = samplers_for(model.hierarchy, model.counts.observations)
     # The field sampler takes part where it is the first choice.
     for sampler in samplers or (offered[0], *(name for name in offered[1:] if name != "field")):
-        if sampler in (
-            "collapsed",
-            "field",
-        ):  # Load its kernels, so that the clock leaves that out.
+        if sampler in ("collapsed", "field"):  # Load its kernels before the clock starts.
             model.fit(sampler, **options).idata  # noqa: B018
         fit = model.fit(sampler, **options)
         seconds = fit.idata.posterior.attrs["sampling_time"]

@@ -24,6 +24,8 @@ from countshrink.custom_samplers.interface import Draws, Settings
 from countshrink.custom_samplers.units.marginal import take
 from countshrink.errors import InputError
 from countshrink.input import Counts
+from countshrink.input.counts import Margins
+from countshrink.input.direct import Direct
 from countshrink.input.messages import warn
 from countshrink.input.periods import Calendar
 from countshrink.input.structure import Structure
@@ -37,6 +39,7 @@ from countshrink.result import Result
 FORMAT_VERSION = 4
 _GROUP = "countshrink"
 _ROW_ARRAYS = ("lower", "upper", "exposure", "fitted")
+_ROW_RECORDS: dict[str, Any] = {"direct": Direct, "margins": Margins}
 _COUNT_FIELDS = ("covariates", "truncated", "expected", "count_name", "exposure_name", "recipe")
 _HIERARCHY_ARRAYS = ("coef_mean", "coef_sd", "x_mean")
 #: The values of ``log u`` at which a fingerprint is taken.
@@ -143,6 +146,11 @@ def _own_group(result: Result) -> xr.Dataset:
         "notes": counts.notes.tolist(),
     }
     variables = {name: ("row", getattr(counts, name).astype(float)) for name in _ROW_ARRAYS}
+    if counts.population is not None:
+        variables["population"] = "row", counts.population
+    for name in _ROW_RECORDS:
+        if (own := getattr(counts, name)) is not None:
+            variables |= {f"{name}_{key}": ("row", v) for key, v in own._asdict().items()}
     if structure := counts.structure:
         record["structure"] = {
             "groups": structure.groups.to_dict("list"),
@@ -194,6 +202,10 @@ def _prior(saved: dict[str, Any], given: Prior | None, path: Path) -> Prior:
 def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
     ids = {name: pd.Series(values).astype(kind) for name, kind, values in record["ids"]}
     arrays: dict[str, Any] = {name: own[name].values for name in _ROW_ARRAYS}
+    arrays["population"] = own["population"].values if "population" in own else None
+    for name, kind in _ROW_RECORDS.items():
+        if f"{name}_{kind._fields[0]}" in own:
+            arrays[name] = kind(*(own[f"{name}_{key}"].values for key in kind._fields))
     counts = Counts(
         ids=pd.DataFrame(ids),
         X=own["X"].values if "X" in own else np.zeros((own.sizes["row"], 0)),

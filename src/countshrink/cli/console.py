@@ -18,9 +18,14 @@ def say(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
+def without_asides(text: str) -> str:
+    """A text without its asides for users of the library."""
+    return re.sub(r" \(in Python, [^()]*(\(\)[^()]*)?\)", "", text)
+
+
 def for_command(message: object) -> str:
-    """A message on one line, without its asides for users of the library."""
-    return " ".join(re.sub(r" \(in Python, [^()]*(\(\)[^()]*)?\)", "", str(message)).split())
+    """A message on one line, as the command gives it."""
+    return " ".join(without_asides(str(message)).split())
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from countshrink import output
-from countshrink.cli import fit
+from countshrink.cli import fit, fit_options
 from countshrink.cli.console import say
 
 HELP = "fit the bundled North Carolina data"
@@ -24,12 +24,12 @@ _COLUMNS = ["nc_sids.csv", "--count", "deaths74", "--exposure", "births74", "--i
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     whole = argparse.ArgumentParser()
     fit.add_arguments(whole)
-    fit.add_fitting(parser)
+    fit_options.add_fitting(parser)
     parser.set_defaults(**vars(whole.parse_args([*_COLUMNS, "--per", "1000", "--seed", "1"])))
 
 
 def run(args: argparse.Namespace) -> None:
-    fit.check(args, [])
+    fit_options.check(args, [])
 
     from countshrink.datasets import nc_sids
 
@@ -40,9 +40,5 @@ def run(args: argparse.Namespace) -> None:
             f"On your own file: countshrink fit FILE {' '.join(_COLUMNS[1:])}\n"
         )
     mapped = Path(args.out or "").suffix.lower() in output.MAP_FORMATS
-    fit.analyse(
-        nc_sids(
-            geometry=mapped or args.spatial is True or bool(args.report and find_spec("geopandas"))
-        ),
-        args,
-    )
+    mapped |= args.spatial is True or bool(args.report and find_spec("geopandas"))
+    fit.analyse(nc_sids(geometry=mapped), args)

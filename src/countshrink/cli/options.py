@@ -24,6 +24,7 @@ def number(kind: type, wanted: str, valid: Callable[[Any], bool]) -> Callable[[s
 
 
 POSITIVE = number(float, "a positive number", lambda value: value > 0)
+NON_NEGATIVE = number(float, "0 or more", lambda value: value >= 0)
 SHARE = number(float, "between 0 and 1, such as 0.05 or 0.95", lambda value: 0 < value < 1)
 PROBABILITY = number(float, "from 0 to 1", lambda value: 0 <= value <= 1)
 WHOLE = number(int, "a whole number, 0 or more", lambda value: value >= 0)
@@ -74,7 +75,18 @@ def add_table(parser: argparse.ArgumentParser) -> Any:
     )
     add("--per", type=POSITIVE, default=1, metavar="N", help="give rates per N, such as 100000")
     add("--ci-prob", type=SHARE, default=0.95, metavar="P", help="the intervals' mass (0.95)")
-    add("--hdi", action="store_true", help="highest-density intervals, not equal-tailed ones")
+    kind = group.add_mutually_exclusive_group()
+    kind.add_argument(
+        "--interval",
+        choices=["eti", "hdi", "exact"],
+        help="equal-tailed (default), highest-density, or exact whatever the prior",
+    )
+    kind.add_argument("--hdi", action="store_true", help="the same as --interval hdi")
+    add(
+        "--method",
+        choices=["posterior", "exact"],
+        help="flag by posterior probability (default), or by exact tests whatever the prior",
+    )
     add(
         "--fdr", type=SHARE, default=0.05, metavar="Q", help="hotspots' false-discovery rate (0.05)"
     )
@@ -94,5 +106,10 @@ def add_table(parser: argparse.ArgumentParser) -> Any:
 
 def table(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments for `Fit.table`."""
-    names = ("per", "ci_prob", "fdr", "threshold", "direction", "min_prob", "min_count")
-    return given(args, *names) | {"interval": "hdi" if args.hdi else "eti"}
+    names = ("per", "ci_prob", "fdr", "threshold", "direction", "min_prob", "min_count", "method")
+    return given(args, *names) | {"interval": args.interval or ("hdi" if args.hdi else "eti")}
+
+
+def signal_rule(args: argparse.Namespace) -> dict[str, Any]:
+    """What `Fit.signals` takes beyond those."""
+    return given(args, "min_eb05", "min_reports")

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 from countshrink import output
 from countshrink.cli import options
-from countshrink.cli.console import say
+from countshrink.cli.console import say, without_asides
 from countshrink.frames import geometry_name
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from countshrink.fit import Fit
-
-_LISTED = 10
+    from countshrink.result import Result
+    from countshrink.spreadsheet import About
 
 
 def check_paths(
@@ -45,9 +45,7 @@ def describe_input(frame: pd.DataFrame, args: argparse.Namespace) -> None:
 
     if (notes := frame.attrs.get("notes")) and not args.quiet:
         # A footnote may state a total.
-        which = (
-            f"{len(notes):,} of the lines" if vars(args).get("mask_below") else listing(notes, 3)
-        )
+        which = f"{len(notes):,} of the lines" if args.mask_below else listing(notes, 3)
         say(f"Skipped as titles or footnotes: {which}.")
 
 
@@ -76,14 +74,71 @@ def with_findings(
         return table, []
     import pandas as pd
 
-    from countshrink.decisions.table import TableOptions
+    from countshrink.decisions.options import TableOptions
+    from countshrink.decisions.table import with_columns
     from countshrink.findings import findings
 
     found = findings(fit.result, TableOptions(**options.table(args)), bool(args.mask_below))
-    table = table.rename(columns={name: f"{name}_id" for name in found.columns})
-    for name, values in found.columns.items():
-        table.insert(table.shape[1] - 1, name, pd.Series(values))
-    return table, found.lines
+    return with_columns(table, {k: pd.Series(v) for k, v in found.columns.items()}), found.lines
+
+
+def summary(result: Result, args: argparse.Namespace, seed: bool = True) -> str:
+    """The fit's summary, on the scales that the options name."""
+    from countshrink.describe import describe_fit
+
+    per = None if args.per == 1 else args.per
+    return without_asides(describe_fit(result, args.mask_below, seed, per, dict(args.step)))
+
+
+def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace) -> None:
+    from countshrink.cli import headlines
+    from countshrink.decisions.options import TableOptions
+    from countshrink.decisions.signals import SignalRule
+
+    chosen, lines = (
+        TableOptions(**options.table(args)),
+        headlines.scale_lines(result.counts, args.per),
+    )
+    if below := args.mask_below:
+        hidden = table["note"] == "masked"
+        lines.append(
+            f"Masked rows, whose counts are under {below:,} or are ranges: {hidden.sum():,}."
+        )
+        table = table[~hidden]
+    if args.signals:
+        lines += headlines.signal_lines(
+            table, result, chosen, SignalRule(**options.signal_rule(args))
+        )
+    else:
+        lines += headlines.hotspot_lines(table, result.counts, chosen)
+    say("\n".join(lines))
+
+
+def _about(result: Result, args: argparse.Namespace) -> About:
+    """What a workbook's second sheet says."""
+    from countshrink.checks.cautions import cautions
+    from countshrink.decisions.options import TableOptions
+    from countshrink.decisions.signals import SignalRule
+    from countshrink.explain.glossary import definitions
+    from countshrink.explain.method import method, roles, without_units
+    from countshrink.spreadsheet import About
+
+    chosen = TableOptions(**options.table(args))
+    sections = {"Method": method(result, chosen) + roles(result) * args.signals}
+    if args.by:
+        sections["The fit"] = [
+            f"Each group of {', '.join(args.by)} has its own fit, baseline and list of flags."
+        ]
+        if reference := result.counts.reference:
+            how = f"directly, to {reference.standard}" if reference.standard else "indirectly"
+            sections["The fit"].append(f"Its rates are standardised {how}.")
+    else:
+        # With the seed, a refit for each guess at a masked count would match exactly.
+        lines = summary(result, args, seed=not args.mask_below).splitlines()
+        lines += cautions(result, bool(args.mask_below))
+        sections["The fit"] = [without_units(line) for line in lines]
+    rule = SignalRule(**options.signal_rule(args))
+    return About(sections, definitions(result.counts, chosen, rule))
 
 
 def write(
@@ -91,18 +146,17 @@ def write(
     frame: pd.DataFrame,
     ids: list[str],
     args: argparse.Namespace,
+    result: Result,
     lines: Sequence[str] = (),
 ) -> None:
-    """Write the table, with the geometry of ``frame`` if it has one, and list the hotspots."""
+    """Write the table, with the geometry of ``frame`` if it has one, and list the hotspots.
+
+    ``result`` is the fit's, or under ``--by`` any one group's.
+    """
     from countshrink.input.table import read_ids
 
     if not args.quiet:
-        if args.per != 1:
-            say(f"From here on, and in the table, rates are per {args.per:,.10g}.")
-        if below := vars(args).get("mask_below"):
-            hidden = (table["note"] == "masked").sum()
-            say(f"Masked rows, whose counts are under {below:,} or are ranges: {hidden:,}.")
-        say(_hotspots(table[table["note"] != "masked"] if below else table, args))
+        _say_headlines(table, result, args)
         for line in lines:
             say(line)
     geometry = geometry_name(frame)
@@ -114,7 +168,7 @@ def write(
         keys = list(shapes.columns)
         shapes["geometry"] = frame[geometry].array
         table = table.merge(shapes.drop_duplicates(keys), on=keys, how="left")
-    output.write_table(table, args.out)
+    output.write_table(table, args.out, lambda: _about(result, args))
     if args.out and not args.quiet:
         say(f"Wrote {len(table):,} rows to {args.out}.")
 
@@ -132,39 +186,7 @@ def report(fit: Fit, frame: pd.DataFrame, ids: list[str], args: argparse.Namespa
         places["geometry"] = frame[geometry].array
         places = places.drop_duplicates(keys)
     chosen = {"mask_below": args.mask_below, "signals": args.signals, **options.table(args)}
+    chosen |= options.signal_rule(args)
     fit.report(args.report, places=places, **chosen)
     if not args.quiet:
         say(f"Wrote the report to {args.report}.")
-
-
-def _hotspots(table: pd.DataFrame, args: argparse.Namespace) -> str:
-    from countshrink.input.messages import shown
-
-    flagged = table[table["hotspot"].fillna(False).astype(bool)]
-    side = "above" if args.direction == "high" else "below"
-    title = (
-        f"Hotspots: {len(flagged):,} of {len(table):,} have a relative risk {side} "
-        f"{args.threshold:g}, at a false-discovery rate of {args.fdr * 100:g}%."
-    )
-    if flagged.empty:
-        return title
-    top = flagged.sort_values("relative_risk", ascending=args.direction == "low").head(_LISTED)
-    ids = top.iloc[:, : list(top.columns).index("count")]
-    lines = [("", "count", "raw rate", "rate", f"{args.ci_prob * 100:g}% interval", "rel. risk")]
-    for label, row in zip(ids.itertuples(index=False), top.to_dict("records"), strict=True):
-        raw, rate, low, high, risk = (
-            _figure(row[name])
-            for name in ("raw_rate", "rate", "rate_lower", "rate_upper", "relative_risk")
-        )
-        count = f"{row['count']:.13g}".replace("nan", "")
-        lines.append((" / ".join(map(shown, label)), count, raw, rate, f"{low} to {high}", risk))
-    first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-    text = [
-        "  ".join(["", name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines
-    ]
-    more = [f"  and {len(flagged) - _LISTED:,} more"] if len(flagged) > _LISTED else []
-    return "\n".join([title, *text, *more])
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:#.3g}".replace("nan", "")

@@ -23,6 +23,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="the new units; - for standard input")
     options.add_reading(parser)
     options.add_table(parser)
+    # What 'fit' has options for, and the results that the two share read.
+    parser.set_defaults(
+        by=[], step=[], signals=False, mask_below=None, min_eb05=None, min_reports=None
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -36,4 +40,4 @@ def run(args: argparse.Namespace) -> None:
     results.describe_input(frame, args)
     if args.out:
         output.check_format(args.out, frame)
-    results.write(fit.score(frame, **options.table(args)), frame, recipe["id"], args)
+    results.write(fit.score(frame, **options.table(args)), frame, recipe["id"], args, fit.result)

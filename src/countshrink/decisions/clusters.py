@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from countshrink.arguments import require_between
-from countshrink.decisions.table import TableOptions, rate_table
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.table import rate_table
 from countshrink.models.effects import SLOPE, TREND
 from countshrink.models.observations import Array
 from countshrink.result import Result

@@ -11,18 +11,13 @@ import pandas as pd
 from countshrink.arguments import require_between
 from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.flags import q_values
-from countshrink.decisions.table import TableOptions, rate_table, with_ids
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.table import rate_table, with_columns, with_ids
 from countshrink.errors import InputError
 from countshrink.inference_data import unit_draws
 from countshrink.models.igeh import IGEH
 from countshrink.models.prior import Prior
 from countshrink.result import Result
-
-
-def _before_note(table: pd.DataFrame, **columns: np.ndarray) -> pd.DataFrame:
-    for name, values in columns.items():
-        table.insert(table.shape[1] - 1, name, values)
-    return table
 
 
 def outlier_table(result: Result, options: TableOptions, one_sided: bool) -> pd.DataFrame:
@@ -46,12 +41,12 @@ def standing_out(
     prob, ratio = counts.by_row(summary.tail), table["rr_median"].to_numpy()
     if summary.departure is not None:
         ratio = counts.by_row(summary.departure)
-        _before_note(table, departure=ratio)
+        table = with_columns(table, {"departure": ratio})
     eligible = among & (counts.lower >= options.min_count)
     if one_sided:
         eligible &= ratio > 1 if options.direction == "high" else ~(ratio > 1)
     q = q_values(np.where(eligible, prob, np.nan))
-    table = _before_note(table, **{name: prob}, q_value=q)
+    table = with_columns(table, {name: prob, "q_value": q})
     return table if options.fdr is None else table[(q <= options.fdr) & (prob >= options.min_prob)]
 
 
@@ -66,12 +61,12 @@ def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
     which = np.arange(len(theta["coef"])) if data.effects else which  # Their weights are equal.
     hyper = {name: values[which][None] for name, values in theta.items()}
     given = type(posterior)(posterior.hierarchy, hyper, data, posterior.cores)
-    ends = np.empty((2, len(data)))
+    ends, exposure = np.empty((2, len(data))), counts.exposure[counts.fitted]
     for span in result.chunks(len(data)):
         some, every = data[span], slice(None)
         rates = given.draw(some, every, result.settings.stream(Stream.EXCESS, span.start))["lam"]
         base = np.exp(baseline.draws.at(some))[which]
-        excess = (rates * given.factor(some, every) - base) * some.exposure
+        excess = (rates * given.factor(some, every) - base) * exposure[span]
         ends[:, span] = np.quantile(excess, [spare, 1 - spare], axis=0)
     ends[:, np.isnan(baseline.rates(data))] = np.nan
     table, expected = rate_table(result, TableOptions()), result.baseline_rates * counts.exposure
@@ -98,13 +93,3 @@ def compare_units(result: Result, a: Any, b: Any, ci_prob: float) -> pd.Series:
         names = (name, f"{name}_lower", f"{name}_upper")
         figures |= dict(zip(names, np.quantile(values, probs), strict=True))
     return pd.Series(figures, name=f"{a} against {b}")
-
-
-def signal_table(result: Result, options: TableOptions) -> pd.DataFrame:
-    """See :meth:`countshrink.Fit.signals`."""
-    counts = result.counts
-    summary = result.summarise((0.05, 0.95), options.threshold)
-    values = np.column_stack([np.exp(summary.mean_log), summary.quantiles])
-    ebgm, eb05, eb95 = (counts.by_row(column) / result.baseline_rates for column in values.T)
-    table = _before_note(rate_table(result, options), ebgm=ebgm, eb05=eb05, eb95=eb95)
-    return table.sort_values("eb05", ascending=False, kind="stable")

@@ -1,8 +1,9 @@
-"""Bayesian false-discovery lists."""
+"""Bayesian false-discovery lists, and the order in which flags are shown."""
 
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from countshrink.models.observations import Array
 
@@ -19,3 +20,12 @@ def q_values(prob: Array) -> Array:
     # Tied units enter the list together.
     place = np.searchsorted(doubt, 1 - prob, side="right") - 1
     return np.where(np.isnan(prob), np.nan, running[place])
+
+
+def strongest_first(table: pd.DataFrame, direction: str) -> np.ndarray:
+    """The order of a headline: by the end of the relative risk's interval that is nearer to chance.
+
+    Under a heavy tail, a row with one event can have a huge mean and little evidence.
+    """
+    ends = -table["rr_lower"] if direction == "high" else table["rr_upper"]
+    return np.argsort(ends.to_numpy(dtype=float, na_value=np.nan), kind="stable")

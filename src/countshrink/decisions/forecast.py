@@ -11,7 +11,8 @@ from scipy import special
 
 from countshrink.arguments import require_between
 from countshrink.custom_samplers.interface import Stream
-from countshrink.decisions.table import TableOptions, rate_table, with_ids
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.table import rate_table, with_ids
 from countshrink.inference_data import unit_draws
 from countshrink.input import Counts
 from countshrink.input.align import per_unit
@@ -33,7 +34,14 @@ def _rows_in_period(result: Result, period: Any) -> Counts:
     dated, none = ids.assign(**{structure.calendar.name: period}), np.zeros(len(rows))
     return replace(
         counts,
-        **{"ids": ids, "lower": none, "upper": none, "truncated": 0, "fitted": usable[rows]},
+        ids=ids,
+        lower=none,
+        upper=none,
+        truncated=0,
+        population=None,
+        direct=None,
+        margins=None,
+        fitted=usable[rows],
         **{name: getattr(counts, name)[rows] for name in ("exposure", "X", "notes")},
         structure=Structure(dated, groups, structure.calendar, fitted=structure),
     )

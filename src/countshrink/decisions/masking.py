@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from countshrink.arguments import whole
-from countshrink.decisions.table import TableOptions
+from countshrink.decisions.options import TableOptions
 from countshrink.errors import InputError
 from countshrink.input.messages import option, rows, warn
 from countshrink.posterior.baseline import POOLED
@@ -33,7 +33,7 @@ def _design(result: Result, below: int) -> tuple[np.ndarray, np.ndarray]:
     """An orthonormal basis of the intercept and the covariates, and which units are masked."""
     data = result.data
     basis = np.linalg.qr(np.column_stack([np.ones(len(data)), data.X - data.X.mean(0)]))[0]
-    return basis, data.censored | (data.lower < below)
+    return basis, data.censored | (result.counts.lower[result.counts.fitted] < below)
 
 
 def exposes(result: Result, below: int | None) -> bool:
@@ -93,21 +93,27 @@ def hide(table: pd.DataFrame, below: int) -> pd.DataFrame:
     hidden = (~(table["count"] >= below) & ~empty).to_numpy()
     first = list(table.columns).index("count")
     for name in table.columns[first:-1]:
-        column = table[name].astype("boolean") if name == "hotspot" else table[name]
+        column = table[name].astype("boolean") if table[name].dtype == bool else table[name]
         table[name] = column.mask(hidden)
     table["note"] = np.where(hidden, NOTE, table["note"])
     if "eb05" in table.columns[first:]:  # A place in the ranking is a figure too.
         last = table[hidden].sort_values(list(table.columns[:first]))
-        table = pd.concat([table[~hidden], last], ignore_index=True)
+        table = pd.concat([table[~hidden], last])
     return table
 
 
-def warn_of_leaks(results: Iterable[Result], table: pd.DataFrame, below: int) -> None:
+def warn_of_leaks(results: Sequence[Result], table: pd.DataFrame, below: int) -> None:
     """Warn where the masked ``table`` of these fits still gives a count away."""
     if (table["note"] == NOTE).sum() == 1:
         warn("Only one row is masked, so any total that you publish gives its count away.")
     for result in results:
         _warn_of_small_levels(result, below)
+    pooled = (one.counts.reference and one.counts.reference.source == "pooled" for one in results)
+    if (table["note"] == NOTE).any() and any(pooled):
+        warn(
+            "The rates are standardised on these same data, so they give the total count, and "
+            "with it the sum of the masked counts."
+        )
     if (table["note"] == NOTE).any() and any(result.counts.structure for result in results):
         warn(
             "Masked counts inform the effects that they share with other rows, so those rows' "

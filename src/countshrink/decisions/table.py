@@ -3,95 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, TypedDict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from countshrink.arguments import keywords_for, require_between
+from countshrink.custom_samplers.units.conditional import Summary
+from countshrink.decisions import exact_tests
+from countshrink.decisions.exact_intervals import exact_intervals
 from countshrink.decisions.flags import q_values
+from countshrink.decisions.options import TableOptions
 from countshrink.errors import InputError
-from countshrink.input import prepare_like
+from countshrink.input import Counts, prepare_like
 from countshrink.input.messages import listing, warn
-from countshrink.posterior.maximum_likelihood import ExactTests
+from countshrink.models.empirical import ML
+from countshrink.models.igeh import IGEH
+from countshrink.models.observations import Array
 from countshrink.posterior.new_rows import unknown_labels
 from countshrink.result import Result
 
-_HDI_TRIALS = 61
-
-
-class TableKeywords(TypedDict, total=False):
-    """:class:`TableOptions` as keywords, for functions that pass them on."""
-
-    ci_prob: float
-    interval: str
-    threshold: float
-    per: float
-    fdr: float | None
-    direction: str
-    min_prob: float
-    min_count: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class TableOptions:
-    """The options of :meth:`countshrink.Fit.table`."""
-
-    ci_prob: float = 0.95
-    interval: str = "eti"
-    threshold: float = 1.0
-    per: float = 1
-    fdr: float | None = None
-    direction: str = "high"
-    min_prob: float = 0.5
-    min_count: float = 0
-
-    def __post_init__(self) -> None:
-        require_between("ci_prob", self.ci_prob, 0, 1)
-        require_between("threshold", self.threshold, 0, np.inf)
-        require_between("per", self.per, 0, np.inf)
-        if self.fdr is not None:
-            require_between("fdr", self.fdr, 0, 1)
-        if not 0 <= self.min_prob <= 1:
-            raise InputError(f"min_prob must be from 0 to 1. Got {self.min_prob!r}.")
-        if not self.min_count >= 0:
-            raise InputError(f"min_count must be 0 or more. Got {self.min_count!r}.")
-        if self.interval not in ("eti", "hdi"):
-            raise InputError(f"interval is 'eti' or 'hdi', not {self.interval!r}.")
-        if self.direction not in ("high", "low"):
-            raise InputError(f"direction is 'high' or 'low', not {self.direction!r}.")
-
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> TableOptions:
-        """The options among a method's ``locals()``."""
-        return cls(**keywords_for(cls, arguments))
-
-    @classmethod
-    def given_to(cls, function: str, keywords: Mapping[str, Any], **defaults: Any) -> TableOptions:
-        """The options in a function's spare keywords, which must all be options."""
-        names = [option.name for option in fields(cls)]
-        if unknown := set(keywords) - set(names):
-            raise TypeError(
-                f"{function}() got an unexpected keyword argument {min(unknown)!r}. "
-                f"The table's options are {', '.join(names)}."
-            )
-        return cls(**{**defaults, **keywords})
-
-    @property
-    def probs(self) -> tuple[float, ...]:
-        """The median's probability, then those of each trial interval's two ends."""
-        spare = 1 - self.ci_prob
-        lower = np.array([spare / 2])
-        if self.interval == "hdi":
-            lower = spare * np.linspace(0, 1, _HDI_TRIALS).clip(1e-4, 1 - 1e-3)
-        return (0.5, *lower, *(lower + self.ci_prob))
+#: Ratios are often given in percent. A larger ``per`` is meant for a rate.
+_MOST_PER_OF_A_RATIO = 100
 
 
 def with_ids(ids: pd.DataFrame, columns: dict[str, np.ndarray]) -> pd.DataFrame:
     """A frame that starts with the ids. An id named like a result gains the suffix ``_id``."""
     ids = ids.reset_index(drop=True).rename(columns={k: f"{k}_id" for k in columns})
     return pd.concat([ids, pd.DataFrame(columns, copy=False)], axis=1)
+
+
+def with_columns(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """The table with more columns before its note. An id of the same name gains ``_id``."""
+    table = table.rename(columns={name: f"{name}_id" for name in columns})
+    for name, values in columns.items():
+        table.insert(table.shape[1] - 1, name, values)
+    return table
 
 
 def score_table(result: Result, data: Any, options: TableOptions) -> pd.DataFrame:
@@ -104,30 +50,81 @@ def score_table(result: Result, data: Any, options: TableOptions) -> pd.DataFram
     return rate_table(result.for_new_rows(counts), options)
 
 
-def _flags(result: Result, options: TableOptions) -> dict[str, np.ndarray]:
+def _flags(result: Result, options: TableOptions, baseline_count: Array) -> dict[str, np.ndarray]:
     counts, summary = result.counts, result.summarise(options.probs, options.threshold)
+    eligible, extra = counts.lower[counts.fitted] >= options.min_count, {}
     prob = summary.exceed if options.direction == "high" else 1 - summary.exceed
-    q = q_values(np.where(result.data.lower >= options.min_count, prob, np.nan))
-    if isinstance(summary, ExactTests):
-        q = np.where(np.isnan(q), np.nan, summary.q_values(options.direction))
-    listed = (q <= (options.fdr or 0)) & (prob >= options.min_prob)
-    return {"q_value": counts.by_row(q), "hotspot": counts.by_row(listed) == 1}
+    exact = options.method == "exact"
+    if exact or isinstance(result.prior, ML):
+        null = options.threshold * baseline_count
+        p = exact_tests.p_values(
+            counts.lower, counts.upper, null, counts.truncated, options.direction
+        )
+        p = p[counts.fitted]
+        q = exact_tests.adjusted(np.where(eligible, p, np.nan))
+        extra = {"p_value": counts.by_row(p)} if exact else {}
+    else:
+        q = q_values(np.where(eligible, prob, np.nan))
+    listed = (q <= (options.fdr or 0)) & (exact | (prob >= options.min_prob))
+    return {"q_value": counts.by_row(q), "hotspot": counts.by_row(listed) == 1, **extra}
+
+
+def _grades(
+    counts: Counts, columns: dict[str, np.ndarray], options: TableOptions, tail: Array, ratio: Array
+) -> np.ndarray:
+    """``tail`` is each row's chance of being an outlier, and ``ratio`` says on which side."""
+    high = options.direction == "high"
+    side, hotspot = "above" if high else "below", columns["hotspot"]
+    clear = (
+        columns["rr_lower"] > options.threshold if high else columns["rr_upper"] < options.threshold
+    )
+    eligible = counts.fitted & (counts.lower >= options.min_count) & ((ratio > 1) == high)
+    q = q_values(np.where(eligible, tail, np.nan))
+    outlier = (q <= (options.fdr or 0)) & (tail >= options.min_prob)
+    names = np.array(["", f"probably {side}", f"clearly {side}", "outlier"], dtype=object)
+    return names[hotspot * (1 + clear * (1 + outlier))]
+
+
+def _interval(result: Result, summary: Summary, options: TableOptions) -> tuple[Array, Array]:
+    # With no population to draw on, ml's own interval is Garwood's exact one.
+    if options.interval == "exact" and not isinstance(result.prior, ML):
+        lower, upper = map(result.counts.by_row, exact_intervals(result, options.ci_prob))
+        return lower, upper
+    lowers, uppers = np.split(summary.quantiles[:, 1:], 2, axis=1)
+    with np.errstate(invalid="ignore"):
+        shortest = (uppers - lowers).argmin(1)[:, None]
+    lower, upper = (np.take_along_axis(ends, shortest, 1)[:, 0] for ends in (lowers, uppers))
+    return lower, upper
+
+
+def _standardised(
+    counts: Counts, rates: dict[str, Array], options: TableOptions
+) -> dict[str, Array]:
+    if counts.reference is None or counts.population is None:
+        if counts.expected and options.per > _MOST_PER_OF_A_RATIO:
+            warn(
+                f"The rates are ratios to expected counts, so --per {options.per:.10g} (in Python, "
+                f"per=) multiplies a ratio, and gives no rate per {options.per:,.10g} people. "
+                "For that, fit the populations, with --exposure and --strata."
+            )
+        return {}
+    scale = counts.reference.overall_rate * options.per
+    columns = {"population": counts.population.copy(), "std_rate": scale * rates["rate"]}
+    columns |= {f"std_{end}": scale * rates[f"rate_{end}"] for end in ("lower", "upper")}
+    if direct := counts.direct:
+        values = direct.rate, *direct.interval(options.ci_prob)
+        names = "direct_rate", "direct_lower", "direct_upper"
+        columns |= {name: options.per * v for name, v in zip(names, values, strict=True)}
+    return columns
 
 
 def rate_table(result: Result, options: TableOptions) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.table`."""
     counts, summary = result.counts, result.summarise_rows(options.probs, options.threshold)
-    lowers, uppers = np.split(summary.quantiles[:, 1:], 2, axis=1)
-    with np.errstate(invalid="ignore"):
-        shortest = (uppers - lowers).argmin(1)[:, None]
-    rates = {
-        "rate": summary.mean,
-        "rate_median": summary.quantiles[:, 0],
-        "rate_sd": summary.sd,
-        "rate_lower": np.take_along_axis(lowers, shortest, 1)[:, 0],
-        "rate_upper": np.take_along_axis(uppers, shortest, 1)[:, 0],
-    }
+    rates = {"rate": summary.mean, "rate_median": summary.quantiles[:, 0], "rate_sd": summary.sd}
+    rates["rate_lower"], rates["rate_upper"] = _interval(result, summary, options)
     base = result.baseline_rates
+    flags = {} if options.fdr is None else _flags(result, options, base * counts.exposure)
     count = np.where(counts.lower == counts.upper, counts.lower, np.nan)
     columns: dict[str, np.ndarray] = {
         "count": count,
@@ -136,10 +133,17 @@ def rate_table(result: Result, options: TableOptions) -> pd.DataFrame:
         **{name: values * options.per for name, values in rates.items()},
         "relative_risk": summary.mean / base,
         "prob_exceed": summary.exceed.copy(),
-        **({} if options.fdr is None else _flags(result, options)),
+        **flags,
         "baseline_count": base * counts.exposure,
         **{f"rr_{end}": rates[f"rate_{end}"] / base for end in ("median", "lower", "upper")},
     }
     if counts.structure:
         columns["smooth_rr"] = np.where(counts.fitted | counts.inferred, result.smooth_rr, np.nan)
+    columns |= _standardised(counts, rates, options)
+    if flags:
+        tail = summary.tail * isinstance(result.prior, IGEH)
+        ratio = columns["rr_median"] if summary.departure is None else summary.departure
+        columns["grade"] = _grades(
+            counts, columns, options, np.where(tail > 0, tail, np.nan), ratio
+        )
     return with_ids(counts.ids, columns | {"note": counts.notes.copy()})

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from countshrink.decisions.contrasts import standing_out
-from countshrink.decisions.table import TableOptions, with_ids
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.table import with_ids
 from countshrink.models.effects import SLOPE, TREND
 from countshrink.models.observations import Array
 from countshrink.result import Result

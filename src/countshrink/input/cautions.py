@@ -11,6 +11,7 @@ from countshrink.input.counts import Counts
 from countshrink.input.messages import option, rows, shown, warn
 from countshrink.input.names import fold
 from countshrink.input.numbers import Mask
+from countshrink.models.observations import Array
 
 _NOT_PERSONS = re.compile(r"year|month|week|day|hour|time|mile|km|area|length|\bpy")
 
@@ -38,15 +39,20 @@ def warn_of_model(counts: Counts) -> None:
             f"'{shown(counts.exposure_name)}' is named like a logarithm. If it is one, give "
             f"{option('offset', counts.exposure_name)} instead."
         )
+    warn_of_common_events(data.lower, data.exposure, counts.exposure_name)
+
+
+def warn_of_common_events(events: Array, exposure: Array, name: str) -> None:
+    """Warn if the exposure seems to count persons, many of whom have an event."""
     persons = (
-        not _NOT_PERSONS.search(name)
-        and (data.exposure == np.rint(data.exposure)).all()
-        and (data.lower <= data.exposure).all()
-        and np.median(data.exposure) >= 5
+        not _NOT_PERSONS.search(fold(name))
+        and (exposure == np.rint(exposure)).all()
+        and (events <= exposure).all()
+        and np.median(exposure) >= 5
     )
-    if persons and (share := np.median(data.lower / data.exposure)) > 0.1:
+    if persons and (share := np.median(events / exposure)) > 0.1:
         warn(
-            f"The events are not rare: {share:.0%} of '{shown(counts.exposure_name)}' in a typical "
-            "unit. If each person can have only one, counts vary less than Poisson counts, so the "
-            "intervals are too wide and the rates shrink too much."
+            f"The events are not rare: {share:.0%} of '{shown(name)}' in a typical unit. If each "
+            "person can have only one, counts vary less than Poisson counts, so the intervals are "
+            "too wide and the rates shrink too much."
         )

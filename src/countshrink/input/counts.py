@@ -4,15 +4,44 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from countshrink.input.direct import Direct
 from countshrink.input.matching import id_text
 from countshrink.input.structure import Structure
 from countshrink.models.observations import Array, Observations
+
+
+class Margins(NamedTuple):
+    """For each cell, the reports of its drug, those of its event, and all reports."""
+
+    drug: Array
+    event: Array
+    total: Array
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What standardising compares units with. A recipe keeps it, as JSON."""
+
+    #: The column of people at risk.
+    population: str
+    #: Each stratum's labels, by column, and its rate.
+    labels: dict[str, list[str]]
+    rates: list[float | None]
+    #: What turns a ratio into a standardised rate: the crude rate, or the pooled direct rate.
+    overall_rate: float
+    #: ``"pooled"`` from the data, from a ``"reference"`` population, or that ``"applied"`` to ours.
+    source: str
+    #: Under direct standardisation: the standard in words, each stratum's band, and the bands.
+    standard: str = ""
+    band_of: list[int] = field(default_factory=list)
+    band_weights: list[float] = field(default_factory=list)
+    band_rates: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -40,15 +69,27 @@ class Counts:
     structure: Structure | None = None
     #: The ids with their geometry, if the data had one. A saved fit leaves it out.
     places: pd.DataFrame | None = field(default=None, repr=False)
+    #: With strata, each row's people. The ``exposure`` is then the expected count.
+    population: Array | None = None
+    direct: Direct | None = None
+    margins: Margins | None = None
 
     def __len__(self) -> int:
         return len(self.lower)
 
     @cached_property
     def every_row(self) -> Observations:
-        """All rows, including those that lack a number."""
-        effects = self.structure.effects if self.structure else None
-        return Observations(self.lower, self.upper, self.exposure, self.X, self.truncated, effects)
+        """All rows as the model takes them, including those that lack a number."""
+        effects, own = self.structure.effects if self.structure else None, self.direct
+        parts = (
+            (own.lower, own.upper, own.expected) if own else (self.lower, self.upper, self.exposure)
+        )
+        return Observations(*parts, self.X, self.truncated, effects)
+
+    @cached_property
+    def reference(self) -> Reference | None:
+        """What the rows were standardised against, if they were."""
+        return Reference(**saved) if (saved := self.recipe.get("reference")) else None
 
     @cached_property
     def observations(self) -> Observations:

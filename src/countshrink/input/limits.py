@@ -6,3 +6,5 @@ LEVELS = 200
 COUNT = 1e12
 #: Positive exposures lie between the reciprocal of this and this; so do covariates' spreads.
 MAGNITUDE = 1e50
+#: The pairs of a drug and an event that are listed, zeros included, from a row a report.
+FILLED_CELLS = 2_000_000

@@ -15,6 +15,13 @@ def id_text(ids: pd.DataFrame) -> np.ndarray:
     return (first.str.cat(rest, sep=" / ") if rest else first).to_numpy(dtype=object)
 
 
+def rows_by_id(wanted: pd.DataFrame, ids: pd.DataFrame) -> np.ndarray:
+    """For each row of ``wanted``, the first row of ``ids`` with the same values."""
+    first = np.flatnonzero(~ids.duplicated())
+    known = pd.MultiIndex.from_frame(ids.iloc[first])
+    return first[known.get_indexer(pd.MultiIndex.from_frame(wanted))]
+
+
 def _hint(ours: pd.Index, theirs: pd.Index, here: str, there: str) -> str:
     """Name a pair of ids that differ only in how they are written."""
 

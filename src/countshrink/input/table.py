@@ -96,7 +96,7 @@ class Rows:
             f"The id ({', '.join(map(shown, self.ids.columns))}) is repeated: "
             f"{rows(self.ids, second)}. To add up each unit's counts and exposures, give "
             f"{option('sum_repeats')}. For rows by year or date, give --time (in Python, time=). "
-            "For rows by age or sex, standardise with --strata (in Python, expected_from_strata). "
+            "For rows by age or sex, standardise with --strata (in Python, strata=). "
             "To keep the rows apart, add a second id column."
         )
 

@@ -13,11 +13,13 @@ from countshrink.errors import InputError
 from countshrink.input.align import aligned, frame_of
 from countshrink.input.counts import Counts
 from countshrink.input.formula import Formula, parse_formula
+from countshrink.input.margins import with_margins
 from countshrink.input.messages import listing
 from countshrink.input.names import as_list, candidates
 from countshrink.input.numbers import Style
 from countshrink.input.read import as_frame
 from countshrink.input.recipe import apply_recipe, checked_options, new_recipe
+from countshrink.input.standardising import standardise, standardise_like
 from countshrink.models.observations import Array
 
 
@@ -29,6 +31,9 @@ def prepare(
     expected: Any = None,
     offset: Any = None,
     id: Any = None,
+    strata: str | Sequence[str] = (),
+    standard: Any = None,
+    reference_rates: Any = None,
     spatial: Any = None,
     time: str | None = None,
     categorical: str | Sequence[str] = (),
@@ -57,6 +62,14 @@ def prepare(
         name, or an array or Series with one value per row. With none, every exposure is 1.
     id
         The column, or list of columns, that names each unit.
+    strata
+        Columns such as age and sex, where a unit has a row for each stratum. The table then has
+        standardised rates: indirect ones, unless there is a ``standard``.
+    standard
+        Standardise directly, to ``"us2000"``, ``"esp2013"`` or ``"who2000"``. Or to a frame, a
+        file, a Series or a dict that has the population of each stratum.
+    reference_rates
+        For indirect standardisation, as in `expected_from_strata`. By default they are pooled.
     spatial
         True, for neighbours from the data's geometry. Or a frame of two id columns, a libpysal
         ``Graph`` or ``W``, a GeoDataFrame, or a file of any of these, such as a ``.gal``.
@@ -90,11 +103,14 @@ def prepare(
         )
     if not isinstance(time, str | None):
         raise InputError("time is the name of the column that holds each row's period.")
+    strata = list(map(str, as_list(strata)))
+    if not strata and not (standard is None and reference_rates is None):
+        raise InputError("A standard or reference rates need --strata (in Python, strata=).")
     by_name = id is None or isinstance(id, str) or _is_names(id)
     id_names = as_list(id) if by_name else []
     frame, style = as_frame(
         data,
-        text=id_names + parts.categorical + parts.groups,
+        text=id_names + strata + parts.categorical + parts.groups,
         header=[parts.count, *(value for value in given.values() if isinstance(value, str))],
         truncated=truncated,
         decimal=decimal,
@@ -116,7 +132,10 @@ def prepare(
         suppressed, truncated, fractional, missing, sum_repeats, skip_zero_exposure
     )
     recipe = new_recipe(parts, id_names, expected is not None, options, time)
-    return apply_recipe(frame, style, recipe, drop_totals=True, spatial=spatial)
+    if strata:
+        return standardise(frame, style, recipe, strata, standard, reference_rates, spatial)
+    counts = apply_recipe(frame, style, recipe, drop_totals=True, spatial=spatial)
+    return with_margins(counts, frame, style)
 
 
 def from_arrays(
@@ -166,9 +185,10 @@ def prepare_like(counts: Counts, data: Any, **reading: Any) -> Counts:
     The count and id columns may be absent. With no counts, no row is marked as fitted, but each
     has its exposure and covariates. ``reading`` goes to `read_table`.
     """
-    return apply_recipe(
-        *read_like(counts, data, **reading), drop_totals=True, like=counts.structure
-    )
+    frame, style, recipe = read_like(counts, data, **reading)
+    if counts.reference:
+        return standardise_like(frame, style, recipe, counts.structure)
+    return apply_recipe(frame, style, recipe, drop_totals=True, like=counts.structure)
 
 
 def read_like(
@@ -181,6 +201,9 @@ def read_like(
         header = [recipe["count"], *recipe["exposures"], *recipe["offsets"], *recipe["levels"]]
         units = [name for name in recipe["id"] if name != recipe.get("time")]
         text = units + categories + recipe.get("groups", [])
+        if counts.reference:
+            header.remove("expected")
+            text += counts.reference.labels
         frame, style = as_frame(
             data, text=text, header=header, truncated=counts.truncated, **reading
         )

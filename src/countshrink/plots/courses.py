@@ -10,7 +10,8 @@ import numpy as np
 
 from countshrink.arguments import whole
 from countshrink.decisions.forecast import forecast_table
-from countshrink.decisions.table import TableOptions, rate_table
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.table import rate_table
 from countshrink.decisions.trends import alert_table, shared_trend, trend_table
 from countshrink.errors import InputError
 from countshrink.input.messages import listing

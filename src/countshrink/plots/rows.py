@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from countshrink.decisions import masking
-from countshrink.decisions.table import TableOptions, rate_table
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.table import rate_table
 from countshrink.errors import InputError
+from countshrink.explain.measures import lead_measure, rate_measure
 from countshrink.inference_data import unit_draws
 from countshrink.models.empirical import ML
 from countshrink.models.observations import Array
@@ -44,31 +47,29 @@ class Rows:
         if "hotspot" in self.table:
             self.flagged = self.table["hotspot"].to_numpy(dtype=bool, na_value=False)
         self.mask_below = mask_below
+        #: What a plot shows unless it is told otherwise.
+        self.lead = "std_rate" if self.counts.reference else "relative_risk"
         self.has_baseline = not np.isnan(result.baseline_rates).all()
         self.flag_name = "Hotspot" if self.options.direction == "high" else "Flagged as low"
 
     def __getitem__(self, name: str) -> Array:
         return self.table[name].to_numpy(dtype=float, na_value=np.nan)
 
-    def measure(self, most: int = 60) -> str:
-        """What a rate measures, in the user's terms."""
-        counts, per = self.counts, self.options.per
-        count, exposure = literal(counts.count_name, most), literal(counts.exposure_name, most)
-        many = "" if per == 1 else f"{per:,.10g} "
-        if counts.expected:
-            return f"{count} per {many}expected" if many else f"{count} / expected"
-        sized = counts.recipe.get("exposures") or (counts.observations.exposure != 1).any()
-        return f"{count} per {many}{exposure if sized else 'units' if many else 'unit'}"
-
     def label(self, value: str) -> str:
         """The name of an axis that shows ``value``."""
+        spell = partial(literal, most=24)
+        rate, lead = (
+            of(self.counts, self.options.per, spell) for of in (rate_measure, lead_measure)
+        )
         return {
             "relative_risk": "Relative risk",
             "smooth_rr": "Smooth relative risk",
             "departure": "Rate over the smooth surface",
             "lam": "Risk factor λ",
-            "rate": f"Estimated {self.measure(24)}",
-            "raw_rate": f"Raw {self.measure(24)}",
+            "rate": f"Estimated {rate}",
+            "raw_rate": f"Raw {rate}",
+            "std_rate": f"Standardised {lead}",
+            "direct_rate": f"Classical direct {lead}",
             "prob_exceed": f"Chance of a relative risk over {self.options.threshold:g}",
             "count": literal(self.counts.count_name),
             "exposure": literal(self.counts.exposure_name),
@@ -88,10 +89,15 @@ class Rows:
                 parts.append(np.vstack([lam.mean(0), np.quantile(lam, [spare, 1 - spare], axis=0)]))
             columns = np.array([self.counts.by_row(row) for row in np.hstack(parts)])
             return np.where(self.shown, columns, np.nan)
-        if value not in ("rate", "relative_risk"):
-            raise InputError(f"value is 'relative_risk', 'rate' or 'lam', not {value!r}.")
+        if value not in ("rate", "relative_risk", self.lead):
+            raise InputError(
+                f"value is 'relative_risk', 'rate', 'lam' or 'std_rate', not {value!r}. "
+                "The last needs strata."
+            )
         middle = np.where(np.isnan(self["rate"]), self["rate_median"], self["rate"])
         rates = np.array([middle, self["rate_lower"], self["rate_upper"]])
+        if value == "std_rate" and self.counts.reference:
+            return rates * self.counts.reference.overall_rate
         return rates if value == "rate" else rates / (self.result.baseline_rates * self.options.per)
 
     def left_out(self) -> str:

@@ -12,7 +12,7 @@ from matplotlib import cm, colormaps, colors, ticker
 
 from countshrink.decisions.clusters import cluster_numbers
 from countshrink.decisions.contrasts import standing_out
-from countshrink.decisions.table import TableKeywords, TableOptions
+from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.errors import InputError
 from countshrink.input.geometry import locate
 from countshrink.input.messages import listing
@@ -49,7 +49,7 @@ def _scale(value: str, values: Array, limits: tuple[float, float] | None) -> cm.
 def map(
     fit: Fitted,
     places: pd.DataFrame,
-    value: str = "relative_risk",
+    value: str | None = None,
     *,
     on: str | Sequence[str] | None = None,
     xy: tuple[str, str] | None = None,
@@ -61,6 +61,7 @@ def map(
 ) -> Axes:
     """A map of a column of the table, or of ``"lam"``, with hotspots outlined unless ``fdr=None``.
 
+    The default is ``"relative_risk"``, or with strata ``"std_rate"``.
     ``places`` is a GeoDataFrame, or any frame with the coordinates named in ``xy``. It is joined by
     the fit's id columns, or by its own columns ``on``, and ids that do not match are reported.
     ``limits`` fixes the ends of the colour scale. Over time, the map is of ``period``, by default
@@ -70,7 +71,8 @@ def map(
     with the units that stand out outlined.
     """
     rows = Rows(fit, mask_below, plot_options("map", options))
-    offered = [*rows.table.loc[:, "count":].columns[:-1], "lam"]
+    value = value or rows.lead
+    offered = [*rows.table.loc[:, "count":].columns.drop(["grade", "note"], errors="ignore"), "lam"]
     offered += ["departure"] * bool(rows.counts.structure)
     if value not in offered:
         raise InputError(f"value is one of {listing(offered, 20)}, not {value!r}.")
@@ -83,7 +85,7 @@ def map(
         outlined = (every["q_value"] <= (rows.options.fdr or -1)) & (
             every["prob"] >= rows.options.min_prob
         )
-    elif value in ("lam", "rate", "relative_risk"):
+    elif value in ("lam", "rate", "relative_risk", "std_rate"):
         column = rows.estimate(value)[0]
     else:
         column, outlined = rows[value], outlined & (value != "smooth_rr")

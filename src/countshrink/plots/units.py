@@ -9,10 +9,10 @@ import numpy as np
 
 from countshrink.arguments import whole
 from countshrink.custom_samplers.interface import Stream
+from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.decisions.ranks import rank_table
-from countshrink.decisions.table import TableKeywords, TableOptions
 from countshrink.errors import InputError
-from countshrink.models.observations import LARGEST_COUNT, Array
+from countshrink.models.observations import LARGEST_COUNT, Array, Observations
 from countshrink.plots import style
 from countshrink.plots.rows import Rows, has_population, plot_options
 from countshrink.plots.style import BLUE, GREY, RED, literal
@@ -26,9 +26,9 @@ _MOST_LISTED = 200
 _LIMITS = {"95% limits": (0.025, "--"), "99.8% limits": (0.001, ":")}
 
 
-def _raw(rows: Rows, divisor: Array) -> tuple[Array, Array, Array]:
+def _raw(rows: Rows, data: Observations, divisor: Array) -> tuple[Array, Array, Array]:
     """Each count over ``divisor``: the middle of its range, and the two ends."""
-    lower, upper = rows.counts.lower, rows.counts.upper
+    lower, upper = data.lower, data.upper
     ends = np.array([lower, np.where(np.isinf(upper), lower, upper)])
     ends = ends / np.where(rows.shown, divisor, np.nan)
     return ends.mean(0), ends[0], ends[1]
@@ -64,15 +64,22 @@ def shrinkage(
     ax: Axes | None = None,
     **options: Unpack[TableKeywords],
 ) -> Axes:
-    """Each unit's estimated rate against its raw rate. Units off the diagonal were shrunk."""
+    """Each unit's estimated rate against its raw rate. Units off the diagonal were shrunk.
+
+    With strata, both are standardised.
+    """
     rows, ax = Rows(fit, mask_below, plot_options("shrinkage", options)), style.axes(ax)
-    (raw, *ends), rate = _raw(rows, rows.counts.exposure / rows.options.per), rows.estimate("rate")
+    data, reference = rows.counts.every_row, rows.counts.reference
+    scale = rows.options.per * (reference.overall_rate if reference else 1)
+    value = "std_rate" if reference else "rate"
+    (raw, *ends), rate = _raw(rows, data, data.exposure / scale), rows.estimate(value)
     _marks(ax, rows, raw, rate[0], "x", ends)
     style.log_axis(ax, "x", *ends, rate[0])
     low, high = style.log_axis(ax, "y", raw[raw > 0], rate[0])
     line = np.geomspace(low or high * 1e-15, high, 200)
     ax.plot(line, line, color=GREY, linewidth=0.8, zorder=1, label="No shrinkage")
-    ax.set(xlabel=rows.label("raw_rate"), ylabel=rows.label("rate"))
+    unshrunk = "The same, with no shrinkage" if reference else rows.label("raw_rate")
+    ax.set(xlabel=unshrunk, ylabel=rows.label(value))
     style.legend(ax, 4)
     return ax
 
@@ -114,8 +121,9 @@ def funnel(
     if not rows.has_baseline:
         ax.set_title("No unit has an event, so there is no baseline", fontsize="small", color=GREY)
         return ax
-    size = np.where(rows.shown, rows.result.baseline_rates * rows.counts.exposure, np.nan)
-    ratio, *ends = _raw(rows, size)
+    data = rows.counts.every_row
+    size = np.where(rows.shown, rows.result.baseline_rates * data.exposure, np.nan)
+    ratio, *ends = _raw(rows, data, size)
     _marks(ax, rows, size, ratio, "y", ends)
     low, high = style.log_axis(ax, "x", size)
     grid = np.geomspace(low or high * 1e-15, high, 36)
@@ -127,7 +135,7 @@ def funnel(
         ax.plot(grid, lower, **look)
     ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
     style.log_axis(ax, "y", *ends, [0.8, 1.25], limits[0, 1, -1])
-    name = literal(rows.counts.count_name, 24)
+    name = "effective " * bool(rows.counts.direct) + literal(rows.counts.count_name, 24)
     ax.set(xlabel=f"{name} expected at the baseline", ylabel=f"Observed / expected {name}")
     style.legend(ax, 5)
     return ax
@@ -166,23 +174,25 @@ def intervals(
     units: Sequence[Any] | None = None,
     *,
     top: int = 15,
-    value: str = "relative_risk",
+    value: str | None = None,
     mask_below: int | None = None,
     ax: Axes | None = None,
     **options: Unpack[TableKeywords],
 ) -> Axes:
-    """Estimates and intervals for the ids in ``units``, or for the ``top`` highest units.
+    """Estimates and intervals for the ids in ``units``, or for the ``top`` highest lower ends.
 
-    ``value`` is ``"relative_risk"``, ``"rate"`` or ``"lam"``. A dict of fits is drawn side by side,
-    and its first picks the units. With ``direction="low"``, the lowest are picked.
+    ``value`` is ``"relative_risk"``, ``"rate"`` or ``"lam"``. With strata, the default is
+    ``"std_rate"``. A dict of fits is drawn side by side, and its first picks the units. With
+    ``direction="low"``, the lowest upper ends are picked.
     """
     named = dict(fits) if isinstance(fits, Mapping) else {"": fits}
     if not named:
         raise InputError("Give at least one fit.")
     every = [Rows(fit, mask_below, plot_options("intervals", options)) for fit in named.values()]
-    estimates, first = [rows.estimate(value) for rows in every], every[0]
-    sign = -1 if first.options.direction == "high" else 1
-    chosen = _choose(first, units, top, sign * estimates[0][0])
+    first, value = every[0], value or every[0].lead
+    estimates = [rows.estimate(value) for rows in every]
+    order = -estimates[0][1] if first.options.direction == "high" else estimates[0][2]
+    chosen = _choose(first, units, top, order)
     ax, drawn = _listing(ax, first, chosen, len(named)), []
     for k, (name, rows, estimate) in enumerate(zip(named, every, estimates, strict=True)):
         middle, lower, upper = estimate[:, _rows_of(rows, list(first.counts.labels[chosen]))]
@@ -195,6 +205,10 @@ def intervals(
     if value == "relative_risk":
         ax.axvline(first.options.threshold, color=GREY, linewidth=0.8)
         drawn.append([first.options.threshold])
+    elif value == "std_rate" and first.counts.reference:
+        overall = first.counts.reference.overall_rate * first.options.per
+        ax.axvline(overall, color=GREY, linewidth=0.8, label="Overall rate")
+        drawn.append([overall])
     style.log_axis(ax, "x", *drawn)
     ax.set_xlabel(f"{first.label(value)}, with {first.options.ci_prob * 100:g}% interval")
     style.legend(ax, 4)

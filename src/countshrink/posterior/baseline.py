@@ -116,7 +116,9 @@ def _flatters_zeros(posterior: Posterior, typical: Baseline) -> bool:
     return bool(mean[0] > _MOST_RISK_OF_A_ZERO * rates[small][0])
 
 
-def find_baseline(posterior: Posterior, choice: Choice, expected: bool) -> Baseline:
+def find_baseline(
+    posterior: Posterior, choice: Choice, expected: bool, direct: bool = False
+) -> Baseline:
     """The baseline that the user chose, or else the one that suits the data."""
     data, coef = posterior.data, posterior.subset.theta["coef"]
     if choice is None and expected and not data.X.shape[1] and _trend_draws(posterior) is None:
@@ -124,6 +126,10 @@ def find_baseline(posterior: Posterior, choice: Choice, expected: bool) -> Basel
     if isinstance(choice, float):
         fixed = LogLinear(np.full(len(coef), np.log(choice)), np.zeros_like(coef))
         text = "the expected count" if expected and choice == 1 else f"a rate of {choice:g}"
+        if direct and choice == 1:
+            text = "the standardised rate of all units together"
+        elif expected and choice != 1:
+            text = f"{choice:g} times the expected count"
         return Baseline(fixed, np.log(choice), fixed.slopes[0], text, text)
     level = None if choice == "pooled" else posterior.log_median()
     if level is None:

@@ -16,23 +16,6 @@ from countshrink.posterior.base import Posterior, Rows
 from countshrink.posterior.regression import poisson_coefficients, require_plain_counts
 
 
-class ExactTests(Summary):
-    """A summary that also has each unit's one-sided p-values, under ``"high"`` and ``"low"``."""
-
-    p_values: dict[str, Array]
-
-    def q_values(self, direction: str) -> Array:
-        """Benjamini and Hochberg's adjusted p-values.
-
-        P-values are not posterior probabilities: a running mean of them controls nothing.
-        """
-        p = self.p_values[direction]
-        order = np.argsort(-p)
-        q = np.empty(len(p))
-        q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
-        return q
-
-
 class MaximumLikelihood(Posterior):
     """``exceed`` is one less the exact one-sided p-value. Covariates only move the baseline."""
 
@@ -54,10 +37,7 @@ class MaximumLikelihood(Posterior):
         with np.errstate(divide="ignore"):
             log_rate = np.log(y / exposure)
         exceed = np.where(y > 0, special.gammaincc(y, null), 0.0)
-        found = ExactTests(y / exposure, np.sqrt(y) / exposure, log_rate, exceed, 0 * y, quantiles)
-        high = np.where(y > 0, special.gammainc(y, null), 1.0)
-        found.p_values = {"high": high, "low": special.gammaincc(y + 1, null)}
-        return found
+        return Summary(y / exposure, np.sqrt(y) / exposure, log_rate, exceed, 0 * y, quantiles)
 
     def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
         """Draws from the confidence distribution that lies midway between Garwood's limits."""

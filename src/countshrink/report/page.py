@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import hashlib
 import io
-import json
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
@@ -25,22 +24,24 @@ from countshrink.checks import predictive
 from countshrink.checks.convergence import diagnostics, scalar_draws, verdict
 from countshrink.checks.predictive import PredictiveCheck
 from countshrink.decisions import masking
-from countshrink.decisions.contrasts import signal_table
-from countshrink.decisions.table import TableOptions
+from countshrink.decisions.flags import strongest_first
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.signals import SignalRule, signal_table
 from countshrink.describe import describe_fit
 from countshrink.errors import CountshrinkWarning, InputError
+from countshrink.explain.method import method, without_units
 from countshrink.findings import findings
 from countshrink.input.geometry import locate
 from countshrink.plots.residuals import autocorrelation
 from countshrink.plots.rows import Rows, has_population
 from countshrink.report import words
+from countshrink.report.table import as_json
 from countshrink.result import Result
 
 #: Past this many units, ranks are left out, and the predictive checks take fewer replicates.
 _MANY = 20_000
 #: Past this many, the checks are left out too: they hold every replicate in memory.
 _MOST_CHECKED = 150_000
-_NOT_SHOWN = ["rate_median", "rate_sd", "baseline_count", "rr_median", "rr_lower", "rr_upper"]
 
 
 def _paragraphs(lines: Iterable[str], kind: str = "") -> str:
@@ -86,7 +87,13 @@ def _structure_figures(
     return parts
 
 
-def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, Any]) -> str:
+def _figures(
+    rows: Rows,
+    places: Any,
+    where: dict[str, Any],
+    shared: dict[str, Any],
+    signals: pd.DataFrame | None,
+) -> str:
     result, parts = rows.result, []
     if not rows.shown.any():
         return _paragraphs(["Every fitted row is masked, so there is nothing to draw."])
@@ -95,19 +102,25 @@ def _figures(rows: Rows, places: Any, where: dict[str, Any], shared: dict[str, A
         return _figure(draw, "Rates. With no event anywhere, only their upper ends say anything.")
     if places is not None:
         draw = partial(plots.map, result, places, **where, **shared)
-        parts.append(_figure(draw, "Relative risk. Red is above the baseline.", (9, 5.5)))
+        caption = "Relative risk. Red is above the baseline."
+        caption = "Standardised rates. Darker is higher." if rows.counts.reference else caption
+        parts.append(_figure(draw, caption, (9, 5.5)))
     parts += _structure_figures(rows, places, where, shared)
-    end = "highest" if rows.options.direction == "high" else "lowest"
+    caption = f"The units that are most surely {rows.options.direction}."
+    draw = partial(plots.intervals, result, **shared)
+    if signals is not None and len(signals):
+        caption = "The signals of highest EB05."
+        draw = partial(draw, units=rows.counts.labels[signals.index[:15]])
+    parts.append(_figure(draw, f"{caption} A long bar is an uncertain estimate."))
     spread = " and for the usual differences between units, so a flagged unit can be inside them"
     spread = spread if has_population(result) else " alone"
     captions: dict[Callable[..., Any], str] = {
-        plots.intervals: f"The {end} units. A long bar is an uncertain estimate.",
         plots.shrinkage: "Raw and estimated rates. Units off the diagonal were pulled in.",
         plots.funnel: f"Counts against the baseline. The limits allow for chance{spread}.",
     }
     parts += [_figure(partial(plot, result, **shared), text) for plot, text in captions.items()]
     # Gaps between the ranks shown would place the masked rows.
-    if shared["mask_below"] is None and rows.shown.sum() <= _MANY:
+    if shared["mask_below"] is None and signals is None and rows.shown.sum() <= _MANY:
         draw = partial(plots.ranks, result, top=10, ci_prob=rows.options.ci_prob)
         parts.append(_figure(draw, "Ranks by relative risk, and how far each could be out."))
     return "".join(parts)
@@ -120,7 +133,7 @@ def _diagnostics(
     where: dict[str, Any],
     mask_below: int | None,
 ) -> str:
-    lines, table = [words.without_units(verdict(result).text)], ""
+    lines, table = [without_units(verdict(result).text)], ""
     if check is not None:
         lines.append(words.predictive(check))
     elif has_population(result):
@@ -155,40 +168,16 @@ def _diagnostics(
     return f'{_paragraphs(lines)}{table}<div class="figures">{figures}</div>'
 
 
-def _data(rows: Rows, table: pd.DataFrame) -> str:
-    """The table's columns, as JSON that cannot end its script element."""
-    percent, first = f"{rows.options.ci_prob * 100:g}%", list(table.columns).index("count")
-    names = {
-        "count": rows.counts.count_name,
-        "exposure": rows.counts.exposure_name,
-        "rate_lower": f"{percent} from",
-        "rate_upper": f"{percent} to",
-        "prob_exceed": f"Chance over {rows.options.threshold:g}",
-        "q_value": "q-value",
-        "hotspot": "Flag",
-        "smooth_rr": "Smooth relative risk",
-        **{name: name.upper() for name in ("ebgm", "eb05", "eb95")},
-    }
-    columns = []
-    for k, (key, column) in enumerate(table.drop(columns=_NOT_SHOWN).items()):
-        name = str(key) if k < first else names.get(key, key.replace("_", " ").capitalize())
-        values: list[Any]
-        if k < first or key == "note":
-            kind, values = "text", column.astype(str).tolist()
-        elif key == "hotspot":
-            word = "hotspot" if rows.options.direction == "high" else "low"
-            kind, values = (
-                "flag",
-                np.where(column.to_numpy(bool, na_value=False), word, "").tolist(),
-            )
-        else:
-            kind = {"count": "exact", "exposure": "size"}.get(key, "number")
-            kind = "share" if key in ("prob_exceed", "q_value") else kind
-            digits = {"exact": ".15g", "size": ".10g"}.get(kind, ".5g")
-            finite = column.where(np.isfinite(column)).tolist()
-            values = [float(format(value, digits)) if value == value else None for value in finite]
-        columns.append({"name": name, "kind": kind, "values": values})
-    return json.dumps(columns, separators=(",", ":")).replace("<", r"\u003c")
+def _ordered_table(rows: Rows, rule: SignalRule | None) -> pd.DataFrame:
+    """By EB05, or else with the flagged rows first. Each row keeps its number as its index."""
+    result, options, below = rows.result, rows.options, rows.mask_below
+    if rule is None:
+        order = strongest_first(rows.table, options.direction)
+        return rows.table.iloc[np.append(order[rows.flagged[order]], np.flatnonzero(~rows.flagged))]
+    if below is None:
+        return signal_table(result, options, rule)
+    table = signal_table(result, masking.options_for([result], below, options), rule)
+    return masking.hide(table, below)
 
 
 def write(
@@ -201,7 +190,7 @@ def write(
     on: str | Sequence[str] | None,
     xy: tuple[str, str] | None,
     mask_below: int | None,
-    signals: bool,
+    rule: SignalRule | None,
 ) -> None:
     """See :meth:`countshrink.Fit.report`."""
     output.check_writable(path)
@@ -210,35 +199,37 @@ def write(
     if places is not None:
         locate(places, xy)
     rows, where = Rows(result, mask_below, options), {"on": on, "xy": xy}
-    table = rows.table
-    if signals and mask_below is None:
-        table = signal_table(result, options)
-    elif signals and mask_below is not None:
-        safe = masking.options_for([result], mask_below, options)
-        table = masking.hide(signal_table(result, safe), mask_below)
+    table, signals = _ordered_table(rows, rule), None
+    if rule is None:
+        headline, finding = words.headline(rows), words.finding(rows)
+    else:
+        signals = table[table["signal"].to_numpy(bool, na_value=False)]
+        headline = words.signal_headline(rows, signals)
+        finding = words.signal_finding(rows, signals, rule)
     if mask_below is not None:
         masking.warn_of_leaks([result], table, mask_below)
-    figures = _figures(rows, places, where, asdict(options) | {"mask_below": mask_below})
+    figures = _figures(rows, places, where, asdict(options) | {"mask_below": mask_below}, signals)
     check = None
     if has_population(result) and len(table) <= _MOST_CHECKED:
         check = predictive.check(result, 200 if len(table) > _MANY else None)
+    per = None if options.per == 1 else options.per
     folder = files("countshrink.report")
     page, css, script = (
         (folder / f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
     )
     text = Template(page).substitute(
-        title=escape(title or f"Rates of {words.measure(rows)}"),
-        headline=escape(words.headline(rows)),
+        title=escape(title or words.title(rows)),
+        headline=escape(headline),
         finding=_paragraphs(words.alerts(result, check, mask_below is not None), "alert")
-        + _paragraphs(words.finding(rows, mask_below))
+        + _paragraphs(finding + words.context(rows, mask_below))
         + _paragraphs(findings(result, options, mask_below is not None).lines),
         figures=figures,
-        unit=escape(words.measure(rows)),
+        unit=escape(words.title(rows)),
         diagnostics=_diagnostics(result, check, places, where, mask_below),
-        method=_paragraphs(words.method(rows)),
+        method=_paragraphs(method(result, options)),
         # With the seed, a refit for each guess at a masked count would match exactly.
-        summary=escape(words.without_units(describe_fit(result, mask_below, seed=not mask_below))),
-        data=_data(rows, table),
+        summary=escape(without_units(describe_fit(result, mask_below, not mask_below, per))),
+        data=as_json(rows, table),
         css=css,
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

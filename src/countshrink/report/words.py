@@ -2,45 +2,23 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 import pandas as pd
 
-from countshrink._version import __version__
 from countshrink.checks.cautions import cautions
 from countshrink.checks.convergence import verdict
 from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck
 from countshrink.decisions import masking
+from countshrink.decisions.flags import strongest_first
+from countshrink.decisions.signals import SignalRule
+from countshrink.explain.measures import baseline_meaning, figure, lead_measure, standardising
+from countshrink.explain.method import roles, without_units
 from countshrink.input.messages import shown
 from countshrink.input.structure import Structure
 from countshrink.plots.rows import Rows
 from countshrink.result import Result
 
 _NAMED = 3
-_PRIORS = {
-    "igeh": "pulls ordinary units firmly together, and leaves a count that is far out nearly alone",
-    "pg": "pulls every unit in, real outliers included",
-    "ig": "pulls units together, and large counts less so",
-    "eh": "leaves large counts nearly alone, and pulls ordinary units in only a little",
-    "kw": "estimates the spread of rates and then treats it as known, so intervals are too short",
-    "ml": "does no shrinking: estimates are raw rates, with exact Poisson intervals",
-}
-
-
-def figure(value: float) -> str:
-    """Three significant digits."""
-    return f"{value:,.0f}" if 100 <= value < 1e12 else f"{value:.3g}"
-
-
-def measure(rows: Rows) -> str:
-    """What a rate measures."""
-    return rows.measure().replace(r"\$", "$")
-
-
-def without_units(text: str) -> str:
-    """A verdict that names no unit, since the units diagnosed are the extreme ones."""
-    return re.sub(r"(lam|\w+_effect)\[.*?\](?=, (over|under) )", "one unit", text)
 
 
 def over_time(rows: Rows) -> bool:
@@ -48,43 +26,104 @@ def over_time(rows: Rows) -> bool:
     return bool(rows.counts.structure and rows.counts.structure.calendar)
 
 
-def headline(rows: Rows) -> str:
-    """The finding, in one sentence."""
-    found, options = int(rows.flagged.sum()), rows.options
-    side = "above" if options.direction == "high" else "below"
-    times = "" if options.threshold == 1 else f"{options.threshold:g} times "
+def title(rows: Rows) -> str:
+    """What the page is of."""
+    measure = lead_measure(rows.counts, rows.options.per)
+    if rows.counts.reference:
+        return f"Standardised rates of {measure}"
+    return f"The {measure}" if rows.counts.expected else f"Rates of {measure}"
+
+
+def _among(rows: Rows, found: int) -> str:
     noun = "rows" if over_time(rows) else "units"
     among = f"{rows.shown.sum():,} {'unmasked ' if rows.masked.any() else ''}{noun}"
-    verb = "are" if found > 1 else "is"
-    many = f"{found:,}" if found else "None"
-    return f"{many} of {among} {verb} flagged as {side} {times}the baseline."
+    return f"{f'{found:,}' if found else 'None'} of {among} {'are' if found > 1 else 'is'}"
 
 
-def finding(rows: Rows, mask_below: int | None) -> list[str]:
-    """The paragraphs under the headline."""
-    options, lines = rows.options, []
-    if rows.flagged.any():
-        risk, found = rows.estimate("relative_risk"), np.flatnonzero(rows.flagged)
-        high = options.direction == "high"
-        first = found[np.argsort(risk[0, found] * (-1 if high else 1), kind="stable")[:_NAMED]]
-        named = "; ".join(
-            f"{shown(rows.counts.labels[k])}, at {figure(risk[0, k])} times the baseline "
-            f"({options.ci_prob * 100:g}% interval {figure(risk[1, k])} to {figure(risk[2, k])})"
-            for k in first
-        )
-        lines.append(f"{'Highest' if high else 'Lowest'}: {named}.")
-        lines.append(
-            f"If the model is right, at most {(options.fdr or 0) * 100:g}% of the flags are "
-            "expected to be false. A flag says that a rate differs, and not why."
-        )
-    else:
-        lines.append("That does not show that all rates are equal: small counts can hide a lot.")
+def headline(rows: Rows) -> str:
+    """The finding, in one sentence."""
+    options = rows.options
+    side = "above" if options.direction == "high" else "below"
+    times = "" if options.threshold == 1 else f"{options.threshold:g} times "
+    return f"{_among(rows, int(rows.flagged.sum()))} flagged as {side} {times}the baseline."
+
+
+def signal_headline(rows: Rows, signals: pd.DataFrame) -> str:
+    """The same for drug safety."""
+    return f"{_among(rows, len(signals))} {'signals' if len(signals) > 1 else 'a signal'}."
+
+
+def _name_and_count(rows: Rows, k: int) -> str:
+    counts = rows.counts
+    count = f"{counts.lower[k]:,.13g}{' or more' * int(counts.upper[k] > counts.lower[k])}"
+    return f"{shown(counts.labels[k])} ({shown(counts.count_name)}: {count})"
+
+
+def signal_finding(rows: Rows, signals: pd.DataFrame, rule: SignalRule) -> list[str]:
+    """The first signals, which are in order of EB05, and the rule."""
+    named = "; ".join(
+        f"{_name_and_count(rows, k)}, with an EB05 of {figure(row['eb05'])} and an EBGM of "
+        f"{figure(row['ebgm'])}"
+        for k, row in signals.head(_NAMED).iterrows()
+    )
+    meaning = (
+        f"A signal has {rule}. EB05 is the multiple of the baseline that is passed with a "
+        "probability of 95%. A signal is a reason to review the reports, and shows no cause."
+    )
+    return [f"Highest EB05: {named}."] * bool(named) + [
+        meaning,
+        *roles(rows.result),
+        headline(rows),
+    ]
+
+
+def _described(rows: Rows, k: int) -> str:
+    row, percent = rows.table.iloc[k], f"{rows.options.ci_prob * 100:g}% interval"
+    text = f"{_name_and_count(rows, k)}, at "
+    if rows.counts.reference:
+        rate, low, high = map(figure, rows.estimate("std_rate")[:, k])
+        text += f"{rate} {lead_measure(rows.counts, rows.options.per)} ({percent} {low} to {high})"
+        return f"{text}, or {figure(row['rr_median'])} times the baseline"
+    risk, low, high = map(figure, row[["rr_median", "rr_lower", "rr_upper"]])
+    return f"{text}{risk} times the baseline ({percent} {low} to {high})"
+
+
+def _grades(rows: Rows) -> str:
+    side = "above" if rows.options.direction == "high" else "below"
+    meanings = {
+        "outlier": "Outliers, beyond the ordinary spread between units",
+        f"clearly {side}": f"Clearly {side}, with the whole interval on that side",
+        f"probably {side}": f"Probably {side}, with an interval that reaches the other side",
+    }
+    found = rows.table["grade"].value_counts()
+    return " ".join(f"{text}: {found[key]:,}." for key, text in meanings.items() if key in found)
+
+
+def finding(rows: Rows) -> list[str]:
+    """The first hotspots, and how sure they are."""
+    options = rows.options
+    if not rows.flagged.any():
+        return ["That does not show that all rates are equal: small counts can hide a lot."]
+    order = strongest_first(rows.table, options.direction)
+    named = "; ".join(_described(rows, k) for k in order[rows.flagged[order]][:_NAMED])
+    given = "By exact tests" if options.method == "exact" else "If the model is right"
+    return [
+        f"Most surely {options.direction}: {named}.",
+        _grades(rows),
+        f"{given}, at most {(options.fdr or 0) * 100:g}% of the flags are expected to be false. "
+        "A flag says that a rate differs, and not why.",
+    ]
+
+
+def context(rows: Rows, mask_below: int | None) -> list[str]:
+    """The baseline, and the rows that have no figure."""
+    options, lines = rows.options, standardising(rows.counts, rows.options.per)
     baseline = f"The baseline is {masking.baseline_text(rows.result, mask_below)}."
-    constant = not rows.counts.covariates and not over_time(rows)
+    constant = not (rows.counts.covariates or rows.counts.expected or over_time(rows))
     if options.per != 1 and rows.shown.any() and rows.has_baseline and constant:
         rate = np.nanmax(rows.result.baseline_rates) * options.per
-        baseline += f" That is {figure(rate)} {measure(rows)}."
-    lines.append(baseline)
+        baseline += f" That is {figure(rate)} {lead_measure(rows.counts, options.per)}."
+    lines += [baseline, *baseline_meaning(rows.result)]
     if mask_below is not None:
         lines.append(
             f"Masked rows: {rows.masked.sum():,}. Their counts are under {mask_below:,} or known "
@@ -125,39 +164,3 @@ def spatial(moran: pd.Series, structure: Structure | None = None) -> str:
         f"Moran's I of the residuals is {moran['I']:.2f} (p = {moran['p_value']:.2g}). "
         f"{meaning}{islands if moran['islands'] else ''}"
     )
-
-
-def _effects(structure: Structure | None) -> list[str]:
-    if structure is None:
-        return []
-    parts = ["its neighbours"] * bool(structure.graph)
-    parts += [f"the others of its {shown(name)}" for name in structure.groups]
-    parts += ["its own other periods"] * bool(structure.calendar)
-    trend = " The baseline follows a trend that all units share." * bool(structure.calendar)
-    return [
-        f"A unit also shares an effect with {' and with '.join(parts)}. Those effects make its "
-        f"smooth relative risk, towards which its rate is pulled unless it stands out.{trend}"
-    ]
-
-
-def method(rows: Rows) -> list[str]:
-    """How the figures were made."""
-    counts, options, name = rows.counts, rows.options, rows.result.prior.name
-    adjusted = f", adjusted for {', '.join(counts.covariates)}" if counts.covariates else ""
-    kind = "equal-tailed" if options.interval == "eti" else "highest-density"
-    least = f" and a count of at least {options.min_count:g}" if options.min_count else ""
-    return [
-        f"Each unit's count is taken as Poisson, with its own rate of {measure(rows)}{adjusted}. "
-        "A raw rate from few events is mostly noise. Shrinkage pulls it towards the other units', "
-        "the more so the less data it has.",
-        *_effects(counts.structure),
-        f"The method is {name.upper()}{f', which {_PRIORS[name]}' if name in _PRIORS else ''}. "
-        f"Intervals are {options.ci_prob * 100:g}% and {kind}. The relative risk is the rate over "
-        "the baseline.",
-        "The flags are the longest list whose expected share of false ones is at most "
-        f"{(options.fdr or 0) * 100:g}%. Each also needs a probability of at least "
-        f"{options.min_prob:g}{least}. A q-value is the least such share that lists the unit.",
-        f"Made by countshrink {__version__}, after Hamura, Irie and Sugasawa, On Global-local "
-        "Shrinkage Priors for Count Data (arXiv 1907.01333)."
-        + (" IGEH is countshrink's own mixture of their two priors." if name == "igeh" else ""),
-    ]

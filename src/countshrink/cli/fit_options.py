@@ -1,0 +1,210 @@
+"""The options of ``countshrink fit``, and which of them go together."""
+
+from __future__ import annotations
+
+import argparse
+
+from countshrink.cli import options, results
+from countshrink.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE --count C [--exposure E | --expected E] [--id ID] [options]"
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or shapefile; - for standard input",
+    )
+    group = parser.add_argument_group("columns")
+    events = group.add_mutually_exclusive_group(required=True)
+    events.add_argument("--count", metavar="C", help="the counts")
+    events.add_argument(
+        "--report-id", metavar="R", help="with --margins and a row per report, count distinct R"
+    )
+    size = group.add_mutually_exclusive_group()
+    size.add_argument("--exposure", metavar="E", help="the population, time or area at risk")
+    size.add_argument("--expected", metavar="E", help="the expected counts")
+    size.add_argument("--offset", metavar="E", help="the logarithm of the exposure")
+    size.add_argument(
+        "--margins", action="store_true", help="expect counts from the margins of two id columns"
+    )
+    options.add_list(group, "--id", "the column or columns that name each unit", "ID")
+    options.add_list(group, "--covariates", "numbers or categories that explain the rate")
+    options.add_list(group, "--categorical", "covariates whose numbers are codes for categories")
+    options.add_list(group, "--strata", "standardise over these, such as age,sex")
+    group.add_argument("--reference-rates", metavar="FILE", help="each stratum's standard rate")
+    group.add_argument(
+        "--standard",
+        metavar="S",
+        help="standardise directly, to us2000, esp2013, who2000 or a file of populations",
+    )
+    group.add_argument(
+        "--comparator",
+        action="append",
+        default=[],
+        metavar="ID",
+        help="an id that counts in the margins and is not fitted; may be repeated",
+    )
+    options.add_list(group, "--by", "fit each group of rows on its own")
+    options.add_list(
+        group, "--group", "units at one level of these share an effect, such as region"
+    )
+    group.add_argument("--time", metavar="T", help="each row's period: a year, a date or the like")
+
+    group = parser.add_argument_group("what the cells mean")
+    add = group.add_argument
+    add("--suppressed", metavar="RANGE", help="the range of cells marked Suppressed or *, as 1-9")
+    add(
+        "--truncated",
+        type=options.WHOLE,
+        default=0,
+        metavar="K",
+        help="only counts from K are listed",
+    )
+    add("--fractional", choices=["round", "keep"], help="what to do with fractional counts")
+    options.add_list(group, "--missing", "a code for a missing value, such as -999", "CODE")
+    add("--sum-repeats", action="store_true", help="add up the rows that share an id")
+    add(
+        "--skip-zero-exposure",
+        action="store_true",
+        help="leave out rows with events but no exposure",
+    )
+    options.add_reading(parser)
+    add_fitting(parser)
+
+
+def add_fitting(parser: argparse.ArgumentParser) -> None:
+    """Add the options of the model, the sampler and the results."""
+    add = parser.add_argument_group("the model and the sampler").add_argument
+    add(
+        "--spatial",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="let neighbours inform each other: from the data's geometry, or from a map, a .gal "
+        "file or a table of pairs",
+    )
+    add(
+        "--prior",
+        type=str.lower,
+        default="igeh",
+        metavar="P",
+        help="igeh (default), eh, ig, pg or another",
+    )
+    add(
+        "--hyperpriors",
+        choices=["default", "paper"],
+        default="default",
+        help="ours, or the paper's",
+    )
+    add(
+        "--baseline",
+        type=_baseline,
+        metavar="B",
+        help="typical, pooled, or a rate per one unit of exposure",
+    )
+    add(
+        "--sampler",
+        type=str.lower,
+        default="auto",
+        metavar="S",
+        help="auto (default), collapsed, field, gibbs or nuts",
+    )
+    add("--draws", type=options.NATURAL, metavar="N", help="draws per chain (1000)")
+    add("--tune", type=options.WHOLE, metavar="N", help="tuning steps per chain")
+    add("--chains", type=options.NATURAL, metavar="N", help="chains (4)")
+    add("--cores", type=options.NATURAL, metavar="N", help="cores to use")
+    add("--seed", type=options.WHOLE, metavar="N", help="makes the result repeatable")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler for the groups of --by")
+    add = options.add_table(parser).add_argument
+    add(
+        "--step",
+        type=_step,
+        action="append",
+        default=[],
+        metavar="NAME=SIZE",
+        help="give a covariate's rate ratio per this step; may be repeated",
+    )
+    add("--signals", action="store_true", help="add EBGM, EB05, PRR, ROR and IC, and rank by EB05")
+    add(
+        "--min-eb05",
+        type=options.NON_NEGATIVE,
+        metavar="X",
+        help="the EB05 that a signal passes (2)",
+    )
+    add("--min-reports", type=options.WHOLE, metavar="N", help="a signal's least count (3)")
+    add(
+        "--save", metavar="FIT.nc", help="keep the fit, for 'countshrink score' or countshrink.load"
+    )
+    add("--report", metavar="FILE.html", help="write the finding, plots and table as one page")
+    add(
+        "--mask-below",
+        type=options.NATURAL,
+        metavar="N",
+        help="hide counts under N, and every figure of their rows",
+    )
+
+
+def _step(text: str) -> tuple[str, float]:
+    name, _, size = text.rpartition("=")
+    if not name:
+        raise argparse.ArgumentTypeError(f"must be NAME=SIZE, such as income=1000, not {text!r}")
+    return name, options.POSITIVE(size)
+
+
+def _baseline(text: str) -> str | float:
+    rate = options.number(float, "typical, pooled or a positive number", lambda value: value > 0)
+    return text if text in ("typical", "pooled") else rate(text)
+
+
+def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
+    """Refuse, before any work, options that clash and paths that cannot be written."""
+    for wrong, message in [
+        (args.reference_rates and not args.strata, "--reference-rates needs --strata."),
+        (args.standard and not args.strata, "--standard needs --strata, such as the age bands."),
+        (
+            args.margins and (args.standard or args.reference_rates),
+            "--margins gives the expected counts, so it takes no --standard or --reference-rates.",
+        ),
+        (args.report_id and not args.margins, "--report-id needs --margins."),
+        (
+            options.signal_rule(args) and not args.signals,
+            "--min-eb05 and --min-reports need --signals.",
+        ),
+        (args.step and args.by, "--step is for one fit's summary, so it does not go with --by."),
+        (args.time and not args.id, "--time follows units over time, so it needs --id."),
+        (
+            args.time and args.margins,
+            "--margins expects one period, so it does not go with --time.",
+        ),
+        (args.comparator and not args.margins, "--comparator needs --margins."),
+        (args.scheduler and not args.by, "--scheduler runs the groups of --by, so it needs --by."),
+        (args.save and args.by, "--save keeps one fit, so it does not go with --by."),
+        (args.report and args.by, "--report describes one fit, so it does not go with --by."),
+        (
+            args.report is not None and not args.report.lower().endswith((".html", ".htm")),
+            "The name after --report must end in .html.",
+        ),
+        (
+            args.mask_below and args.save,
+            "A saved fit holds every count, so --save does not go with --mask-below.",
+        ),
+        (
+            args.mask_below and args.margins,
+            "Expected counts from --margins give away the totals, and so the masked counts. "
+            "They do not go with --mask-below.",
+        ),
+        (
+            args.mask_below and args.baseline == "pooled",
+            "A pooled baseline gives away the sum of the masked counts. With --mask-below, give "
+            "--baseline a rate of your own.",
+        ),
+        (
+            args.strata and not (args.exposure or args.margins),
+            "--strata needs --exposure or --margins.",
+        ),
+    ]:
+        if wrong:
+            raise InputError(message)
+    inputs = [*inputs, args.spatial if isinstance(args.spatial, str) else None]
+    results.check_paths(args, inputs, args.save, args.report)

@@ -1,0 +1,108 @@
+"""The first few hotspots or signals, for the terminal."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from countshrink.decisions.flags import strongest_first
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.signals import SignalRule
+from countshrink.explain.measures import figure, lead_measure
+from countshrink.explain.method import roles
+from countshrink.input import Counts
+from countshrink.input.messages import shown
+from countshrink.result import Result
+
+_LISTED = 10
+
+
+def scale_lines(counts: Counts, per: float) -> list[str]:
+    """What the figures that follow are of."""
+    times = f" The columns rate and raw_rate are ratios to expected, times {per:,.10g}." * (
+        per != 1
+    )
+    if counts.reference:
+        return [f"Below, and in the column std_rate, rates are {lead_measure(counts, per)}.{times}"]
+    if per == 1:
+        return []
+    if counts.expected:
+        return [f"From here on, and in the table, ratios to expected are times {per:,.10g}."]
+    return [f"From here on, and in the table, rates are per {per:,.10g}."]
+
+
+def _listing(rows: pd.DataFrame, columns: dict[str, list[str]], total: int) -> list[str]:
+    """Each row's ids and count, and then ``columns``, lined up under their headings."""
+    if rows.empty:
+        return []
+    ids = rows.iloc[:, : list(rows.columns).index("count")]
+    names = ["", *(" / ".join(map(shown, row)) for row in ids.itertuples(index=False))]
+    columns = {"count": [f"{v:,.13g}".replace("nan", "") for v in rows["count"]], **columns}
+    lines = [f"  {name:{max(map(len, names))}}" for name in names]
+    for heading, cells in columns.items():
+        width, align = max(map(len, [heading, *cells])), "<" if heading == "grade" else ">"
+        lines = [
+            f"{line}  {cell:{align}{width}}"
+            for line, cell in zip(lines, [heading, *cells], strict=True)
+        ]
+    return [*map(str.rstrip, lines), *[f"  and {total - len(rows):,} more"] * (total > len(rows))]
+
+
+def _figures(rows: pd.DataFrame, names: dict[str, str]) -> dict[str, list[str]]:
+    return {
+        heading: list(map(figure, rows[name])) for name, heading in names.items() if name in rows
+    }
+
+
+def _hotspot_title(table: pd.DataFrame, options: TableOptions) -> str:
+    side, grades = (
+        "above" if options.direction == "high" else "below",
+        table["grade"].value_counts(),
+    )
+    kinds = {"outlier": "outlier" + "s" * int(grades.get("outlier") != 1)}
+    kinds |= {name: name for name in (f"clearly {side}", f"probably {side}")}
+    graded = ", ".join(f"{grades[key]:,} {name}" for key, name in kinds.items() if key in grades)
+    return (
+        f"Hotspots: {table['hotspot'].sum():,} of {len(table):,} have a relative risk {side} "
+        f"{options.threshold:g}, {'by exact tests ' * (options.method == 'exact')}at a "
+        f"false-discovery rate of {(options.fdr or 0) * 100:g}%{f': {graded}' * bool(graded)}."
+    )
+
+
+def hotspot_lines(table: pd.DataFrame, counts: Counts, options: TableOptions) -> list[str]:
+    """How many there are of each grade, and those whose intervals lie furthest out."""
+    flagged = table[table["hotspot"].astype(bool)]
+    top = flagged.iloc[strongest_first(flagged, options.direction)[:_LISTED]]
+    noun, ends = "ratio" if counts.expected else "rate", "std" if counts.reference else "rate"
+    names = {"raw_rate": f"raw {noun}", "rate": noun}
+    if counts.reference:
+        names = {"direct_rate": "direct rate", "std_rate": "std. rate"}
+
+    def intervals(start: str) -> list[str]:
+        pairs = top[[f"{start}_lower", f"{start}_upper"]].to_numpy()
+        return [f"{figure(low)} to {figure(high)}" for low, high in pairs]
+
+    columns = _figures(top, names) | {f"{options.ci_prob * 100:g}% interval": intervals(ends)}
+    if intervals("rr") != intervals(ends):
+        columns |= _figures(top, {"rr_median": "rel. risk"}) | {"its interval": intervals("rr")}
+    listed = _listing(top, columns | {"grade": top["grade"].tolist()}, len(flagged))
+    return [_hotspot_title(table, options), *listed]
+
+
+def signal_lines(
+    table: pd.DataFrame, result: Result, options: TableOptions, rule: SignalRule
+) -> list[str]:
+    """The signals of highest EB05, from a table in that order, and the number of hotspots."""
+    found = table[table["signal"].astype(bool)]
+    top = found.head(_LISTED)
+    names = {
+        "baseline_count": "baseline",
+        **{n: n.upper() for n in ("ebgm", "eb05", "eb95", "prr", "ror")},
+    }
+    columns = _figures(top, names | {"ic025": "IC025"})
+    title = f"Signals: {len(found):,} of {len(table):,} have {rule}."
+    return [
+        title,
+        *_listing(top, columns, len(found)),
+        *roles(result),
+        _hotspot_title(table, options),
+    ]

@@ -1,0 +1,1 @@
+"""What the results mean, in words that the terminal, the report and the workbook share."""

@@ -1,0 +1,70 @@
+"""What each column of the table is."""
+
+from __future__ import annotations
+
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.signals import SignalRule
+from countshrink.explain.measures import lead_measure, rate_measure
+from countshrink.input import Counts
+from countshrink.input.messages import shown
+
+
+def _ends(name: str, of: str, percent: str) -> dict[str, str]:
+    return {
+        f"{name}_{end}": f"The {end} end of the {percent} interval of {of}."
+        for end in ("lower", "upper")
+    }
+
+
+def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict[str, str]:
+    """A sentence or two for every column that a table of these counts can have, but for the ids."""
+    count, percent = shown(counts.count_name), f"{options.ci_prob * 100:g}%"
+    rate, lead = (measure(counts, options.per) for measure in (rate_measure, lead_measure))
+    side, limit = "above" if options.direction == "high" else "below", f"{options.threshold:g}"
+    instead = " This is not a rate per person: that is std_rate." * bool(counts.reference)
+    return {
+        "count": f"The observed {count}. It is empty if only a range is known.",
+        "exposure": f"The expected {count}."
+        if counts.expected
+        else f"{shown(counts.exposure_name)}, as given.",
+        "raw_rate": f"The raw {rate}, with no shrinkage.{instead}",
+        "rate": f"The estimated {rate}: the posterior mean.{instead}",
+        "rate_median": "The posterior median of rate.",
+        "rate_sd": "The posterior standard deviation of rate.",
+        **_ends("rate", "rate", percent),
+        "relative_risk": "The rate over the row's baseline. At 1, it equals the baseline.",
+        "prob_exceed": f"The probability that the true relative risk is above {limit}.",
+        "p_value": f"The exact one-sided p-value for a relative risk {side} {limit}.",
+        "q_value": "The least false-discovery rate at which the row is flagged.",
+        "hotspot": f"Whether the row is flagged as having a relative risk {side} {limit}.",
+        "grade": f"How strong a flag is. 'outlier': beyond the ordinary spread between units. "
+        f"'clearly {side}': its whole interval is {side} {limit}. 'probably {side}': it is not.",
+        "baseline_count": f"The {count} that the row's baseline would give.",
+        "rr_median": "The median of the relative risk.",
+        **_ends("rr", "the relative risk", percent),
+        "smooth_rr": "The part of the relative risk that neighbours, groups or periods share.",
+        "population": "The people at risk, summed over the strata.",
+        "std_rate": f"The standardised {lead}, with shrinkage. This is the rate to publish.",
+        **_ends("std", "std_rate", percent),
+        "direct_rate": f"The classical directly standardised {lead}, with no shrinkage.",
+        **_ends("direct", "direct_rate", percent),
+        "ebgm": "The empirical Bayes geometric mean of the relative risk.",
+        "eb05": "The relative risk is above this with a probability of 95%.",
+        "eb95": "The relative risk is below this with a probability of 95%.",
+        "signal": f"Whether the row has {rule}.",
+        "prr": "The proportional reporting ratio: the event's share of the drug's reports, over "
+        "its share of the other reports.",
+        **_ends("prr", "prr", "95%"),
+        "ror": "The reporting odds ratio: the event's odds with the drug, over its odds without.",
+        **_ends("ror", "ror", "95%"),
+        "ic": "The information component: log2((count + 0.5) / (expected + 0.5)).",
+        "ic025": "The lower end of the 95% interval of ic.",
+        "ic975": "The upper end of the 95% interval of ic.",
+        "cluster": f"The unit's cluster, by number: neighbours that are surely {side} {limit}.",
+        "change": "The unit's change in rate each period, in percent.",
+        **_ends("change", "change", percent),
+        "alert": f"Whether the row lies {side} its unit's own course over time.",
+        "forecast": f"In a unit's latest row, its {count} next period, at the same exposure.",
+        **_ends("forecast", "that count", percent),
+        "note": "Why the row was not fitted or is masked, or how its count was read.",
+    }

@@ -1,0 +1,74 @@
+"""What a fit's rates measure, and what they are compared with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from countshrink.input import Counts
+from countshrink.input.messages import shown
+from countshrink.result import Result
+
+Spelling = Callable[[str], str]
+
+
+def figure(value: float) -> str:
+    """Three significant digits."""
+    return f"{value:,.0f}" if 99.95 <= value < 1e12 else f"{value:#.3g}".replace("nan", "")
+
+
+def rate_measure(counts: Counts, per: float, spell: Spelling = shown) -> str:
+    """What the column ``rate`` is, in the user's terms."""
+    count, many = spell(counts.count_name), "" if per == 1 else f"{per:,.10g} "
+    if counts.expected:
+        return f"ratio of {count} to expected" + f", times {many.strip()}" * bool(many)
+    sized = counts.recipe.get("exposures") or (counts.observations.exposure != 1).any()
+    exposure = spell(counts.exposure_name) if sized else "units" if many else "unit"
+    return f"{count} per {many}{exposure}"
+
+
+def lead_measure(counts: Counts, per: float, spell: Spelling = shown) -> str:
+    """The same for the figure that headlines give: ``std_rate`` if there is one."""
+    if counts.reference is None:
+        return rate_measure(counts, per, spell)
+    many = "" if per == 1 else f"{per:,.10g} "
+    return f"{spell(counts.count_name)} per {many}{spell(counts.reference.population)}"
+
+
+def standardising(counts: Counts, per: float | None = None) -> list[str]:
+    """How the rates were standardised, if they were. By default, ``per`` suits the rate."""
+    if (reference := counts.reference) is None:
+        return []
+    rate = reference.overall_rate
+    per = per or (100_000 if rate < 0.01 else 1000 if rate < 1 else 1)
+    strata, overall = ", ".join(map(shown, reference.labels)), figure(rate * per)
+    overall += f" {lead_measure(counts, per)}"
+    if reference.standard:
+        return [
+            f"Standardised rate of all units together: {overall}.",
+            f"Rates are standardised directly over {strata}, to {reference.standard}.",
+        ]
+    whose = {
+        "pooled": "Crude rate of all units together",
+        "reference": "Crude rate of the reference population",
+        "applied": "Crude rate of all units together, at the reference rates",
+    }
+    return [
+        f"{whose[reference.source]}: {overall}.",
+        f"Rates are standardised indirectly over {strata}: that rate times a ratio to expected.",
+    ]
+
+
+def baseline_meaning(result: Result) -> list[str]:
+    """What covariates or time do to the baseline, which the same model without them lacks."""
+    counts, structure = result.counts, result.counts.structure
+    alike = ["covariates"] * bool(counts.covariates)
+    alike += ["period"] * bool(structure and structure.calendar)
+    if not alike or isinstance(result.settings.baseline, float):
+        return []
+    line = f"Each unit is compared with units of the same {' and '.join(alike)}"
+    if counts.expected:
+        line += (
+            ", and not with its expected count, so the flags differ. For the expected count, give "
+            "--baseline 1 (in Python, baseline=1)"
+        )
+    return [f"{line}."]

@@ -1,0 +1,92 @@
+"""How the figures were made."""
+
+from __future__ import annotations
+
+import re
+
+from countshrink._version import __version__
+from countshrink.decisions.options import TableOptions
+from countshrink.explain.measures import rate_measure
+from countshrink.input.margins import drug_and_event
+from countshrink.input.messages import shown
+from countshrink.input.structure import Structure
+from countshrink.result import Result
+
+_PRIORS = {
+    "igeh": "pulls ordinary units firmly together, and leaves a count that is far out nearly alone",
+    "pg": "pulls every unit in, real outliers included",
+    "ig": "pulls units together, and large counts less so",
+    "eh": "leaves large counts nearly alone, and pulls ordinary units in only a little",
+    "kw": "estimates the spread of rates and then treats it as known, so intervals are too short",
+    "ml": "does no shrinking: estimates are raw rates, with exact Poisson intervals",
+}
+_INTERVALS = {
+    "eti": "equal-tailed",
+    "hdi": "highest-density",
+    "exact": "exact: they hold each true rate that often, and need not hold the estimate",
+}
+
+
+def _effects(structure: Structure | None) -> list[str]:
+    if structure is None:
+        return []
+    parts = ["its neighbours"] * bool(structure.graph)
+    parts += [f"the others of its {shown(name)}" for name in structure.groups]
+    parts += ["its own other periods"] * bool(structure.calendar)
+    trend = " The baseline follows a trend that all units share." * bool(structure.calendar)
+    return [
+        f"A unit also shares an effect with {' and with '.join(parts)}. Those effects make its "
+        f"smooth relative risk, towards which its rate is pulled unless it stands out.{trend}"
+    ]
+
+
+def _flags(options: TableOptions) -> str:
+    share = f"{(options.fdr or 0) * 100:g}%"
+    needs = [f"a probability of at least {options.min_prob:g}"] * (options.method != "exact")
+    needs += [f"a count of at least {options.min_count:g}"] * bool(options.min_count)
+    text = f"The flags are the longest list whose expected share of false ones is at most {share}."
+    if options.method == "exact":
+        text = (
+            "The flags come from exact one-sided Poisson tests of each count against its baseline, "
+            f"by Benjamini and Hochberg's rule at a false-discovery rate of {share}."
+        )
+    text += f" Each also needs {' and '.join(needs)}." * bool(needs)
+    return f"{text} A q-value is the least such share that lists the unit."
+
+
+def without_units(text: str) -> str:
+    """A verdict that names no unit, since the units diagnosed are the extreme ones."""
+    return re.sub(r"(lam|\w+_effect)\[.*?\](?=, (over|under) )", "one unit", text)
+
+
+def roles(result: Result) -> list[str]:
+    """Which id is taken for the drug, where that matters."""
+    if not result.counts.margins:
+        return []
+    drug, event = map(shown, drug_and_event(result.counts.recipe["id"]))
+    return [f"The PRR takes '{drug}' for the drug and '{event}' for the event."]
+
+
+def method(result: Result, options: TableOptions) -> list[str]:
+    """A paragraph each on the model, the prior, the flags and the sources."""
+    counts, name = result.counts, result.prior.name
+    adjusted = f", adjusted for {', '.join(counts.covariates)}" if counts.covariates else ""
+    own = f"{'' if counts.expected else 'rate of '}{rate_measure(counts, 1)}"
+    direct = (
+        "Each direct rate is first turned into the count that would be as precise. The classical "
+        "direct rate is not shrunk, and has Fay and Feuer's gamma interval."
+    )
+    return [
+        f"Each unit's count is taken as Poisson, with its own {own}{adjusted}. "
+        "A raw rate from few events is mostly noise. Shrinkage pulls it towards the other units', "
+        "the more so the less data it has.",
+        *[direct] * bool(counts.direct),
+        *_effects(counts.structure),
+        f"The method is {name.upper()}{f', which {_PRIORS[name]}' if name in _PRIORS else ''}. "
+        f"Intervals are {options.ci_prob * 100:g}% and {_INTERVALS[options.interval]}. The "
+        "relative risk is the rate over the baseline.",
+        _flags(options),
+        f"Made by countshrink {__version__}, after Hamura, Irie and Sugasawa, On Global-local "
+        "Shrinkage Priors for Count Data (arXiv 1907.01333)."
+        + (" IGEH is countshrink's own mixture of their two priors." if name == "igeh" else ""),
+    ]

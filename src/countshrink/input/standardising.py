@@ -1,0 +1,189 @@
+"""``strata=`` and ``standard=``: from rows by unit and stratum to the units' counts."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countshrink.errors import InputError
+from countshrink.input import cells, expected
+from countshrink.input.cautions import warn_of_common_events
+from countshrink.input.counts import Counts, Reference
+from countshrink.input.direct import Direct
+from countshrink.input.matching import rows_by_id
+from countshrink.input.messages import listing, rows, shown, warn
+from countshrink.input.names import candidates, find
+from countshrink.input.numbers import Style
+from countshrink.input.recipe import apply_recipe
+from countshrink.input.standards import standard_weights
+from countshrink.input.structure import Structure
+from countshrink.input.table import Rows, column, first_rows, group_codes, read_ids
+from countshrink.models.observations import Array
+
+
+@dataclass
+class _Strata:
+    """Parsed rows, with their unit's number, and the frame of those units."""
+
+    table: Rows
+    unit_of: np.ndarray
+    units: pd.DataFrame
+
+
+def _read(
+    frame: pd.DataFrame, style: Style, recipe: dict[str, Any], strata: list[str], population: str
+) -> _Strata:
+    names = recipe["count"], population, recipe["id"], strata
+    meaning = recipe["suppressed"], recipe["missing"], recipe["skip_zero_exposure"]
+    kept, table = expected.read_strata(frame, *names, *meaning, {"decimal": style.decimal})
+    units, unit_of = expected.by_unit(kept, table, recipe["id"], recipe["count"], population)
+    for name in [*recipe["columns"], *recipe["groups"]]:
+        if not candidates(units.columns, name):
+            raise InputError(
+                f"Covariate '{shown(find(frame.columns, name))}' differs between the rows of one "
+                "unit. Add it to --strata (in Python, strata=), or give it one value a unit."
+            )
+    return _Strata(table, unit_of, units)
+
+
+def _learn(
+    table: Rows, strata: list[str], names: tuple[str, str], standard: Any, given: Any
+) -> Reference:
+    """The rates that the rows are compared with. ``names`` are the count's and the exposure's."""
+    used = table[table.exposure != 0]
+    keys = expected.stratum_labels(used.ids, strata)
+    weights = None if standard is None else standard_weights(standard, keys, names[1])
+    keys = keys if weights is None else keys[weights.strata]
+    if given is None:
+        rates, crude = expected.pooled_rates(used, keys), None
+    else:
+        rates, crude = expected.given_rates(given, used, keys, *names)
+    first = first_rows(group_codes(expected.stratum_keys(keys).to_frame(index=False)))
+    people = np.where(np.isnan(rates), 0.0, np.nan_to_num(used.exposure))
+    if given is None:  # As in the pooled rates, so that this is all events over all people.
+        people[np.isnan(used.lower)] = 0.0
+    events = np.nan_to_num(rates) * people
+    reference = Reference(
+        population=names[1],
+        labels=keys.iloc[first].to_dict("list"),
+        rates=[None if np.isnan(rate) else rate for rate in rates[first].tolist()],
+        overall_rate=crude or float(events.sum() / max(people.sum(), 1e-300)),
+        source="pooled" if given is None else "reference" if crude else "applied",
+    )
+    if weights is None:
+        return reference
+    totals = [np.bincount(weights.band_of, values) for values in (events, people)]
+    band_rates = totals[0] / np.maximum(totals[1], 1e-300)
+    return replace(
+        reference,
+        overall_rate=float(weights.weights @ band_rates),
+        standard=weights.text,
+        band_of=weights.band_of[first].tolist(),
+        band_weights=weights.weights.tolist(),
+        band_rates=band_rates.tolist(),
+    )
+
+
+def _direct(data: _Strata, band_of: np.ndarray, reference: Reference) -> Direct:
+    table, shape = data.table, (len(data.units), len(reference.band_weights))
+    cell = np.ravel_multi_index((data.unit_of, band_of), shape)
+    lower, upper, people = (
+        np.bincount(cell, values, shape[0] * shape[1]).reshape(shape)
+        for values in (table.lower, table.upper, table.exposure)
+    )
+    weights, rates = np.array(reference.band_weights), np.array(reference.band_rates)
+    if (gaps := ((people == 0) & (weights > 0)).any(1) & (people > 0).any(1)).any():
+        ids = table.ids.iloc[first_rows(data.unit_of)].drop(columns=list(reference.labels))
+        warn(
+            f"Some band of the standard has no '{shown(reference.population)}' in "
+            f"{rows(ids, gaps)}. Such a unit has no direct_rate, and its std_rate follows the "
+            "pooled rates in that band. If rows are missing, add them, or use wider bands."
+        )
+    return Direct.of(lower, upper, people, weights, rates)
+
+
+def _as_counts(
+    data: _Strata, style: Style, recipe: dict[str, Any], reference: Reference, **structure: Any
+) -> Counts:
+    table, empty = data.table, data.table.exposure == 0
+    keys = expected.stratum_labels(table.ids, list(reference.labels))
+    known = expected.stratum_keys(pd.DataFrame(reference.labels))
+    stratum = known.get_indexer(expected.stratum_keys(keys))
+    if (unknown := (stratum < 0) & ~empty).any():
+        absent = keys[unknown].drop_duplicates()
+        raise InputError(
+            f"The fit has no rate for {listing(keys.columns)} of "
+            f"{rows(absent, np.ones(len(absent)))}. Spell each stratum as its data did."
+        )
+    by_row = np.where(empty, 0, np.array(reference.rates, float)[stratum] * table.exposure)
+    data.units["expected"] = np.bincount(data.unit_of, by_row)
+    counts = apply_recipe(data.units, style, recipe, drop_totals=True, **structure)
+    at, direct = rows_by_id(counts.ids, read_ids(data.units, recipe["id"])), None
+    if reference.standard:
+        found = _direct(data, np.array(reference.band_of)[stratum], reference)
+        direct = Direct(*(values[at] for values in found))
+        if (weightless := counts.fitted & ~(direct.expected > 0)).any():
+            raise InputError(
+                f"The standard gives no weight to the strata of {rows(counts.ids, weightless)} "
+                "that have events anywhere. Remove those units, or use another standard."
+            )
+    return replace(counts, population=np.bincount(data.unit_of, table.exposure)[at], direct=direct)
+
+
+def standardise(
+    frame: pd.DataFrame,
+    style: Style,
+    recipe: dict[str, Any],
+    strata: list[str],
+    standard: Any,
+    reference_rates: Any,
+    spatial: Any,
+) -> Counts:
+    """The units' counts. The recipe's exposure becomes the expected count."""
+    plain = len(recipe["exposures"]) == 1 and not (recipe["offsets"] or recipe["offset_terms"])
+    if recipe["expected"] or not plain:
+        raise InputError("Strata need the people at risk: give --exposure (in Python, exposure=).")
+    if standard is not None and reference_rates is not None:
+        raise InputError(
+            "A standard standardises directly, and reference rates indirectly. Give one of them."
+        )
+    if standard is not None and recipe["truncated"]:
+        raise InputError(
+            "A direct rate needs the people of every stratum, which a truncated table leaves out. "
+            "Export the hidden rows too, and give their range with --suppressed."
+        )
+    population = recipe["exposures"][0]
+    data = _read(frame, style, recipe, strata, population)
+    names = recipe["count"], population
+    reference = _learn(data.table, strata, names, standard, reference_rates)
+    recipe |= {"exposures": ["expected"], "expected": True, "reference": asdict(reference)}
+    counts = _as_counts(data, style, recipe, reference, spatial=spatial)
+    assert counts.population is not None
+    warn_of_common_events(counts.lower[counts.fitted], counts.population[counts.fitted], population)
+    return counts
+
+
+def standardise_like(
+    frame: pd.DataFrame, style: Style, recipe: dict[str, Any], like: Structure | None
+) -> Counts:
+    """New rows against a fit's rates: by stratum, or by unit with their expected counts."""
+    reference = Reference(**recipe["reference"])
+    strata, present = list(reference.labels), [*frame.columns, *frame.index.names]
+    if all(candidates(present, name) for name in strata):
+        data = _read(frame, style, recipe, strata, reference.population)
+        return _as_counts(data, style, recipe, reference, like=like)
+    if reference.standard or not candidates(present, "expected"):
+        needed = listing([*strata, reference.population])
+        raise InputError(f"The fit is standardised, so the new rows need the columns {needed}.")
+    counts = apply_recipe(frame, style, recipe, drop_totals=True, like=like)
+    people: Array = np.full(len(counts), np.nan)
+    if candidates(present, reference.population) and not recipe["sum_repeats"]:
+        ids = read_ids(frame, recipe["id"])
+        given = cells.read_exposure(
+            column(frame, reference.population), ids, style, recipe["missing"]
+        )
+        people = given[rows_by_id(counts.ids, ids)]
+    return replace(counts, population=people)
