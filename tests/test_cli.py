@@ -76,7 +76,7 @@ def test_clean(clean):
     assert list(table) == [
         *("area", "count", "exposure", "raw_rate", *RATES),
         *("relative_risk", "prob_exceed", "q_value", "hotspot"),
-        *("baseline_count", "rr_median", "rr_lower", "rr_upper", "note"),
+        *("baseline_count", "rr_median", "rr_lower", "rr_upper", "grade", "note"),
     ]
     assert list(table["area"]) == [f"0{k}" for k in range(1001, 1016, 2)]
     assert clean.out.splitlines()[1].startswith("01001,3,1200,0.0025,")

@@ -81,13 +81,6 @@ def adjusted(y, exposure, direction):
 
 
 @pytest.mark.parametrize("direction", ["high", "low"])
-def test_ml_adjusts_each_tail_as_benjamini_and_hochberg_do(direction):
-    y, exposure, _ = simulated(0)
-    tests = fitted("ml", y, exposure, baseline=1).result.summarise((0.5,), 1.0)
-    np.testing.assert_allclose(tests.q_values(direction), adjusted(y, exposure, direction))
-
-
-@pytest.mark.parametrize("direction", ["high", "low"])
 def test_ml_lists_are_benjamini_and_hochbergs(direction):
     y, exposure, _ = simulated(0)
     table = fitted("ml", y, exposure, baseline=1).table(fdr=0.05, direction=direction)

@@ -115,14 +115,14 @@ CALIBRATED = cs.IGEH(
 )
 
 
-def calibration_ranks(replications):
+def calibration_ranks(seeds, draws=120, tune=60):
     """The truth's rank among posterior draws, on two pieces and an island, over three periods."""
     pairs = with_islands(pd.concat([grid_pairs(3, 2), grid_pairs(2, 1, "v")]), "w")
     units = pd.unique(pairs.to_numpy().ravel())
     data = pd.DataFrame({"id": units.repeat(3), "year": [1, 2, 4] * len(units), "e": 15.0, "y": 1})
     options = {"expected": "e", "id": "id", "time": "year", "spatial": pairs, "prior": CALIBRATED}
     effects, ranks = cs.Model("y ~ 1", data, **options).counts.observations.effects, []
-    for seed in range(replications):
+    for seed in seeds:
         rng = np.random.default_rng(seed)
         while True:  # Choosing by the counts alone leaves the ranks uniform.
             truth = {t.sigma_name: rng.exponential(1 / SIGMA_RATE) for t in effects.terms}
@@ -134,14 +134,15 @@ def calibration_ranks(replications):
             if y.max() < 1e5:
                 break
         fit = cs.Model("y ~ 1", data.assign(y=y), **options).fit(
-            draws=120, tune=60, chains=1, random_seed=seed
+            draws=draws, tune=tune, chains=1, random_seed=seed
         )
-        draws = {name: fit.hyper[name][0] for name in truth}
-        draws["spread"] = (1 / fit.hyper["alpha"] + 1 / fit.hyper["gamma"])[0]
+        found = {name: fit.hyper[name][0] for name in truth}
+        found["spread"] = (1 / fit.hyper["alpha"] + 1 / fit.hyper["gamma"])[0]
         truth["spread"] = 1 / alpha + 1 / gamma
         for place in (0, 6, effects.spans["trend"].start, effects.size - 1):
-            draws[place], truth[place] = fit.hyper["effects"][0, :, place], values[place]
-        ranks.append({k: ((draws[k][::10] < truth[k]).sum() + rng.random()) / 13 for k in truth})
+            found[place], truth[place] = fit.hyper["effects"][0, :, place], values[place]
+        below = {name: (found[name][:: draws // 12] < truth[name]).sum() for name in truth}
+        ranks.append({name: (count + rng.random()) / 13 for name, count in below.items()})
     return pd.DataFrame(ranks)
 
 
@@ -153,9 +154,13 @@ def least_p_value(ranks):
     return min(shifts.min(), 2 * tails.min()) * 2 * ranks.shape[1]
 
 
-@pytest.mark.parametrize("replications", [50, pytest.param(500, marks=pytest.mark.slow)])
-def test_simulation_based_calibration(replications):
-    found = least_p_value(calibration_ranks(replications))
+# 500 replications can see the autocorrelation that is left among twelve draws of a short chain.
+@pytest.mark.parametrize(
+    ("replications", "draws", "tune"),
+    [(50, 120, 60), pytest.param(500, 600, 250, marks=pytest.mark.slow)],
+)
+def test_simulation_based_calibration(replications, draws, tune):
+    found = least_p_value(calibration_ranks(range(replications), draws, tune))
     print(f"Least p-value of {replications} replications, after Bonferroni: {found:.3g}")
     assert found > 0.01
 
@@ -163,7 +168,7 @@ def test_simulation_based_calibration(replications):
 def test_calibration_fails_without_the_log_determinant(monkeypatch):
     orient = whitening_kernels.orient
     monkeypatch.setattr(whitening_kernels, "orient", lambda *parts: (orient(*parts)[0], 0.0))
-    assert least_p_value(calibration_ranks(8)) < 1e-4
+    assert least_p_value(calibration_ranks(range(8))) < 1e-4
 
 
 def torn_fit():

@@ -35,14 +35,14 @@ def test_a_level_of_masked_rows_has_its_coefficient_withheld(shown, level):
     terminal, report = shown(frame([level]), "--covariates", "region")
     for text in (terminal, report):
         assert "parameters are withheld" in text
-        assert not re.search(r"(coef\[.*\]|beta) +-?\d|covariates&?#?\w*;?'? means", text)
+        assert not re.search(r"(against \w+|beta) +-?\d|covariates&?#?\w*;?'? means", text)
     assert "<th>mean</th>" not in report and "<th>r_hat</th>" in report
     assert "12345" in terminal and "12345" not in report
 
 
 def test_harmless_coefficients_are_shown(shown):
     terminal, report = shown(frame([]), "--covariates", "region")
-    assert re.search(r"coef\[.*South.*\] +-?\d", terminal) and "<th>mean</th>" in report
+    assert re.search(r"South against North +\d", terminal) and "<th>mean</th>" in report
     assert "Merge small levels" not in terminal
 
 

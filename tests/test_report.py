@@ -65,7 +65,9 @@ def test_in_a_browser(fit, tmp_path):
         page.on("console", lambda message: errors.append(message.text))
         page.goto(path.as_uri())
         ids = page.locator("#units td:first-child")
-        assert ids.all_inner_texts()[:3] == ODD and page.inner_text("h1") == ODD[0]
+        surest = fit.hotspots().sort_values("rr_lower", ascending=False)["area"].tolist()
+        assert set(ODD) <= set(surest) and ids.all_inner_texts()[: len(surest)] == surest
+        assert page.inner_text("h1") == ODD[0]
         assert page.locator("b").count() == 0
         assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 7
         assert page.inner_text(".headline").startswith(f"{len(fit.hotspots())} of 59 units")
@@ -88,7 +90,8 @@ def test_in_a_browser(fit, tmp_path):
 def test_priors_with_no_chains(frame, tmp_path, prior):
     fit = cs.Model("cases ~ 1", frame.drop(5), exposure="people", id="area", prior=prior).fit()
     fit.report(tmp_path / "r.html")
-    assert_allclose(data_of(tmp_path / "r.html")["Rate"], fit.table()["rate"], rtol=1e-4)
+    table, rates = fit.table(), data_of(tmp_path / "r.html").set_index("area")["Rate"]
+    assert_allclose(rates[table["area"]], table["rate"], rtol=1e-4)
 
 
 def test_the_demo_has_a_map(tmp_path):
@@ -120,8 +123,11 @@ def test_the_command_masks_the_table_the_summary_and_the_report(command, tmp_pat
     assert status == 0 and "small" not in err
     text = (tmp_path / "r.html").read_text("utf-8")
     for table in (pd.read_csv(io.StringIO(out)), data_of(tmp_path / "r.html")):
-        assert (table.isna() | table.eq("")).iloc[3:7, 1:-1].all(axis=None)
-        assert table.iloc[8:, 1:4].notna().all(axis=None)
+        small, ordinary = (table["area"].str.startswith(start) for start in ("small", "a"))
+        assert small.sum() == 4 and (table.isna() | table.eq(""))[small].iloc[:, 1:-1].all(
+            axis=None
+        )
+        assert table[ordinary].iloc[1:, 1:4].notna().all(axis=None)
     images = [base64.b64decode(code).decode() for code in re.findall(r'base64,(.*?)"', text)]
     assert len(images) == 3 and not any("small z" in image for image in images)
     assert text.count("small z") == 1 and "1 to 9" not in text + out

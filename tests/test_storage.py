@@ -50,6 +50,21 @@ def example_with_effects():
     return cs.Model("cases ~ (1 | kind)", frame, **options).fit(draws=100, chains=2, random_seed=1)
 
 
+def examples_with_more_columns():
+    """The fits that those in tests/saved/columns hold: a standard's, and margins'."""
+    rows = pd.MultiIndex.from_product([["01", "02", "Århus"], ["0-39", "40-64", "65+"]])
+    rows = rows.to_frame(index=False, name=["area", "age"])
+    rows = rows.assign(cases=[1, 4, 9, 0, 7, 30, 2, 3, 12], people=[9000, 5000, 2000] * 3)
+    cells = cs.expected_from_margins(rows, "cases", id=["area", "age"])
+    models = {
+        "direct": cs.Model(
+            "cases ~ 1", rows, exposure="people", id="area", strata="age", standard="us2000"
+        ),
+        "margins": cs.Model("cases ~ 1", cells, expected="expected", id=["area", "age"]),
+    }
+    return {name: model.fit(draws=50, chains=2, random_seed=1) for name, model in models.items()}
+
+
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     fit, path = example(), tmp_path_factory.mktemp("fit") / "fit.nc"
@@ -115,6 +130,15 @@ def test_files_of_every_format_open(path):
         assert gaps.abs().max() < 0.5 and len(cs.load(path).forecast()) == 4
         numbers = ["count", "exposure", "baseline_count", "smooth_rr"]
     np.testing.assert_allclose(table[numbers], expected[numbers], rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "column"), [("direct", "direct_upper"), ("margins", "ror")])
+def test_files_keep_their_standard_and_their_margins(name, column):
+    path = SAVED / "columns" / f"format4_{name}.nc"
+    expected = pd.read_csv(path.with_suffix(".csv")).select_dtypes("number")
+    assert column in expected
+    table = cs.load(path).signals().sort_index()
+    np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-3, atol=1e-6)
 
 
 def test_the_current_format_has_its_files():

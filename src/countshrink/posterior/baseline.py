@@ -78,7 +78,9 @@ def _pooled(posterior: Posterior, events: float) -> Array:
     return np.log(max(events, 0.5) / np.array(totals))
 
 
-def _from_draws(posterior: Posterior, level: Array, name: str, digits: int = 4) -> Baseline:
+def _from_draws(
+    posterior: Posterior, level: Array, name: str, expected: bool, digits: int = 4
+) -> Baseline:
     """The baseline whose log ``lam`` is ``level`` for each draw."""
     coef, weights = posterior.subset.theta["coef"], posterior.subset.weights
     # The posterior mean of the log. Where data are few, a draw with a tiny shape has a median
@@ -91,7 +93,7 @@ def _from_draws(posterior: Posterior, level: Array, name: str, digits: int = 4) 
     where = " at the covariates' means" if len(x_mean) else ""
     if (trends := _trend_draws(posterior)) is not None:
         where += " in an average period, and following the shared trend"
-    text = f"{name}, {np.exp(estimate):.{digits}g}{where}"
+    text = f"{name}, {np.exp(estimate):.{digits}g}{' times the expected count' * expected}{where}"
     return Baseline(
         LogLinear(level, coef, trends), float(estimate - slopes @ x_mean), slopes, text, name
     )
@@ -133,14 +135,14 @@ def find_baseline(
         return Baseline(fixed, np.log(choice), fixed.slopes[0], text, text)
     level = None if choice == "pooled" else posterior.log_median()
     if level is None:
-        usual = _from_draws(posterior, _pooled(posterior, data.midpoint.sum()), POOLED)
+        usual = _from_draws(posterior, _pooled(posterior, data.midpoint.sum()), POOLED, expected)
     else:
-        usual = _from_draws(posterior, level, _TYPICAL)
+        usual = _from_draws(posterior, level, _TYPICAL, expected)
     if choice is None and not data.upper.any():
         return replace(usual, level=np.nan, text=_NONE, name=_NONE)
     if choice is not None or level is None or not _flatters_zeros(posterior, usual):
         return usual
     # Two digits, since more would give the total of any masked counts.
     events = float(f"{_capped_events(data, usual.slopes):.2g}")
-    pooled = _from_draws(posterior, _pooled(posterior, events), _ROBUST, digits=2)
+    pooled = _from_draws(posterior, _pooled(posterior, events), _ROBUST, expected, digits=2)
     return pooled if pooled.level > usual.level else usual
