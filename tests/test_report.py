@@ -127,7 +127,8 @@ def test_the_command_masks_the_table_the_summary_and_the_report(command, tmp_pat
         assert small.sum() == 4 and (table.isna() | table.eq(""))[small].iloc[:, 1:-1].all(
             axis=None
         )
-        assert table[ordinary].iloc[1:, 1:4].notna().all(axis=None)
+        counted = ordinary & (table["area"] != "a0")
+        assert counted.any() and table[counted].iloc[:, 1:4].notna().all(axis=None)
     images = [base64.b64decode(code).decode() for code in re.findall(r'base64,(.*?)"', text)]
     assert len(images) == 3 and not any("small z" in image for image in images)
     assert text.count("small z") == 1 and "1 to 9" not in text + out

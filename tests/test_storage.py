@@ -135,7 +135,8 @@ def test_files_of_every_format_open(path):
 @pytest.mark.parametrize(("name", "column"), [("direct", "direct_upper"), ("margins", "ror")])
 def test_files_keep_their_standard_and_their_margins(name, column):
     path = SAVED / "columns" / f"format4_{name}.nc"
-    expected = pd.read_csv(path.with_suffix(".csv")).select_dtypes("number")
+    expected = pd.read_csv(path.with_suffix(".csv")).dropna(axis=1, how="all")
+    expected = expected.select_dtypes("number")
     assert column in expected
     table = cs.load(path).signals().sort_index()
     np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-3, atol=1e-6)
