@@ -83,6 +83,10 @@ SPELLINGS = {
     "header repeated": lambda r: written([*r[:9], r[0], *r[9:]]),
     "loud header": lambda r: written([[f" {name.upper()} " for name in r[0]], *r[1:]]),
     "trailing separator": lambda r: written([[*row, ""] for row in r]),
+    "R's row names": lambda r: written(
+        [r[0], *([str(k + 1), *row] for k, row in enumerate(r[1:]))], " ", quoting=csv.QUOTE_ALL
+    ),
+    "line breaks": lambda r: written([["about", *r[0]], *(["Note: a\nb.\n", *x] for x in r[1:])]),
     "xlsx": workbook,
     "xlsx with notes": lambda r: workbook([["About"]], [["Title"], [], *r, [], ["Source: ONS"]]),
     "json": lambda r: json.dumps([dict(zip(r[0], row, strict=True)) for row in r[1:]]),
@@ -158,7 +162,7 @@ def test_a_mark_that_only_the_separator_suggests_is_warned_of(sep, cell, value):
         (CLEAN.replace("cases", "casse"), "Did you mean 'casse'"),
         ("area,cases,cases,population\na,1,2,30\n", "names 2 columns"),
         (CLEAN.replace("1200", "1,200"), "Line 2 has 4 fields"),
-        ('"area" "cases" "population"\n"1" "a" 3 900\n', "name every column"),
+        ("area,cases,population\n1,3,1,200\n2,4,1,300\n", "name every column"),
         (CLEAN.replace("01003", '"01003'), "quote on line 3"),
         (CLEAN.replace("\n0100", '\n"0100', 2), "quote opens"),
         (CLEAN.replace("450", '"4,5"').replace("1200", "1.25"), "mixes decimal marks"),
@@ -194,6 +198,34 @@ def test_footnotes_below_a_table_separated_by_spaces(note):  # found by fuzzing
 
 def test_a_footnote_with_as_many_commas_as_a_row():
     assert_clean(read(CLEAN + "\nRetrieved May 3, 2024, from the portal"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN + "Stand: Mitte,4,900\n",
+        CLEAN + "The Isles of the Far Western Sea,,\n",
+        CLEAN + "\nSource: a survey\nHolt,few,many\n",
+        "Holt,2,1500\n" + CLEAN,
+        CLEAN.replace("\n", "\nPlace,All deaths,People\n", 1),
+    ],
+)
+@pytest.mark.parametrize("as_workbook", [False, True])
+def test_a_row_of_the_tables_shape_is_never_skipped_in_silence(text, as_workbook):
+    with pytest.warns(cs.CountshrinkWarning, match="Skipped"):
+        assert_clean(read(workbook(csv.reader(text.splitlines())) if as_workbook else text))
+
+
+@pytest.mark.parametrize("cells", ["Data suppressed,Not available", "less than 5,NA", "see,below"])
+def test_a_first_row_of_words_may_be_a_unit(cells):
+    with pytest.warns(cs.CountshrinkWarning) as caught:
+        counts = read(CLEAN.replace("\n", f"\nHolt,{cells}\n", 1), missing=["see", "below"])
+    assert counts.labels[0] == "Holt" and not any("Skipped" in str(w.message) for w in caught)
+
+
+def test_two_stray_quotes_that_make_valid_text():
+    with pytest.warns(cs.CountshrinkWarning, match="read as one cell"):
+        assert len(read(CLEAN.replace("01001", '"01001').replace("01003", '01003"'))) == 2
 
 
 def test_a_separator_inside_ids_is_not_taken():  # found by fuzzing

@@ -17,6 +17,10 @@ from countshrink.input.formula import quote
 pytestmark = pytest.mark.filterwarnings("error::countshrink.errors.CountshrinkWarning")
 
 
+NO_FLAGS = ("12k", "1.2 M", "3bn", "5 (thousands)", "1O", "9 Sep", "9 dec", "12%")
+MARKS = ("*", "Suppressed", "[c]", ":c", "Too few cases", "Value suppressed (<10)", "Not shown")
+
+
 @pytest.fixture
 def frame():
     rng = np.random.default_rng(0)
@@ -42,20 +46,20 @@ def table(counts, sizes=None, ids=None, **options):
     "cell, bounds",
     [
         *((cell, (0, 4)) for cell in ("<5", "< 5", "less than 5", "<=4", "≤4", "4 or fewer")),
-        *((cell, (1, 9)) for cell in ("1-9", "1 – 9", "1 to 9", "*", "Suppressed", "[c]")),
+        *((cell, (1, 9)) for cell in ("1-9", "1 – 9", "1 to 9", *MARKS)),
         *((cell, (100, np.inf)) for cell in ("100+", ">99", ">=100", "≥ 100", "100 or more")),
         ("1,000-2,000", (1000, 2000)),
         ("<1", (0, 0)),
     ],
 )
 def test_censored_cells(cell, bounds):
-    counts = table([3, cell], suppressed="1-9")
+    counts = table([3, cell], suppressed="1-9" if cell in MARKS else None)
     assert (counts.lower[1], counts.upper[1]) == bounds
     assert counts.fitted.all()
     assert ("censored" in counts.notes[1]) == (bounds[0] < bounds[1])
 
 
-@pytest.mark.parametrize("cell", ["9-1", "<0", "<2.5", "about 3", "1-2-3", np.inf, 1j])
+@pytest.mark.parametrize("cell", ["9-1", "<0", "<2.5", "about 3", "1-2-3", np.inf, 1j, *NO_FLAGS])
 def test_cells_that_are_no_count(cell):
     with pytest.raises(cs.InputError, match="row b"):
         table(np.array([3, cell], dtype=object))
@@ -68,9 +72,37 @@ def test_missing_values_keep_their_rows(cell):
     with pytest.warns(
         cs.CountshrinkWarning, match="count in row b; missing exposure in row c"
     ) as w:
-        counts = table([3, cell, 4], [900, 800, cell], missing=[-999, "??"])
+        codes = {"-999": -999, "-999.0": -999, "??": "??"}.get(str(cell), ())
+        counts = table([3, cell, 4], [900, 800, cell], missing=codes)
     assert len(w) == 1
     assert list(counts.fitted) == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    "flag", ["**", " p", "E", " bep", " (provisional)", "[note 3]", "†", " r*"]
+)
+def test_a_flag_goes_to_the_note(flag):
+    with pytest.warns(cs.CountshrinkWarning, match="without its flag") as caught:
+        counts = table([f"1,200{flag}", f"<5{flag}", "450"], ["90000", "80000", f"70000{flag}"])
+    assert (list(counts.upper), counts.exposure[2], len(caught)) == ([1200, 4, 450], 70000, 1)
+    own = f"flagged {flag.strip()}"
+    assert list(counts.notes) == [f"y {own}", f"censored: 0 to 4; y {own}", f"pop {own}"]
+
+
+@pytest.mark.parametrize("mark", ["--", -1, "", "..", "Few, if any"])
+def test_a_users_mark_comes_before_any_other_meaning(mark, tmp_path):
+    pd.DataFrame({"y": [30, mark], "n": [9000, 8000]}).to_csv(tmp_path / "t.csv")
+    options = {"exposure": "n", "suppressed": "1-9", "suppressed_mark": mark}
+    counts = prepare("y ~ 1", tmp_path / "t.csv", **options)
+    assert list(counts.upper) == list(prepare_like(counts, tmp_path / "t.csv").upper) == [30, 9]
+
+
+def test_a_sum_over_strata_is_no_code_and_keeps_its_flags():
+    rows = {"a": list("xxyyzz"), "s": list("mf") * 3, "n": [9000, 8000] * 3}
+    rows["y"] = ["90*", 9, 99, 1, 2, 5]
+    with pytest.warns(cs.CountshrinkWarning):
+        counts = prepare("y ~ 1", rows, exposure="n", id="a", strata="s", missing=99)
+    assert (counts.lower[0], counts.notes[0], counts.fitted[1]) == (99, "y flagged *", False)
 
 
 def test_a_dash_may_mean_zero():
@@ -276,6 +308,12 @@ def test_warnings_about_the_model(frame):
         "poly(x, 2) + C(year, Sum)",
         "bs(x, df=4) + C(region, contr.treatment('south'))",
         "center(log(x)) + C(x > 1.5)",
+        "cr(x, df=4) * C(year)",
+        "cc(x, df=4) + C(region, contr.SAS)",
+        "cr(x, df=3, constraints='center') + C(region, contr.helmert)",
+        "bs(x, df=5, include_intercept=True) + C(region, contr.diff)",
+        "standardize(x) + C(region, contr.poly)",
+        "C(region, contr.custom({'a': [1, 0, -1], 'b': [0, 1, -1]}))",
     ],
 )
 def test_one_new_row_is_read_as_the_old_ones_were(frame, terms):
@@ -287,6 +325,16 @@ def test_one_new_row_is_read_as_the_old_ones_were(frame, terms):
     forecast = prepare_like(stored, frame.iloc[[5]].drop(columns=["y", "area"]))
     assert_array_equal(forecast.X, new.X)
     assert np.isnan(forecast.lower[0]) and forecast.exposure[0] == frame["pop"][5]
+
+
+@pytest.mark.parametrize("spline", ["cr", "cc"])
+def test_a_spline_loses_only_what_the_intercept_has(frame, spline):
+    from formulaic import model_matrix
+
+    whole = model_matrix(f"0 + {spline}(x, df=4)", frame).to_numpy()
+    ours = np.column_stack([np.ones(24), prepare(f"y ~ {spline}(x, df=4)", frame).X])
+    assert ours.shape == whole.shape
+    assert_allclose(ours @ np.linalg.lstsq(ours, whole)[0], whole, atol=1e-10)
 
 
 @pytest.mark.parametrize("terms", ["region + C(year)", "region + scale(x) + C(year)"])

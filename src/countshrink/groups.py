@@ -7,7 +7,7 @@ import warnings
 import zlib
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -20,32 +20,68 @@ from countshrink.decisions.options import TableKeywords
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.fit import Fit
 from countshrink.input import prepare
-from countshrink.input.align import aligned
+from countshrink.input.formula import parse_formula
+from countshrink.input.meaning import meaning_among
 from countshrink.input.names import as_list, find
-from countshrink.input.read import as_frame
+from countshrink.input.recipe import NothingToFit
+from countshrink.input.source import Source
+from countshrink.input.table import Rows
+from countshrink.input.validate import with_column
 from countshrink.model import Model, fit_silently
 from countshrink.sampling import advice, checked_settings
 
 _FOR_MODEL = {*inspect.signature(prepare).parameters, "prior", "hyperpriors"}
 
 
-class GroupFits(dict[Any, Fit[Model]]):
-    """Fits by group. Each group has its own population, baseline and false-discovery list."""
+class _Empty(NamedTuple):
+    """A group with no row to fit, and the places of its rows in the input."""
 
-    def __init__(self, fits: dict[Any, Fit[Model]], by: list[str], rows: list[np.ndarray]) -> None:
+    key: Any
+    places: np.ndarray
+    rows: Rows
+
+    def table(self, like: pd.DataFrame) -> pd.DataFrame:
+        """Its rows in the columns of another group's table, with no estimates."""
+        own, width = self.rows, self.rows.ids.shape[1]
+        count = np.where(own.lower == own.upper, own.lower, np.nan)
+        given = {"count": count, "exposure": own.exposure, "note": own.notes}
+        blanks = {"b": False, "f": np.nan}
+        results = {k: given.get(k, blanks.get(v.kind, "")) for k, v in like.dtypes[width:].items()}
+        return own.ids.set_axis(like.columns[:width], axis=1).assign(**results)
+
+
+class GroupFits(dict[Any, Fit[Model]]):
+    """Fits by group. Each group has its own population, baseline and false-discovery list.
+
+    A group with no row to fit has no fit, and its rows stay in the table with their notes.
+    """
+
+    def __init__(
+        self,
+        fits: dict[Any, Fit[Model]],
+        by: list[str],
+        rows: list[np.ndarray],
+        empty: Sequence[_Empty] = (),
+    ) -> None:
         super().__init__(fits)
-        self._by, self._rows = by, rows
+        self._by, self._rows, self._empty = by, rows, empty
 
     def _stack(self, method: str, options: Mapping[str, Any]) -> pd.DataFrame:
+        parts = [
+            (key, rows, getattr(fit, method)(**options), fit.model.counts)
+            for (key, fit), rows in zip(self.items(), self._rows, strict=True)
+        ]
+        if method != "hotspots":
+            like = parts[0][2]
+            parts += [(one.key, one.places, one.table(like), one.rows) for one in self._empty]
         tables = []
-        for (key, fit), rows in zip(self.items(), self._rows, strict=True):
-            table = getattr(fit, method)(**options)
+        for key, rows, table, counts in parts:
             values = key if len(self._by) > 1 else (key,)
             for name, value in reversed(list(zip(self._by, values, strict=True))):
-                if name not in fit.model.counts.ids:
+                if name not in counts.ids:
                     table.insert(0, f"{name}_id" if name in table else name, value)
             # Summed repeats and dropped totals leave fewer rows than came in.
-            whole_group = len(fit.model.counts) == len(rows)
+            whole_group = len(counts.ids) == len(rows)
             tables.append(
                 table.set_axis(rows[table.index] if whole_group else rows[:1].repeat(len(table)))
             )
@@ -75,6 +111,31 @@ def _fit(model: Model, settings: Settings, cores: int, options: dict[str, Any]) 
     return fit
 
 
+def _whole_table(formula: str, data: Any, by: list[str], options: dict[str, Any]) -> pd.DataFrame:
+    """Read, join and narrow the table. This takes out of ``options`` those that it has applied."""
+    ids = [*by, *as_list(options.get("id")), *as_list(options.get("strata"))]
+    sizes = {
+        k: options[k] for k in ("exposure", "expected", "offset") if options.get(k) is not None
+    }
+    reading = {k: options.pop(k) for k in ("separator", "encoding", "sheet") if k in options}
+    source = Source(
+        parse_formula(formula).count,
+        meaning_among(options),
+        ids=[*ids[len(by) :], *by, *as_list(options.get("time"))],
+        text=ids,
+        measures=[name for name in sizes.values() if isinstance(name, str)],
+        where=options.pop("where", None),
+        join=options.pop("join", None),
+        reading=reading | {"decimal": options.get("decimal")},
+    )
+    frame, style = source.read(data)
+    for role, values in sizes.items():  # An array beside the data is split with them.
+        if not isinstance(values, str):
+            name = str(getattr(values, "name", None) or role)
+            frame, (options[role],) = with_column(frame, name, values)
+    return source.select(frame, style)[0]
+
+
 def fit_groups(
     formula: str, data: Any, *, by: str | Sequence[str], client: Any = None, **options: Any
 ) -> GroupFits:
@@ -84,11 +145,8 @@ def fit_groups(
     seed and on its own name and rows, and not on the other groups or the workers.
     """
     for_model = {name: options.pop(name) for name in list(options) if name in _FOR_MODEL}
-    reading = {k: for_model.pop(k) for k in ("separator", "encoding", "sheet") if k in for_model}
-    by, ids = [by] if isinstance(by, str) else list(by), for_model.get("id") or []
-    labels = [*by, *as_list(ids), *as_list(for_model.get("strata"))]
-    shared = {name: for_model.get(name) for name in ("decimal", "truncated")}
-    frame, _ = as_frame(data, text=labels, **shared, **reading)
+    by = [by] if isinstance(by, str) else list(by)
+    frame = _whole_table(formula, data, by, for_model)
     by = [find(frame.columns, name) for name in by]
     if (blank := frame[by].isna().any(axis=1)).any():
         raise InputError(
@@ -103,20 +161,20 @@ def fit_groups(
     sampler, draws, tune, chains, baseline, shown = (
         options.pop(k, defaults[k].default) for k in names
     )
-    rows = frame.groupby(by if len(by) > 1 else by[0], sort=False, observed=True).indices
-    # An array given beside the data has a value for every row, and is split with them.
-    beside = {
-        name: aligned(value, frame.index, name)
-        for name in ("exposure", "expected", "offset")
-        if not isinstance(value := for_model.get(name), str | None)
-    }
-    models, settings = [], []
+    rows = dict(frame.groupby(by if len(by) > 1 else by[0], sort=False, observed=True).indices)
+    models, settings, empty = [], [], []
     for key, places in rows.items():
         try:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", CountshrinkWarning)
-                own = {name: values.iloc[places] for name, values in beside.items()}
-                models.append(Model(formula, frame.iloc[places], **for_model | own))
+                models.append(Model(formula, frame.iloc[places], **for_model))
+        except NothingToFit as error:
+            empty.append(_Empty(key, places, error.rows))
+            if len(empty) == len(rows):
+                raise InputError(f"No group can be fitted. In group {key}: {error}") from None
+            message = f"In group {key}, which is kept in the table with notes: {error}"
+            warnings.warn(message, CountshrinkWarning, stacklevel=2)
+            continue
         except InputError as error:
             raise InputError(f"In group {key}: {error}") from None
         for warning in caught:
@@ -125,6 +183,8 @@ def fit_groups(
         rng = np.random.default_rng([whole("random_seed", seed, 0), name])
         own_model = models[-1].hierarchy, models[-1].counts.observations
         settings.append(checked_settings(*own_model, sampler, draws, tune, chains, rng, baseline))
+    for one in empty:
+        del rows[one.key]
     # PyMC's samplers run their own processes, and are not safe to start from several threads.
     threads = 1 if sampler in ("gibbs", "nuts") else min(cores, len(models))
     work = (
@@ -146,4 +206,4 @@ def fit_groups(
     for key, fit in zip(rows, fits, strict=True):
         for message in advice(fit.result):
             warnings.warn(f"In group {key}: {message}", CountshrinkWarning, stacklevel=2)
-    return GroupFits(dict(zip(rows, fits, strict=True)), by, list(rows.values()))
+    return GroupFits(dict(zip(rows, fits, strict=True)), by, list(rows.values()), empty)

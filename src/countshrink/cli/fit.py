@@ -33,6 +33,9 @@ EXAMPLES = """\
         --covariates density,ward --save fit.nc
   A CDC WONDER export, whose counts from 1 to 9 read "Suppressed":
     countshrink fit wonder.txt --count Deaths --exposure Population --id County --suppressed 1-9
+  Districts alone, with their populations from a second file:
+    countshrink fit deaths.xlsx --count deaths --exposure population --id code \\
+        --where level=District --join populations.csv
   Standardised by age and sex, from a row per county and stratum:
     countshrink fit lung.csv --count cases --exposure population --id county --strata age,sex \\
         --per 100000
@@ -58,20 +61,28 @@ add_arguments = fit_options.add_arguments
 def run(args: argparse.Namespace) -> None:
     fit_options.check(args, [args.file, args.reference_rates, args.standard])
 
-    from countshrink.input.read import as_frame
+    from countshrink.input.meaning import meaning_among
+    from countshrink.input.source import Source
 
-    labels = [*args.id, *args.by, *args.strata, *args.categorical, *args.group]
-    labels += [args.report_id] if args.report_id else []
-    frame, _ = as_frame(
-        args.file,
+    keys = [*args.id, *args.by, *args.strata]
+    labels = [*keys, *args.categorical, *args.group, *filter(None, [args.report_id])]
+    source = Source(
+        args.count or args.report_id,
+        meaning_among(vars(args) | {"missing": [*args.missing, *options.split(args.missing)]}),
         text=[*labels, *options.split(labels)],
-        header=[
-            args.count or args.report_id,
-            *options.given(args, "exposure", "expected", "offset").values(),
-        ],
-        truncated=args.truncated,
-        **options.reading(args),
+        measures=list(options.given(args, "exposure", "expected", "offset").values()),
+        where=args.where,
+        join=args.join,
+        reading=options.reading(args),
     )
+    frame, style = source.read(args.file)
+    # A code may hold a comma itself.
+    whole = [code for code in args.missing if "," in code and frame.isin([code]).any(axis=None)]
+    args.missing = options.split(args.missing, whole)
+    source.meaning = meaning_among(vars(args))
+    if args.id:
+        source.ids = [*options.split(keys, frame.columns), *filter(None, [args.time])]
+    frame, _ = source.select(frame, style)
     results.describe_input(frame, args)
     analyse(frame, args)
 
@@ -88,7 +99,9 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     args.by = [find(frame.columns, name) for name in args.by]
     if args.time:  # From here on, the period is the last id.
         args.id = [name for name in args.id if fold(name) != fold(args.time)] + [args.time]
-    meaning = {"missing": options.split(args.missing), "suppressed": args.suppressed}
+    meaning = options.given(
+        args, "missing", "suppressed", "suppressed_mark", "sum_repeats", "sum_counts"
+    )
     size = options.given(args, "exposure", "expected", "offset")
     if args.margins:
         frame, size = _from_margins(frame, args, meaning), {"expected": "expected"}
@@ -106,7 +119,7 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     model = {
         **size,
         **meaning,
-        **options.given(args, "prior", "hyperpriors", "truncated", "fractional", "sum_repeats"),
+        **options.given(args, "prior", "hyperpriors", "truncated", "fractional"),
         "skip_zero_exposure": args.skip_zero_exposure,
         "categorical": args.categorical,
         **options.given(args, "spatial", "time"),
@@ -139,11 +152,12 @@ def _from_margins(
     from countshrink.input import expected_from_margins
     from countshrink.input.names import candidates, find
 
-    names = ("id", "strata", "comparator", "report_id", "sum_repeats", "truncated")
+    names = ("id", "strata", "comparator", "report_id", "truncated")
     own = options.given(args, *names) | meaning
     groups = frame.groupby(args.by, sort=False, dropna=False) if args.by else [(None, frame)]
     parts = [expected_from_margins(rows, args.count, **own) for _, rows in groups]
     units = pd.concat(parts, join="inner", ignore_index=True)
+    units.attrs = frame.attrs
     for name in args.covariates + args.categorical + args.group:
         if not candidates(units.columns, name):
             raise InputError(

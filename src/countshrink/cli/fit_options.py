@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV, xlsx, Parquet, GeoJSON, GeoPackage or shapefile; - for standard input",
+        help="text, a workbook, Parquet, Stata, SAS, SPSS, dBase or a map; - for standard input",
     )
     group = parser.add_argument_group("columns")
     events = group.add_mutually_exclusive_group(required=True)
@@ -54,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("what the cells mean")
     add = group.add_argument
     add("--suppressed", metavar="RANGE", help="the range of cells marked Suppressed or *, as 1-9")
+    options.add_list(group, "--suppressed-mark", "another such mark; may be repeated", "MARK")
     add(
         "--truncated",
         type=options.WHOLE,
@@ -63,7 +64,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--fractional", choices=["round", "keep"], help="what to do with fractional counts")
     options.add_list(group, "--missing", "a code for a missing value, such as -999", "CODE")
-    add("--sum-repeats", action="store_true", help="add up the rows that share an id")
+    summing = group.add_mutually_exclusive_group().add_argument
+    summing("--sum-repeats", action="store_true", help="add up the rows that share an id")
+    summing("--sum-counts", action="store_true", help="the same, where they repeat one exposure")
     add(
         "--skip-zero-exposure",
         action="store_true",
@@ -206,5 +209,5 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
     ]:
         if wrong:
             raise InputError(message)
-    inputs = [*inputs, args.spatial if isinstance(args.spatial, str) else None]
+    inputs = [*inputs, *args.join, args.spatial if isinstance(args.spatial, str) else None]
     results.check_paths(args, inputs, args.save, args.report)

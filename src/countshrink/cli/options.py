@@ -38,9 +38,18 @@ def split(values: Iterable[str], columns: Iterable[Any] = ()) -> list[str]:
     return [item.strip() for group in groups for item in group if item.strip()]
 
 
+class Append(argparse.Action):
+    """Collect the values of a repeated option. Before Python 3.13, argparse loses one of ``--``."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        setattr(
+            namespace, self.dest, [*getattr(namespace, self.dest), "--" if values == [] else values]
+        )
+
+
 def add_list(group: Any, flag: str, help: str, metavar: str = "A,B") -> None:
-    """Add an option that takes a comma-separated list, and may be repeated."""
-    group.add_argument(flag, action="append", default=[], metavar=metavar, help=help)
+    """Add an option that may be repeated. Most also take a list, which :func:`split` parts."""
+    group.add_argument(flag, action=Append, default=[], metavar=metavar, help=help)
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -49,7 +58,12 @@ def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `read_table`."""
+    """Add the options that choose rows and join files, and those of `read_table`."""
+    group = parser.add_argument_group("choosing rows and adding columns (each may be repeated)")
+    add_list(group, "--where", "keep only these rows; or leave them out, with !=", "COLUMN=VALUE")
+    add_list(
+        group, "--join", "add a second file's populations, covariates or borders, by id", "FILE"
+    )
     group = parser.add_argument_group("reading the file (each is detected unless given)")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     group.add_argument("--separator", metavar="CHAR", help="a character, 'tab' or 'space'")

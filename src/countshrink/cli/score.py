@@ -30,13 +30,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    results.check_paths(args, [args.fit, args.file])
+    results.check_paths(args, [args.fit, args.file, *args.join])
 
     import countshrink as cs
     from countshrink.input.validate import read_like
 
     fit = cs.load(args.fit)
-    frame, _, recipe = read_like(fit.model.counts, args.file, **options.reading(args))
+    frame, _, recipe = read_like(
+        fit.model.counts, args.file, args.where, args.join, **options.reading(args)
+    )
     results.describe_input(frame, args)
     if args.out:
         output.check_format(args.out, frame)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from countshrink.input.counts import Counts
+from countshrink.input.limits import LARGEST_THRESHOLD
 from countshrink.input.messages import option, rows, shown, warn
 from countshrink.input.names import fold
 from countshrink.input.numbers import Mask
@@ -16,13 +17,20 @@ from countshrink.models.observations import Array
 _NOT_PERSONS = re.compile(r"year|month|week|day|hour|time|mile|km|area|length|\bpy")
 
 
-def warn_of_left_out(ids: pd.DataFrame, reasons: dict[str, Mask]) -> None:
+def range_hint(counts: Array, truncated: int) -> str:
+    """How to fit suppressed counts. The example ends below the least count shown, if that is small."""
+    least, start = counts[counts > 0].min(initial=np.inf), max(truncated, 1)
+    end = least - 1 if max(5, start + 1) <= least <= LARGEST_THRESHOLD else start + 8
+    example = option("suppressed", f"{start}-{end:.0f}")
+    return f"To fit suppressed counts, give the range that the source states, as in {example}."
+
+
+def warn_of_left_out(ids: pd.DataFrame, reasons: dict[str, Mask], hint: str) -> None:
     """Warn of the rows that are not fitted, given the rows under each reason."""
     if (hidden := reasons.pop("suppressed count")).any():
         warn(
             f"Left out of the fit: a suppressed count in {rows(ids, hidden)}. Leaving out small "
-            "counts biases rates upward. To fit them, give their range, as in "
-            f"{option('suppressed', '1-9')}."
+            f"counts biases rates upward. {hint}"
         )
     found = [f"{reason} in {rows(ids, mask)}" for reason, mask in reasons.items() if mask.any()]
     if found:

@@ -6,8 +6,10 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import accumulate
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -24,6 +26,10 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_BINARY = (
+    "The file is not text, but binary, in a format that is not read. Save the table as CSV, xlsx "
+    "or Parquet."
 )
 _HEAD_BYTES = 1 << 20
 
@@ -48,8 +54,10 @@ def read_delimited(
         lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n", layout.HEAD)[: layout.HEAD]
         separator, header, above, below = _find_header(lines, wanted, separator)
         start = sum(len(line.encode()) + 1 for line in lines[:below])
-        end = _find_end(data, start, separator, len(header))
+        end, footnotes, gap = _find_end(data, start, separator, len(header))
         columns = _read_body(data[start:end], separator, header, below)
+        top = list(zip(*(column[:50].to_pylist() for column in columns), strict=True))
+        layout.warn_of_skipped_rows(_records(lines[:above], separator)[0], top, footnotes, gap)
     except csv.Error as error:
         raise InputError(f"The file is not a table: {error}. Look for a stray quote.") from None
     finally:
@@ -73,9 +81,10 @@ def _as_utf8(data: bytes, encoding: str | None) -> bytes:
                 f"The file cannot be read as {encoding}: {error}. Save it as UTF-8, or name its "
                 f"encoding, as in {option('encoding', 'cp1252')}."
             ) from None
-    elif len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4000])) > 2 + len(data[:4000]) / 50:
-        raise InputError("The file is not text. Save it as CSV, xlsx or Parquet.")
-    elif not data.isascii():
+    head = data.rstrip(b"\0")[:4000]
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]|\0\0", head)) > 2 + len(head) / 50:
+        raise InputError(_BINARY)
+    if not data.isascii():
         try:
             data.decode()
         except UnicodeDecodeError:
@@ -110,6 +119,8 @@ def _find_header(
     for mark in separator or _USUAL + _RARE:
         if separator or mark == "\t" or mark in text:
             records, ends = _records(lines, mark)
+            if _has_row_names(records, lines, mark):
+                records[0].insert(0, "")
             names, k = layout.named_header(records, wanted)
             row = k if names else layout.guess_header(records)
             if row is None:
@@ -125,22 +136,75 @@ def _find_header(
     return max(choices, key=lambda choice: choice[0])[1:]
 
 
-def _find_end(data: bytes, start: int, separator: str, width: int) -> int:
-    """Where the footnotes start."""
-    tail: list[list[str]] = []
-    starts = [len(data)]
+def _has_row_names(records: list[list[str]], lines: list[str], separator: str) -> bool:
+    """Whether R's ``write.table`` wrote these, with no name in the header for the rows' names."""
+    header, *body = [record for record in records[: layout.HEAD - 2] if record] or [[]]
+    if not body or header != records[0] or any(len(row) != len(header) + 1 for row in body):
+        return False
+    names = [row[0] for row in body]
+    quoted = lines[0].startswith('"') and lines[1].startswith('"')
+    # With commas, one more field may be an unquoted thousands mark.
+    numbered = separator != "," and names == [str(k + 1) for k in range(len(names))]
+    return (quoted or numbered) and len(set(names)) == len(names) and any(row[-1] for row in body)
+
+
+def _records_backwards(data: bytes, start: int, separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each record with its place, from the last. A record may run over several lines."""
+    if b'"' in data and _has_open_line(data, start):
+        lines = data[start:].decode().split("\n")
+        places = list(accumulate((len(line.encode()) + 1 for line in lines), initial=start))
+        records, ends = _records(lines, separator)
+        yield from zip([places[k] for k in [0, *ends[:-1]]][::-1], records[::-1], strict=True)
+        return
     end = len(data)
     while end > start:
         begin = max(start, data.rfind(b"\n", start, end) + 1)
-        row = _records([data[begin:end].decode()], separator)[0][0]
-        if layout.is_data(row, width):
+        yield begin, _records([data[begin:end].decode()], separator)[0][0]
+        end = begin - 1
+
+
+def _has_open_line(data: bytes, start: int) -> bool:
+    """Whether any line has an odd number of quotes."""
+    marks = data[start:].translate(None, bytes(set(range(256)) - set(b'"\n')))
+    return b'"' in marks.replace(b'""', b"")
+
+
+def _find_end(
+    data: bytes, start: int, separator: str, width: int
+) -> tuple[int, list[list[str]], bool]:
+    """Where the footnotes start, their records, and whether an empty row comes before them."""
+    tail: list[list[str]] = []
+    starts = [len(data)]
+    for begin, row in _records_backwards(data, start, separator):
+        if layout.is_data(row, width) or any(
+            _swallows_rows(cell, separator, width) for cell in row
+        ):
             break
         tail.append(row)
         starts.append(begin)
-        end = begin - 1
-    cut = starts[::-1][layout.first_footnote(tail[::-1], width)]
-    inside_quotes = data.count(b'"', cut) % 2 and data.count(b'"', start, cut) % 2
-    return len(data) if inside_quotes else cut
+    tail.reverse()
+    first = layout.first_footnote(tail, width)
+    return starts[::-1][first], tail[first:], not all(map(layout.filled, tail[:first]))
+
+
+def _swallows_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether a quoted cell holds what look like rows of the table."""
+    *whole, _ = (line.split(separator) for line in cell.split("\n"))
+    return any(len(row) > 1 and layout.is_data(row, width) for row in whole)
+
+
+def _check_quotes(columns: list[pa.Array], body: bytes, separator: str) -> None:
+    """Refuse a stray quote that runs over rows, or warn of it if the text is valid all the same."""
+    broken = (column.filter(pc.match_substring(column, "\n")).unique() for column in columns)
+    cells = (cell for column in broken for cell in column.to_pylist())
+    if cell := next((c for c in cells if _swallows_rows(c, separator, len(columns))), None):
+        finding = f"A quote opens at '{shown(cell)}' and runs over the rows below it."
+        lines = io.StringIO(body.decode())
+        try:
+            deque(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True), 0)
+        except csv.Error:
+            raise InputError(f"{finding} Close it or remove it.") from None
+        warn(f"{finding} They were read as one cell. If they are units, remove that quote.")
 
 
 def _read_body(body: bytes, separator: str, header: list[str], skipped: int) -> list[pa.Array]:
@@ -165,14 +229,8 @@ def _read_body(body: bytes, separator: str, header: list[str], skipped: int) -> 
     if columns is None:
         columns = _read_ragged(body.decode(), separator, len(header), skipped)
     trimmed = [pa.chunked_array(pc.utf8_trim_whitespace(c)).combine_chunks() for c in columns]
-    for column in trimmed if quotes else ():
-        for cell in column.filter(pc.match_substring(column, "\n")).to_pylist():
-            *whole, _ = (line.split(separator) for line in cell.split("\n"))
-            if len(whole[0]) > 1 and any(layout.is_data(row, len(header)) for row in whole):
-                raise InputError(
-                    f"A quote opens at '{shown(cell)}' and runs over the rows below it. "
-                    "Close it or remove it."
-                )
+    if quotes:
+        _check_quotes(trimmed, body, separator)
     return trimmed
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ import pyarrow.compute as pc
 
 from countshrink.errors import InputError
 from countshrink.input import cells, limits, numbers
+from countshrink.input.flags import Flags
+from countshrink.input.formula import quote
 from countshrink.input.messages import listing, option, rows, shown, warn
 from countshrink.input.numbers import Mask, Style
 from countshrink.models.observations import Array
@@ -25,6 +28,7 @@ def read_covariate(
     style: Style,
     missing: Sequence[Any],
     categorical: bool | None,
+    flags: Flags | None = None,
 ) -> pd.Series:
     """A covariate as floats or as a category. With ``categorical=None`` its cells decide."""
     if column.dtype.kind in "mMc" and not categorical:
@@ -49,7 +53,7 @@ def read_covariate(
         codes = written and (numbers.matches(text, r"^\d+$") | blank).all()
         if categorical is False or (np.isfinite(values).sum() > odd.sum() and not codes):
             try:
-                return pd.Series(cells.read_numbers(column, ids, style, missing))
+                return pd.Series(cells.read_numbers(column, ids, style, missing, flags))
             except InputError as error:
                 category = option("categorical", str(column.name))
                 raise InputError(f"{error} If it is a category, give {category}.") from None
@@ -76,7 +80,8 @@ def learn_levels(covariates: pd.DataFrame, fitted: Mask) -> dict[str, list[str] 
             if len(seen) > limits.LEVELS:
                 raise InputError(
                     f"Covariate '{shown(name)}' has {len(seen):,} levels, and the limit is "
-                    f"{limits.LEVELS}. Merge some, or fit each apart with {option('by', name)}."
+                    f"{limits.LEVELS}. Merge some, or give it as --group {shlex.quote(name)} "
+                    f"(in Python, (1 | {quote(name)})) instead."
                 )
     return levels
 

@@ -1,30 +1,30 @@
-"""Read the table in an Excel workbook."""
+"""Read the table in a workbook."""
 
 from __future__ import annotations
 
-import io
-import re
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
 from countshrink.errors import InputError
 from countshrink.input import layout
-from countshrink.input.messages import listing, option, warn
+from countshrink.input.messages import listing, option, shown, warn
 from countshrink.input.names import candidates
 from countshrink.input.numbers import spell
+from countshrink.input.sheets import Sheet, load_sheets
 
 
 def read_excel(
-    data: bytes, wanted: Sequence[str], sheet: str | None
+    data: bytes, kind: str, wanted: Sequence[str], sheet: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table, with each cell as it is stored, and the titles and footnotes around it."""
-    sheets = _load(data, sheet)
+    sheets = load_sheets(data, kind, sheet)
+    # A title that is merged across the page must still look like one cell.
+    for page in sheets.values():
+        page.fill_down()
     heads = {
-        name: [[spell(cell) for cell in row] for row in grid[: layout.HEAD]]
-        for name, grid in sheets.items()
+        name: [[spell(cell) for cell in row] for row in page.grid[: layout.HEAD]]
+        for name, page in sheets.items()
     }
     found = {}
     for name, head in heads.items():
@@ -41,51 +41,44 @@ def read_excel(
             f"Read sheet '{name}' and not {listing(others)}. "
             f"To read another, give {option('sheet', others[0])}."
         )
-    grid, top = sheets[name], found[name][1]
-    width = max(map(len, grid))
-    header, *body = (row + [None] * (width - len(row)) for row in grid[top:])
+    page, top = sheets[name], found[name][1]
+    width, titles = max(map(len, page.grid)), heads[name][:top]
+    grid = page.grid = [row + [None] * (width - len(row)) for row in page.grid]
     tail: list[list[str]] = []
-    for cells in reversed(body):
-        text = [spell(cell) for cell in cells]
-        if layout.is_data(text, width):
+    for cells in reversed(grid[top + 1 :]):
+        if layout.is_data(text := [spell(cell) for cell in cells], width):
             break
         tail.append(text)
     tail.reverse()
-    footnotes = tail[layout.first_footnote(tail, width) :]
-    notes = [" ".join(layout.filled(row)) for row in heads[name][:top] + footnotes]
-    frame = pd.DataFrame(body[: len(body) - len(footnotes)], columns=range(width), dtype=object)
-    frame.columns = [spell(cell) for cell in header]
-    return frame, list(filter(None, notes))
+    first = layout.first_footnote(tail, width)
+    end, header = len(grid) - len(tail) + first, [spell(cell) for cell in grid[top]]
+    # The header's own merged cells repeat it in the rows that they span.
+    start = 1 + max([top, *(span.bottom for span in page.merged if span.top <= top)])
+    if any(c is not None and spell(c) not in header for row in grid[top + 1 : start] for c in row):
+        start = top + 1
+    page.fill_across(start, end, width)
+    _warn_of_shared_counts(page, start, header, wanted)
+    body = [[spell(cell) for cell in row] for row in grid[start:end][:50]]
+    padded = [row + [""] * (width - len(row)) for row in titles]
+    layout.warn_of_skipped_rows(
+        padded, body, tail[first:], not all(map(layout.filled, tail[:first]))
+    )
+    frame = pd.DataFrame(grid[start:end], columns=range(width), dtype=object)
+    frame.columns = header
+    notes = (" ".join(layout.filled(row)) for row in titles + tail[first:])
+    return frame, list(dict.fromkeys(filter(None, notes)))
 
 
-def _load(data: bytes, sheet: str | None) -> dict[str, list[list[Any]]]:
-    import openpyxl
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        names = [page.title for page in book.worksheets if sheet or page.sheet_state == "visible"]
-        chosen = names if sheet is None else candidates(names, sheet)
-        if not chosen:
-            raise InputError(f"There is no sheet '{sheet}'. The sheets are {listing(names, 20)}.")
-        sheets = {}
-        for name in chosen:
-            book[name].reset_dimensions()  # some programs store a wrong size
-            sheets[name] = [_trimmed([_value(cell) for cell in row]) for row in book[name].rows]
-        return sheets
-
-
-def _trimmed(row: list[Any]) -> list[Any]:
-    while row and row[-1] is None:
-        row.pop()
-    return row
-
-
-def _value(cell: Any) -> Any:
-    """A cell's value. A number shown with leading zeros is a code, and keeps them."""
-    value = cell.value
-    if isinstance(value, str):
-        return value.strip() or None
-    if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(value).zfill(len(cell.number_format))
-    return value
+def _warn_of_shared_counts(
+    page: Sheet, start: int, header: list[str], wanted: Sequence[str]
+) -> None:
+    """The first of the ``wanted`` names is the count's, if there is one."""
+    own = [header.index(name) for name in candidates(header, wanted[0])] if wanted else []
+    for span in page.merged:
+        value = page.value(span)
+        if span.left in own and start <= span.top < span.bottom and isinstance(value, int | float):
+            warn(
+                f"'{shown(header[span.left])}' is merged over the sheet's rows {span.top + 1} to "
+                f"{span.bottom + 1}, so each has that number. If they share it, make them one row."
+            )
+            return

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,14 @@ import pandas as pd
 
 from countshrink.errors import InputError
 from countshrink.input import cells, numbers
+from countshrink.input.flags import Flags
+from countshrink.input.meaning import codes_in, meaning_among
 from countshrink.input.messages import listing, rows, shown, warn
 from countshrink.input.names import as_list, candidates, find, fold
 from countshrink.input.numbers import Style
 from countshrink.input.read import as_frame
+from countshrink.input.repeats import refuse_blanks, summed, warn_of_shared_exposure
+from countshrink.input.source import Source
 from countshrink.input.table import Rows, column, first_rows, group_codes, read_ids, varies
 from countshrink.input.totals import find_totals
 from countshrink.models.observations import Array
@@ -27,8 +32,12 @@ def expected_from_strata(
     id: str | Sequence[str],
     strata: str | Sequence[str],
     reference_rates: Any = None,
+    where: Any = None,
+    join: Any = None,
     suppressed: str | tuple[float, float] | None = None,
+    suppressed_mark: Any = (),
     missing: Any = (),
+    sum_counts: bool = False,
     skip_zero_exposure: bool = False,
     **reading: Any,
 ) -> pd.DataFrame:
@@ -44,8 +53,9 @@ def expected_from_strata(
     Without it, each stratum's rate is pooled from the data. The other options are `Model`'s.
     """
     id, strata = as_list(id), as_list(strata)
-    meaning = suppressed, missing, skip_zero_exposure
-    frame, table = read_strata(data, count, exposure, id, strata, *meaning, reading)
+    meaning = meaning_among({**locals(), "truncated": reading.pop("truncated", 0)})
+    source = Source(count, meaning, id + strata, id + strata, [exposure], where, join, reading)
+    frame, table = read_strata(*source.load(data), count, exposure, id, strata, meaning)
     keys = stratum_labels(table.ids, strata)
     if reference_rates is None:
         rates = pooled_rates(table, keys)
@@ -58,21 +68,25 @@ def expected_from_strata(
 
 
 def read_strata(
-    data: Any,
+    frame: pd.DataFrame,
+    style: Style,
     count: str,
     exposure: str,
     id: list[str],
     strata: list[str],
-    suppressed: Any,
-    missing: Any,
-    skip_zero_exposure: bool,
-    reading: dict[str, Any],
+    meaning: Mapping[str, Any],
 ) -> tuple[pd.DataFrame, Rows]:
     """As :func:`read_rows`, with no events where there is no exposure."""
     if not id or not strata:
         raise InputError("Standardising needs --id and --strata (in Python, id= and strata=).")
-    frame, table = read_rows(data, count, exposure, id, strata, suppressed, missing, reading)
-    impossible = table.events_without_exposure(exposure, skip_zero_exposure)
+    frame, table = read_rows(frame, style, count, exposure, id, strata, meaning)
+    refuse_blanks(table.ids[[str(name) for name in id]])
+    if meaning.get("sum_counts"):
+        codes = group_codes(table.ids)
+        frame, table = _constant_columns(frame, codes), summed(table, one_exposure=True)
+    else:
+        warn_of_shared_exposure(table)
+    impossible = table.events_without_exposure(exposure, meaning["skip_zero_exposure"])
     if impossible.any():
         warn(f"Left out {rows(table.ids, impossible)}: events but zero exposure.")
     empty = table.exposure == 0
@@ -107,26 +121,32 @@ def require_distinct(id: list[str], strata: list[str]) -> None:
 
 
 def read_rows(
-    data: Any,
+    frame: pd.DataFrame,
+    style: Style,
     count: str,
     exposure: str | None,
     id: list[str],
     strata: list[str],
-    suppressed: Any,
-    missing: Any,
-    reading: dict[str, Any],
+    meaning: Mapping[str, Any],
 ) -> tuple[pd.DataFrame, Rows]:
     """The frame and its parsed rows, less totals. The rows' ids include the strata."""
     require_distinct(id, strata)
-    frame, style = as_frame(data, text=id + strata, header=[count, exposure or count], **reading)
-    ids, missing = read_ids(frame, id + strata), as_list(missing)
-    lower, upper, hidden = cells.read_counts(
-        column(frame, count), ids, style, missing, cells.suppressed_range(suppressed)
-    )
-    size = cells.read_exposure(column(frame, exposure), ids, style, missing) if exposure else None
-    keep = ~find_totals(frame, ids, lower, upper, size)
-    size = np.ones(len(ids)) if size is None else size
-    return frame[keep], Rows(ids, lower, upper, hidden, size, pd.DataFrame(index=ids.index))[keep]
+    ids, flags, size = read_ids(frame, id + strata), Flags(), np.ones(len(frame))
+    lower, upper, hidden = cells.read_counts(column(frame, count), ids, style, meaning, flags)
+    if exposure:
+        size = cells.read_exposure(column(frame, exposure), ids, style, codes_in(meaning), flags)
+    table = Rows(ids, lower, upper, hidden, size, pd.DataFrame(index=ids.index), flags.notes(ids))
+    keep = ~find_totals(frame, table, [count, exposure] if exposure else [count])
+    return frame[keep], table[keep]
+
+
+def _constant_columns(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
+    """Each group's first row, in the columns that do not vary within groups."""
+    first = first_rows(codes)
+    kept = [
+        v.dtype.name == "geometry" or not varies(v, codes, first).any() for _, v in frame.items()
+    ]
+    return frame.iloc[first, kept]
 
 
 def stand_in(table: Rows, purpose: str) -> Array:
@@ -148,29 +168,28 @@ def by_unit(
     ids = table.ids[[str(name) for name in id]]
     codes = group_codes(ids)
     first = first_rows(codes)
-    units = Rows(ids, table.lower, table.upper, table.hidden, table.exposure, table.covariates)
-    units = units.summed()
+    units = summed(replace(table, ids=ids))
     result = units.ids
     for name in id:  # Periods keep their order.
         if getattr((original := column(frame, name)).dtype, "ordered", False):
             result[str(name)] = original.array[first]
     censored = units.lower < units.upper
     if censored.any() or units.hidden.any():
-        summed = units.lower.astype(object)
-        summed[censored] = list(map(cells.range_text, units.lower[censored], units.upper[censored]))
-        summed[units.hidden] = "Suppressed"
-        result[count] = summed
+        written = units.lower.astype(object)
+        written[censored] = list(
+            map(cells.range_text, units.lower[censored], units.upper[censored])
+        )
+        written[units.hidden] = "Suppressed"
+        result[count] = written
     else:
         whole = (units.lower == np.rint(units.lower)).all()
         result[count] = units.lower.astype(np.int64) if whole else units.lower
     if exposure:
         result[exposure] = units.exposure
     taken = {fold(name) for name in (*result.columns, "expected")}
-    for name, values in frame.items():
-        if fold(name) not in taken and (
-            values.dtype.name == "geometry" or not varies(values, codes, first).any()
-        ):
-            result[name] = values.array[first]
+    for name, values in _constant_columns(frame, codes).items():
+        if fold(name) not in taken:
+            result[name] = values.array
     result.attrs.update(frame.attrs)
     return result, codes
 

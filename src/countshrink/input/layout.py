@@ -6,9 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from countshrink.input.messages import option, warn
+from countshrink.input import marks
+from countshrink.input.messages import listing, warn
 from countshrink.input.names import fold
-from countshrink.input.numbers import MISSING, SUPPRESSED
 
 Row = Sequence[str]
 
@@ -24,7 +24,6 @@ _LABELLED = re.compile(
 )
 _MARKED = re.compile(r"[*†‡§¹²³]|#\s|[-_=`]{3,}|\(?\w[.)]\s|\[\w\]|(sources?|notes?)$", re.I)
 _UNIT = re.compile(r"\([^\d].*\)|\[[^\d].*\]|[-–%#]|n|no\.|number|count|persons|people", re.I)
-_WORDS = frozenset(MISSING + SUPPRESSED)
 
 
 def filled(row: Row) -> list[str]:
@@ -32,9 +31,18 @@ def filled(row: Row) -> list[str]:
     return [cell.strip() for cell in row if cell.strip()]
 
 
+def _is_numeric(cell: str) -> bool:
+    return bool(_NUMERIC.fullmatch(cell))
+
+
+def _is_value(cell: str) -> bool:
+    """Whether a cell is a number, flagged or not, or a mark in its place."""
+    return _is_numeric(marks.split_flag(cell)[0]) or (len(cell) < 60 and marks.is_mark(cell))
+
+
 def numeric_cells(row: Row) -> int:
     """How many cells of a row look like numbers."""
-    return sum(bool(_NUMERIC.fullmatch(cell)) for cell in filled(row))
+    return sum(map(_is_numeric, filled(row)))
 
 
 def named_header(rows: Sequence[Row], wanted: Iterable[str]) -> tuple[int, int]:
@@ -92,7 +100,7 @@ def is_data(row: Row, width: int) -> bool:
         return False
     if len(row) != width and numeric_cells(row) < 2:
         return False
-    return numeric_cells(row) > 0 or any(cell.lower() in _WORDS for cell in cells[1:])
+    return numeric_cells(row) > 0 or any(map(_is_value, cells[1:]))
 
 
 def first_footnote(tail: Sequence[Row], width: int) -> int:
@@ -116,6 +124,49 @@ def first_footnote(tail: Sequence[Row], width: int) -> int:
     return len(tail)
 
 
+def warn_of_skipped_rows(
+    titles: Sequence[Row], body: Sequence[Row], footnotes: Sequence[Row], gap: bool
+) -> None:
+    """Warn of titles and footnotes that have the shape of the rows in ``body``.
+
+    ``gap`` says that an empty row comes before the footnotes.
+    """
+    width = max(map(len, body), default=0)
+    numeric = {k for row in body for k, cell in enumerate(row) if _is_numeric(cell.strip())}
+
+    def holds_values(row: Row) -> bool:
+        own = [row[k].strip() for k in numeric]
+        return bool(own) and len(filled(row)) > 1 and all(c and _is_value(c) for c in own)
+
+    shaped = [row for row in titles if len(row) == width and holds_values(row)]
+    for k, row in enumerate(footnotes):
+        if len(row) == width and (cells := filled(row)):
+            plain = cells[0][0].isalnum() and not _LABELLED.match(cells[0])
+            if holds_values(row) or (plain and (len(cells) > 1 or (k == 0 and not gap))):
+                shaped.append(row)
+    if shaped:
+        warn(
+            f"Skipped {len(shaped):,} of the lines around the table that have the shape of its "
+            f"rows: {listing(filled(row)[0] for row in shaped)}. If any is a unit, put it inside "
+            "the table."
+        )
+
+
+def is_labels(rows: Sequence[Row], codes: Sequence[str]) -> bool:
+    """Whether the first row only describes the columns: it has words above all their numbers."""
+    if numeric_cells(rows[0]):
+        return False
+    labels, known = [], {code.lower() for code in codes}
+    for first, *rest in zip(*rows, strict=True):
+        below = [cell for cell in filled(rest) if not marks.is_mark(cell)]
+        if 2 * sum(map(_is_value, below)) > len(below) and (label := first.strip()):
+            counted = re.fullmatch(r"([a-z]+ ){0,2}\d+( (or \w+|to \d+))?", label)
+            if counted or _is_value(label) or label.lower() in known or label in below:
+                return False
+            labels.append(label)
+    return len(labels) > 1 or any(" " in label for label in labels)
+
+
 def is_units(row: Row) -> bool:
     """Whether the row below the header only gives the columns' units, as in ``[-], (km²)``."""
     cells = filled(row)
@@ -125,19 +176,3 @@ def is_units(row: Row) -> bool:
 def column_names(header: Row) -> list[str]:
     """The header's names, each on one line, with a name for each blank."""
     return [" ".join(name.split()) or f"column {k + 1}" for k, name in enumerate(header)]
-
-
-def warn_of_hidden_rows(notes: Iterable[str], truncated: object = None) -> None:
-    """Warn if the notes of a CDC WONDER export say that rows were left out of it.
-
-    A user who gives ``truncated`` has allowed for that.
-    """
-    found = re.findall(r"Show (Zero|Suppressed)(?: Values)?:\s*False", "\n".join(notes), re.I)
-    if found and not truncated:
-        kinds = " and ".join(dict.fromkeys(kind.lower() for kind in found))
-        smallest = 10 if "suppressed" in kinds else 1
-        warn(
-            f"The file's notes say that {kinds} rows were left out of the export, which biases "
-            "rates upward. Export it again with those rows shown, or give the smallest count that "
-            f"it can list, as in {option('truncated', smallest)}."
-        )

@@ -8,3 +8,5 @@ COUNT = 1e12
 MAGNITUDE = 1e50
 #: The pairs of a drug and an event that are listed, zeros included, from a row a report.
 FILLED_CELLS = 2_000_000
+#: Agencies hide counts below 5, 10, 11, 16 or 20. A larger least count suggests no threshold.
+LARGEST_THRESHOLD = 20

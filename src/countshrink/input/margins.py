@@ -15,10 +15,12 @@ from countshrink.input import cells, limits, numbers
 from countshrink.input.counts import Counts, Margins
 from countshrink.input.expected import by_unit, read_rows, require_distinct, stand_in
 from countshrink.input.matching import rows_by_id
+from countshrink.input.meaning import meaning_among
 from countshrink.input.messages import listing, option, rows, shown, warn
 from countshrink.input.names import as_list, candidates, fold
 from countshrink.input.numbers import Style
-from countshrink.input.read import as_frame
+from countshrink.input.repeats import refuse_blanks, refuse_repeats
+from countshrink.input.source import Source
 from countshrink.input.table import column, first_rows, group_codes, read_ids, varies
 from countshrink.models.observations import Array
 
@@ -59,11 +61,10 @@ def _strata_of(ids: pd.DataFrame, strata: list[str]) -> np.ndarray:
 
 
 def _from_reports(
-    data: Any, count: str, report: str, id: list[str], strata: list[str], reading: dict[str, Any]
+    frame: pd.DataFrame, count: str, report: str, id: list[str], strata: list[str], truncated: int
 ) -> pd.DataFrame:
     """Every pair of labels, unless the table is to be truncated, with its distinct reports."""
     require_distinct([report, count, *id], strata)
-    frame, _ = as_frame(data, text=[report, *id, *strata], header=[report, *id], **reading)
     ids = read_ids(frame, [report, *id, *strata])
     for name in (report, *id):
         if (blank := numbers.among(numbers.as_text(ids[name]), [""])).any():
@@ -83,9 +84,9 @@ def _from_reports(
         return np.flatnonzero(~pd.DataFrame({"case": case, "label": labels}).duplicated())
 
     pair, size = left * len(events) + right, len(drugs) * len(events)
-    if reading["truncated"]:
+    if truncated:
         listed, found = np.unique(pair[once(pair)], return_counts=True)
-        listed, found = (values[found >= reading["truncated"]] for values in (listed, found))
+        listed, found = (values[found >= truncated] for values in (listed, found))
     elif size <= limits.FILLED_CELLS:
         listed, found = np.arange(size), np.bincount(pair[once(pair)], minlength=size)
     else:
@@ -124,9 +125,13 @@ def expected_from_margins(
     strata: str | Sequence[str] = (),
     comparator: Any = (),
     report_id: str | None = None,
+    where: Any = None,
+    join: Any = None,
     suppressed: str | tuple[float, float] | None = None,
+    suppressed_mark: Any = (),
     missing: Any = (),
     sum_repeats: bool = False,
+    sum_counts: bool = False,
     truncated: int = 0,
     **reading: Any,
 ) -> pd.DataFrame:
@@ -152,13 +157,18 @@ def expected_from_margins(
         raise InputError(
             "Give one of count, for a row per cell, and report_id, for a row per report."
         )
-    reading["truncated"] = truncated
+    meaning, keys = meaning_among(locals()), id + strata
+    text = [*keys, *as_list(report_id)]
+    source = Source(count or str(report_id), meaning, keys, text, (), where, join, reading)
+    frame, style = source.load(data)
     if count is None:
-        result = _from_reports(data, REPORTS, str(report_id), id, strata, reading)
+        result = _from_reports(frame, REPORTS, str(report_id), id, strata, truncated)
         return _without(result, id, comparator)
-    frame, table = read_rows(data, count, None, id, strata, suppressed, missing, reading)
-    if not sum_repeats:
-        table.refuse_repeats()
+    frame, table = read_rows(frame, style, count, None, id, strata, meaning)
+    if sum_repeats or sum_counts or strata:
+        refuse_blanks(table.ids[id])
+    if not (sum_repeats or sum_counts):
+        refuse_repeats(table, frame, [count])
     events, stratum = np.nan_to_num(stand_in(table, "margins")), _strata_of(table.ids, strata)
     sides = [_Side(stratum, pd.factorize(table.ids[name])[0], events) for name in id]
     result, codes = by_unit(frame, table, id, count, None)

@@ -17,11 +17,16 @@ _SHOWN = 5
 
 
 def option(name: str, value: Any = True) -> str:
-    """An option as both the command and the library spell it."""
-    flag = "--" + name.replace("_", "-")
-    if value is not True:
-        flag += f" '{value}'" if value in (".", ",") else f" {shlex.quote(str(value))}"
-    return f"{flag} (in Python, {name}={value!r})"
+    """An option as both the command and the library spell it. A list repeats the flag."""
+    flag, values = "--" + name.replace("_", "-"), value if isinstance(value, list) else [value]
+    words = [flag if one is True else flag + _argument(str(one)) for one in values]
+    return f"{' '.join(words)} (in Python, {name}={values[0] if len(values) == 1 else value!r})"
+
+
+def _argument(text: str) -> str:
+    """A flag's value, as a shell takes it. After a space, ``--`` would be taken for a flag."""
+    joint = "=" if text.startswith("-") and not text[1:].isdigit() else " "
+    return joint + (f"'{text}'" if text in (".", ",") else shlex.quote(text))
 
 
 def shown(value: Any) -> str:
@@ -39,17 +44,17 @@ def listing(values: Iterable[Any], most: int = _SHOWN) -> str:
     return ", ".join(f"'{shown(value)}'" for value in values[:most]) + more
 
 
-def rows(ids: pd.DataFrame, mask: Any, values: Any = None) -> str:
+def rows(ids: pd.DataFrame, mask: Any, values: Any = None, most: int = _SHOWN) -> str:
     """The rows under ``mask``, by id, each with its entry of ``values``."""
     where = np.flatnonzero(mask)
     names = []
-    for k in where[:_SHOWN]:
+    for k in where[:most]:
         name = " / ".join(shown(ids.iat[k, j]) for j in range(ids.shape[1]))
         name = name if name.strip(" /") else f"#{k + 1}"
         if values is not None:
             name += f" ({shown(values.iloc[k] if isinstance(values, pd.Series) else values[k])})"
         names.append(name)
-    more = f" and {len(where) - _SHOWN:,} more" if len(where) > _SHOWN else ""
+    more = f" and {len(where) - most:,} more" if len(where) > most else ""
     return ("row " if len(where) == 1 else "rows ") + ", ".join(names) + more
 
 

@@ -1,9 +1,9 @@
-"""Numbers as people write them: decimal commas, thousands marks and words for "missing"."""
+"""Numbers as people write them: decimal commas and thousands marks."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Number
 from typing import Any
 
@@ -14,22 +14,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from countshrink.errors import InputError
+from countshrink.input import marks
 from countshrink.input.messages import option, shown, warn
 from countshrink.models.observations import Array
 
 Mask = NDArray[np.bool_]
-
-DASHES = ("-", "--", "–", "—")
-MISSING = (
-    *DASHES,
-    *("", "na", "n/a", "n.a.", "n.a", "nan", "null", "none", "<na>", "\\n", ".", "..", "...", "…"),
-    *(":", "?", "missing", "unknown", "not available", "not applicable", "no data", "k.a."),
-    *("#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "[x]", "[z]"),
-)
-SUPPRESSED = (
-    *("suppressed", "supp", "censored", "masked", "redacted", "withheld", "confidential", "dsu"),
-    *("*", "**", "***", "†", "‡", "^", "~", "x", "s", "c", "(s)", "(d)", "[c]", "np", "n.p."),
-)
 
 # Not Unicode normalisation, which would turn a footnote mark, as in 12¹, into a digit.
 _PLAIN = str.maketrans("０１２３４５６７８９．，−’\u00a0\u202f\u2009", "0123456789.,-'   ")
@@ -55,6 +44,8 @@ class Style:
     elsewhere: str | None = None
     separator: str | None = None
     may_guess: bool = True
+    #: The same fields for each column that came from another table.
+    joined: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -121,14 +112,14 @@ def _proofs(text: pa.Array, valid: dict[str, Mask]) -> dict[str, str]:
 
 def proven_mark(columns: Iterable[pa.Array]) -> str | None:
     """The decimal mark that the numeric ones among ``columns`` prove, if they agree."""
-    marks: set[str] = set()
+    proved: set[str] = set()
     for column in columns:
         text = _plain(column[:_SAMPLE])
         if matches(text, r"\d[.,]\d").any():
             valid = {mark: matches(text, _NUMBER[mark]) for mark in _NUMBER}
-            if (valid["."] | valid[","] | among(text, MISSING)).mean() > 0.5:
-                marks.update(_proofs(text, valid))
-    return marks.pop() if len(marks) == 1 else None
+            if (valid["."] | valid[","] | matches(text, marks.MISSING)).mean() > 0.5:
+                proved.update(_proofs(text, valid))
+    return proved.pop() if len(proved) == 1 else None
 
 
 def _settle(text: pa.Array, valid: dict[str, Mask], style: Style, name: str) -> str:
@@ -169,6 +160,7 @@ def _settle(text: pa.Array, valid: dict[str, Mask], style: Style, name: str) -> 
 
 def parse_text(text: pa.Array, style: Style, name: str) -> Array:
     """Numbers from text, with NaN for each cell that is not one."""
+    style = Style(**style.joined[name]) if name in style.joined else style
     if style.decimal != ",":
         try:
             values = text.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True)
@@ -218,7 +210,7 @@ def parse(
         values[written] = parse_text(text, style, str(column.name))
         odd = np.isnan(values)
         text = text.filter(odd[written])
-        blank = among(text, (*MISSING, *codes))
+        blank = matches(text, marks.MISSING) | among(text, codes)
         odd[odd] = ~blank
         text = text.filter(~blank)
     if codes:

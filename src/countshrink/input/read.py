@@ -3,17 +3,10 @@
 from __future__ import annotations
 
 import gzip
-import io
-import json
 import os
-import re
 import sys
-import warnings
-import zipfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +16,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from countshrink.errors import InputError
-from countshrink.input import layout, limits, numbers
+from countshrink.input import formats, layout, marks, numbers
 from countshrink.input.align import frame_of
 from countshrink.input.delimited import read_delimited
 from countshrink.input.excel import read_excel
+from countshrink.input.hidden_rows import warn_of_hidden_rows
+from countshrink.input.messages import listing, warn
 from countshrink.input.names import as_list, candidates
 from countshrink.input.numbers import Style
+
+#: In a frame's ``attrs``: no warning has yet been given of what its notes say.
+UNREAD_NOTES = "unread_notes"
 
 
 def read_table(
@@ -51,7 +49,8 @@ def read_table(
     ----------
     source
         A path, ``"-"`` for standard input, or an open file. It may hold delimited text (gzipped
-        or not), xlsx, Parquet, JSON records, GeoJSON, a GeoPackage or a shapefile.
+        or not), a workbook, Parquet, JSON records, a table of Stata, SAS, SPSS or dBase, GeoJSON,
+        a GeoPackage or a shapefile.
     text
         Columns to keep exactly as written, such as ids.
     header
@@ -62,7 +61,7 @@ def read_table(
         The sheet of a workbook, or the layer of a GeoPackage.
     """
     frame = _read_file(source, text, header, decimal, separator, encoding, sheet)
-    layout.warn_of_hidden_rows(frame.attrs["notes"])
+    warn_of_hidden_rows(frame.attrs["notes"])
     return frame
 
 
@@ -74,35 +73,38 @@ def _read_file(
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    codes: Sequence[str] = (),
 ) -> pd.DataFrame:
     style = Style(decimal)
     text = as_list(text)
     wanted = [str(name) for name in (*as_list(header), *text)]
     name, data = _load(source)
     try:
-        if data.startswith(b"\x1f\x8b"):
-            with _damage():
-                data = gzip.decompress(data)
-        with _damage():
-            kind = _format(name, data)
+        with formats.damage():
+            data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
+            kind, notes = formats.detect(name, data), list[str]()
             if kind == "parquet":
-                return _checked(_read_parquet(data), style, [])
+                return _checked(formats.read_parquet(data), style, [])
             if kind in ("shapefile", "map"):
-                return _checked(_read_geo(data if kind == "map" else name, sheet), style, [])
-            if kind == "xlsx":
-                frame, notes = read_excel(data, wanted, sheet)
-            if kind == "json":
-                frame, notes = pd.DataFrame(json.loads(data), dtype=object), []
+                return _checked(formats.read_map(data if kind == "map" else name, sheet), style, [])
+            if kind in ("xlsx", "xls", "ods"):
+                frame, notes = read_excel(data, kind, wanted, sheet)
+            elif kind != "text":
+                frame = formats.TABLES[kind](data, encoding)
         if kind == "text":
             table, separator, notes = read_delimited(data, wanted, separator, encoding)
             frame, style = table.to_pandas(), replace(style, separator=separator)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     del data
-    first = [numbers.spell(cell) for cell in frame.iloc[:1].to_numpy().ravel()]
-    if layout.is_units(first):
-        frame, notes = frame.iloc[1:].reset_index(drop=True), [*notes, " ".join(first).strip()]
-    frame, style = _typed(frame, text, wanted, style)
+    while kind not in formats.TABLES and len(frame):
+        top = [list(map(numbers.spell, row)) for row in frame.iloc[: layout.HEAD].to_numpy()]
+        if layout.is_labels(top, codes) and not layout.is_units(top[0]):
+            warn(f"Skipped {listing(layout.filled(top[0]), 3)} as a second row of the header.")
+        elif not layout.is_units(top[0]):
+            break
+        frame, notes = frame.iloc[1:].reset_index(drop=True), [*notes, " ".join(top[0]).strip()]
+    frame, style = _typed(frame, text, wanted, style, codes)
     return _checked(frame, style, notes)
 
 
@@ -122,67 +124,8 @@ def _load(source: Any) -> tuple[str, bytes]:
         raise InputError(f"Cannot read {source}: {getattr(error, 'strerror', error)}.") from None
 
 
-@contextmanager
-def _damage() -> Iterator[None]:
-    """Each format's library has its own errors for a damaged file."""
-    try:
-        yield
-    except (InputError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        raise InputError(f"The file is damaged, or of another format: {error}") from error
-
-
-def _format(name: str, data: bytes) -> str:
-    """The format of a file, by its content where that tells."""
-    suffix, head = Path(name).suffix.lower(), data[:2000].lstrip(b"\xef\xbb\xbf \t\r\n")
-    packed = zipfile.ZipFile(io.BytesIO(data)).namelist() if data[:4] == b"PK\3\4" else []
-    if "xl/workbook.xml" in packed:
-        return "xlsx"
-    if data.startswith(b"PAR1"):
-        return "parquet"
-    if suffix == ".shp":
-        return "shapefile"
-    if (
-        suffix in (".geojson", ".gpkg")
-        or any(part.lower().endswith(".shp") for part in packed)
-        or head.startswith(b"SQLite format")
-        or (head[:1] == b"{" and b'"Feature' in head)
-    ):
-        return "map"
-    if packed or data.startswith((b"\xd0\xcf\x11\xe0", b"%PDF")):
-        raise InputError("This format is not read. Save the table as CSV, xlsx or Parquet.")
-    return "json" if re.match(rb"\[\s*\{", head) else "text"
-
-
-def _read_geo(source: str | bytes, layer: str | None) -> pd.DataFrame:
-    try:
-        import geopandas
-    except ImportError:
-        raise InputError("Maps need GeoPandas: pip install 'countshrink[geo]'.") from None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*non conformant file extension")
-        return geopandas.read_file(
-            source if isinstance(source, str) else io.BytesIO(source), layer=layer
-        )
-
-
-def _read_parquet(data: bytes) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
-    _check_length(file.metadata.num_rows)
-    if b"geo" in (file.metadata.metadata or {}) and find_spec("geopandas"):
-        import geopandas
-
-        frame = geopandas.read_parquet(io.BytesIO(data))
-    else:
-        frame = file.read().to_pandas()
-    return frame.reset_index(drop=not any(frame.index.names))
-
-
 def _typed(
-    frame: pd.DataFrame, text: list[str], wanted: list[str], style: Style
+    frame: pd.DataFrame, text: list[str], wanted: list[str], style: Style, codes: Sequence[str]
 ) -> tuple[pd.DataFrame, Style]:
     """Drop empty rows, unnamed empty columns and repeats of the header, and find the numbers."""
     header = list(frame.columns)
@@ -208,6 +151,8 @@ def _typed(
     for k in used:
         if names[k] in verbatim:
             columns[k] = cells[k].to_pandas()
+        elif names[k] in asked and numbers.among(cells[k], filter(marks.is_mark, codes)).any():
+            columns[k] = frame.iloc[:, k]  # The user's mark would be lost among missing values.
         else:
             # A guess is warned of, so it waits until the column is known to be used.
             own = replace(style, may_guess=names[k] in asked or not wanted)
@@ -227,7 +172,7 @@ def _numeric_if_possible(column: pd.Series, cells: pa.Array, style: Style) -> pd
     except InputError:  # ambiguous: refused later, if the column is used
         return column
     gaps = np.isnan(values)
-    if odd.any() or gaps.all() or numbers.among(cells.filter(gaps), numbers.DASHES).any():
+    if odd.any() or gaps.all() or numbers.among(cells.filter(gaps), marks.DASHES).any():
         return column
     if (values == np.rint(values))[~gaps].all():
         padded = cells.filter(pc.starts_with(cells, "0"))
@@ -240,30 +185,22 @@ def _numeric_if_possible(column: pd.Series, cells: pa.Array, style: Style) -> pd
     return pd.Series(values)
 
 
-def _check_length(rows: int) -> None:
-    if rows == 0:
-        raise InputError("The table has no rows of data.")
-    if rows > limits.ROWS:
-        raise InputError(f"The table has {rows:,} rows, and the limit is {limits.ROWS:,}.")
-
-
 def _checked(frame: pd.DataFrame, style: Style, notes: list[str]) -> pd.DataFrame:
-    _check_length(len(frame))
+    formats.check_length(len(frame))
     frame.attrs.update(notes=notes, number_style=asdict(style))
     return frame
 
 
 def as_frame(
-    data: Any, *, decimal: str | None = None, truncated: Any = None, **reading: Any
+    data: Any, *, decimal: str | None = None, **reading: Any
 ) -> tuple[pd.DataFrame, Style]:
     """Any accepted kind of table as a pandas frame, with what is known of its decimal mark.
 
-    The rows of a file are numbered from 1. ``truncated`` is that option, if it was given.
+    The rows of a file are numbered from 1. ``codes`` are the user's own words for cells.
     """
     if isinstance(data, str | os.PathLike) or hasattr(data, "read"):
         frame = _read_file(data, decimal=decimal, **reading)
-        layout.warn_of_hidden_rows(frame.attrs["notes"], truncated)
-        frame.index = pd.RangeIndex(1, len(frame) + 1)
+        frame.index, frame.attrs[UNREAD_NOTES] = pd.RangeIndex(1, len(frame) + 1), True
     elif isinstance(data, pd.DataFrame):
         frame = data
     elif isinstance(data, Mapping):
@@ -279,7 +216,7 @@ def as_frame(
             f"The data must be a pandas or Polars frame or a path, not a {type(data).__name__}. "
             "For arrays, use Model.from_arrays."
         )
-    _check_length(len(frame))
+    formats.check_length(len(frame))
     if "number_style" in frame.attrs:
         style = Style(**frame.attrs["number_style"])
     else:

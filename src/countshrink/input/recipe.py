@@ -10,13 +10,16 @@ import pandas as pd
 
 from countshrink.errors import InputError
 from countshrink.input import cells, design, limits
-from countshrink.input.cautions import warn_of_left_out, warn_of_model
+from countshrink.input.cautions import range_hint, warn_of_left_out, warn_of_model
 from countshrink.input.counts import Counts
+from countshrink.input.flags import Flags, joined
 from countshrink.input.formula import Formula
-from countshrink.input.messages import option, rows, shown, warn
-from countshrink.input.names import as_list, candidates, fold
-from countshrink.input.numbers import Mask, Style, spell
+from countshrink.input.meaning import codes_in
+from countshrink.input.messages import option, rows, shown
+from countshrink.input.names import candidates, fold
+from countshrink.input.numbers import Mask, Style
 from countshrink.input.placing import places_of, read_structure
+from countshrink.input.repeats import one_row_an_id
 from countshrink.input.structure import Structure
 from countshrink.input.table import Rows, column, read_ids
 from countshrink.input.totals import find_totals
@@ -26,35 +29,17 @@ from countshrink.models.observations import Array
 _GROUP = "(1 | {})"
 
 
-def checked_options(
-    suppressed: Any, truncated: Any, fractional: Any, missing: Any, summing: bool, skipping: bool
-) -> dict[str, Any]:
-    """The options about meaning, checked and as JSON."""
-    if fractional not in (None, "round", "keep"):
-        raise InputError(
-            f"{fractional!r} is no way to treat fractional counts. Give "
-            f"{option('fractional', 'round')} or {option('fractional', 'keep')}."
-        )
-    if not re.fullmatch(r"\d{1,12}", spell(truncated or 0)):
-        raise InputError(
-            f"{truncated!r} is not a count. Give the smallest count that the table can list, as "
-            f"in {option('truncated', 1)}."
-        )
-    return {
-        "suppressed": cells.suppressed_range(suppressed),
-        "truncated": int(truncated or 0),
-        "fractional": fractional,
-        "missing": [spell(code) for code in as_list(missing)],
-        "sum_repeats": bool(summing),
-        "skip_zero_exposure": bool(skipping),
-    }
+class NothingToFit(InputError):
+    """No row can be fitted. ``rows`` has their ids, counts, exposures and notes."""
+
+    rows: Rows
 
 
 def new_recipe(
     parts: Formula, ids: list[Any], expected: bool, options: dict[str, Any], time: str | None = None
 ) -> dict[str, Any]:
     """A recipe that has not yet seen the data."""
-    if options["sum_repeats"] and not ids:
+    if (options["sum_repeats"] or options["sum_counts"]) and not ids:
         raise InputError("Summing a unit's rows needs its id: give --id (in Python, id=).")
     if time is not None:
         ids = [name for name in ids if fold(name) != fold(time)]
@@ -93,24 +78,32 @@ def _exposure_name(recipe: dict[str, Any]) -> str:
     return " * ".join([*recipe["exposures"], *logged]) or "exposure"
 
 
-def _has_exposure(recipe: dict[str, Any]) -> bool:
-    return bool(recipe["exposures"] or recipe["offsets"] or recipe["offset_terms"])
+def _measures(recipe: dict[str, Any]) -> list[str]:
+    """The count's name, and then those of whatever gives the exposure."""
+    return [recipe["count"], *recipe["exposures"], *recipe["offsets"], *recipe["offset_terms"]]
 
 
 def _read_exposure(
-    frame: pd.DataFrame, ids: pd.DataFrame, style: Style, recipe: dict[str, Any]
+    frame: pd.DataFrame,
+    ids: pd.DataFrame,
+    style: Style,
+    recipe: dict[str, Any],
+    missing: list[str],
+    flags: Flags,
 ) -> Array:
-    missing = recipe["missing"]
     exposure = np.ones(len(frame))
     for name in recipe["exposures"]:
-        exposure *= cells.read_exposure(column(frame, name), ids, style, missing)
+        exposure *= cells.read_exposure(column(frame, name), ids, style, missing, flags)
     for name in recipe["offsets"]:
-        exposure *= cells.read_offset(column(frame, name), ids, style, missing)
+        exposure *= cells.read_offset(column(frame, name), ids, style, missing, flags)
     for term in recipe["offset_terms"]:
         from countshrink.input.terms import evaluate, variables
 
         inputs = pd.DataFrame(
-            {n: cells.read_numbers(column(frame, n), ids, style, missing) for n in variables(term)},
+            {
+                n: cells.read_numbers(column(frame, n), ids, style, missing, flags)
+                for n in variables(term)
+            },
             index=ids.index,
         )
         states = recipe.setdefault("offset_states", {})
@@ -129,7 +122,7 @@ def _read_exposure(
 
 
 def _read_rows(
-    frame: pd.DataFrame, style: Style, recipe: dict[str, Any], drop_totals: bool
+    frame: pd.DataFrame, style: Style, recipe: dict[str, Any], drop_totals: bool, summed: bool
 ) -> Rows:
     ids = read_ids(frame, recipe["id"])
     missing = recipe["missing"]
@@ -137,16 +130,16 @@ def _read_rows(
         count = pd.Series(np.nan, index=frame.index)
     else:
         count = column(frame, recipe["count"])
-    lower, upper, hidden = cells.read_counts(count, ids, style, missing, recipe["suppressed"])
-    exposure = _read_exposure(frame, ids, style, recipe)
-    table = Rows(ids, lower, upper, hidden, exposure, pd.DataFrame(index=ids.index))
-    if cells.has_dashes(count, np.isnan(lower)) and not set(missing) & {"-", "–", "—"}:
-        warn(f"A dash in '{shown(count.name)}' was read as missing. If it means none, write 0.")
-    if drop_totals:
-        size = exposure if _has_exposure(recipe) else None
-        totals = find_totals(frame, ids, lower, upper, size)
-        if totals.any():
-            frame, table = frame[~totals], table[~totals]
+    flags, measures = Flags(), _measures(recipe)
+    coded = recipe | {"missing": [], "suppressed_marks": []} if summed else recipe
+    lower, upper, hidden = cells.read_counts(count, ids, style, coded, flags)
+    exposure = _read_exposure(frame, ids, style, recipe, codes_in(coded), flags)
+    table = Rows(
+        ids, lower, upper, hidden, exposure, pd.DataFrame(index=ids.index), flags.notes(ids)
+    )
+    if drop_totals and (totals := find_totals(frame, table, measures)).any():
+        frame, table = frame[~totals], table[~totals]
+    flags = Flags()
     marked = set(map(fold, recipe["categorical"]))
     covariates = {}
     for name in recipe["columns"]:
@@ -155,13 +148,14 @@ def _read_rows(
         else:
             categorical = fold(name) in marked or None
         covariates[name] = design.read_covariate(
-            column(frame, name), table.ids, style, missing, categorical
+            column(frame, name), table.ids, style, missing, categorical, flags
         )
     for name in recipe.get("groups", ()):
         group = design.read_covariate(column(frame, name), table.ids, style, missing, True)
         covariates[_GROUP.format(name)] = group
     table.covariates = pd.DataFrame(covariates, index=table.ids.index)
-    return table
+    table.notes = joined(table.notes, flags.notes(table.ids))
+    return one_row_an_id(table, frame, recipe, measures) if recipe["id"] else table
 
 
 def _is_forecast(frame: pd.DataFrame, recipe: dict[str, Any]) -> bool:
@@ -203,17 +197,15 @@ def apply_recipe(
     drop_totals: bool = False,
     spatial: Any = None,
     like: Structure | None = None,
+    summed: bool = False,
 ) -> Counts:
     """Apply a recipe. One that has no levels yet is completed from these rows.
 
     ``spatial`` gives the neighbours. New rows take their terms from a fit's structure, ``like``.
+    If the counts and exposures were ``summed`` from strata, none of them is a user's code.
     """
     learning, forecast = "levels" not in recipe, _is_forecast(frame, recipe)
-    table = _read_rows(frame, style, recipe, drop_totals)
-    if recipe["id"] and recipe["sum_repeats"]:
-        table = table.summed()
-    elif recipe["id"]:
-        table.refuse_repeats()
+    table = _read_rows(frame, style, recipe, drop_totals, summed)
     rounded = _make_whole(table, recipe)
     _truncate(table, recipe["truncated"])
     exposure_name = _exposure_name(recipe)
@@ -245,14 +237,15 @@ def apply_recipe(
         reasons[reason] = mask & fitted
         notes[reasons[reason]] = f"not fitted: {reason}"
         fitted &= ~mask
+    table.notes = notes = joined(notes, table.notes)
     if learning and not fitted.any():
         found = "; ".join(
             f"{why} in {rows(table.ids, at)}" for why, at in reasons.items() if at.any()
         )
-        hint = (
-            f" Give the range, as in {option('suppressed', '1-9')}." if table.hidden.any() else ""
-        )
-        raise InputError(f"No row can be fitted: {found}.{hint}")
+        hint = f" {range_hint(table.lower, recipe['truncated'])}" if table.hidden.any() else ""
+        error = NothingToFit(f"No row can be fitted: {found}.{hint}")
+        error.rows = table
+        raise error
     if learning:
         recipe["levels"] = design.learn_levels(table.covariates, fitted)
     X, names = design.build_matrix(
@@ -286,7 +279,7 @@ def apply_recipe(
         design.check_matrix(counts.observations.X, names, table.ids[fitted])
         warn_of_model(counts)
     if not forecast:
-        warn_of_left_out(table.ids, reasons)
+        warn_of_left_out(table.ids, reasons, range_hint(table.lower, recipe["truncated"]))
     return counts
 
 

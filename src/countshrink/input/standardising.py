@@ -13,11 +13,13 @@ from countshrink.input import cells, expected
 from countshrink.input.cautions import warn_of_common_events
 from countshrink.input.counts import Counts, Reference
 from countshrink.input.direct import Direct
+from countshrink.input.flags import joined
 from countshrink.input.matching import rows_by_id
 from countshrink.input.messages import listing, rows, shown, warn
 from countshrink.input.names import candidates, find
 from countshrink.input.numbers import Style
 from countshrink.input.recipe import apply_recipe
+from countshrink.input.repeats import mostly_repeat, summed
 from countshrink.input.standards import standard_weights
 from countshrink.input.structure import Structure
 from countshrink.input.table import Rows, column, first_rows, group_codes, read_ids
@@ -37,8 +39,7 @@ def _read(
     frame: pd.DataFrame, style: Style, recipe: dict[str, Any], strata: list[str], population: str
 ) -> _Strata:
     names = recipe["count"], population, recipe["id"], strata
-    meaning = recipe["suppressed"], recipe["missing"], recipe["skip_zero_exposure"]
-    kept, table = expected.read_strata(frame, *names, *meaning, {"decimal": style.decimal})
+    kept, table = expected.read_strata(frame, style, *names, recipe)
     units, unit_of = expected.by_unit(kept, table, recipe["id"], recipe["count"], population)
     for name in [*recipe["columns"], *recipe["groups"]]:
         if not candidates(units.columns, name):
@@ -47,6 +48,28 @@ def _read(
                 "unit. Add it to --strata (in Python, strata=), or give it one value a unit."
             )
     return _Strata(table, unit_of, units)
+
+
+def _check_counts_are_by_stratum(data: _Strata, count: str, has_rates: bool) -> None:
+    """Each unit's total may stand on one of its rows, or on all of them."""
+    table = data.table
+    fix = (
+        "If only each unit's total is known, put it on one of its rows, and 0 on the others. Only "
+        "the total is then used"
+        + (
+            "."
+            if has_rates
+            else ", provided that you give the strata's rates as --reference-rates."
+        )
+    )
+    given = np.bincount(data.unit_of, ~np.isnan(table.lower) | table.hidden)
+    if (given <= 1).all() and given.any() and (np.bincount(data.unit_of) > 1).all():
+        raise InputError(f"'{shown(count)}' is empty on all but one row of each unit. {fix}")
+    large = np.where(table.lower == table.upper, table.lower, np.nan) >= 5
+    if len(data.units) > 2 and large.sum() > 8:
+        several = np.bincount(data.unit_of, large)[data.unit_of] > 0
+        if mostly_repeat(np.where(several, table.lower, 0), data.unit_of):
+            warn(f"Each unit's strata repeat one '{shown(count)}', which was added up. {fix}")
 
 
 def _learn(
@@ -120,8 +143,10 @@ def _as_counts(
         )
     by_row = np.where(empty, 0, np.array(reference.rates, float)[stratum] * table.exposure)
     data.units["expected"] = np.bincount(data.unit_of, by_row)
-    counts = apply_recipe(data.units, style, recipe, drop_totals=True, **structure)
+    counts = apply_recipe(data.units, style, recipe, summed=True, **structure)
     at, direct = rows_by_id(counts.ids, read_ids(data.units, recipe["id"])), None
+    flags = summed(replace(table, ids=table.ids[recipe["id"]])).notes[at]
+    counts = replace(counts, notes=joined(counts.notes, flags))
     if reference.standard:
         found = _direct(data, np.array(reference.band_of)[stratum], reference)
         direct = Direct(*(values[at] for values in found))
@@ -157,6 +182,7 @@ def standardise(
         )
     population = recipe["exposures"][0]
     data = _read(frame, style, recipe, strata, population)
+    _check_counts_are_by_stratum(data, recipe["count"], reference_rates is not None)
     names = recipe["count"], population
     reference = _learn(data.table, strata, names, standard, reference_rates)
     recipe |= {"exposures": ["expected"], "expected": True, "reference": asdict(reference)}

@@ -1,4 +1,4 @@
-"""A table's rows on their way to being counts: read by name, less totals, summed by id."""
+"""A table's rows on their way to being counts: read by name, and numbered by id."""
 
 from __future__ import annotations
 
@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 
 from countshrink.errors import InputError
-from countshrink.input import cells, numbers
+from countshrink.input import numbers
 from countshrink.input.messages import option, rows, shown
 from countshrink.input.names import candidates, find
 from countshrink.input.numbers import Mask
 from countshrink.models.observations import Array
+
+
+def names_in(frame: pd.DataFrame) -> list[Any]:
+    """The names of the columns, and of the index's levels."""
+    return [*frame.columns, *(name for name in frame.index.names if name is not None)]
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -47,6 +52,22 @@ def group_codes(keys: pd.DataFrame) -> Any:
     return keys.groupby(list(keys.columns), sort=False, dropna=False).ngroup().to_numpy()
 
 
+def codes_of(values: pd.Series) -> np.ndarray:
+    """The same for one column, of any kind."""
+    try:
+        return pd.factorize(values, use_na_sentinel=False)[0]
+    except TypeError:  # such as JSON's lists
+        return pd.factorize(values.map(str))[0]
+
+
+def joint_codes(columns: Sequence[np.ndarray], length: int) -> np.ndarray:
+    """The same for columns that are already numbered."""
+    joint = np.zeros(length, dtype=np.int64)
+    for codes in columns:
+        joint = pd.factorize(joint * (codes.max(initial=0) + 1) + codes)[0]
+    return joint
+
+
 def first_rows(codes: Any) -> Any:
     """The position of each group's first row."""
     return np.unique(codes, return_index=True)[1]
@@ -68,6 +89,8 @@ class Rows:
     hidden: Mask
     exposure: Array
     covariates: pd.DataFrame
+    #: What flags stood beside the row's numbers.
+    notes: np.ndarray
 
     def __getitem__(self, keep: Any) -> Rows:
         parts = (getattr(self, part.name) for part in fields(self))
@@ -77,47 +100,6 @@ class Rows:
                 for part in parts
             )
         )
-
-    def refuse_repeats(self) -> None:
-        """Refuse an id that is on several rows."""
-        single = self.ids.shape[1] == 1
-        if self.ids.iloc[:, 0].is_unique if single else not self.ids.duplicated().any():
-            return
-        later = self.ids.duplicated().to_numpy()
-        blank = (self.ids == "").all(axis=1).to_numpy()
-        if blank.sum() > 1:
-            raise InputError(
-                f"The id ({', '.join(map(shown, self.ids.columns))}) is empty in "
-                f"{rows(self.ids, blank)}. Fill it in, or name another column as the id."
-            )
-        second = later.copy()
-        second[later] = ~self.ids[later].duplicated().to_numpy()
-        raise InputError(
-            f"The id ({', '.join(map(shown, self.ids.columns))}) is repeated: "
-            f"{rows(self.ids, second)}. To add up each unit's counts and exposures, give "
-            f"{option('sum_repeats')}. For rows by year or date, give --time (in Python, time=). "
-            "For rows by age or sex, standardise with --strata (in Python, strata=). "
-            "To keep the rows apart, add a second id column."
-        )
-
-    def summed(self) -> Rows:
-        """One row per id. A unit's count or exposure is unknown if any of its rows' is."""
-        codes = group_codes(self.ids)
-        first = first_rows(codes)
-        for name, values in self.covariates.items():
-            if (differs := varies(values, codes, first)).any():
-                raise InputError(
-                    f"Covariate '{shown(name)}' differs between the rows of one unit, in "
-                    f"{rows(self.ids, differs)}, which cannot be summed. Give it one value a unit."
-                )
-        units = self[first]
-        units.lower, units.upper, units.exposure = (
-            np.bincount(codes, values).astype(float)
-            for values in (self.lower, self.upper, self.exposure)
-        )
-        units.hidden = np.bincount(codes, self.hidden) > 0
-        cells.check_count_limit(units.lower, units.upper, units.ids, "the summed count")
-        return units
 
     def events_without_exposure(self, name: str, allowed: bool) -> Mask:
         """Which rows have events and an exposure of 0. They are refused unless ``allowed``."""

@@ -24,7 +24,7 @@ from countshrink.input import limits
 _MATH = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "tanh", "arcsinh")
 _MORE_MATH = ("square", "power", "minimum", "maximum", "clip", "where", "floor", "ceil", "sign")
 _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"}
-_CONTRASTS |= {f"contr.{name.lower()}" for name in _CONTRASTS}
+_CONTRASTS |= {f"contr.{name.lower()}" for name in _CONTRASTS} | {"contr.SAS", "contr.custom"}
 _TRANSFORMS = ("C", "I", "scale", "center", "standardize", "poly", "bs", "cr", "cc")
 _FUNCTIONS = {*_MATH, *_TRANSFORMS, *_CONTRASTS, *(f"np.{name}" for name in _MATH + _MORE_MATH)}
 
@@ -64,6 +64,8 @@ def _vet(node: ast.AST, term: str) -> list[str]:
             return []
         case ast.List(elts=items) | ast.Tuple(elts=items):
             return within(*items)
+        case ast.Dict(keys=keys, values=values) if all(keys):
+            return within(*filter(None, keys), *values)
         case ast.UnaryOp(operand=operand):
             return within(operand)
         case ast.Compare(left=left, comparators=rest):
@@ -119,6 +121,16 @@ def _from_json(value: Any) -> Any:
     return {key: _from_json(item) for key, item in value["items"]}
 
 
+def _redundant(columns: pd.DataFrame) -> list[str]:
+    """A spline whose parts sum to 1 repeats the intercept, so its first part goes from every term."""
+    splines: dict[str, list[str]] = {}
+    for name in columns:
+        if found := re.fullmatch(r"((?:cr|cc|bs)\(.*\))\[\d+\]", name):
+            splines.setdefault(found[1], []).append(name)
+    firsts = [own[0] for own in splines.values() if np.allclose(columns[own].sum(axis=1), 1)]
+    return [name for name in columns if any(f":{first}:" in f":{name}:" for first in firsts)]
+
+
 def evaluate(
     terms: str, data: pd.DataFrame, state: dict[str, Any] | None = None
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -145,8 +157,11 @@ def evaluate(
             columns = pd.DataFrame(matrix).drop(columns="Intercept").astype(float)
     except Exception as error:  # whatever a transform raises
         raise InputError(f"Cannot compute the terms {terms!r}: {_first_line(error)}") from None
+    redundant = state.get("redundant", []) if state else _redundant(columns)
+    columns = columns.drop(columns=redundant)
     columns.columns = [re.sub(r"(\[\w\.-?\d+)\.0\]", r"\1]", name) for name in columns]
     return columns, {
+        "redundant": redundant,
         "transforms": _to_json(matrix.model_spec.transform_state),
         "levels": {
             factor: _to_json(list(encoder["categories"]))

@@ -14,11 +14,12 @@ from countshrink.input.align import aligned, frame_of
 from countshrink.input.counts import Counts
 from countshrink.input.formula import Formula, parse_formula
 from countshrink.input.margins import with_margins
+from countshrink.input.meaning import meaning_among
 from countshrink.input.messages import listing
 from countshrink.input.names import as_list, candidates
 from countshrink.input.numbers import Style
-from countshrink.input.read import as_frame
-from countshrink.input.recipe import apply_recipe, checked_options, new_recipe
+from countshrink.input.recipe import apply_recipe, new_recipe
+from countshrink.input.source import Source
 from countshrink.input.standardising import standardise, standardise_like
 from countshrink.models.observations import Array
 
@@ -31,6 +32,8 @@ def prepare(
     expected: Any = None,
     offset: Any = None,
     id: Any = None,
+    where: Any = None,
+    join: Any = None,
     strata: str | Sequence[str] = (),
     standard: Any = None,
     reference_rates: Any = None,
@@ -38,10 +41,12 @@ def prepare(
     time: str | None = None,
     categorical: str | Sequence[str] = (),
     suppressed: str | tuple[float, float] | None = None,
+    suppressed_mark: Any = (),
     truncated: int = 0,
     fractional: str | None = None,
     missing: Any = (),
     sum_repeats: bool = False,
+    sum_counts: bool = False,
     skip_zero_exposure: bool = False,
     decimal: str | None = None,
     separator: str | None = None,
@@ -62,6 +67,11 @@ def prepare(
         name, or an array or Series with one value per row. With none, every exposure is 1.
     id
         The column, or list of columns, that names each unit.
+    where
+        Keep only some rows: ``{"level": "District", "year": [2020, 2021]}``, or texts such as
+        ``"level=District"`` and ``"sex!=Both"``. Nothing is evaluated.
+    join
+        A second frame or file, or a list of them, whose columns are added by id.
     strata
         Columns such as age and sex, where a unit has a row for each stratum. The table then has
         standardised rates: indirect ones, unless there is a ``standard``.
@@ -79,6 +89,8 @@ def prepare(
         Covariates that are categories although they hold numbers.
     suppressed
         The range of the cells marked ``Suppressed`` or ``*``, as in ``"1-9"``.
+    suppressed_mark
+        Other marks for a suppressed count, such as ``"--"``.
     truncated
         The smallest count that the table can list, if it leaves out units with less.
     fractional
@@ -87,12 +99,14 @@ def prepare(
         Codes that stand for a missing value, such as ``-999``.
     sum_repeats
         Add up the counts and exposures of rows with the same id.
+    sum_counts
+        Add up only their counts, where each row repeats the unit's exposure.
     skip_zero_exposure
         Leave rows with events but no exposure out of the fit, instead of refusing them.
     decimal, separator, encoding, sheet
         As in `read_table`.
     """
-    parts = parse_formula(formula)
+    options, parts = meaning_among(locals()), parse_formula(formula)
     parts.categorical += as_list(categorical)
     given = {"exposure": exposure, "expected": expected, "offset": offset}
     given = {role: value for role, value in given.items() if value is not None}
@@ -108,29 +122,29 @@ def prepare(
         raise InputError("A standard or reference rates need --strata (in Python, strata=).")
     by_name = id is None or isinstance(id, str) or _is_names(id)
     id_names = as_list(id) if by_name else []
-    frame, style = as_frame(
-        data,
-        text=id_names + strata + parts.categorical + parts.groups,
-        header=[parts.count, *(value for value in given.values() if isinstance(value, str))],
-        truncated=truncated,
-        decimal=decimal,
-        separator=separator,
-        encoding=encoding,
-        sheet=sheet,
+    source = Source(
+        parts.count,
+        options,
+        ids=[*id_names, *strata, *as_list(time)],
+        text=[*id_names, *strata, *parts.categorical, *parts.groups],
+        measures=[value for value in given.values() if isinstance(value, str)],
+        where=where,
+        join=join,
+        reading={"decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet},
     )
+    frame, style = source.read(data)
     if id_names and not isinstance(id, str) and len(id_names) == len(frame) > 3:
         by_name = any(candidates(frame.columns, name) for name in id_names)
     if not by_name:
         name = str(getattr(id, "name", None) or "unit")
-        frame, id_names = _with_column(frame, name, id)
+        frame, id_names = with_column(frame, name, id)
+        source.ids = [*id_names, *strata, *as_list(time)]
     for role, value in given.items():
         names = [value]
         if not isinstance(value, str):
-            frame, names = _with_column(frame, str(getattr(value, "name", None) or role), value)
+            frame, names = with_column(frame, str(getattr(value, "name", None) or role), value)
         (parts.offsets if role == "offset" else parts.exposures).extend(names)
-    options = checked_options(
-        suppressed, truncated, fractional, missing, sum_repeats, skip_zero_exposure
-    )
+    frame, style = source.select(frame, style)
     recipe = new_recipe(parts, id_names, expected is not None, options, time)
     if strata:
         return standardise(frame, style, recipe, strata, standard, reference_rates, spatial)
@@ -148,10 +162,12 @@ def from_arrays(
     id: Any = None,
     covariates: Sequence[str] | None = None,
     suppressed: str | tuple[float, float] | None = None,
+    suppressed_mark: Any = (),
     truncated: int = 0,
     fractional: str | None = None,
     missing: Any = (),
     sum_repeats: bool = False,
+    sum_counts: bool = False,
     skip_zero_exposure: bool = False,
 ) -> Counts:
     """Validate counts, exposures and covariates that are given apart.
@@ -159,6 +175,7 @@ def from_arrays(
     ``X`` has a row per unit and no intercept; ``covariates`` names its columns. ``expected`` holds
     expected counts, or is True to say that ``exposure`` does. The rest is as in `prepare`.
     """
+    options = meaning_among(locals())
     if isinstance(expected, bool):
         exposure, expected = (None, exposure) if expected else (exposure, None)
     given = {"exposure": exposure, "expected": expected, "offset": offset}
@@ -170,12 +187,9 @@ def from_arrays(
     columns = {"count": y, **given, **ids, **predictors}
     if len(columns) < 1 + len(given) + len(ids) + len(predictors):
         raise InputError("An id or a covariate has the name of another input. Rename it.")
-    frame, style = as_frame(frame_of(columns))
+    frame, style = Source("count", options).load(frame_of(columns))
     parts = Formula("count", list(predictors))
     (parts.offsets if offset is not None else parts.exposures).extend(given)
-    options = checked_options(
-        suppressed, truncated, fractional, missing, sum_repeats, skip_zero_exposure
-    )
     return apply_recipe(frame, style, new_recipe(parts, list(ids), expected is not None, options))
 
 
@@ -192,21 +206,21 @@ def prepare_like(counts: Counts, data: Any, **reading: Any) -> Counts:
 
 
 def read_like(
-    counts: Counts, data: Any, **reading: Any
+    counts: Counts, data: Any, where: Any = None, join: Any = None, **reading: Any
 ) -> tuple[pd.DataFrame, Style, dict[str, Any]]:
     """New rows as a frame, with its style of numbers and the recipe that applies to it."""
     recipe = copy.deepcopy(counts.recipe)
     try:
         categories = [name for name, levels in recipe["levels"].items() if levels]
-        header = [recipe["count"], *recipe["exposures"], *recipe["offsets"], *recipe["levels"]]
+        header = [*recipe["exposures"], *recipe["offsets"], *recipe["levels"]]
         units = [name for name in recipe["id"] if name != recipe.get("time")]
         text = units + categories + recipe.get("groups", [])
         if counts.reference:
             header.remove("expected")
             text += counts.reference.labels
-        frame, style = as_frame(
-            data, text=text, header=header, truncated=counts.truncated, **reading
-        )
+        ids = [*recipe["id"], *(counts.reference.labels if counts.reference else ())]
+        source = Source(recipe["count"], recipe, ids, text, header, where, join, reading)
+        frame, style = source.load(data, is_new=True)
     except KeyError as error:
         raise InputError(f"The fit does not record how its data were read ({error}).") from None
     present = [*frame.columns, *frame.index.names]
@@ -223,7 +237,7 @@ def _is_names(value: Any) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(name, str) for name in value)
 
 
-def _with_column(frame: pd.DataFrame, name: str, values: Any) -> tuple[pd.DataFrame, list[str]]:
+def with_column(frame: pd.DataFrame, name: str, values: Any) -> tuple[pd.DataFrame, list[str]]:
     """The frame with ``values`` as a column, under ``name`` unless that names other values."""
     series = aligned(values, frame.index, name)
     while name in frame.columns and not series.equals(frame[name]):
