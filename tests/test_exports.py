@@ -179,7 +179,7 @@ ADVICE = {
     "negative code": (with_cell(-999), "", {"--suppressed-mark", "--missing"}),
     "known count": (with_cell("about 3"), "", set()),
     "dash": (with_cell("--"), "", {"--suppressed-mark"}),
-    "other mark": (with_cell(".."), "--suppressed 1-4", {"--suppressed-mark"}),
+    "other mark": (with_cell("–"), "--suppressed 1-4", {"--suppressed-mark"}),
     "suppressed": (with_cell("Suppressed"), "", {"--suppressed"}),
     "suppressed and truncated": (towns(["*", *range(12, 19)]), "--truncated 12", {"--suppressed"}),
     "fraction": (with_cell(2.5), "", {"--fractional"}),
@@ -193,7 +193,8 @@ ADVICE = {
     "zeros hidden": (towns(range(1, 9), ECHO[:2]), "", {"--truncated"}),
     "hidden past the truncation": (towns(range(16, 24), HIDDEN), "--truncated 1", set()),
 }
-HINT = r"(?:[Gg]ive|with|as in|or) (--[a-z-]+(?:=--|(?: (?:'[^']*'|-?\d[\d-]*|\S+=\w+|few|round|keep))?))"
+VALUE = r"'[^']*'|-?\d[\d-]*|\S+=\w+|few|round|keep"
+HINT = rf"(?:[Gg]ive|with|as in|or) (--[a-z-]+(?:=--|(?: (?:{VALUE}))?))"
 
 
 @pytest.mark.parametrize("fault", ADVICE)

@@ -80,6 +80,7 @@ SPELLINGS = {
     "footnotes": lambda r: written(r) + "\nSource: ONS, 2020\n* provisional\nNote: a, b, c, d, e\n",
     "empty rows": lambda r: written([r[0], [], r[1], [""] * 4, [" "], *r[2:], [""] * 4]),
     "units": lambda r: written([r[0], ["", "(n)", "(persons)", "(%)"], *r[1:]]),
+    "one unit": lambda r: written([r[0], ["", "", "(persons)", ""], *r[1:]]),
     "header repeated": lambda r: written([*r[:9], r[0], *r[9:]]),
     "loud header": lambda r: written([[f" {name.upper()} " for name in r[0]], *r[1:]]),
     "trailing separator": lambda r: written([[*row, ""] for row in r]),

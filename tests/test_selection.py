@@ -94,7 +94,7 @@ def test_what_does_not_match_is_reported():
         counts = read(join=other, exposure="n")
     assert "'04 / 2020'" in str(caught[0].message) and "'05 / 2020'" in str(caught[0].message)
     assert list(counts.notes[[2, 3]]) == ["", "not fitted: missing exposure"]
-    with pytest.raises(cs.InputError, match="Nothing could be joined.*leading zeros"):
+    with pytest.raises(cs.InputError, match=r"Nothing could be joined.*leading zeros"):
         read(join=REGIONS.assign(area=[1, 2, 3, 4]))
     with pytest.raises(cs.InputError, match="give --id"):
         read(join=REGIONS, id=None)

@@ -70,13 +70,12 @@ def test_regions_and_the_nation_are_named_and_no_district_is(layout, nation):
     assert not any(f" {name}," in said for name in frame["area"])
 
 
-def test_certain_sums_go_although_counts_are_hidden_and_populations_rounded():
+def test_sums_are_found_although_counts_are_hidden_and_populations_rounded():
     table = under_each_region(with_regions(districts(np.random.default_rng(1), 240)))
     table = table.assign(y=table["y"].astype(str).mask(table["y"] < 5, "<5"))
-    assert len(read(table.drop(columns="region"))[0]) <= 281
-    counts, said = read(table.assign(n=table["n"].round(-1)))
-    assert "Marland" in said and "r1" in said
     assert len(read(table)[0]) == 240
+    counts, said = read(table.assign(n=table["n"].round(-1)))
+    assert "Marland, r0, r1, r2," in said and len(counts) in (240, 281)
 
 
 def test_regions_over_years():

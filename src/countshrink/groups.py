@@ -19,7 +19,7 @@ from countshrink.custom_samplers.progress import progress_bar
 from countshrink.decisions.options import TableKeywords
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.fit import Fit
-from countshrink.input import prepare
+from countshrink.input import Counts, prepare
 from countshrink.input.formula import parse_formula
 from countshrink.input.meaning import meaning_among
 from countshrink.input.names import as_list, find
@@ -67,7 +67,7 @@ class GroupFits(dict[Any, Fit[Model]]):
         self._by, self._rows, self._empty = by, rows, empty
 
     def _stack(self, method: str, options: Mapping[str, Any]) -> pd.DataFrame:
-        parts = [
+        parts: list[tuple[Any, np.ndarray, pd.DataFrame, Counts | Rows]] = [
             (key, rows, getattr(fit, method)(**options), fit.model.counts)
             for (key, fit), rows in zip(self.items(), self._rows, strict=True)
         ]

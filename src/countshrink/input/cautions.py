@@ -18,7 +18,7 @@ _NOT_PERSONS = re.compile(r"year|month|week|day|hour|time|mile|km|area|length|\b
 
 
 def range_hint(counts: Array, truncated: int) -> str:
-    """How to fit suppressed counts. The example ends below the least count shown, if that is small."""
+    """How to fit suppressed counts. The example ends below the least count, if that is small."""
     least, start = counts[counts > 0].min(initial=np.inf), max(truncated, 1)
     end = least - 1 if max(5, start + 1) <= least <= LARGEST_THRESHOLD else start + 8
     example = option("suppressed", f"{start}-{end:.0f}")

@@ -19,7 +19,7 @@ from countshrink.input.table import column
 
 
 class Condition(NamedTuple):
-    """Keep the rows whose ``column`` is ``value``, or with ``equal`` false, those where it is not."""
+    """Keep the rows whose ``column`` is ``value``, or if not ``equal``, the others."""
 
     column: str
     value: str

@@ -102,7 +102,9 @@ def stratum_labels(frame: pd.DataFrame, strata: list[str]) -> pd.DataFrame:
 
 def stratum_keys(labels: pd.DataFrame) -> pd.MultiIndex:
     """What strata are matched by: their labels, in any case."""
-    return pd.MultiIndex.from_arrays([values.str.lower() for _, values in labels.items()])
+    return pd.MultiIndex.from_arrays(
+        [values.astype(str).str.lower() for _, values in labels.items()]
+    )
 
 
 def pooled_rates(table: Rows, keys: pd.DataFrame) -> Array:

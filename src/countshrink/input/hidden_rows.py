@@ -30,7 +30,7 @@ def _truncation_hint(kinds: set[str], least: float) -> str:
 
 
 def warn_of_hidden_rows(notes: Iterable[str], truncated: int = 0, least: float = np.nan) -> None:
-    """``least`` is the smallest count listed. A user who gives ``truncated`` has allowed for some."""
+    """``least`` is the smallest count listed. ``truncated`` allows for some rows."""
     text = " ".join(" ".join(notes).split())
     hidden = _kinds(r"Rows with (zero|suppressed)\b[^.]{0,60} are hidden", text)
     # This only echoes the query, and is there whether or not any row was affected.

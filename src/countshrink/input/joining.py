@@ -49,8 +49,9 @@ def _one_row_a_key(other: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
         name = min(differing, key=lambda k: (other[k].dtype.kind == "f", codes_of(other[k]).max()))
         choice = option("where", f"{name}={numbers.spell(other[name].iloc[-1])}")
         raise InputError(
-            f"The joined table repeats {rows(other[keys], varies(other[name], codes, first))}, with "
-            f"another '{shown(name)}'. Give it one row a unit, or choose its rows, as in {choice}."
+            f"The joined table repeats {rows(other[keys], varies(other[name], codes, first))}, "
+            f"with another '{shown(name)}'. Give it one row a unit, or choose its rows, as in "
+            f"{choice}."
         )
     single = other.iloc[first]
     if shape is None:

@@ -96,7 +96,9 @@ def _repeats(row: Row) -> bool:
 def is_data(row: Row, width: int) -> bool:
     """Whether a row is surely one of the table's, and no footnote."""
     cells = filled(row)
-    if not cells or _LABELLED.match(cells[0]) or len(cells) < min(2, width):
+    if not cells or len(cells) < min(2, width):
+        return False
+    if _LABELLED.match(cells[0]) and "\n" not in cells[0]:  # A quoted note is a cell of its row.
         return False
     if len(row) != width and numeric_cells(row) < 2:
         return False
@@ -105,8 +107,10 @@ def is_data(row: Row, width: int) -> bool:
 
 def first_footnote(tail: Sequence[Row], width: int) -> int:
     """Where the footnotes start, among the last rows, none of which is surely data."""
-    gap = False
-    for k, row in enumerate(tail):
+    # Several full rows with numbers are data, whatever their first words.
+    full = [k for k, row in enumerate(tail) if len(row) == width > 1 and numeric_cells(row[1:])]
+    gap, start = False, full[-1] + 1 if len(full) > 2 else 0
+    for k, row in enumerate(tail[start:], start):
         cells = filled(row)
         if not cells:
             gap = True
@@ -135,8 +139,8 @@ def warn_of_skipped_rows(
     numeric = {k for row in body for k, cell in enumerate(row) if _is_numeric(cell.strip())}
 
     def holds_values(row: Row) -> bool:
-        own = [row[k].strip() for k in numeric]
-        return bool(own) and len(filled(row)) > 1 and all(c and _is_value(c) for c in own)
+        values = sum(map(_is_value, filled([row[k] for k in numeric])))
+        return len(filled(row)) > 1 and values >= (2 if len(numeric) > 1 else 1)
 
     shaped = [row for row in titles if len(row) == width and holds_values(row)]
     for k, row in enumerate(footnotes):
@@ -170,7 +174,8 @@ def is_labels(rows: Sequence[Row], codes: Sequence[str]) -> bool:
 def is_units(row: Row) -> bool:
     """Whether the row below the header only gives the columns' units, as in ``[-], (km²)``."""
     cells = filled(row)
-    return len(cells) > 1 and all(_UNIT.fullmatch(cell) for cell in cells)
+    bracketed = bool(cells) and cells[0][0] in "([" and not row[0].strip()
+    return (len(cells) > 1 or bracketed) and all(_UNIT.fullmatch(cell) for cell in cells)
 
 
 def column_names(header: Row) -> list[str]:

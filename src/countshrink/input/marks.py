@@ -45,7 +45,7 @@ _FLAGGED = re.compile(
 )
 #: What would change the number: a multiplier, a unit, a month, or a letter mistyped for a digit.
 _NO_FLAG = re.compile(
-    r"[bgiolt]\b.*|\s*(k|m|mm|bn|mn|cr|km|ha|mi|sep|dec|feb)\b.*|.*(thousand|[mb]illion|000\b).*",
+    r"[bgijlot]\b.*|\s*(k|m|mm|bn|mn|cr|km|ha|mi|sep|dec|feb)\b.*|.*(thousand|[mb]illion|000\b).*",
     re.IGNORECASE,
 )
 

@@ -35,8 +35,8 @@ def _hint(ours: pd.Index, theirs: pd.Index, here: str, there: str) -> str:
             fix = "Spell them alike."
             if padded := [text for text in (own, other) if text.isdigit() and text[0] == "0"]:
                 fix = (
-                    f"Write both with leading zeros, to {len(padded[0])} digits. In pandas, that is "
-                    f".astype(int).astype(str).str.zfill({len(padded[0])})."
+                    f"Write both with leading zeros, to {len(padded[0])} digits. In pandas, "
+                    f"that is .astype(int).astype(str).str.zfill({len(padded[0])})."
                 )
             return f" '{own}' {here} looks like '{other}' {there}. {fix}"
     return ""

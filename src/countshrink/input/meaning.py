@@ -86,7 +86,7 @@ def warn_of_idle_options(frame: pd.DataFrame, count: pd.Series, meaning: Mapping
         hint = (
             f" If {listing(words[:1])} is the mark, give {option('suppressed_mark', words[0])}."
             if words
-            else ""
+            else " --suppressed-mark (in Python, suppressed_mark=) names another."
         )
         warn(
             f"{option('suppressed', meaning['suppressed'])} matched no cell, since none of "

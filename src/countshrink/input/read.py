@@ -99,10 +99,10 @@ def _read_file(
     del data
     while kind not in formats.TABLES and len(frame):
         top = [list(map(numbers.spell, row)) for row in frame.iloc[: layout.HEAD].to_numpy()]
-        if layout.is_labels(top, codes) and not layout.is_units(top[0]):
+        if not layout.is_units(top[0]):
+            if not layout.is_labels(top, codes):
+                break
             warn(f"Skipped {listing(layout.filled(top[0]), 3)} as a second row of the header.")
-        elif not layout.is_units(top[0]):
-            break
         frame, notes = frame.iloc[1:].reset_index(drop=True), [*notes, " ".join(top[0]).strip()]
     frame, style = _typed(frame, text, wanted, style, codes)
     return _checked(frame, style, notes)

@@ -182,6 +182,8 @@ def standardise(
         )
     population = recipe["exposures"][0]
     data = _read(frame, style, recipe, strata, population)
+    if not (data.table.exposure > 0).any():  # No rate can be learned, and this says why by row.
+        apply_recipe(data.units, style, recipe, summed=True)
     _check_counts_are_by_stratum(data, recipe["count"], reference_rates is not None)
     names = recipe["count"], population
     reference = _learn(data.table, strata, names, standard, reference_rates)

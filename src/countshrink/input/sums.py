@@ -15,6 +15,8 @@ from countshrink.models.observations import Array
 
 #: A search reports what luck would give less often than this.
 SUSPECT = 0.002
+#: However many sums are found, luck is expected to add at most so many units to them.
+_MOST_FALSE = 0.2
 #: A sum may miss by this share of its exposure, through rounding, and of its events, through those
 #: of no known place.
 _SIZE_SLACK, _COUNT_SLACK = 0.002, 0.02
@@ -65,16 +67,21 @@ def _step(values: Array) -> float:
 
 
 class Precision(NamedTuple):
-    """How finely a table's counts and sizes are written, and whether it has exposures to compare."""
+    """How finely a table's counts and sizes are written, and whether it has exposures."""
 
     count_step: float
     size_step: float
+    whole_sizes: bool
     has_exposure: bool
 
     @classmethod
     def of(cls, amounts: Amounts, has_exposure: bool) -> Precision:
         exact = np.where(amounts.width == 0, amounts.least, 0)
-        return cls(max(_step(exact), 1), _step(amounts.size), has_exposure)
+        if not (step := _step(amounts.size)):  # Any grid is at most as wide as the least gap.
+            gaps = np.diff(sizes := np.unique(np.append(amounts.size, 0)))
+            least_gap = gaps[gaps > 1e-9 * sizes[1:]].min(initial=np.inf)
+            return cls(max(_step(exact), 1), least_gap, False, has_exposure)
+        return cls(max(_step(exact), 1), step, True, has_exposure)
 
     def count_chance(self, whole: Amounts, parts: Amounts, spacing: Array | None = None) -> Array:
         """The chance that the counts agree so well, or infinity where they disagree.
@@ -97,8 +104,8 @@ class Precision(NamedTuple):
     ) -> Array:
         """The same for exposures."""
         gap, least = np.abs(whole.size - parts.size), _LEAST_CHANCE_OF_A_FRACTION
-        chance = (2 * gap + (self.size_step if step is None else step)) / (spacing + 1e-300)
-        chance = np.clip(chance, 0 if self.size_step else least, 1)
+        chance = (2 * gap + (self.size_step if step is None else step)) / (spacing + 1e-100)
+        chance = np.clip(chance, 0 if self.whole_sizes else least, 1)
         rounding = np.minimum(self.size_step * np.sqrt(parts.rows) / 2, 0.02 * whole.size)
         return np.where(gap <= _SIZE_SLACK * whole.size + rounding, chance, np.inf)
 
@@ -124,7 +131,7 @@ def _beyond_luck(amounts: Amounts, tried: list[_Trials]) -> Array:
     trials = sum(len(one.rows) for one in tried)
     for rows, chances in tried:
         np.minimum.at(found, rows, trials * chances)
-    best = np.flatnonzero(found < 0.05 * len(found))
+    best = np.flatnonzero(found <= _MOST_FALSE)
     best = best[np.argsort(found[best], kind="stable")]
     # One coincidence among populations recurs in every period, so each size counts once.
     distinct = found[best[np.sort(np.unique(amounts.size[best], return_index=True)[1])]]
@@ -132,7 +139,7 @@ def _beyond_luck(amounts: Amounts, tried: list[_Trials]) -> Array:
         (
             by_luck
             for many, by_luck in enumerate(distinct, 1)
-            if by_luck <= 0.05 * many
+            if by_luck <= min(0.05 * many, _MOST_FALSE)
             and many * math.log(by_luck) - math.lgamma(many + 1) < math.log(SUSPECT)
         ),
         default=0,
@@ -143,8 +150,8 @@ def _beyond_luck(amounts: Amounts, tried: list[_Trials]) -> Array:
 def _runs(amounts: Amounts, precision: Precision) -> Iterator[_Trials]:
     """Compare each row with the rows just after it, and with those just before it."""
     n = len(amounts.size)
-    for order in (np.arange(n), np.arange(n)[::-1]):
-        own = amounts.at(order)
+    for way in (slice(None), slice(None, None, -1)):
+        order, own = np.arange(n)[way], amounts.at(way)
         size, running = own.size, own.each(np.cumsum)
         rows = np.flatnonzero(size[:-2] >= 0.97 * (size[1:-1] + size[2:]))
         rows = rows[own.least[rows] > 0]
@@ -152,15 +159,20 @@ def _runs(amounts: Amounts, precision: Precision) -> Iterator[_Trials]:
         last = np.clip(np.searchsorted(running.size, target), rows + 2, n - 1)
         last -= (last > rows + 2) & (target - running.size[last - 1] < running.size[last] - target)
         parts, step = running.at(last).less(running.at(rows)), None
-        if precision.size_step:  # Round sizes add up easily, even in a table of others.
+        if precision.whole_sizes:  # Round sizes add up easily, even in a table of others.
             step = 1.0 * np.gcd.reduce(size[[rows, rows + 1, last]].astype(np.int64))
         spacing = np.minimum(parts.size / parts.rows, size[rows] / 2)
         yield _Trials(order[rows], precision.chance(own.at(rows), parts, spacing, step))
 
 
-def _groups(amounts: Amounts, precision: Precision, codes: np.ndarray) -> Iterator[_Trials]:
-    """Compare the rows that share a label with the largest of them, and with the nearest of all."""
-    order, sums = np.argsort(amounts.size), amounts.by(codes)
+def _groups(
+    amounts: Amounts, precision: Precision, codes: np.ndarray, order: np.ndarray
+) -> Iterator[_Trials]:
+    """Compare the rows that share a label with the largest of them, and with the nearest of all.
+
+    ``order`` sorts the rows by size.
+    """
+    sums = amounts.by(codes)
     sizes, largest = amounts.size[order], np.zeros(len(sums.size), int)
     largest[codes[order]] = order
     rows = largest[(sums.rows > 2) & (sums.least > 0)]
@@ -181,21 +193,24 @@ def _layer(amounts: Amounts, precision: Precision, labels: Sequence[np.ndarray])
     It is all the rows with one label, or any set of the largest rows.
     """
     found, total = np.full(len(amounts.size), np.inf), amounts.each(np.sum)
-    top = np.argsort(-amounts.size, kind="stable")[:_LARGEST]
+    top = np.argpartition(-amounts.size, min(_LARGEST, len(found) - 1))[:_LARGEST]
+    top = top[np.argsort(-amounts.size[top], kind="stable")]
     subsets = np.arange(1, 2 ** len(top))
     members = (subsets[:, None] >> np.arange(len(top))) & 1 == 1
     # The number of sets that were tried to reach each one.
-    searches = [(amounts.at(top).each(lambda values: members @ values), 1.0 * subsets, None)]
+    searches: list[tuple[Amounts, Array, np.ndarray | None]] = [
+        (amounts.at(top).each(lambda values: members @ values), 1.0 * subsets, None)
+    ]
     for codes in labels:
         searches.append((amounts.by(codes), np.array(len(labels) * (codes.max() + 1.0)), codes))
     least, chosen = SUSPECT, None
     for sets, tried, own_codes in searches:
         rest = total.less(sets)
-        times = np.clip(np.rint(rest.size / (sets.size + 1e-300)), 1, _LAYERS)
+        times = np.clip(np.rint(rest.size / (sets.size + 1e-100)), 1, _LAYERS)
         parts = rest._replace(
             least=rest.least / times, width=rest.width / times, size=rest.size / times
         )
-        by_luck = _LAYERS * tried * precision.chance(sets, parts, sets.size)
+        by_luck = _LAYERS * tried * (1 + np.log(tried)) * precision.chance(sets, parts, sets.size)
         by_luck[(rest.rows < 1.5 * times * sets.rows) | (sets.least == 0)] = np.inf
         if by_luck[best := by_luck.argmin()] < least:
             least = by_luck[best]
@@ -217,7 +232,8 @@ def nested(amounts: Amounts, has_exposure: bool, labels: Sequence[np.ndarray]) -
         if len(left := np.flatnonzero(np.isinf(found))) < 3:
             break
         own, own_labels = amounts.at(left), [codes[left] for codes in labels]
-        groups = [one for codes in own_labels for one in _groups(own, precision, codes)]
+        order = np.argsort(own.size) if labels else left
+        groups = [one for codes in own_labels for one in _groups(own, precision, codes, order)]
         searches = [_beyond_luck(own, list(_runs(own, precision))), _beyond_luck(own, groups)]
         found[left] = np.min([*searches, _layer(own, precision, own_labels)], axis=0)
         if np.isinf(found[left]).all():

@@ -122,7 +122,7 @@ def _from_json(value: Any) -> Any:
 
 
 def _redundant(columns: pd.DataFrame) -> list[str]:
-    """A spline whose parts sum to 1 repeats the intercept, so its first part goes from every term."""
+    """A spline whose parts sum to 1 repeats the intercept, so its first part is left out."""
     splines: dict[str, list[str]] = {}
     for name in columns:
         if found := re.fullmatch(r"((?:cr|cc|bs)\(.*\))\[\d+\]", name):

@@ -35,7 +35,7 @@ def _labelled(columns: list[pd.Series], pattern: str, length: int) -> Mask:
 def _by_name(
     frame: pd.DataFrame, ids: pd.DataFrame, named: Mask, amounts: Amounts, has_exposure: bool
 ) -> Mask:
-    """Rows called "Total" that are large enough to be, or a sum with a hint in its name or place."""
+    """Rows called "Total" that are large enough to be, or a sum whose name or place hints."""
     n, count, size = len(ids), amounts.least, amounts.size
 
     def covers(mask: Mask) -> bool:
@@ -90,6 +90,8 @@ class _Search:
 
     def joint(self, names: Sequence[str]) -> np.ndarray:
         left = self.left
+        if len(names) == 1 and len(left) == len(self.ids):
+            return self.codes[names[0]]
         return joint_codes([self.codes[name][left] for name in names], len(left))
 
     def keys(self) -> list[str]:
@@ -105,6 +107,9 @@ class _Search:
                 and (more := self.joint([*keys, name]).max()) > distinct
             ):
                 keys, distinct = [*keys, name], more
+        for name in [key for key in keys if key not in self.ids]:
+            if self.joint(fewer := [key for key in keys if key != name]).max() == distinct:
+                keys = fewer
         return keys
 
     def levels(self, keys: list[str]) -> None:
@@ -114,7 +119,9 @@ class _Search:
             amounts, left = self.amounts.at(self.left), self.left
             level = sums.summing_level(amounts, self.has_exposure, self.joint([name]), groups)
             if level:
-                self.record(left[level.rows], level.everywhere and level.chance < _CERTAIN, [name])
+                self.record(
+                    left[level.rows], bool(level.everywhere and level.chance < _CERTAIN), [name]
+                )
 
     def nested(self, names: list[str]) -> None:
         """Find sums among the rows that these columns name, or among all rows if there are none."""
@@ -125,10 +132,14 @@ class _Search:
         first = first_rows(codes) if names else codes
         columns = [*self.others, *(self.ids.columns if self.ids.shape[1] > 1 else ())]
         labels = (self.codes[name][left] for name in columns if name not in names)
-        constant = [own[first] for own in labels if (own[first][codes] == own).all()]
-        chances = sums.nested(self.amounts.at(left).by(codes), self.has_exposure, constant)[codes]
+        constant = [label[first] for label in labels if (label[first][codes] == label).all()]
+        own = self.amounts.at(left)
+        chances = sums.nested(own.by(codes) if names else own, self.has_exposure, constant)[codes]
         if (found := np.isfinite(chances)).any():
-            self.record(left[found], chances[found].max() < _CERTAIN, names)
+            # If they repeat the other rows a whole number of times, one is as sure as another.
+            times = own.size[found].sum() / max(own.size[~found].sum(), 1e-100)
+            decisive = np.min if times > 0.5 and abs(times - round(times)) < 1e-6 else np.max
+            self.record(left[found], bool(decisive(chances[found]) < _CERTAIN), names)
 
     def record(self, at: np.ndarray, certain: bool, names: list[str]) -> None:
         """Mark these rows, and name them by these columns, or by their ids."""
@@ -140,7 +151,7 @@ class _Search:
             own = pd.DataFrame({n: self.labels[n].array for n in names}) if names else self.ids
             which = rows(own, found & ~own.duplicated().to_numpy(), most=_MOST_NAMED)
         if certain:
-            warn(f"Left out {which}: a total of other rows, not a unit.")
+            warn(f"Left out totals, which only add up other rows: {which}.")
         else:
             warn(
                 f"Kept {which}, though each seems to be a total of other rows. A total counts "
@@ -191,7 +202,9 @@ def find_totals(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> Ma
     named = _labelled([values for _, values in ids.items()], _TOTAL, len(ids))
     totals = _by_name(frame, ids, named, amounts, has_exposure)
     if totals.any():
-        warn(f"Left out {rows(ids, totals, most=_MOST_NAMED)}: a total of other rows, not a unit.")
+        warn(
+            f"Left out totals, which only add up other rows: {rows(ids, totals, most=_MOST_NAMED)}."
+        )
     search = _Search(ids, others.iloc[:, :_MOST_COLUMNS], amounts, has_exposure)
     search.certain |= totals
     keys = search.keys()
