@@ -99,6 +99,7 @@ def test_which_flags_change_with_the_prior():
 
 
 @pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
+@pytest.mark.thorough
 def test_the_samplers_agree_under_the_default_prior():
     rng = np.random.default_rng(4)
     rate = np.append(rng.gamma(4, 0.25, 29), 12)

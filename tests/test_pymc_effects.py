@@ -69,6 +69,7 @@ def require_agreement(fit, other, label=""):
 
 
 @pytest.mark.parametrize("sampler, prior", [("nuts", "igeh"), ("gibbs", "pg")])
+@pytest.mark.thorough
 def test_the_samplers_agree(sampler, prior):
     model = small(prior)
     theirs = model.fit(

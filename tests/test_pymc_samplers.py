@@ -323,6 +323,7 @@ class GHWithoutBeta(cs.GH):
 
 
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
+@pytest.mark.thorough
 def test_gh_agrees_with_direct_quadrature(sampler):
     """GH's density contains beta. A sampler that overlooked it would be far from the quadrature."""
     given = explicit("gh").settings | {"beta": log_normal(4, 0.3)}

@@ -224,6 +224,13 @@ def test_a_first_row_of_words_may_be_a_unit(cells):
     assert counts.labels[0] == "Holt" and not any("Skipped" in str(w.message) for w in caught)
 
 
+def test_row_names_that_are_not_surely_rs_are_warned_of():
+    with pytest.warns(cs.CountshrinkWarning, match="as R writes it"):
+        assert_clean(
+            read("area cases population\n1 01001 3 1200\n4 01003 0 450\n5 01005 12 5200\n")
+        )
+
+
 def test_two_stray_quotes_that_make_valid_text():
     with pytest.warns(cs.CountshrinkWarning, match="read as one cell"):
         assert len(read(CLEAN.replace("01001", '"01001').replace("01003", '01003"'))) == 2

@@ -75,7 +75,7 @@ def test_sums_are_found_although_counts_are_hidden_and_populations_rounded():
     table = table.assign(y=table["y"].astype(str).mask(table["y"] < 5, "<5"))
     assert len(read(table)[0]) == 240
     counts, said = read(table.assign(n=table["n"].round(-1)))
-    assert "Marland, r0, r1, r2," in said and len(counts) in (240, 281)
+    assert "Kept rows Marland, r0, r1, r10," in said and len(counts) == 281
 
 
 def test_regions_over_years():
@@ -112,6 +112,13 @@ def test_a_level_that_is_not_always_the_sum_is_kept_with_a_way_to_leave_it_out()
     counts, said = read(table, sum_counts=True)
     assert "--where 'cause!=any'" in said and counts.lower.sum() > 1.9 * rows["y"].sum()
     assert read(table, sum_counts=True, where="cause!=any")[1] == ""
+
+
+def test_a_level_with_events_of_its_own_is_known_by_its_people():
+    rng = np.random.default_rng(5)
+    rows = split(rng, districts(rng), "sex", ["m", "f"])
+    table = pd.concat([rows, sums(rows, "area", sex="p").eval("y = y + 2")])
+    assert "--where 'sex!=p'" in read(table, strata="sex")[1]
 
 
 def ordinary(rng):

@@ -46,6 +46,7 @@ def table(counts, sizes=None, ids=None, **options):
     "cell, bounds",
     [
         *((cell, (0, 4)) for cell in ("<5", "< 5", "less than 5", "<=4", "≤4", "4 or fewer")),
+        *((cell, (0, 4)) for cell in ("n<5", "Fewer than 5 cases")),
         *((cell, (1, 9)) for cell in ("1-9", "1 – 9", "1 to 9", *MARKS)),
         *((cell, (100, np.inf)) for cell in ("100+", ">99", ">=100", "≥ 100", "100 or more")),
         ("1,000-2,000", (1000, 2000)),

@@ -35,8 +35,9 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d+[-. ]+[A-Z][a-z]{2}$|[A-Z][a-z]{2}[- ]\d
 
 def count_range(text: str) -> tuple[float, float] | None:
     """The counts that a cell such as ``<5``, ``1-9`` or ``100+`` stands for."""
+    text = re.sub(r"^(n|counts?) ?(?=[<>≤≥])| (cases|deaths|events)$", "", text.strip().lower())
     for pattern, bounds in _RANGES:
-        if found := pattern.fullmatch(text.strip().lower()):
+        if found := pattern.fullmatch(text):
             low, high = bounds(*(int(re.sub(r"\D", "", group)) for group in found.groups()))
             return (low, high) if low <= high else None
     return None

@@ -53,6 +53,12 @@ def read_delimited(
     try:
         lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n", layout.HEAD)[: layout.HEAD]
         separator, header, above, below = _find_header(lines, wanted, separator)
+        named = _records(lines[above:below], separator)[0][0]
+        if len(named) < len(header) and not re.match(r'"\d+"', lines[below]):
+            warn(
+                "The header has one name fewer than the rows have fields. The first field was "
+                "taken for the row's name, as R writes it. If it is not, name every column."
+            )
         start = sum(len(line.encode()) + 1 for line in lines[:below])
         end, footnotes, gap = _find_end(data, start, separator, len(header))
         columns = _read_body(data[start:end], separator, header, below)
@@ -144,7 +150,7 @@ def _has_row_names(records: list[list[str]], lines: list[str], separator: str) -
     names = [row[0] for row in body]
     quoted = lines[0].startswith('"') and lines[1].startswith('"')
     # With commas, one more field may be an unquoted thousands mark.
-    numbered = separator != "," and names == [str(k + 1) for k in range(len(names))]
+    numbered = separator != "," and all(re.fullmatch(r"[1-9]\d*", name) for name in names)
     return (quoted or numbered) and len(set(names)) == len(names) and any(row[-1] for row in body)
 
 

@@ -16,7 +16,7 @@ _MISSING = (
 )
 _SUPPRESSED = (
     *("supp", "supp.", "dsu", "ds", "lne", "*", "**", "***", "†", "‡", "^", "~", "x", "s", "c"),
-    *("(s)", "(d)", "(c)", "(*)", "[c]", "[s]", "np", "n.p."),
+    *("(s)", "(d)", "(c)", "(*)", "[c]", "[s]", "[low]", "np", "n.p."),
 )
 
 
@@ -34,13 +34,14 @@ MISSING = (
 SUPPRESSED = (
     rf"(?i)^({_any_of(_SUPPRESSED)}|: ?[a-z]{{0,2}}c[a-z]{{0,2}})$"
     r"|\b(suppress|censored|masked|redacted|withheld|confidential|disclos|undisclos|geheim)"
-    r"|too (few|small|low)|not (shown|published|displayed|releas)|(small|low) (number|count|cell)"
+    r"|too (few|small|low)|not (shown|published|displayed|presented|releas)"
+    r"|(small|low) (number|count|cell)"
 )
 
 _FLAGGED = re.compile(
     r"(?P<before>[*†‡]*) ?(?P<number>(?:[<>≤≥]=? ?)?[-+−]?\d(?:[\d.,'’ \u00a0\u202f]*\d)?)"
-    r"(?P<after>(?:\s*(?:[*†‡§#^!ᵃ-ᶻ]+|\([^()]+\)|\[[^\[\]]+\]"
-    r"|(?i:provisional|preliminary|estimated?|revised|unreliable)\b"
+    r"(?P<after>(?:\s*(?:[*†‡§#^!ᴬ-ᶻ]+|\([^()]+\)|\[[^\[\]]+\]"
+    r"|(?i:provisional|preliminary|estimated?|revised|unreliable)\b|(?:est|prov)\."
     r"|[bcdefnprsuz]{3}\b|[A-Za-z]{1,2}\b)){0,3}+)"
 )
 #: What would change the number: a multiplier, a unit, a month, or a letter mistyped for a digit.

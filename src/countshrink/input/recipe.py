@@ -238,12 +238,15 @@ def apply_recipe(
         notes[reasons[reason]] = f"not fitted: {reason}"
         fitted &= ~mask
     table.notes = notes = joined(notes, table.notes)
+    as_listed = not (summed or recipe["sum_repeats"] or recipe.get("sum_counts"))
+    hint = range_hint(table.lower if as_listed else np.zeros(0), recipe["truncated"])
     if learning and not fitted.any():
         found = "; ".join(
             f"{why} in {rows(table.ids, at)}" for why, at in reasons.items() if at.any()
         )
-        hint = f" {range_hint(table.lower, recipe['truncated'])}" if table.hidden.any() else ""
-        error = NothingToFit(f"No row can be fitted: {found}.{hint}")
+        error = NothingToFit(
+            f"No row can be fitted: {found}." + f" {hint}" * bool(table.hidden.any())
+        )
         error.rows = table
         raise error
     if learning:
@@ -279,7 +282,7 @@ def apply_recipe(
         design.check_matrix(counts.observations.X, names, table.ids[fitted])
         warn_of_model(counts)
     if not forecast:
-        warn_of_left_out(table.ids, reasons, range_hint(table.lower, recipe["truncated"]))
+        warn_of_left_out(table.ids, reasons, hint)
     return counts
 
 

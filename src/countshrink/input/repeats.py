@@ -72,8 +72,8 @@ def refuse_repeats(table: Rows, frame: pd.DataFrame, measures: Sequence[str]) ->
         remedy = "The repeats are copies, so remove them."
     elif has_exposure and mostly_repeat(table.exposure, codes):
         remedy = (
-            "A unit's rows repeat one exposure, as rows by cause do. To add up their counts "
-            f"against that exposure, give {option('sum_counts')}."
+            "A unit's rows repeat one exposure. If they are the same people, as with causes, "
+            f"give {option('sum_counts')}."
         )
     else:
         remedy = f"To add up each unit's counts and exposures, give {option('sum_repeats')}."

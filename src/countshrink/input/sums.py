@@ -210,7 +210,7 @@ def _layer(amounts: Amounts, precision: Precision, labels: Sequence[np.ndarray])
         parts = rest._replace(
             least=rest.least / times, width=rest.width / times, size=rest.size / times
         )
-        by_luck = _LAYERS * tried * (1 + np.log(tried)) * precision.chance(sets, parts, sets.size)
+        by_luck = times**2 * tried * (1 + np.log(tried)) * precision.chance(sets, parts, sets.size)
         by_luck[(rest.rows < 1.5 * times * sets.rows) | (sets.least == 0)] = np.inf
         if by_luck[best := by_luck.argmin()] < least:
             least = by_luck[best]
@@ -258,6 +258,7 @@ def summing_level(
     """
     rest, precision = amounts.by(groups).at(groups).less(amounts), Precision.of(amounts, False)
     chances, compared = precision.count_chance(amounts, rest), rest.rows > 0
+    exact = compared
     if has_exposure:
         repeats = np.isclose(amounts.size * rest.rows, rest.size, rtol=1e-9, atol=0)
         summed = precision._replace(has_exposure=True)
@@ -266,7 +267,15 @@ def summing_level(
         # Sizes that recur are no new evidence.
         again = np.delete(matched, np.unique(amounts.size[matched], return_index=True)[1])
         by_size[again] = 1
-        chances = np.where(repeats, chances, by_size * summed.count_chance(amounts, rest))
+        by_count = summed.count_chance(amounts, rest)
+        # Events of no known level, such as of unknown sex, are in the total alone.
+        more = (
+            np.isinf(by_count)
+            & (rest.least < amounts.least)
+            & (amounts.least < 1.5 * rest.least + 3)
+        )
+        chances = np.where(repeats, chances, by_size * np.where(more, 1, by_count))
+        exact = repeats | ~more
     telling = (rest.rows > 1) & (amounts.least + rest.least > 0)
     agrees = np.isfinite(chances)
     evidence = np.bincount(levels, np.log(np.where(agrees & telling, chances, 1)))
@@ -279,4 +288,4 @@ def summing_level(
     if (chance := len(evidence) * math.exp(evidence[best])) >= SUSPECT:
         return None
     rows = (levels == best) & compared
-    return Level(rows, chance, bool(agrees[rows].all()))
+    return Level(rows, chance, bool((agrees & exact)[rows].all()))

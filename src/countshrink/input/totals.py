@@ -12,7 +12,7 @@ from countshrink.input.messages import listing, option, rows, shown, warn
 from countshrink.input.names import fold
 from countshrink.input.numbers import Mask
 from countshrink.input.sums import Amounts
-from countshrink.input.table import Rows, codes_of, first_rows, joint_codes
+from countshrink.input.table import Rows, codes_of, first_rows, group_codes, joint_codes
 
 #: Sums are left out if luck would give them less often than this, and are otherwise warned of.
 _CERTAIN = 1e-4
@@ -30,6 +30,19 @@ def _labelled(columns: list[pd.Series], pattern: str, length: int) -> Mask:
         if not numbers.is_numeric(column) and column.dtype.name != "geometry":
             found |= numbers.matches(numbers.as_text(column), pattern)
     return found
+
+
+def _named(ids: pd.DataFrame, totals: Mask) -> str:
+    """These rows, of which some may share their id with a unit."""
+    codes = group_codes(ids)
+    shared = np.isin(codes[totals], codes[~totals]).any()
+    first = np.flatnonzero(totals)[first_rows(codes[totals])]
+    once = np.isin(np.arange(len(ids)), first)
+    return "the sums among " * bool(shared) + rows(ids, once, most=_MOST_NAMED)
+
+
+def _warn_of_removal(which: str) -> None:
+    warn(f"Left out {which}: a total of other rows, not a unit.")
 
 
 def _by_name(
@@ -149,12 +162,12 @@ class _Search:
             which = f"the rows where '{shown(names[0])}' is {listing(values, _MOST_NAMED)}"
         else:
             own = pd.DataFrame({n: self.labels[n].array for n in names}) if names else self.ids
-            which = rows(own, found & ~own.duplicated().to_numpy(), most=_MOST_NAMED)
+            which = _named(own, found)
         if certain:
-            warn(f"Left out totals, which only add up other rows: {which}.")
+            _warn_of_removal(which)
         else:
             warn(
-                f"Kept {which}, though each seems to be a total of other rows. A total counts "
+                f"Kept {which}: probably a total of other rows, not a unit. A total counts "
                 f"events twice, and can pass for a hotspot. {self.remedy(found, names)}"
             )
         (self.certain if certain else self.doubtful)[at] = True
@@ -202,9 +215,7 @@ def find_totals(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> Ma
     named = _labelled([values for _, values in ids.items()], _TOTAL, len(ids))
     totals = _by_name(frame, ids, named, amounts, has_exposure)
     if totals.any():
-        warn(
-            f"Left out totals, which only add up other rows: {rows(ids, totals, most=_MOST_NAMED)}."
-        )
+        _warn_of_removal(_named(ids, totals))
     search = _Search(ids, others.iloc[:, :_MOST_COLUMNS], amounts, has_exposure)
     search.certain |= totals
     keys = search.keys()
