@@ -91,7 +91,7 @@ def test_clean(clean):
         ("whole_floats.csv", None),
         ("excel_german.csv", None),
         ("footnotes.tsv", None),
-        ("hidden_rows.tsv", "zero and suppressed rows were left out of the export"),
+        ("hidden_rows.tsv", "asked for zero and suppressed rows to be left out"),
         ("total_row.csv", "Left out row Total"),
     ],
 )

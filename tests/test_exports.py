@@ -34,7 +34,7 @@ def run(capsys, monkeypatch, tmp_path):
         said = "\n".join(
             line for line in err.splitlines() if not re.search("R-hat|ESS|Compil", line)
         )
-        return (None if status else pd.read_csv(io.StringIO(out)).fillna({"note": ""})), said
+        return (None if status else pd.read_csv(io.StringIO(out), converters={"note": str})), said
 
     return run
 
@@ -77,7 +77,7 @@ def test_a_stratum_of_both_sexes(run):
 
 def test_nested_areas(run):
     _, said = run("nested_areas.csv")
-    assert "rows Marland, North Marland, South Marland," in said
+    assert "rows Marland, North Marland, South Marland:" in said
     assert "--where level=District" in said
     table, said = run("nested_areas.csv", "--id area --where level=District")
     assert_towns(table)

@@ -210,7 +210,9 @@ def _layer(amounts: Amounts, precision: Precision, labels: Sequence[np.ndarray])
         parts = rest._replace(
             least=rest.least / times, width=rest.width / times, size=rest.size / times
         )
-        by_luck = times**2 * tried * (1 + np.log(tried)) * precision.chance(sets, parts, sets.size)
+        # One row that sums the rest is by far the commonest, so it needs the least evidence.
+        rarity = np.where(sets.rows > 1, np.maximum(times**2, _LAYERS), times**2)
+        by_luck = rarity * tried * (1 + np.log(tried)) * precision.chance(sets, parts, sets.size)
         by_luck[(rest.rows < 1.5 * times * sets.rows) | (sets.least == 0)] = np.inf
         if by_luck[best := by_luck.argmin()] < least:
             least = by_luck[best]
