@@ -208,4 +208,7 @@ def test_the_command_is_exact_on_request_and_leads_with_the_surest(tmp_path, cap
     assert "by exact tests" in said and 0 < said.index("u1  3,000") < said.index("u0      2")
     assert table["p_value"][0] == pytest.approx(stats.poisson.sf(1, 0.002))
     page = (tmp_path / "out.html").read_text()
-    assert "Most surely high: u1 (y: 3,000)" in page and "Benjamini" in page
+    assert (
+        0 < page.index("<strong>u1</strong> 3,000 y") < page.index("<strong>u0</strong>")
+        and "Benjamini" in page
+    )

@@ -138,3 +138,36 @@ def test_morans_i_matches_its_formula_with_the_island_joined(fit, grid, ax):
 def test_masked_rows_are_not_drawn(fit, ax, plot):
     getattr(cs.plots, plot)(fit, mask_below=10, ax=ax)
     assert sum(map(len, marks(ax).values())) == (fit.table()["count"] >= 10).sum()
+
+
+@pytest.mark.parametrize("width", [3, 6])
+@pytest.mark.parametrize("ends", [(0, 1e-9, 1e6), (1e3, 9e6), (0, 0.002, 0.3)])
+def test_tick_labels_never_overprint(ends, width):
+    from matplotlib.figure import Figure
+
+    from countshrink.plots.style import log_axis
+
+    ax = Figure((width, 2), layout="constrained").subplots()
+    log_axis(ax, "x", ends)
+    ax.figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels()]
+    assert len(boxes) > 1 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+@pytest.mark.filterwarnings("ignore::countshrink.errors.CountshrinkWarning")
+@pytest.mark.parametrize("prior", ["pg", "eh"])
+def test_flagged_units_are_named_and_the_legend_has_only_what_is_in_sight(prior):
+    from matplotlib.figure import Figure
+
+    model = cs.Model(
+        "deaths74 ~ 1", cs.datasets.nc_sids(), exposure="births74", id="county", prior=prior
+    )
+    fit = model.fit(draws=200, random_seed=1)
+    surest = fit.hotspots().nlargest(15, "rr_lower")["county"]
+    for draw in (cs.plots.shrinkage, cs.plots.funnel):
+        ax = draw(fit, ax=Figure((6, 4.2)).subplots())
+        names = [text.get_text() for text in ax.texts]
+        assert set(surest[:3]) <= set(names) <= set(surest)
+    limits = [line for line in ax.lines if "limit" in line.get_label()]
+    assert limits and all((line.get_ydata() < ax.get_ylim()[1]).any() for line in limits)
+    assert ("99.8% limits" in [line.get_label() for line in limits]) == (prior == "pg")

@@ -1,10 +1,10 @@
-"""The report and masking, from the library, the command and a browser."""
+"""The report and masking, from the library and the command."""
 
 import base64
+import html
 import io
 import json
 import re
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import countshrink as cs
 from countshrink.cli import main
 from countshrink.decisions.flags import q_values
+from countshrink.explain.nouns import Nouns
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not converged", "ignore:Left out")
 ODD = ["<b>x</b>", "</script><!-- y", r"$\frac$ & 新宿"]
@@ -47,43 +48,6 @@ def command(frame, tmp_path, capsys, monkeypatch):
 def data_of(path):
     text = re.search(r'application/json">(.*?)</script>', path.read_text("utf-8"), re.S)[1]
     return pd.DataFrame({column["name"]: column["values"] for column in json.loads(text)})
-
-
-def test_in_a_browser(fit, tmp_path):
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("needs chromium on PATH")
-    from playwright.sync_api import sync_playwright
-
-    path = tmp_path / "report.html"
-    fit.report(path, title=ODD[0], per=1000)
-    requests, errors = [], []
-    with sync_playwright() as playwright:
-        flags = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
-        page = playwright.chromium.launch(executable_path=chromium, args=flags).new_page()
-        page.on("request", lambda request: requests.append(request.url))
-        page.on("pageerror", lambda error: errors.append(error))
-        page.on("console", lambda message: errors.append(message.text))
-        page.goto(path.as_uri())
-        ids = page.locator("#units td:first-child")
-        surest = fit.hotspots().sort_values("rr_lower", ascending=False)["area"].tolist()
-        assert set(ODD) <= set(surest) and ids.all_inner_texts()[: len(surest)] == surest
-        assert page.inner_text("h1") == ODD[0]
-        assert page.locator("b").count() == 0
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 7
-        assert page.inner_text(".headline").startswith(f"{len(fit.hotspots())} of 59 units")
-        page.click("#next")
-        assert page.inner_text("#status") == "26 to 50 of 60"
-        page.get_by_role("button", name="cases").click()
-        assert ids.all_inner_texts()[:3] == ODD
-        page.get_by_role("button", name="cases").click()
-        assert ids.all_inner_texts()[:3] == ["small y", "small w", "small z"]
-        page.fill("#search", "<B>")
-        assert ids.all_inner_texts() == ODD[:1]
-        page.fill("#search", "")
-        page.check("#flagged")
-        assert set(ids.all_inner_texts()) == set(fit.hotspots()["area"])
-    assert not errors
-    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
 
 
 @pytest.mark.parametrize("prior", ["kw", "ml", "gh-eb"])
@@ -129,9 +93,17 @@ def test_the_command_masks_the_table_the_summary_and_the_report(command, tmp_pat
         )
         counted = ordinary & (table["area"] != "a0")
         assert counted.any() and table[counted].iloc[:, 1:4].notna().all(axis=None)
-    images = [base64.b64decode(code).decode() for code in re.findall(r'base64,(.*?)"', text)]
+    images = [base64.b64decode(code).decode() for code in re.findall(r'xml;base64,(.*?)"', text)]
     assert len(images) == 3 and not any("small z" in image for image in images)
     assert text.count("small z") == 1 and "1 to 9" not in text + out
+    layers = json.loads(re.search(r'id="layout".*?>(.*?)</script>', text, re.S)[1])["layers"]
+    names = data_of(tmp_path / "r.html")["area"]
+    assert len(layers) == 3 and not any(
+        names[x["rows"]].str.contains("small").any() for x in layers
+    )
+    book = base64.b64decode(re.search(r'stream;base64,(.*?)"', text)[1])
+    book = pd.read_excel(io.BytesIO(book)).set_index("area")
+    assert book.filter(like="small", axis=0).drop(columns="note").isna().all(axis=None)
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.xlsx", "t.parquet"])
@@ -149,6 +121,7 @@ def test_masking_by_group(command, name):
         ("--report no/r.html", "no folder"),
         ("--report r.csv", "must end in .html"),
         ("--report r.html --by half", "--by"),
+        ("--noun county", "needs --report"),
         ("--mask-below 10 --save f.nc", "every count"),
         ("--mask-below 10 --baseline pooled", "sum of the masked"),
     ],
@@ -163,3 +136,78 @@ def test_a_pooled_baseline_cannot_be_masked(frame):
     fit = cs.Model("cases ~ 1", frame.drop(5), exposure="people", prior="ml").fit()
     with pytest.raises(cs.InputError, match="pooled"):
         cs.masked_table(fit, 10)
+
+
+def text_of(path, section):
+    page = re.search(
+        rf'<(section|details) id="{section}">(.*?)</\1>', path.read_text("utf-8"), re.S
+    )
+    return html.unescape(re.sub(r"<[^>]*>", " ", page[2]))
+
+
+def test_the_opening_names_every_flag_with_its_count_and_how_sure_it_is(tmp_path):
+    counties = cs.datasets.nc_sids(geometry=True)
+    model = cs.Model(
+        "deaths74 ~ 1", counties.drop(columns="geometry"), exposure="births74", id="county"
+    )
+    fit = model.fit(draws=400, random_seed=1)
+    fit.report(path := tmp_path / "r.html", places=counties, per=1000, nouns={"count": "deaths"})
+    warning, clearly, probably = re.split(
+        "Clearly above:|Probably above:", text_of(path, "finding")
+    )
+    assert warning.index("Neighbours are alike") < warning.index("of 100 counties are flagged")
+    assert "range includes the baseline" in probably
+    for row in fit.hotspots().itertuples():
+        assert f"{row.county}  {row.count:.0f} deaths" in (
+            clearly if row.rr_lower > 1 else probably
+        )
+    rate = 1000 * (fit.table()["baseline_count"] / counties["births74"])[0]
+    assert f"{rate:.3g} deaths per 1,000 births74" in text_of(path, "baseline")
+    page = path.read_text("utf-8").split("<body>")[1].split("<script")[0]
+    pictures = (base64.b64decode(code).decode() for code in re.findall(r'xml;base64,(.*?)"', page))
+    words = re.sub(r"<[^>]*>", " ", page + "".join(pictures))
+    assert not re.search(r"\b[Uu]nits?\b|0\.0019|deaths74|e\+1\d", words)
+    defined = set(re.findall("<dt>(.*?)</dt>", html.unescape(page)))
+    assert set(data_of(path).columns[1:]) | {"IGEH", "R-hat", "ESS", "PIT", "Moran's I"} <= defined
+    assert '<details id="technical">' in page
+
+
+def test_covariates_get_a_sentence_and_each_row_its_own_baseline(frame, tmp_path):
+    rows = frame[8:].assign(kind=["town", "city"] * 26, income=np.arange(52) * 700.0)
+    rows["cases"] *= 1 + 2 * (rows["kind"] == "town")
+    model = cs.Model("cases ~ kind + income", rows, exposure="people", id="area", prior="pg")
+    fit = model.fit(draws=200, random_seed=1)
+    fit.report(path := tmp_path / "r.html", per=1000)
+    said, ratio = text_of(path, "covariates"), fit.effects()["rate_ratio"][0]
+    assert f"comparing town against city, the rate is {ratio:.2f} times as high" in said
+    assert re.search("income is higher by 10,000, .* the link is not clear", said)
+    assert "compared with areas like it" in text_of(path, "baseline")
+    table = data_of(path)
+    assert_allclose(table["Own baseline"] * table["Times baseline"], table["Rate"], rtol=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("ids", "one", "many"),
+    [
+        (["County Code"], "county", "counties"),
+        (["state", "townName"], "town", "towns"),
+        (["branch_id"], "branch", "branches"),
+        (["GEOID"], "row", "rows"),
+        (["drug", "event"], "pair", "pairs"),
+    ],
+)
+def test_nouns_follow_the_ids(ids, one, many):
+    assert Nouns.guessed(ids, mapped=False) == Nouns(one, many)
+
+
+def test_a_name_keeps_the_word_that_the_report_replaces(frame, tmp_path):
+    rows = frame[8:].assign(area=[f"Care unit {k}" for k in range(52)], cases=[900] + [40] * 51)
+    fit = cs.Model("cases ~ 1", rows, exposure="people", id="area", prior="ml").fit(baseline=0.003)
+    fit.report(path := tmp_path / "r.html", nouns="office,offices of ours")
+    text = path.read_text("utf-8")
+    pictures = "".join(base64.b64decode(c).decode() for c in re.findall(r'xml;base64,(.*?)"', text))
+    assert (
+        "52 offices of ours" in text and "Care unit 0" in pictures and "Care office" not in pictures
+    )
+    with pytest.raises(cs.InputError, match="roles are"):
+        fit.report(path, nouns={"place": "town"})

@@ -126,7 +126,7 @@ def test_the_command_and_the_report_rank_by_eb05(reports, tmp_path, capsys):
     assert "Signals: 1 of 208 have an EB05 above 2 and at least 5 reports.\n" in said
     assert "\n  d1 / e2 " in said
     page = (tmp_path / "out.html").read_text()
-    assert "1 of 208 units is a signal." in page and "Highest EB05: d1 / e2 (reports: " in page
+    assert "1 of 208 pairs is a signal." in page and "<strong>d1 / e2</strong>" in page
     assert main(f"{command} --by sex".split()) == 0 and "Signals: 2 of " in capsys.readouterr().err
 
 

@@ -177,7 +177,7 @@ def test_plots_and_the_report_lead_with_the_rate(direct, tmp_path):
     direct.report(tmp_path / "report.html", per=1000)
     page = (tmp_path / "report.html").read_text()
     assert "<h1>Standardised rates of cases per 1,000 people" in page and '"Ratio"' not in page
-    assert page.index('"Standardised rate"') < page.index('"Relative risk"')
+    assert page.index('"Standardised rate"') < page.index('"Times baseline"')
 
 
 def test_direct_rates_over_time_and_by_group():

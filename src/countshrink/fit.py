@@ -339,6 +339,7 @@ class Fit(Generic[ModelType]):
         path: str | PathLike[str],
         *,
         title: str | None = None,
+        nouns: str | Mapping[str, str] | None = None,
         places: pd.DataFrame | None = None,
         on: str | Sequence[str] | None = None,
         xy: tuple[str, str] | None = None,
@@ -361,6 +362,9 @@ class Fit(Generic[ModelType]):
         ``places``, ``on`` and ``xy`` add a map, as in :func:`plots.map`. ``mask_below`` hides
         small counts, as in :func:`masked_table`. ``title`` heads the page, and ``signals=True``
         leads with :meth:`signals`. The other options are those of that and of :meth:`table`.
+
+        ``nouns`` is the word for a unit, such as ``"county"`` or ``"person,people"``, or a dict
+        with any of ``unit``, ``count`` and ``exposure``. By default they follow the columns' names.
         """
         from countshrink.report import write
 

@@ -6,6 +6,7 @@ reproduce the unit's count under any prior.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,7 @@ from countshrink.posterior.base import Posterior
 from countshrink.result import Result
 
 LEAST_P_VALUE = 0.01
+TWO_SIDED = ("share of zeros",)
 _LONGEST_ROOTOGRAM = 60
 
 
@@ -31,8 +33,9 @@ _LONGEST_ROOTOGRAM = 60
 class PredictiveCheck:
     """The data beside counts replicated from the fitted population.
 
-    ``statistics`` has each statistic's observed value, its replicates' median and 95% interval,
-    and a ``p_value``, two-sided for the zeros and otherwise for too large a value.
+    ``statistics`` has each statistic's observed value, its replicates' median, the range in which
+    it passes, and a ``p_value``. The test is two-sided for the zeros. The others fail only by being
+    too large, so their range starts at 0, and a replicate stops at twice the observed plus 10.
     ``rootogram`` has how many units had each count, and how many were expected. ``pit`` has each
     fitted unit's randomised rank among its replicates, which is uniform if the model is right.
     """
@@ -113,6 +116,24 @@ def _unevenness(pit: Array) -> Array:
     return -size - logs @ (2 * np.arange(size) + 1) / size
 
 
+def cap_for(observed: Any) -> Any:
+    """Where a one-sided statistic's replicates stop. Its test asks only which pass the observed."""
+    return 2 * observed + 10
+
+
+def _compared(seen: Array, made: Array, two_sided: bool) -> list[float]:
+    """A row of the statistics."""
+    above, below = ((np.sum(side) + 1) / (len(made) + 1) for side in (made >= seen, made <= seen))
+    # A value passes if at least this many replicates are as far out.
+    beyond = max(math.ceil(LEAST_P_VALUE / (1 + two_sided) * (len(made) + 1) - 1 - 1e-9), 1)
+    if two_sided:
+        ends, p_value = np.sort(made)[[beyond - 1, -beyond]], min(1.0, 2 * above, 2 * below)
+    else:  # A robust prior allows far larger counts than occur, so only too large a one is a fault.
+        made = np.minimum(made, cap_for(np.mean(seen)))
+        ends, p_value = np.array([min(0.0, seen.min()), np.sort(made)[-beyond]]), above
+    return [np.mean(seen), np.median(made), *ends, p_value]
+
+
 def check(result: Result, draws: int | None = None) -> PredictiveCheck:
     """See :meth:`countshrink.Fit.check`."""
     posterior, rng = result.posterior, result.settings.rng(Stream.REPLICATES)
@@ -139,14 +160,9 @@ def check(result: Result, draws: int | None = None) -> PredictiveCheck:
         "spread of the PIT": [uneven[:1], uneven[1:]],
         "crowding of the PIT": [crowded[:1], crowded[1:]],
     }
-    statistics = {}
-    for name, (seen, made) in pairs.items():
-        above, below = (
-            (np.sum(side) + 1) / (len(made) + 1) for side in (made >= seen, made <= seen)
-        )
-        # A robust prior allows far larger counts than occur, so only too large a one is a fault.
-        p_value = min(1.0, 2 * above, 2 * below) if "zeros" in name else above
-        statistics[name] = [np.mean(seen), *np.quantile(made, [0.5, 0.025, 0.975]), p_value]
+    statistics = {
+        name: _compared(seen, made, name in TWO_SIDED) for name, (seen, made) in pairs.items()
+    }
     columns = ["observed", "replicated", "lower", "upper", "p_value"]
     table = pd.DataFrame.from_dict(statistics, orient="index", columns=columns)
     return PredictiveCheck(table, _rootogram(observed, replicas, data.truncated), pit[0])

@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from countshrink.errors import CountshrinkWarning
+from countshrink.errors import CountshrinkWarning, without_asides
 
 
 def say(text: str) -> None:
     """Print to standard error, which may be closed."""
     with suppress(BrokenPipeError):
         print(text, file=sys.stderr, flush=True)
-
-
-def without_asides(text: str) -> str:
-    """A text without its asides for users of the library."""
-    return re.sub(r" \(in Python, [^()]*(\(\)[^()]*)?\)", "", text)
 
 
 def for_command(message: object) -> str:

@@ -39,6 +39,7 @@ def run(args: argparse.Namespace) -> None:
             "1974-78 (Cressie 1993).\n"
             f"On your own file: countshrink fit FILE {' '.join(_COLUMNS[1:])}\n"
         )
+    args.noun = [("count", "deaths"), ("exposure", "births"), *args.noun]
     mapped = Path(args.out or "").suffix.lower() in output.MAP_FORMATS
     mapped |= args.spatial is True or bool(args.report and find_spec("geopandas"))
     fit.analyse(nc_sids(geometry=mapped), args)

@@ -141,6 +141,14 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     )
     add("--report", metavar="FILE.html", help="write the finding, plots and table as one page")
     add(
+        "--noun",
+        type=_noun,
+        action="append",
+        default=[],
+        metavar="WORD",
+        help="the report's word for a unit, such as county; or count=WORD, exposure=WORD",
+    )
+    add(
         "--mask-below",
         type=options.NATURAL,
         metavar="N",
@@ -153,6 +161,15 @@ def _step(text: str) -> tuple[str, float]:
     if not name:
         raise argparse.ArgumentTypeError(f"must be NAME=SIZE, such as income=1000, not {text!r}")
     return name, options.POSITIVE(size)
+
+
+def _noun(text: str) -> tuple[str, str]:
+    role, _, noun = text.rpartition("=")
+    if role not in ("", "unit", "count", "exposure") or not noun.partition(",")[0].strip():
+        raise argparse.ArgumentTypeError(
+            f"must be a word, count=WORD or exposure=WORD, not {text!r}"
+        )
+    return role or "unit", noun
 
 
 def _baseline(text: str) -> str | float:
@@ -182,6 +199,7 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
         ),
         (args.comparator and not args.margins, "--comparator needs --margins."),
         (args.scheduler and not args.by, "--scheduler runs the groups of --by, so it needs --by."),
+        (args.noun and not args.report, "--noun is for the report, so it needs --report."),
         (args.save and args.by, "--save keeps one fit, so it does not go with --by."),
         (args.report and args.by, "--report describes one fit, so it does not go with --by."),
         (

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from countshrink import output
 from countshrink.cli import options
-from countshrink.cli.console import say, without_asides
+from countshrink.cli.console import say
+from countshrink.errors import without_asides
 from countshrink.frames import geometry_name
 
 if TYPE_CHECKING:
@@ -187,6 +188,7 @@ def report(fit: Fit, frame: pd.DataFrame, ids: list[str], args: argparse.Namespa
         places = places.drop_duplicates(keys)
     chosen = {"mask_below": args.mask_below, "signals": args.signals, **options.table(args)}
     chosen |= options.signal_rule(args)
-    fit.report(args.report, places=places, **chosen)
+    nouns = dict(args.noun)
+    fit.report(args.report, places=places, nouns=nouns, **chosen)
     if not args.quiet:
         say(f"Wrote the report to {args.report}.")

@@ -71,7 +71,11 @@ def method(result: Result, options: TableOptions) -> list[str]:
     """A paragraph each on the model, the prior, the flags and the sources."""
     counts, name = result.counts, result.prior.name
     adjusted = f", adjusted for {', '.join(counts.covariates)}" if counts.covariates else ""
-    own = f"{'' if counts.expected else 'rate of '}{rate_measure(counts, 1)}"
+    own = (
+        rate_measure(counts, 1)
+        if counts.expected
+        else f"rate of {rate_measure(counts, options.per)}"
+    )
     direct = (
         "Each direct rate is first turned into the count that would be as precise. The classical "
         "direct rate is not shrunk, and has Fay and Feuer's gamma interval."

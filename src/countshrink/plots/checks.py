@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck, check
+from countshrink.checks.predictive import LEAST_P_VALUE, TWO_SIDED, PredictiveCheck, cap_for, check
 from countshrink.plots import style
 from countshrink.plots.style import BLUE, GREY, RED
 from countshrink.result import Fitted, result_of
@@ -66,7 +66,10 @@ def pit(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
 
 
 def statistics(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
-    """Each statistic of the data against its replicates' 95% range, with its p-value."""
+    """Each statistic of the data on the range in which it passes, with its p-value.
+
+    Where only too large a value fails, the range is open to the left.
+    """
     table, ax = _checked(fit).statistics, style.axes(ax, (6.0, 3.2))
     for y, (name, row) in enumerate(table.iterrows()):
         # Each row has its own scale, on which the range runs from 0 to 1.
@@ -74,16 +77,21 @@ def statistics(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes
         place = (seen - lower) / (upper - lower) if upper > lower else 0.5 + np.sign(seen - lower)
         place, failed = np.clip(place, -0.5, 1.5), row["p_value"] < LEAST_P_VALUE
         color = RED if failed else BLUE
-        ax.hlines(y, 0, 1, color=_PALE, linewidth=7)
+        one_sided = name not in TWO_SIDED
+        capped = one_sided and row["upper"] >= cap_for(row["observed"]) * (1 - 1e-12)
+        ax.hlines(y, -0.1 * one_sided, 1, color=_PALE, linewidth=7)
+        for x, marker, is_open in ((-0.1, "<", one_sided), (1, ">", capped)):
+            if is_open:
+                ax.plot(x, y, marker, color=_PALE, markersize=13)
         ax.plot(place, y, "X" if failed else "o", color=color, markersize=8)
         ax.text(place, y - 0.17, style.number(row["observed"]), ha="center", color=color)
-        for x, end in enumerate(("lower", "upper")):
-            text = style.number(row[end])
+        ends = [style.number(row["lower"]), style.number(row["upper"]) + " or more" * bool(capped)]
+        for x, text in enumerate(["any less", ends[1]] if one_sided else ends):
             ax.text(x, y + 0.15, text, ha="center", va="top", color=GREY, fontsize="small")
         table_name = str(name).replace(" over", "\nover")
         label = f"{table_name[0].upper()}{table_name[1:]}\np = {row['p_value']:.2g}"
         ax.text(-0.7, y, label, ha="right", va="center", fontsize="small")
     ax.set(xlim=(-0.65, 1.65), ylim=(len(table) - 0.5, -0.6), xticks=[], yticks=[])
-    ax.set_xlabel("Observed, on the model's 95% range")
+    ax.set_xlabel("Observed, on the range that the model allows")
     ax.spines[["left", "bottom"]].set_visible(False)
     return ax

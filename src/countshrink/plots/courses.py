@@ -18,13 +18,12 @@ from countshrink.input.messages import listing
 from countshrink.input.periods import period_text
 from countshrink.input.structure import Structure
 from countshrink.plots import style
+from countshrink.plots.placed import name_marks, record
 from countshrink.plots.style import BLUE, GREY, RED, literal
 from countshrink.result import Fitted, Result, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MOST_LABELS = 8
 
 
 def _period_axis(ax: Axes, structure: Structure) -> None:
@@ -66,15 +65,18 @@ def trends(
     ax, x = style.axes(ax), structure.periods.index
     ax.fill_between(x, shared["ratio_lower"], shared["ratio_upper"], color="0.85", linewidth=0)
     ax.plot(x, shared["ratio"], color="black", label=f"All, with {ci_prob * 100:g}% interval")
-    drawn = [shared["ratio_lower"], shared["ratio_upper"]]
+    drawn, on_lines = [shared["ratio_lower"], shared["ratio_upper"]], [np.zeros(0, int)]
     for k, unit in enumerate(chosen):
         rows = np.flatnonzero(structure.unit_of == unit)
         rows = rows[np.argsort(structure.position_of[rows])]
         at = structure.position_of[rows]
         drawn.append(result.smooth_rr[rows] * shared["ratio"].to_numpy()[x.searchsorted(at)])
+        on_lines.append(rows)
         color, marker = (BLUE, RED, "#009E73", "#CC79A7")[k % 4], style.MARKERS[k % 7]
         name = literal(structure.units[unit], 24)
         ax.plot(at, drawn[-1], color=color, marker=marker, markersize=3, linewidth=1, label=name)
+    rows = np.concatenate(on_lines)
+    record(ax, rows, structure.position_of[rows], np.concatenate([[], *drawn[2:]]))
     style.log_axis(ax, "y", *drawn)
     _period_axis(ax, structure)
     ax.set_ylabel("Against a typical unit in an average period")
@@ -101,14 +103,13 @@ def alerts(
     ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="Rows, by expected count", **look)
     if len(listed):
         ax.scatter(x[listed], ratio[listed], 40, RED, marker="^", label="Alert", zorder=3)
-    for row in listed[:_MOST_LABELS]:
-        name, place = literal(structure.units[structure.unit_of[row]], 20), (x[row], ratio[row])
-        ax.annotate(name, place, (4, 4), textcoords="offset points", fontsize="small")
     ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
     style.log_axis(ax, "y", ratio)
     _period_axis(ax, structure)
     ax.set_ylabel(f"Observed {literal(counts.count_name, 24)} / the unit's course")
     style.legend(ax)
+    record(ax, np.arange(len(counts)), x, ratio)
+    name_marks(ax, listed.to_numpy(), structure.units[structure.unit_of[listed]])
     return ax
 
 
@@ -137,6 +138,8 @@ def forecast(
     ax, y = style.axes(ax, (6.0, 1.4 + 0.23 * len(table))), np.arange(len(table))
     ax.hlines(y, table["forecast_lower"], table["forecast_upper"], color=BLUE, linewidth=1.4)
     ax.plot(table["forecast"], y, "o", color=BLUE, markersize=4.5, label="Forecast")
+    rows = structure.latest_rows()[table.index] if structure else table.index
+    record(ax, rows, table["forecast"], y, listed=True)
     if observed is not None:
         ax.plot(table["observed"], y, "x", color=RED, label="Observed")
     ax.set_yticks(y, [literal(name, 44) for name in _names(result)[table.index]], fontsize="small")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from countshrink.decisions import masking
+from countshrink.decisions.flags import strongest_first
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table
 from countshrink.errors import InputError
@@ -99,6 +100,11 @@ class Rows:
         if value == "std_rate" and self.counts.reference:
             return rates * self.counts.reference.overall_rate
         return rates if value == "rate" else rates / (self.result.baseline_rates * self.options.per)
+
+    def surest(self, among: np.ndarray | None = None) -> np.ndarray:
+        """The flagged rows, or those ``among``, from the surest."""
+        order = strongest_first(self.table, self.options.direction)
+        return order[(self.flagged if among is None else among)[order]]
 
     def left_out(self) -> str:
         """A few words on the rows that are not drawn, if there are any."""

@@ -20,6 +20,7 @@ from countshrink.input.periods import period_text
 from countshrink.models.effects import SLOPE, TREND
 from countshrink.models.observations import Array
 from countshrink.plots import style
+from countshrink.plots.placed import name_marks, record
 from countshrink.plots.places import join, rows_to_map
 from countshrink.plots.rows import Rows, plot_options
 from countshrink.result import Fitted
@@ -203,4 +204,9 @@ def _draw(
         bar.set_ticks(list(style.log_ticks(low, high)))
         bar.minorticks_off()
     style.legend(ax)
+    record(ax, at, points[:, 0], points[:, 1], shapes)
+    structure, counts = rows.counts.structure, rows.counts
+    named = rows.surest(layer.outlined & np.isin(np.arange(len(counts)), at))
+    names = structure.units[structure.unit_of[named]] if structure else counts.labels[named]
+    name_marks(ax, named, names)
     return ax

@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import rcParams
+from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
 from countshrink.input.messages import shown
@@ -53,6 +55,33 @@ def log_ticks(low: float, high: float, most: int = 7) -> np.ndarray:
     return ticks[:: -(-len(ticks) // most) or 1]
 
 
+class _Spaced(FixedLocator):
+    """As many of the ticks as the axis has room to label, at the size that it is drawn."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        ticks, across = np.asarray(super().__call__()), axis.axis_name == "x"
+        scale = axis.get_transform()
+        low, high = scale.transform(axis.get_view_interval())
+        length = axis.axes.bbox.size[int(not across)] * 72 / axis.figure.dpi
+        places = length * scale.transform(ticks) / (high - low)
+        font = FontProperties(
+            size=rcParams["xtick.labelsize" if across else "ytick.labelsize"]
+        ).get_size_in_points()
+        room = font * np.array([0.33 * len(number(t)) + 0.3 if across else 0.6 for t in ticks])
+
+        def clear(kept: np.ndarray) -> np.ndarray:
+            return np.diff(places[kept]) >= room[kept][1:] + room[kept][:-1]
+
+        positive = kept = np.flatnonzero(ticks > 0)
+        for every in range(1, len(positive) + 1):
+            if clear(kept := positive[::every]).all():
+                break
+        if len(positive) < len(ticks):  # Zero has its own place, which the least tick may crowd.
+            kept = np.append(0, kept[int(not clear(np.append(0, kept[:1])).all()) :])
+        return ticks[kept]
+
+
 def log_axis(ax: Axes, side: str, *values: Any) -> tuple[float, float]:
     """Give ``side`` a log scale that holds these values, with a place for zero if one is zero."""
     every = np.concatenate([np.ravel(part) for part in values]).astype(float)
@@ -69,7 +98,7 @@ def log_axis(ax: Axes, side: str, *values: Any) -> tuple[float, float]:
         scale("log")
     getattr(ax, f"set_{side}lim")(low, high)
     axis = getattr(ax, f"{side}axis")
-    axis.set_major_locator(FixedLocator(list(ticks)))
+    axis.set_major_locator(_Spaced(list(ticks)))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(number))
     return max(low, 0), high

@@ -14,6 +14,7 @@ from countshrink.decisions.ranks import rank_table
 from countshrink.errors import InputError
 from countshrink.models.observations import LARGEST_COUNT, Array, Observations
 from countshrink.plots import style
+from countshrink.plots.placed import name_marks, record
 from countshrink.plots.rows import Rows, has_population, plot_options
 from countshrink.plots.style import BLUE, GREY, RED, literal
 from countshrink.result import Fitted, Result
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_MOST_LISTED = 200
+_MOST_LISTED, _MOST_HEADROOM = 200, 5
 _LIMITS = {"95% limits": (0.025, "--"), "99.8% limits": (0.001, ":")}
 
 
@@ -55,6 +56,12 @@ def _marks(ax: Axes, rows: Rows, x: Array, y: Array, side: str, ends: Sequence[A
         look = {"marker": "^", "color": RED, "linewidths": 0, "rasterized": size > 500, "zorder": 3}
         ax.scatter(x[which], y[which], 1.6 * area, label=rows.flag_name, **look)
     ax.set_title(rows.left_out(), loc="right", fontsize="small", color=GREY)
+    record(ax, np.flatnonzero(rows.shown), x[rows.shown], y[rows.shown])
+
+
+def _name_flagged(ax: Axes, rows: Rows) -> None:
+    surest = rows.surest()
+    name_marks(ax, surest, rows.counts.labels[surest])
 
 
 def shrinkage(
@@ -81,6 +88,7 @@ def shrinkage(
     unshrunk = "The same, with no shrinkage" if reference else rows.label("raw_rate")
     ax.set(xlabel=unshrunk, ylabel=rows.label(value))
     style.legend(ax, 4)
+    _name_flagged(ax, rows)
     return ax
 
 
@@ -115,7 +123,8 @@ def funnel(
 
     The limits hold 95% and 99.8% of units drawn from the fitted population, so they allow for real
     differences between units as well as for chance. The baseline count allows for covariates.
-    Under ``ml``, which has no population, they are Poisson limits.
+    Under ``ml``, which has no population, they are Poisson limits. An upper limit far above every
+    unit is left out.
     """
     rows, ax = Rows(fit, mask_below, plot_options("funnel", options)), style.axes(ax)
     if not rows.has_baseline:
@@ -129,15 +138,22 @@ def funnel(
     grid = np.geomspace(low or high * 1e-15, high, 36)
     probs = [p for tail, _ in _LIMITS.values() for p in (tail, 1 - tail)]
     limits = funnel_limits(rows.result, grid, probs).reshape(len(_LIMITS), 2, -1)
+    # A heavy tail can put the outer limit so high that an axis to hold it would flatten the units.
+    inner, outer = limits[:, 1, -1]
+    reached = [outer] if outer < _MOST_HEADROOM * np.nanmax([*ends[1], inner, 1]) else []
+    bottom, top = style.log_axis(ax, "y", *ends, [0.8, 1.25], inner, reached)
     for (label, (_, dashes)), (lower, upper) in zip(_LIMITS.items(), limits, strict=True):
         look: dict[str, Any] = {"color": "black", "linestyle": dashes, "linewidth": 0.9}
-        ax.plot(grid, upper, label=label, **look)
-        ax.plot(grid, lower, **look)
+        if (upper <= top).any():
+            ax.plot(grid, upper, label=label, **look)
+            ax.plot(grid, lower, **look)
+        elif (lower > bottom).any():
+            ax.plot(grid, lower, label=label.replace("limits", "lower limit"), **look)
     ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
-    style.log_axis(ax, "y", *ends, [0.8, 1.25], limits[0, 1, -1])
     name = "effective " * bool(rows.counts.direct) + literal(rows.counts.count_name, 24)
     ax.set(xlabel=f"{name} expected at the baseline", ylabel=f"Observed / expected {name}")
     style.legend(ax, 5)
+    _name_flagged(ax, rows)
     return ax
 
 
@@ -200,6 +216,11 @@ def intervals(
         color, marker = style.COLORS[k % len(style.COLORS)], style.MARKERS[k % len(style.MARKERS)]
         ax.hlines(y, lower, upper, color=color, linewidth=1.4)
         ax.plot(middle, y, marker, color=color, markersize=4.5, label=literal(name))
+        record(ax, chosen, middle, y, listed=True)
+        if len(named) == 1 and (flagged := rows.flagged[chosen]).any():
+            ax.scatter(
+                middle[flagged], y[flagged], 55, RED, marker="^", zorder=3, label=rows.flag_name
+            )
         # An interval that reaches far below its estimate runs off the axis.
         drawn += [middle, upper, np.where(lower > 0, np.maximum(lower, middle / 100), lower)]
     if value == "relative_risk":
@@ -231,6 +252,7 @@ def ranks(
     ax, table, y = _listing(ax, rows, chosen, 1), table.iloc[chosen], np.arange(len(chosen))
     ax.hlines(y, table["rank_lower"], table["rank_upper"], color=BLUE, linewidth=1.4)
     ax.plot(table["rank"], y, "o", color=BLUE, markersize=4.5)
+    record(ax, chosen, table["rank"], y, listed=True)
     style.log_axis(ax, "x", table["rank_upper"], [1, 5])
     side = ax.secondary_yaxis("right")
     side.set_yticks(y, [f"{p:.0%}" for p in table["prob_top"]], fontsize="small")

@@ -1,74 +1,187 @@
-"""The report's table, as data for its script."""
+"""The report's table: its columns and what they mean, as data for its script and as a workbook."""
 
 from __future__ import annotations
 
-import json
-from typing import Any
+import base64
+import re
+import tempfile
+from html import escape
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from countshrink.plots.rows import Rows
+from countshrink import output
+from countshrink.decisions.signals import SignalRule
+from countshrink.explain.glossary import definitions
+from countshrink.explain.method import method
+from countshrink.input.messages import shown
+from countshrink.report.subject import Subject
+from countshrink.spreadsheet import About
 
-_NOT_SHOWN = ["rate_median", "rate_sd", "baseline_count", "rr_median", "rr_lower", "rr_upper"]
-_NOT_SHOWN += ["prr_lower", "prr_upper", "ror_lower", "ror_upper", "ic975"]
-_RATIOS = ["raw_rate", "rate", "rate_lower", "rate_upper"]
-_STANDARDISED = ["population", "std_rate", "std_lower", "std_upper"]
-_STANDARDISED += ["direct_rate", "direct_lower", "direct_upper"]
-_SIGNALS = ["signal", "ebgm", "eb05", "eb95", "prr", "ror", "ic", "ic025"]
+#: Past this many rows, a workbook inside the page would be slow to write.
+_MOST_IN_A_WORKBOOK = 5000
+_KINDS = {"count": "exact", "exposure": "size", "population": "size", "cluster": "exact"}
+_KINDS |= dict.fromkeys(["prob_exceed", "p_value", "q_value"], "share")
+_KINDS |= dict.fromkeys(["forecast", "forecast_lower", "forecast_upper"], "exact")
+_KINDS |= {"grade": "flag", "signal": "flag", "alert": "text", "note": "text"}
 
 
-def _headings(rows: Rows) -> dict[str, str]:
-    counts, percent = rows.counts, f"{rows.options.ci_prob * 100:g}%"
-    names = {
-        "count": counts.count_name,
-        "exposure": counts.exposure_name,
-        "std_rate": "Standardised rate",
-        "direct_rate": "Classical direct rate",
-        "prob_exceed": f"Chance over {rows.options.threshold:g}",
-        "p_value": "p-value",
-        "q_value": "q-value",
-        "hotspot": "Flag",
-        "smooth_rr": "Smooth relative risk",
-        **{name: name.upper() for name in _SIGNALS[1:]},
+class Column(NamedTuple):
+    """A column's key in the fit's table, its heading, and any meaning of its own."""
+
+    key: str
+    name: str
+    meaning: str = ""
+
+
+def _lead(subject: Subject) -> list[Column]:
+    """The figure that the page leads with, and its range."""
+    counts, percent = subject.counts, subject.percent
+    key, start, name = ("rate", "rate", "Ratio" if counts.expected else "Rate")
+    if counts.reference:
+        key, start, name = "std_rate", "std", "Standardised rate"
+    adjusted = f", adjusted for {', '.join(counts.reference.labels)}" if counts.reference else ""
+    holds = f"the range that holds the true {name.lower()} with {percent} certainty."
+    return [
+        Column(key, name, f"The best estimate of the {subject.measure}{adjusted}."),
+        Column(f"{start}_lower", f"{percent} from", f"The low end of {holds}"),
+        Column(f"{start}_upper", f"{percent} to", f"The high end of {holds}"),
+    ]
+
+
+def _columns(subject: Subject) -> list[Column]:
+    """In the order of a narrow screen, where only the first few are in sight."""
+    counts, options, percent = subject.counts, subject.options, subject.percent
+    lead, *ends = _lead(subject)
+    count = Column("count", counts.count_name)
+    flag = Column("grade", "Flag", "Whether the row is flagged, and how surely, as at the top.")
+    people = counts.reference.population if counts.reference else counts.exposure_name
+    size = Column("population", people) if counts.reference else Column("exposure", people)
+    if not counts.expected:
+        size = size._replace(meaning="The size that the count is set against, as given.")
+    found = [lead, flag, count, *ends]
+    if subject.rule:
+        ratios = (Column(key, key.upper()) for key in ("ebgm", "eb95", "prr", "ror", "ic", "ic025"))
+        found = [Column("eb05", "EB05"), Column("signal", "Signal"), count, *ratios, lead]
+    found += [
+        Column("baseline_count", "Expected at baseline"),
+        Column("baseline", "Own baseline", f"The row's baseline, on the scale of '{lead.name}'."),
+        Column(
+            "relative_risk",
+            "Times baseline",
+            "The estimate over the row's baseline, also called the relative risk.",
+        ),
+        size,
+    ]
+    if counts.reference:
+        found.append(Column("direct_rate", "Classical direct rate"))
+        found += [
+            Column(f"direct_{k}", f"Direct, {percent} {to}")
+            for k, to in (("lower", "from"), ("upper", "to"))
+        ]
+    elif not subject.rule:
+        raw = f"Raw {lead.name.lower()}"
+        found.append(Column("raw_rate", raw, "The count over that size, with no steadying."))
+    if not subject.rule:
+        chance = f"Chance over {options.threshold:g} times baseline".replace(" 1 times", "")
+        found += [
+            Column("prob_exceed", chance),
+            Column("p_value", "p-value"),
+            Column(
+                "q_value",
+                "q-value",
+                "The share of false flags to expect if the list were made just long enough to "
+                "include this row.",
+            ),
+        ]
+    found += [
+        Column("smooth_rr", "Smooth relative risk"),
+        *(Column(key, key.capitalize()) for key in ("cluster", "alert", "forecast")),
+        Column("change", "Change, %"),
+        Column("note", "Note"),
+    ]
+    table = _with_baseline(subject)
+    first = list(table.columns).index("count")
+    filled = {k for k in table.columns[first:] if k != "note" or (table[k] != "").any()}
+    return [column for column in found if column.key in filled]
+
+
+def _with_baseline(subject: Subject) -> pd.DataFrame:
+    table = subject.ordered
+    if not subject.has_own_baselines:
+        return table
+    own = subject.result.baseline_rates[table.index] * subject.rate_scale
+    table = table.rename(columns={"baseline": "baseline_id"})
+    return table.assign(baseline=np.where(table["baseline_count"].isna(), np.nan, own))
+
+
+def _values(column: pd.Series, key: str, kind: str) -> list[Any]:
+    if key in ("signal", "alert"):
+        return np.where(column.to_numpy(bool, na_value=False), key, "").tolist()
+    if kind in ("flag", "text"):
+        return column.fillna("").tolist()
+    digits = {"exact": ".15g", "size": ".10g"}.get(kind, ".5g")
+    numbers = column.to_numpy(float, na_value=np.nan).tolist()
+    return [float(format(value, digits)) if abs(value) < np.inf else None for value in numbers]
+
+
+def as_data(subject: Subject) -> list[dict[str, Any]]:
+    """Each column's heading, kind and values. ``tip`` marks those that a tooltip gives."""
+    table, (lead, *ends) = _with_baseline(subject), _lead(subject)
+    ids = table.iloc[:, : list(table.columns).index("count")]
+    data = [
+        {"name": str(k), "kind": "id", "values": v.astype(str).tolist()} for k, v in ids.items()
+    ]
+    tips = {lead.key, *(end.key for end in ends), "count", "baseline_count", "baseline", "eb05"}
+    tips |= {
+        "grade",
+        "signal",
+        "relative_risk",
+        "smooth_rr",
+        "cluster",
+        "alert",
+        "forecast",
+        "note",
     }
-    for start in ("rate", "std", "direct"):
-        names |= {f"{start}_lower": f"{percent} from", f"{start}_upper": f"{percent} to"}
-    return names | ({"raw_rate": "Raw ratio", "rate": "Ratio"} if counts.expected else {})
+    for key, name, _ in _columns(subject):
+        kind = _KINDS.get(key, "number")
+        data.append(
+            {
+                "name": name,
+                "kind": kind,
+                "tip": key in tips,
+                "values": _values(table[key], key, kind),
+            }
+        )
+    return data
 
 
-def _shown(rows: Rows, table: pd.DataFrame, first: int) -> list[Any]:
-    """The results' columns, led by the standardised rate or the signal where there is one."""
-    hidden = _NOT_SHOWN + _RATIOS * bool(rows.counts.reference)
-    names = [name for name in table.columns[first:] if name not in hidden]
-    leading = [name for name in ("count", *_STANDARDISED, *_SIGNALS) if name in names]
-    return list(dict.fromkeys([*leading, *names]))
+def glossary(subject: Subject) -> str:
+    """What each column means."""
+    columns = _columns(subject)
+    known = definitions(subject.counts, subject.options, subject.rule or SignalRule())
+    names = {column.key: f"'{column.name}'" for column in columns}
+    ours = re.compile(r"(?<=interval of )\w+")
+    entries = [
+        (name, meaning or ours.sub(lambda found: names.get(found[0], found[0]), known[key]))
+        for key, name, meaning in columns
+    ]
+    return "".join(f"<dt>{escape(shown(k))}</dt><dd>{subject.html(v)}</dd>" for k, v in entries)
 
 
-def as_json(rows: Rows, table: pd.DataFrame) -> str:
-    """The table's columns, as JSON that cannot end its script element."""
-    names, first = _headings(rows), list(table.columns).index("count")
-    words = {
-        "hotspot": "hotspot" if rows.options.direction == "high" else "low",
-        "signal": "signal",
-    }
-    columns = []
-    for k, key in enumerate([*table.columns[:first], *_shown(rows, table, first)]):
-        column = table[key]
-        name = str(key) if k < first else names.get(key, key.replace("_", " ").capitalize())
-        values: list[Any]
-        if k < first or key == "note":
-            kind, values = "text", column.astype(str).tolist()
-        elif key == "grade":
-            kind, values = "text", column.fillna("").tolist()
-        elif key in words:
-            flagged = column.to_numpy(bool, na_value=False)
-            kind, values = "flag", np.where(flagged, words[key], "").tolist()
-        else:
-            kind = {"count": "exact", "exposure": "size", "population": "size"}.get(key, "number")
-            kind = "share" if key in ("prob_exceed", "p_value", "q_value") else kind
-            digits = {"exact": ".15g", "size": ".10g"}.get(kind, ".5g")
-            finite = column.where(np.isfinite(column)).tolist()
-            values = [float(format(value, digits)) if value == value else None for value in finite]
-        columns.append({"name": name, "kind": kind, "values": values})
-    return json.dumps(columns, separators=(",", ":")).replace("<", r"\u003c")
+def workbook_link(subject: Subject, file_name: str) -> str:
+    """A link that holds the whole table as a workbook, where Excel too keeps ids as text."""
+    if len(subject.ordered) > _MOST_IN_A_WORKBOOK:
+        return ""
+    meanings = definitions(subject.counts, subject.options, subject.rule or SignalRule())
+    about = About({"Method": method(subject.result, subject.options)}, meanings)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "table.xlsx"
+        output.write_table(subject.ordered.reset_index(drop=True), path, lambda: about)
+        content = base64.b64encode(path.read_bytes()).decode()
+    return (
+        f'<a id="workbook" class="button" download="{escape(file_name)}.xlsx" '
+        f'href="data:application/octet-stream;base64,{content}">Save for Excel</a>'
+    )

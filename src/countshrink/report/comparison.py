@@ -1,0 +1,110 @@
+"""What each unit is compared with, and what its covariates do, in sentences."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from countshrink.decisions import masking
+from countshrink.decisions.covariates import effect_table, round_steps
+from countshrink.explain.measures import figure, standardising
+from countshrink.explain.method import roles
+from countshrink.input.messages import listing, shown
+from countshrink.report.subject import Subject
+
+
+def _baseline(subject: Subject) -> str:
+    result, counts = subject.result, subject.counts
+    if masking.exposes(result, subject.mask_below) and not subject.shown.any():
+        return f"The baseline is {masking.baseline_text(result, subject.mask_below)}."
+    if not subject.has_baseline:
+        return f"The baseline is {result.baseline.name}."
+    rates = result.baseline_rates[subject.shown] * subject.rate_scale
+    name = result.baseline.name.replace(
+        "a typical unit (the median of the fitted population)", "the rate of a typical unit"
+    )
+    if subject.has_own_baselines:
+        alike = [listing(counts.recipe.get("columns") or counts.covariates, 8)] * bool(
+            counts.covariates
+        )
+        alike += [f"'{shown(subject.calendar.name)}'"] if subject.calendar else []
+        text = (
+            f"Each unit is compared with units like it in {' and '.join(alike)}, so each has its "
+            "own baseline, which the table gives."
+        )
+        if masking.exposes(result, subject.mask_below) or not len(rates):
+            return text
+        low, high = figure(np.nanmin(rates)), figure(np.nanmax(rates))
+        return f"{text} Those run from {low} to {high} ({subject.measure})."
+    if counts.expected and not counts.reference and name.endswith("expected count"):
+        return f"The baseline is {name}."
+    rate = f"{figure(np.exp(result.baseline.level) * subject.rate_scale)} {subject.measure}"
+    if name.startswith("a rate of"):
+        return f"The baseline is {rate}, which was set beforehand."
+    scale = (
+        f"a {subject.measure} of {rate.split()[0]}"
+        if counts.expected and not counts.reference
+        else rate
+    )
+    return f"The baseline is {name}: {scale}."
+
+
+def comparison(subject: Subject) -> list[str]:
+    """The baseline, any standardising, and the rows that have no figure."""
+    counts, below = subject.counts, subject.mask_below
+    lines = [_baseline(subject), *standardising(counts, subject.options.per)]
+    lines.append(
+        "A rate from few events is mostly chance, so each is steadied by moving it towards those "
+        "of other units, the more so the less data it has."
+        if subject.result.prior.name != "ml"
+        else "Rates are raw, so those from few events are mostly chance."
+    )
+    if below is not None:
+        lines.append(
+            f"Masked rows: {subject.masked.sum():,}. Their counts are under {below:,} or known "
+            "only as a range. They inform the fit, but have no figure here and cannot be flagged."
+        )
+    elif ranges := (counts.fitted & (counts.lower < counts.upper)).sum():
+        lines.append(f"Rows whose count is known only as a range: {ranges:,}. Their notes give it.")
+    if left := (~subject.shown & ~subject.masked).sum():
+        lines.append(f"Rows that could not be fitted: {left:,}. The table's notes say why.")
+    return lines + (roles(subject.result) if subject.rule else [])
+
+
+def _sentence(subject: Subject, row: dict[str, Any]) -> str:
+    name, compared = shown(row["covariate"].split("[")[0]), row["comparison"]
+    ratio, low, high = (row[k] for k in ("rate_ratio", "ratio_lower", "ratio_upper"))
+    if compared.startswith("one part"):
+        return f"{name} is allowed for by several figures together, and no one of them sums it up."
+    change = f"{abs(ratio - 1):.{int(abs(ratio - 1) < 0.1)}%} {'higher' if ratio > 1 else 'lower'}"
+    change = f"{figure(ratio)} times as high" if ratio >= 2 else change
+    if compared.startswith("per "):
+        step, _, held = compared.removeprefix("per ").partition(", with ")
+        text = f"Where {name} is higher by {step}, the rate is {change}" + f", with {held}" * bool(
+            held
+        )
+    elif compared.startswith("an interaction"):
+        text = f"With {shown(row['covariate'])} together, the rate is a further {change}"
+    else:
+        text = f"For {name}, comparing {compared}, the rate is {change}"
+    if np.isnan(low):
+        return f"{text}."
+    unclear = " That includes no difference, so the link is not clear." * int(low <= 1 <= high)
+    ends = f"{figure(low)} to {figure(high)}"
+    return f"{text}. The {subject.percent} range is {ends} times.{unclear}"
+
+
+def covariates(subject: Subject) -> list[str]:
+    """A sentence for each."""
+    result = subject.result
+    if not subject.counts.covariates:
+        return []
+    if masking.exposes(result, subject.mask_below):
+        return ["What the covariates do is withheld, since it would give masked counts away."]
+    table = effect_table(result, round_steps(subject.counts), subject.options.ci_prob)
+    sentences = dict.fromkeys(_sentence(subject, row) for row in table.to_dict("records"))
+    others = (
+        "Each of these holds the others equal, and shows" if len(sentences) > 1 else "This shows"
+    )
+    return [*sentences, f"{others} a link, not a cause."]

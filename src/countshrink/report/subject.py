@@ -1,0 +1,112 @@
+"""What a report is of: a fit's rows, in the order and the words that the page gives them."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from countshrink.decisions import masking
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.signals import SignalRule, signal_table
+from countshrink.decisions.table import with_columns
+from countshrink.errors import without_asides
+from countshrink.explain.measures import lead_measure
+from countshrink.explain.nouns import Nouns
+from countshrink.findings import findings
+from countshrink.input.messages import shown
+from countshrink.plots.rows import Rows
+from countshrink.plots.style import literal
+from countshrink.result import Result
+
+
+def _renamed(result: Result, nouns: Mapping[str, str]) -> Result:
+    """The same fit, with other names for its count and its exposure, and the same caches."""
+    result, counts = copy.copy(result), copy.copy(result.counts)
+    names: dict[str, object] = {"count_name": nouns.get("count", counts.count_name)}
+    if "exposure" in nouns and counts.reference:
+        names["reference"] = replace(counts.reference, population=nouns["exposure"])
+    elif "exposure" in nouns:
+        names["exposure_name"] = nouns["exposure"]
+    vars(counts).update(names)
+    vars(result)["counts"] = counts
+    return result
+
+
+class Subject(Rows):
+    """``ordered`` is the whole table as the page lists it. Each row's number is its index."""
+
+    def __init__(
+        self,
+        result: Result,
+        options: TableOptions,
+        mask_below: int | None,
+        rule: SignalRule | None,
+        nouns: Mapping[str, str],
+        mapped: bool,
+    ) -> None:
+        super().__init__(_renamed(result, nouns), mask_below, options)
+        counts, structure = self.counts, self.counts.structure
+        self.rule, self.calendar = rule, structure.calendar if structure else None
+        ids = list(map(str, (structure.unit_ids if structure else counts.ids).columns))
+        self.nouns = Nouns.of(nouns["unit"]) if "unit" in nouns else Nouns.guessed(ids, mapped)
+        self.findings = findings(self.result, options, mask_below is not None)
+        self.ordered = self._ordered()
+        #: Where each of the fit's rows stands in ``ordered``.
+        self.position = np.argsort(self.ordered.index.to_numpy())
+        self.side = "above" if options.direction == "high" else "below"
+        self.percent = f"{options.ci_prob * 100:g}%"
+        self.measure = lead_measure(counts, options.per)
+        self._own_names = self._names_with_our_noun()
+
+    def _ordered(self) -> pd.DataFrame:
+        """By EB05, or else with the flagged rows first."""
+        result, options, below = self.result, self.options, self.mask_below
+        if self.rule is None:
+            table = self.table.iloc[np.append(self.surest(), np.flatnonzero(~self.flagged))]
+        elif below is None:
+            table = signal_table(result, options, self.rule)
+        else:
+            safe = masking.options_for([result], below, options)
+            table = masking.hide(signal_table(result, safe, self.rule), below)
+        return with_columns(table, {k: pd.Series(v) for k, v in self.findings.columns.items()})
+
+    def _names_with_our_noun(self) -> re.Pattern[str] | None:
+        """The user's own names that hold the word "unit", as sentences and plots write them."""
+        counts, structure = self.counts, self.counts.structure
+        others = [counts.count_name, counts.exposure_name, *counts.covariates]
+        names = pd.Series(
+            [*counts.labels, *(structure.units if structure else ()), *others]
+        ).astype(str)
+        names = names[names.str.contains(r"\b[Uu]nits?\b") & (names.str.len() > len("units"))]
+        forms = {f for n in names for f in (shown(n), *(literal(n, k) for k in (22, 24, 44)))}
+        patterns = {re.sub(r"\d+", r"\\d+", re.escape(form)) for form in forms}
+        return re.compile("|".join(sorted(patterns)[::-1])) if forms else None
+
+    def worded(self, text: str) -> str:
+        """A sentence of the library's, in the reader's nouns."""
+        return self.nouns.put_into(without_asides(text), self._own_names)
+
+    def html(self, text: str) -> str:
+        return escape(self.worded(text))
+
+    def paragraphs(self, lines: list[str], kind: str = "") -> str:
+        start = f'<p class="{kind}">' if kind else "<p>"
+        return "".join(f"{start}{self.html(line.strip())}</p>" for line in lines)
+
+    @property
+    def has_own_baselines(self) -> bool:
+        """Whether covariates or periods give rows different baselines."""
+        fixed = isinstance(self.result.settings.baseline, float)
+        return self.has_baseline and not fixed and bool(self.counts.covariates or self.calendar)
+
+    @property
+    def rate_scale(self) -> float:
+        """What turns a rate of the model's into the one that the page leads with."""
+        reference = self.counts.reference
+        return self.options.per * (reference.overall_rate if reference else 1)
