@@ -92,8 +92,10 @@ def spot(page, name, label):
     x, y = found.locator("img").evaluate(
         """(image, label) => {
           const bytes = Uint8Array.from(atob(image.src.split(",")[1]), (c) => c.charCodeAt(0));
-          const svg = new DOMParser().parseFromString(new TextDecoder().decode(bytes), "image/svg+xml");
-          const text = [...svg.querySelectorAll("text")].find((t) => t.textContent.startsWith(label));
+          const source = new TextDecoder().decode(bytes);
+          const svg = new DOMParser().parseFromString(source, "image/svg+xml");
+          const texts = [...svg.querySelectorAll("text")];
+          const text = texts.find((t) => t.textContent.startsWith(label));
           const leader = text.parentNode.previousElementSibling.querySelector("path");
           const [x, y] = leader.getAttribute("d").trim().split(/\\s+/).slice(-2);
           const page = svg.documentElement.viewBox.baseVal;
@@ -189,7 +191,7 @@ def test_the_downloads_keep_ids_as_text(page, fit):
     assert "'=1+1" in set(text["county"])
     text = text.replace("'=1+1", "=1+1").set_index("county")
     np.testing.assert_allclose(text["Rate"][table.index], table["rate"], rtol=1e-4)
-    book = pd.read_excel(downloaded(page, "#workbook"), dtype=object)
+    book = pd.read_excel(downloaded(page, "#workbook"), dtype=object, engine="openpyxl")
     assert set(book["county"]) == set(table.index)
 
 
@@ -202,7 +204,7 @@ def test_a_masked_report_gives_no_figure_away(visit, fit, counties, tmp_path):
     assert marked_plots(page) == [True, False, False, False]
     page.keyboard.press("Tab")
     page.keyboard.press("Tab")
-    assert page.inner_text("#tip").split("\n") == ["Northampton", "Note: masked"]
+    assert page.locator("#tip > *").all_inner_texts() == ["Northampton", "Note: masked"]
 
 
 @pytest.mark.parametrize("paper", ["A4", "Letter"])

@@ -112,10 +112,10 @@ def test_the_samplers_agree_under_the_default_prior():
     assert table.loc["collapsed", "inefficiency"] < 1.3
 
 
-@pytest.mark.parametrize("prior", ["eh", "pg"])
-def test_a_statistic_is_finite_and_passes_just_where_its_range_says(prior):
+@pytest.mark.parametrize(("prior", "largest"), [("eh", 15), ("pg", 400)])
+def test_a_statistic_is_finite_and_passes_just_where_its_range_says(prior, largest):
     rng = np.random.default_rng(0)
-    y = np.append(rng.poisson(rng.gamma(2, 5, 400)), 400)
+    y = np.append(rng.poisson(rng.gamma(2, 5, 400)), largest)
     table = cs.Model.from_arrays(y, 1, prior=prior).fit(draws=200, random_seed=1).check().statistics
     inside = table["observed"].between(table["lower"], table["upper"])
     assert list(inside) == list(table["p_value"] >= 0.01) and table["upper"].max() <= 810

@@ -155,7 +155,7 @@ def test_tick_labels_never_overprint(ends, width):
 
 
 @pytest.mark.filterwarnings("ignore::countshrink.errors.CountshrinkWarning")
-@pytest.mark.parametrize("prior", ["pg", "eh"])
+@pytest.mark.parametrize("prior", ["pg", "igeh"])
 def test_flagged_units_are_named_and_the_legend_has_only_what_is_in_sight(prior):
     from matplotlib.figure import Figure
 

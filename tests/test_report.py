@@ -102,7 +102,7 @@ def test_the_command_masks_the_table_the_summary_and_the_report(command, tmp_pat
         names[x["rows"]].str.contains("small").any() for x in layers
     )
     book = base64.b64decode(re.search(r'stream;base64,(.*?)"', text)[1])
-    book = pd.read_excel(io.BytesIO(book)).set_index("area")
+    book = pd.read_excel(io.BytesIO(book), engine="openpyxl").set_index("area")
     assert book.filter(like="small", axis=0).drop(columns="note").isna().all(axis=None)
 
 
@@ -181,7 +181,7 @@ def test_covariates_get_a_sentence_and_each_row_its_own_baseline(frame, tmp_path
     said, ratio = text_of(path, "covariates"), fit.effects()["rate_ratio"][0]
     assert f"comparing town against city, the rate is {ratio:.2f} times as high" in said
     assert re.search("income is higher by 10,000, .* the link is not clear", said)
-    assert "compared with areas like it" in text_of(path, "baseline")
+    assert "compared with areas like it in kind, income" in text_of(path, "baseline")
     table = data_of(path)
     assert_allclose(table["Own baseline"] * table["Times baseline"], table["Rate"], rtol=3e-4)
 

@@ -61,6 +61,8 @@ def _marks(ax: Axes, rows: Rows, x: Array, y: Array, side: str, ends: Sequence[A
 
 def _name_flagged(ax: Axes, rows: Rows) -> None:
     surest = rows.surest()
+    if structure := rows.counts.structure:  # Over time, each unit is named once.
+        surest = surest[np.sort(np.unique(structure.unit_of[surest], return_index=True)[1])]
     name_marks(ax, surest, rows.counts.labels[surest])
 
 

@@ -72,6 +72,10 @@ class Canvas:
             draw(ax=ax)
             for text in figure.findobj(Text):
                 text.set_text(self.subject.worded(text.get_text()))
+            for text in key.get_texts() if (key := ax.get_legend()) else ():
+                if text.get_text() == self.subject.flag_name:  # The page has its own words.
+                    word = "Likely" if self.subject.rule else "Flagged as"
+                    text.set_text(f"{word} {self.subject.options.direction}")
             figure.draw_without_rendering()
             figure.set_layout_engine("none")
             crop = figure.get_tightbbox().padded(0.15) if wide else figure.bbox_inches.frozen()

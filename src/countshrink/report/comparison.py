@@ -10,7 +10,7 @@ from countshrink.decisions import masking
 from countshrink.decisions.covariates import effect_table, round_steps
 from countshrink.explain.measures import figure, standardising
 from countshrink.explain.method import roles
-from countshrink.input.messages import listing, shown
+from countshrink.input.messages import shown
 from countshrink.report.subject import Subject
 
 
@@ -25,13 +25,12 @@ def _baseline(subject: Subject) -> str:
         "a typical unit (the median of the fitted population)", "the rate of a typical unit"
     )
     if subject.has_own_baselines:
-        alike = [listing(counts.recipe.get("columns") or counts.covariates, 8)] * bool(
-            counts.covariates
-        )
-        alike += [f"'{shown(subject.calendar.name)}'"] if subject.calendar else []
+        names = ", ".join(map(shown, counts.recipe.get("columns") or counts.covariates))
+        alike = f" like it in {names}" * bool(counts.covariates)
+        alike += f" in the same {shown(subject.calendar.name)}" if subject.calendar else ""
         text = (
-            f"Each unit is compared with units like it in {' and '.join(alike)}, so each has its "
-            "own baseline, which the table gives."
+            f"Each unit is compared with units{alike}, so each row has its own baseline, which the "
+            "table gives."
         )
         if masking.exposes(result, subject.mask_below) or not len(rates):
             return text
@@ -72,13 +71,19 @@ def comparison(subject: Subject) -> list[str]:
     return lines + (roles(subject.result) if subject.rule else [])
 
 
+def _change(ratio: float, in_percent: bool) -> str:
+    if not in_percent:
+        return f"{figure(ratio)} times as high"
+    return f"{abs(ratio - 1):.{int(abs(ratio - 1) < 0.1)}%} {'higher' if ratio > 1 else 'lower'}"
+
+
 def _sentence(subject: Subject, row: dict[str, Any]) -> str:
     name, compared = shown(row["covariate"].split("[")[0]), row["comparison"]
     ratio, low, high = (row[k] for k in ("rate_ratio", "ratio_lower", "ratio_upper"))
     if compared.startswith("one part"):
         return f"{name} is allowed for by several figures together, and no one of them sums it up."
-    change = f"{abs(ratio - 1):.{int(abs(ratio - 1) < 0.1)}%} {'higher' if ratio > 1 else 'lower'}"
-    change = f"{figure(ratio)} times as high" if ratio >= 2 else change
+    # All three are in percent, unless one is too large to read so.
+    change, *ends = (_change(value, np.nanmax([ratio, high]) < 2) for value in (ratio, low, high))
     if compared.startswith("per "):
         step, _, held = compared.removeprefix("per ").partition(", with ")
         text = f"Where {name} is higher by {step}, the rate is {change}" + f", with {held}" * bool(
@@ -91,8 +96,7 @@ def _sentence(subject: Subject, row: dict[str, Any]) -> str:
     if np.isnan(low):
         return f"{text}."
     unclear = " That includes no difference, so the link is not clear." * int(low <= 1 <= high)
-    ends = f"{figure(low)} to {figure(high)}"
-    return f"{text}. The {subject.percent} range is {ends} times.{unclear}"
+    return f"{text}. The {subject.percent} range is from {' to '.join(ends)}.{unclear}"
 
 
 def covariates(subject: Subject) -> list[str]:

@@ -45,8 +45,14 @@ def _explanations(subject: Subject) -> str:
     kinds = ["clusters"] * bool(structure and structure.graph)
     kinds += ["trends", "alerts"] * bool(subject.calendar)
     heading = " and ".join(filter(None, [", ".join(kinds[:-1]), *kinds[-1:]])).capitalize()
+    terms = [
+        "A cluster is a set of neighbours that are high or low together. A unit's smooth relative "
+        "risk is the multiple of the baseline that it shares with those around it."
+    ] * ("clusters" in kinds)
+    terms += ["An alert is one period that departs from a unit's own course."] * ("alerts" in kinds)
+    patterns = subject.findings.lines + terms * (subject.mask_below is None)
     return (
-        _section(subject, "patterns", heading, subject.findings.lines)
+        _section(subject, "patterns", heading, patterns)
         + _section(
             subject, "baseline", "What each unit is compared with", comparison.comparison(subject)
         )

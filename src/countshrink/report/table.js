@@ -1,6 +1,8 @@
 // The table. Only one page of rows is in the document, except while it is printed.
 const PAGE = 25;
 const MOST_PRINTED = 2000;
+// A table of more columns than this is printed sideways.
+const MOST_UPRIGHT = 14;
 const flags = columns.find((column) => column.kind === "flag").values;
 const notes = columns.findLast((column) => column.kind === "text")?.values;
 const shown = [{ name: ids.map((id) => id.name).join(" / "), kind: "name", values: names }, ...figures];
@@ -114,6 +116,7 @@ for (const column of shown) {
   cell.addEventListener("click", () => sort(column, cell));
 }
 get("units").style.setProperty("--columns", shown.length);
+get("table").classList.toggle("wide", shown.length > MOST_UPRIGHT);
 get("limit").textContent = counted(MOST_PRINTED);
 get("units").tBodies[0].addEventListener("click", (event) => {
   const line = event.target.closest("tr");

@@ -24,7 +24,6 @@ from countshrink.spreadsheet import About
 _MOST_IN_A_WORKBOOK = 5000
 _KINDS = {"count": "exact", "exposure": "size", "population": "size", "cluster": "exact"}
 _KINDS |= dict.fromkeys(["prob_exceed", "p_value", "q_value"], "share")
-_KINDS |= dict.fromkeys(["forecast", "forecast_lower", "forecast_upper"], "exact")
 _KINDS |= {"grade": "flag", "signal": "flag", "alert": "text", "note": "text"}
 
 
@@ -48,6 +47,14 @@ def _lead(subject: Subject) -> list[Column]:
         Column(key, name, f"The best estimate of the {subject.measure}{adjusted}."),
         Column(f"{start}_lower", f"{percent} from", f"The low end of {holds}"),
         Column(f"{start}_upper", f"{percent} to", f"The high end of {holds}"),
+    ]
+
+
+def _with_range(column: Column, start: str, percent: str) -> list[Column]:
+    ends = {"lower": "from", "upper": "to"}.items()
+    return [
+        column,
+        *(Column(f"{start}_{k}", f"{start.capitalize()}, {percent} {to}") for k, to in ends),
     ]
 
 
@@ -76,11 +83,7 @@ def _columns(subject: Subject) -> list[Column]:
         size,
     ]
     if counts.reference:
-        found.append(Column("direct_rate", "Classical direct rate"))
-        found += [
-            Column(f"direct_{k}", f"Direct, {percent} {to}")
-            for k, to in (("lower", "from"), ("upper", "to"))
-        ]
+        found += _with_range(Column("direct_rate", "Classical direct rate"), "direct", percent)
     elif not subject.rule:
         raw = f"Raw {lead.name.lower()}"
         found.append(Column("raw_rate", raw, "The count over that size, with no steadying."))
@@ -98,8 +101,10 @@ def _columns(subject: Subject) -> list[Column]:
         ]
     found += [
         Column("smooth_rr", "Smooth relative risk"),
-        *(Column(key, key.capitalize()) for key in ("cluster", "alert", "forecast")),
-        Column("change", "Change, %"),
+        Column("cluster", "Cluster"),
+        Column("alert", "Alert"),
+        *_with_range(Column("change", "Change, %"), "change", percent),
+        *_with_range(Column("forecast", "Forecast"), "forecast", percent),
         Column("note", "Note"),
     ]
     table = _with_baseline(subject)
