@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,8 @@ def comparison(subject: Subject) -> list[str]:
     """The baseline, any standardising, and the rows that have no figure."""
     counts, below = subject.counts, subject.mask_below
     lines = [_baseline(subject), *standardising(counts, subject.options.per)]
+    if len(lines) > 1 and lines[0].lower().endswith(lines[1].lower()):
+        del lines[1]
     lines.append(
         "A rate from few events is mostly chance, so each is steadied by moving it towards those "
         "of other units, the more so the less data it has."
@@ -90,7 +93,8 @@ def _sentence(subject: Subject, row: dict[str, Any]) -> str:
             held
         )
     elif compared.startswith("an interaction"):
-        text = f"With {shown(row['covariate'])} together, the rate is a further {change}"
+        parts = re.sub(r"\[T\.(.*?)\]", r" \1", row["covariate"]).replace(":", " and ")
+        text = f"With {shown(parts)} together, the rate is a further {change}"
     else:
         text = f"For {name}, comparing {compared}, the rate is {change}"
     if np.isnan(low):

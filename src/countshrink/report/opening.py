@@ -68,12 +68,13 @@ def _count(subject: Subject, row: int) -> str:
 
 
 def _item(subject: Subject, row: int, strength: str) -> str:
-    structure = subject.counts.structure
-    over_time = structure and subject.calendar and subject.rule is None
-    name = structure.units[structure.unit_of[row]] if structure and over_time else None
+    counts, name = subject.counts, subject.counts.labels[row]
+    if counts.structure and subject.calendar and subject.rule is None:
+        name = counts.structure.units[counts.structure.unit_of[row]]
+    elif not counts.recipe.get("id") and not isinstance(name, str):
+        name = f"Row {name}"
     return (
-        f'<li><button data-row="{subject.position[row]}">'
-        f"<strong>{escape(shown(subject.counts.labels[row] if name is None else name))}</strong> "
+        f'<li><button data-row="{subject.position[row]}"><strong>{escape(shown(name))}</strong> '
         f"{escape(_count(subject, row))}, {escape(strength)}</button></li>"
     )
 
@@ -137,6 +138,8 @@ def _grades(subject: Subject, limit: str) -> dict[str, str]:
 
 def finding(subject: Subject) -> str:
     """The headline, and the flagged units by grade. Over time, they are the latest period's."""
+    if not subject.shown.any():
+        return subject.paragraphs(["Every fitted row is masked, so none is flagged."], "headline")
     if subject.rule is not None:
         return _signals(subject)
     options, structure = subject.options, subject.counts.structure
