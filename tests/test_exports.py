@@ -34,7 +34,9 @@ def run(capsys, monkeypatch, tmp_path):
         said = "\n".join(
             line for line in err.splitlines() if not re.search("R-hat|ESS|Compil", line)
         )
-        return (None if status else pd.read_csv(io.StringIO(out), converters={"note": str})), said
+        if status:
+            return None, said
+        return pd.read_csv(io.StringIO(out), dtype={"note": str}).fillna({"note": ""}), said
 
     return run
 
