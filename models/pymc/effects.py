@@ -57,6 +57,23 @@ class SumsToZero(Elementwise):
         return pt.zeros_like(value[..., 0]) + self.to_value(value, *self._params(inputs))[1]
 
 
+def _independent_normal(term: Term, sigma: Any) -> Any:
+    # Not pm.Normal: with its mean of 0 over a sigma that cancels, PyTensor 2 rewrites for ever.
+    def logp(value: Any, sigma: Any) -> Any:
+        return -((value / sigma) ** 2 + np.log(2 * np.pi)) / 2 - pt.log(sigma)
+
+    return pm.CustomDist(
+        term.effect_name,
+        sigma,
+        dist=lambda sigma, size: pm.Normal.dist(0, sigma, size=size),
+        logp=logp,
+        support_point=lambda rv, *_: pt.zeros_like(rv),
+        default_transform=Scaled(),
+        class_name="IndependentNormal",
+        dims=term.dimension,
+    )
+
+
 def _intrinsic_normal(term: Term, graph: Graph, sigma: Any) -> Any:
     constant = (graph.log_determinant - graph.rank * np.log(2 * np.pi)) / 2
 
@@ -91,8 +108,7 @@ def add_effects(model: pm.Model, effects: Effects) -> Any:
         model.add_coord(term.dimension, term.labels.tolist())
         sigma = pm.Exponential(term.sigma_name, np.float64(SIGMA_RATE))
         if term.graph is None:
-            own = {"default_transform": Scaled(), "dims": term.dimension}
-            parts.append(pm.Normal(term.effect_name, 0, sigma, **own))
+            parts.append(_independent_normal(term, sigma))
         else:
             parts.append(_intrinsic_normal(term, term.graph, sigma))
     return pt.concatenate(parts)
