@@ -234,6 +234,12 @@ def test_after_back_the_rows_agree_with_the_controls(page):
     assert (page.locator("#units tbody tr:not(.flagged)").count() == 0) == page.is_checked(
         "#flagged"
     )
+    # Not every browser fires an event when it restores a control.
+    page.evaluate("document.getElementById('flagged').checked = true")
+    page.evaluate("dispatchEvent(new Event('pageshow'))")
+    page.wait_for_timeout(200)
+    assert page.locator("#units tbody tr.flagged").count() > 0
+    assert page.locator("#units tbody tr:not(.flagged)").count() == 0
 
 
 def test_on_a_phone(visit, report):
