@@ -3,10 +3,12 @@
 import exact
 import numpy as np
 import pytest
+from numba import njit
 from scipy import integrate, special, stats
 
 import countshrink as cs
 from countshrink.custom_samplers.units import lattice
+from countshrink.custom_samplers.units import range_kernels as ranges
 from countshrink.custom_samplers.units.conditional import LogLinear
 from countshrink.custom_samplers.units.marginal import Pointwise, draw_units
 from countshrink.models.hierarchy import resolve
@@ -15,6 +17,11 @@ from countshrink.posterior.global_local import GlobalLocal
 
 PRIORS = [cs.EH(), cs.IG(), cs.IGEH()]
 pytestmark = pytest.mark.filterwarnings("ignore::scipy.integrate.IntegrationWarning")
+
+
+@njit
+def log_range_masses(rows, size, lower, upper, alpha):
+    ranges.log_range_masses(rows, size, lower, upper, alpha)
 
 
 def units(lower, exposure, upper=None, truncated=0):
@@ -102,6 +109,19 @@ def test_ranges_are_sums_of_counts(prior, alpha, gamma, exposure):
     assert np.exp(found[4]) + np.exp(each[:2]).sum() == pytest.approx(1, abs=1e-6)
     listed = log_likelihood(prior, units([7], exposure, truncated=2), **values)
     assert listed[0] == pytest.approx(each[7] - found[4], abs=1e-6)
+
+
+@pytest.mark.parametrize("alpha", [1e-4, 0.3, 7, 2000, 1e8])
+@pytest.mark.parametrize(("lower", "upper"), [(1, 9), (0, 30), (10, 35), (740, 852), (3, 20_000)])
+def test_a_window_of_ranges_is_sums_of_negative_binomials(alpha, lower, upper):
+    x = np.log(upper / alpha) + np.sinh(np.linspace(-4, 3, 200))
+    rows = np.full(ranges.ROWS * ranges.LENGTH, np.nan)
+    rows[ranges.LOG_ODDS :][:200], rows[ranges.ODDS :][:200] = x, np.exp(x)
+    log_range_masses(rows, 200, float(lower), float(upper), float(alpha))
+    y = np.arange(lower, upper + 1)[:, None]
+    ways = np.append(0, np.cumsum(np.log1p((alpha - 1) / y[1:])))[:, None]
+    sums = special.logsumexp(ways - y * np.logaddexp(0, -x), axis=0) - alpha * np.logaddexp(0, x)
+    np.testing.assert_allclose(rows[ranges.LOG_MASS :][:200], sums, rtol=1e-9, atol=1e-7)
 
 
 CASES = [(0, 0.05, 0.5), (0, 4, 7), (3, 2, 3), (40, 300, 2), (5, 1e4, 1e4), (1e9, 3, 0.5)]

@@ -22,6 +22,8 @@ def _economise(taylor: list[float], low: float, high: float, degree: int) -> np.
 _EXP = _economise([1 / math.factorial(k) for k in range(16)], -0.35, 0.35, 8)
 _ATANH = _economise([2 / (2 * k + 1) for k in range(20)], 0, 1 / 9, 8)
 _LOG2 = math.log(2)
+#: A wider range of counts is a difference of two tails.
+LONGEST_SUM = 24.0
 #: Adding this to a small whole number leaves its biased exponent in the low bits.
 _EXPONENT = 2.0**52 + 1023
 
@@ -128,7 +130,7 @@ def _log_tails(x: float, q: float, k: float, alpha: float) -> tuple[float, float
 @helper
 def log_range_mass(x: float, q: float, lower: float, upper: float, alpha: float) -> float:
     """``log P(lower <= Y <= upper) - log_choose(lower, alpha)``, for odds ``q = e^x``."""
-    if upper - lower <= 24.0:
+    if upper - lower <= LONGEST_SUM:
         p, total, y = q / (1.0 + q), 1.0, upper
         while y > lower:
             total = 1.0 + total * p * ((y - 1.0 + alpha) / y)

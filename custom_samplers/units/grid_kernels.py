@@ -21,11 +21,8 @@ import numpy as np
 from numba import uint64
 
 from countshrink.custom_samplers.numerics.compiling import helper, vectorised
-from countshrink.custom_samplers.numerics.special_kernels import (
-    fast_exp,
-    log_logistic_beta,
-    log_range_mass,
-)
+from countshrink.custom_samplers.numerics.special_kernels import fast_exp, log_logistic_beta
+from countshrink.custom_samplers.units import range_kernels as ranges
 from countshrink.models.observations import Array
 
 _NODE_STEP, _NODE_SCALE, _NODE_ZERO, _STENCIL = 0.2, 10.0, 392, 14
@@ -37,7 +34,7 @@ _LEFT_TAIL, _RIGHT_TAIL = math.log(1e4), math.log(1e5)
 COARSEST = 1.2  # The step of level 0. Each level halves it.
 _FINEST_LEVEL = 17
 BLOCK = 8  # Nodes are made, cached and summed in blocks, to fill vector registers.
-MAX_WINDOW = 4096
+MAX_WINDOW = ranges.LENGTH - 24
 DEPTH = 23.0  # Nodes this far below the peak, in logarithms, are dropped.
 #: The largest second difference of the log integrand that counts as resolved. A log-gamma density
 #: with this curvature, at a step of 0.3, is summed to about 1e-8.
@@ -56,9 +53,9 @@ _LEFT, _RIGHT, _COARSE, _GRID, _TABLE, LEVEL, FIRST, SIZE, _LENGTH = range(_END,
 
 def new_work() -> Array:
     """An empty work array."""
-    work = np.empty(_LENGTH)
+    work = np.empty(_LENGTH + ranges.ROWS * ranges.LENGTH)
     work[_TAGS : _TAGS + 2 * _SLOTS] = -1.0
-    work[_END:] = 0.0
+    work[_END:_LENGTH] = 0.0
     return work
 
 
@@ -194,6 +191,20 @@ def log_exact_integrand(
         work[uint64(LOG + k)] = work[uint64(PRIOR + k)] + mass
 
 
+@helper
+def _log_range_integrand(
+    work: Array, size: int, s: float, odds: float, lower: float, upper: float, alpha: float
+) -> None:
+    """Fill the row ``LOG`` for a range of counts, working in the space after all the rest."""
+    rows = work[_LENGTH:]
+    for k in range(size):
+        rows[uint64(ranges.LOG_ODDS + k)] = s + work[uint64(T + k)]
+        rows[uint64(ranges.ODDS + k)] = odds * work[uint64(U + k)]
+    ranges.log_range_masses(rows, size, lower, upper, alpha)
+    for k in range(size):
+        work[uint64(LOG + k)] = work[uint64(PRIOR + k)] + rows[uint64(ranges.LOG_MASS + k)]
+
+
 @vectorised
 def highest(work: Array, size: int) -> tuple[float, int]:
     """The largest entry of the row ``LOG``, and where it is."""
@@ -220,9 +231,7 @@ def integrate(
         if lower == upper:
             log_exact_integrand(work, size, s, odds, lower, alpha)
         else:
-            for k in range(size):
-                mass = log_range_mass(s + work[T + k], odds * work[U + k], lower, upper, alpha)
-                work[LOG + k] = work[PRIOR + k] + mass
+            _log_range_integrand(work, size, s, odds, lower, upper, alpha)
         # Whole blocks can reach past the grid's end.
         used = min(size, (coarse << level) - first)
         peak, top = highest(work, used)
