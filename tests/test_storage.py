@@ -92,6 +92,7 @@ def test_arviz_reads_the_file(saved):
 
 
 @pytest.mark.parametrize("sampler", ["gibbs", "nuts"])
+@pytest.mark.thorough
 def test_the_pymc_samplers_fits_come_back(sampler, tmp_path):
     model = cs.Model.from_arrays([3, 0, 41, 7], [12, 4, 39, 31], prior="pg")
     fit = model.fit(sampler, draws=30, tune=30, chains=2, cores=1, random_seed=1)
@@ -268,3 +269,32 @@ def test_a_hyperprior_that_only_pymc_has_is_needed_only_to_fit_again(tmp_path, i
     np.testing.assert_array_equal(again.hyper["alpha"], fit.hyper["alpha"])
     with pytest.raises(cs.InputError, match=r"passed has Weibull\(2, 4\)"):
         cs.load(path, prior=prior(4))
+
+
+@pytest.mark.parametrize("kind", ["auto", "gibbs", "effects", "gh-eb", "kw", "ml"])
+def test_a_compact_file_loads_with_the_same_results(tmp_path, kind):
+    counts, short = np.arange(40) % 9, {"draws": 50, "chains": 2, "cores": 1, "random_seed": 1}
+    if kind == "effects":
+        fit = example_with_effects()
+    elif kind in ("auto", "gibbs"):
+        fit = cs.Model.from_arrays(counts).fit(kind, **short)
+    else:
+        fit = cs.Model.from_arrays(counts, prior=kind).fit(**short)
+    fit.save(path := tmp_path / "fit.nc", compact=True)
+    assert "lam" not in az.from_netcdf(path).posterior
+    loaded = cs.load(path)
+    pd.testing.assert_frame_equal(loaded.table(), fit.table())
+    pd.testing.assert_frame_equal(loaded.diagnostics(), fit.diagnostics(), check_index_type=False)
+    assert loaded.verdict == fit.verdict
+    again, first = (one.idata.posterior["lam"].values for one in (loaded, fit))
+    assert again.shape == first.shape and (kind == "gibbs" or (again == first).all())
+
+
+def test_a_large_file_mentions_the_compact_one(tmp_path, monkeypatch):
+    fit = example()
+    monkeypatch.setattr(storage, "_LARGE", 10_000)
+    with pytest.warns(cs.CountshrinkWarning, match="give --compact .in Python, compact=True"):
+        fit.save(tmp_path / "whole.nc")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", cs.CountshrinkWarning)
+        fit.save(tmp_path / "compact.nc", compact=True)

@@ -371,8 +371,12 @@ class Fit(Generic[ModelType]):
         rule = SignalRule(min_eb05, min_reports) if signals else None
         write(self.result, path, TableOptions.among(locals()), **keywords_for(write, locals()))
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the fit, with its data, settings and seed, as NetCDF that ArviZ can read."""
+    def save(self, path: str | PathLike[str], *, compact: bool = False) -> None:
+        """Write the fit, with its data, settings and seed, as NetCDF that ArviZ can read.
+
+        A ``compact`` file leaves out the units' draws, and any group that you added to ``idata``.
+        It loads with the same table, and draws the units again when they are needed.
+        """
         from countshrink.storage import save
 
-        save(self.result, _compat.groups_of(self.idata), path)
+        save(self.result, None if compact else _compat.groups_of(self.idata), path)

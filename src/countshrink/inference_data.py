@@ -60,19 +60,22 @@ def keeps_units(result: Result) -> bool:
     return result.posterior.size * len(result.data) <= memory.MOST_UNIT_DRAWS
 
 
-def _draw_posterior(result: Result) -> Any:
-    """The hyperparameters' draws, and the units' where they are kept."""
+def _draw_posterior(result: Result, with_units: bool) -> Any:
+    """The hyperparameters' draws, and the units' if wanted."""
     posterior, start, draws = (
         result.posterior,
         time.perf_counter(),
         result.draws.hyper | result.spread,
     )
-    if keeps_units(result):
+    if with_units:
         units = posterior.draw(posterior.data, slice(None), result.settings.stream(Stream.UNITS))
         draws |= {name: values.reshape(*posterior.shape, -1) for name, values in units.items()}
     library = result.draws.library
     seconds = result.draws.seconds + time.perf_counter() - start
-    return dataset(result, draws).assign_attrs(
+    # Raw rates have no hyperparameter, whose draws would bring these.
+    counters = dict(zip(("chain", "draw"), map(np.arange, posterior.shape), strict=True))
+    group = dataset(result, draws).assign_coords(counters)
+    return group.assign_attrs(
         inference_library=library,
         inference_library_version=__version__ if library == "countshrink" else version(library),
         sampling_time=seconds,
@@ -82,7 +85,7 @@ def _draw_posterior(result: Result) -> Any:
 def posterior_group(result: Result) -> Any:
     """The group ``posterior``, made on first use."""
     if "posterior" not in result.draws.groups:
-        result.draws.groups["posterior"] = _draw_posterior(result)
+        result.draws.groups["posterior"] = _draw_posterior(result, keeps_units(result))
     return result.draws.groups["posterior"]
 
 
@@ -114,17 +117,26 @@ def unit_draws(result: Result, units: Sequence[Any] | None = None) -> Iterator[A
         yield dataset(result, {"lam": lam, "rate": rate}, some)
 
 
-def all_groups(result: Result) -> dict[str, Any]:
-    """The groups of ``fit.idata``, with whichever were missing added."""
+def _add_small_groups(result: Result, groups: dict[str, Any]) -> dict[str, Any]:
     import xarray as xr
 
-    groups = result.draws.groups
-    posterior_group(result)
     if "sample_stats" not in groups and result.draws.stats:
         groups["sample_stats"] = dataset(result, result.draws.stats)
     if "observed_data" not in groups:
         y, units = result.data.recorded, result.counts.units
         groups["observed_data"] = xr.Dataset({"y": ("unit", y)}, {"unit": units})
+    return groups
+
+
+def compact_groups(result: Result) -> dict[str, Any]:
+    """The groups of ``fit.idata`` without the units' draws, which follow from the rest."""
+    return _add_small_groups(result, {"posterior": _draw_posterior(result, with_units=False)})
+
+
+def all_groups(result: Result) -> dict[str, Any]:
+    """The groups of ``fit.idata``, with whichever were missing added."""
+    posterior_group(result)
+    groups = _add_small_groups(result, result.draws.groups)
     # With this in place, ArviZ's own loo and compare use the integrated likelihood.
     if "log_likelihood" not in groups and keeps_units(result) and result.prior.generative:
         groups["log_likelihood"] = log_likelihood_group(result, slice(None), result.settings.chains)

@@ -18,15 +18,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from countshrink import inference_data
+from countshrink import inference_data, memory
 from countshrink._version import __version__
+from countshrink.checks.convergence import diagnostics
 from countshrink.custom_samplers.interface import Draws, Settings
 from countshrink.custom_samplers.units.marginal import take
 from countshrink.errors import InputError
 from countshrink.input import Counts
 from countshrink.input.counts import Margins
 from countshrink.input.direct import Direct
-from countshrink.input.messages import warn
+from countshrink.input.messages import option, warn
 from countshrink.input.periods import Calendar
 from countshrink.input.structure import Structure
 from countshrink.models.hierarchy import Hierarchy
@@ -42,6 +43,8 @@ _ROW_ARRAYS = ("lower", "upper", "exposure", "fitted")
 _ROW_RECORDS: dict[str, Any] = {"direct": Direct, "margins": Margins}
 _COUNT_FIELDS = ("covariates", "truncated", "expected", "count_name", "exposure_name", "recipe")
 _HIERARCHY_ARRAYS = ("coef_mean", "coef_sd", "x_mean")
+#: Units' draws of more bytes than this bring a mention of the compact file.
+_LARGE = 100e6
 #: The values of ``log u`` at which a fingerprint is taken.
 _PLACES = np.sinh(np.linspace(-6, 6, 49))[None]
 
@@ -123,7 +126,7 @@ def _fingerprint(result: Result) -> list[float]:
     return np.fmax([np.broadcast_to(part, shape) for part in parts], -1e6).ravel().tolist()
 
 
-def _own_group(result: Result) -> xr.Dataset:
+def _own_group(result: Result, compact: bool) -> xr.Dataset:
     counts, hierarchy = result.counts, result.hierarchy
     built_in = PRIORS.get(hierarchy.prior.name) is type(hierarchy.prior)
     record = {
@@ -145,6 +148,8 @@ def _own_group(result: Result) -> xr.Dataset:
         "ids": [[name, str(column.dtype), column.tolist()] for name, column in counts.ids.items()],
         "notes": counts.notes.tolist(),
     }
+    if compact:  # Under Gibbs and NUTS they cover draws that the file leaves out.
+        record["compact"] = {"diagnostics": diagnostics(result).to_dict("split")}
     variables = {name: ("row", getattr(counts, name).astype(float)) for name in _ROW_ARRAYS}
     if counts.population is not None:
         variables["population"] = "row", counts.population
@@ -168,12 +173,28 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group.drop_attrs(deep=False).assign_attrs(kept).drop_encoding()
 
 
-def save(result: Result, groups: dict[str, Any], path: str | PathLike[str]) -> None:
-    """See :meth:`countshrink.Fit.save`. ``groups`` are those of ``fit.idata``, as it now is."""
+def _mention_compact(groups: dict[str, Any], path: str | PathLike[str]) -> None:
+    places = {"posterior": ("lam", "log_u"), "log_likelihood": ("y",)}
+    size = sum(
+        groups[group][name].nbytes
+        for group, names in places.items()
+        for name in names
+        if name in groups.get(group, ())
+    )
+    if size > _LARGE:
+        warn(
+            f"The units' draws take {memory.in_words(size)} of {path}. To save without them, and "
+            f"load the same table, give {option('compact')}."
+        )
+
+
+def save(result: Result, groups: dict[str, Any] | None, path: str | PathLike[str]) -> None:
+    """See :meth:`countshrink.Fit.save`. ``groups`` are ``fit.idata``'s, or None to be compact."""
     import h5netcdf
 
-    groups = {name: _storable(group) for name, group in groups.items()}
-    groups[_GROUP] = _own_group(result)
+    own = _own_group(result, compact=groups is None)
+    groups = groups or inference_data.compact_groups(result)
+    groups = {name: _storable(group) for name, group in groups.items()} | {_GROUP: own}
     groups[_GROUP].attrs.update(format_version=FORMAT_VERSION, written_by=__version__)
     with atomic(path) as temporary:
         for index, (name, group) in enumerate(groups.items()):
@@ -181,6 +202,7 @@ def save(result: Result, groups: dict[str, Any], path: str | PathLike[str]) -> N
         digests = json.dumps(_digests(temporary))
         with h5netcdf.File(temporary, "a") as file:
             file[_GROUP].attrs["digests"] = digests
+    _mention_compact(groups, path)
 
 
 def _read(path: Path) -> dict[str, xr.Dataset]:
@@ -315,6 +337,10 @@ def read(path: str | PathLike[str], given: Prior | None) -> Result:
     )
     settings = Settings(**record["settings"])
     result = Result(counts, hierarchy, record["hyperpriors"], settings, draws)
+    if compact := record.get("compact"):
+        result.diagnostics = pd.DataFrame(**compact["diagnostics"], dtype=float)
+        attrs = draws.groups.pop("posterior").attrs  # It is made again, with the units.
+        draws.seconds, draws.library = attrs["sampling_time"], attrs["inference_library"]
     if version == 1:
         _check_format_1(result, path, record["prior"]["built_in"])
     elif then := record["prior"]["fingerprint"]:

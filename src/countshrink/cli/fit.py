@@ -198,7 +198,7 @@ def _fit_one(
         summary = results.summary(fit.result, args)
         say(summary if fit.converged else summary.replace(fit.verdict, "").rstrip())
     if args.save:
-        fit.save(args.save)
+        fit.save(args.save, compact=args.compact)
         if not args.quiet:
             say(f"Saved the fit to {args.save}.")
     return fit

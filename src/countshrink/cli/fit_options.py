@@ -139,6 +139,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     add(
         "--save", metavar="FIT.nc", help="keep the fit, for 'countshrink score' or countshrink.load"
     )
+    add("--compact", action="store_true", help="save without the units' draws: a far smaller file")
     add("--report", metavar="FILE.html", help="write the finding, plots and table as one page")
     add(
         "--noun",
@@ -200,6 +201,7 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
         (args.comparator and not args.margins, "--comparator needs --margins."),
         (args.scheduler and not args.by, "--scheduler runs the groups of --by, so it needs --by."),
         (args.noun and not args.report, "--noun is for the report, so it needs --report."),
+        (args.compact and not args.save, "--compact is for a saved fit, so it needs --save."),
         (args.save and args.by, "--save keeps one fit, so it does not go with --by."),
         (args.report and args.by, "--report describes one fit, so it does not go with --by."),
         (
