@@ -1,10 +1,13 @@
 """One fit per group."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import countshrink as cs
+from countshrink.posterior import global_local
 
 OPTIONS = {"by": "sex", "exposure": "people", "id": "area", "prior": "ig", "random_seed": 1}
 
@@ -56,3 +59,12 @@ def test_faults_name_their_group(frame):
         cs.fit_groups("y ~ 1", frame.assign(y=frame.y.mask(frame.index == 3, -2)), **OPTIONS)
     with pytest.raises(cs.InputError, match="no sex, the first being row 4"):
         cs.fit_groups("y ~ 1", frame.assign(sex=frame.sex.mask(frame.index == 3)), **OPTIONS)
+
+
+def test_many_fits_keep_little_each(monkeypatch):
+    monkeypatch.setattr(global_local, "available_cores", lambda: 1)
+    frame = pd.DataFrame({"y": np.random.default_rng(0).poisson(5, 60), "g": np.arange(60) // 10})
+    fits = cs.fit_groups("y ~ 1", frame, by="g", prior="ig", random_seed=1)
+    fits.table(threshold=2)
+    assert max(len(pickle.dumps(fit)) for fit in fits.values()) < 1.5e6
+    assert len(global_local._populations) == 2

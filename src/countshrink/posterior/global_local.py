@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import threading
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from countshrink.custom_samplers.numerics.threads import batch_size, workers
+from countshrink.custom_samplers.numerics.threads import available_cores, batch_size, workers
 from countshrink.custom_samplers.units import conditional, marginal
 from countshrink.custom_samplers.units.conditional import LogLinear, Summary, WeightedDraws
 from countshrink.custom_samplers.units.marginal import Theta, take
@@ -15,6 +17,10 @@ from countshrink.custom_samplers.units.population import Population
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
 from countshrink.posterior.base import Posterior, Rows
+
+#: The populations used last, oldest first. One takes about 19 MB, too much for each of many fits.
+_populations: WeakKeyDictionary[GlobalLocal, Population] = WeakKeyDictionary()
+_lock = threading.Lock()
 
 
 class GlobalLocal(Posterior):
@@ -38,9 +44,16 @@ class GlobalLocal(Posterior):
         with workers(self.cores) as run:
             return conditional.population_for(self.hierarchy, self.subset.theta, points, run)
 
-    @cached_property
+    @property
     def _population(self) -> Population:
-        return self._population_for(self._stand_ins[0])
+        with _lock:
+            population = _populations.pop(self, None)
+        population = population or self._population_for(self._stand_ins[0])
+        with _lock:
+            _populations[self] = population
+            for owner in list(_populations)[: -2 * available_cores()]:
+                del _populations[owner]
+        return population
 
     def log_median(self) -> Array:
         return self._population.log_median()
