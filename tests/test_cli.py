@@ -385,3 +385,18 @@ def test_ctrl_c_stops_compiled_code_and_leaves_nothing(tmp_path, number):
             child.kill()
     assert child.returncode == 128 + number
     assert list(tmp_path.iterdir()) == [out] and out.read_text() == "old"
+
+
+def test_ctrl_c_leaves_no_half_written_sheet(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    sheet = "import openpyxl; openpyxl.Workbook(write_only=True).create_sheet().append([1])"
+    code = STUCK.replace('path.write_text("half")', sheet)
+    with process("demo", "--out", tmp_path / "out.xlsx", code=code) as child:
+        try:
+            assert child.stdout.readline() == b"busy\n"
+            assert list(tmp_path.glob("openpyxl*"))
+            child.send_signal(signal.SIGINT)
+            child.communicate(timeout=60)
+        finally:
+            child.kill()
+    assert not list(tmp_path.iterdir())

@@ -85,3 +85,9 @@ def test_paths_that_are_refused(tmp_path, table):
     ]:
         with pytest.raises(cs.InputError, match=message):
             write_table(table, tmp_path / name)
+
+
+def test_a_new_file_has_the_permissions_of_any_other_there(tmp_path, table):
+    (other := tmp_path / "other").touch()
+    write_table(table, path := tmp_path / "out.csv")
+    assert path.stat().st_mode == other.stat().st_mode

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countshrink import memory
 from countshrink.custom_samplers.collapsed.modes import Mode
 from countshrink.custom_samplers.collapsed.proposal import Mixture, fit_mixture, log_sum
 from countshrink.custom_samplers.collapsed.search import lattice_error, search
@@ -77,6 +78,12 @@ class _Adaptation:
 
     def learn(self, source: Mixture | Sharpened, z: Array, log_posteriors: Array) -> None:
         """Refit, given new draws from ``source``."""
+        # Refitting holds three copies of every draw for each component, of which it may add 15.
+        memory.require(
+            3 * (len(self.proposal.shares) + 15) * (self.z.size + z.size),
+            f"Adapting to {self.target.size:,} parameters",
+            "Ask for a smaller tune, or with many covariates use the field sampler.",
+        )
         self.rounds.append((source, len(z)))
         latest = source.log_density(self.z) + np.log(len(z))
         every = log_sum(np.array([q.log_density(z) + np.log(n) for q, n in self.rounds]))

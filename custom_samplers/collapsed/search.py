@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countshrink import memory
 from countshrink.custom_samplers.collapsed.clusters import find_clusters
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode, follow_ridge
 from countshrink.custom_samplers.collapsed.target import Likelihood, Target
@@ -194,6 +195,9 @@ def lattice_error(target: Target, exact: list[Likelihood], z: Array) -> float:
 
 def search(target: Target, data: Observations) -> Search:
     """Find the peaks, on the coarsest lattice that serves."""
+    # A Hessian takes a point for each pair of parameters, and about six copies of them.
+    what = f"Finding the modes of {target.size:,} parameters"
+    memory.require(3 * target.size**3, what, "Use the field sampler.")
     exact, tops = target.terms, list[Mode]()
     if len(data) >= _LATTICE_FROM and not data.X.shape[1]:
         from countshrink.custom_samplers.units.lattice import summed

@@ -8,7 +8,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+from numba import config, njit
+
+from countshrink.caches import spare_folder
 
 # What only other kernels call needs no Python wrapper, which saves time in compiling.
 _INNER: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -34,6 +36,8 @@ def kernel_sources() -> list[Path]:
 
 def _indexes(compiled: Any) -> list[Path]:
     """The files in which Numba lists a kernel's cached versions."""
+    if compiled.stats.cache_path is None:
+        return []
     stem = Path(compiled.py_func.__code__.co_filename).stem
     version = f"py{sys.version_info[0]}{sys.version_info[1]}"
     return list(
@@ -41,12 +45,27 @@ def _indexes(compiled: Any) -> list[Path]:
     )
 
 
+def _cache_on_disk(compiled: Any) -> None:
+    """In Numba's usual places, or else in our spare folder, or else nowhere."""
+    with suppress(RuntimeError):  # None of its places can be written.
+        compiled.enable_caching()
+        return
+    if folder := spare_folder():
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder / "numba")
+        with suppress(RuntimeError):
+            compiled.enable_caching()
+        config.CACHE_DIR = usual
+
+
 def kernel(function: Any) -> Any:
     """Compile an entry point that releases the GIL, and cache it on disk.
 
     Numba would keep a cached kernel whose callee in another file has changed, so drop that.
     """
-    compiled = njit(error_model="numpy", cache=True, nogil=True, no_cfunc_wrapper=True)(function)
+    compiled = njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)(function)
+    if config.DISABLE_JIT:
+        return compiled
+    _cache_on_disk(compiled)
     changed = max(path.stat().st_mtime for path in kernel_sources())
     with suppress(OSError):
         for index in _indexes(compiled):
@@ -63,4 +82,5 @@ def announce(compiled: Any) -> None:
     changed = Path(compiled.py_func.__code__.co_filename).stat().st_mtime
     if not any(index.stat().st_mtime >= changed for index in _indexes(compiled)):
         _announced = True
-        print("Compiling the sampler. Later runs skip this.", file=sys.stderr, flush=True)
+        later = " Later runs skip this." if compiled.stats.cache_path else ""
+        print(f"Compiling the sampler.{later}", file=sys.stderr, flush=True)

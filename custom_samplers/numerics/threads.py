@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -20,7 +21,20 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-_blas = cache(ThreadpoolController)
+_blas, _limiting = cache(ThreadpoolController), threading.Lock()
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Of fits that overlap, only the first sets the limit. A second would restore the first's."""
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting.release()
 
 
 @contextmanager
@@ -37,7 +51,7 @@ def workers(cores: int | None) -> Iterator[Run]:
         return list((map if cores == 1 or len(parts) == 1 else pool.map)(function, parts))
 
     try:
-        with _blas().limit(limits=1, user_api="blas"):
+        with _one_blas_thread():
             yield run
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

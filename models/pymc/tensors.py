@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+from pytensor.tensor.random.op import RandomVariableWithCoreShape
 
-# PyMC 6 would warn at each predictive sample that these draws come from NumPy, as is intended.
-warnings.filterwarnings(
-    "ignore",
-    r"Numba will use object mode to run "
-    r"(Log\w+|IntrinsicNormal|Hyperprior\w+|ShrinkageCounts|(Censored|Truncated)Poisson)_rv",
+_DRAWN_BY_NUMPY = re.compile(
+    r"Log\w+|IntrinsicNormal|Hyperprior\w+|ShrinkageCounts|(Censored|Truncated)Poisson"
 )
+_compile_any_draw = numba_funcify_and_cache_key.dispatch(RandomVariableWithCoreShape)
+
+
+@numba_funcify_and_cache_key.register(RandomVariableWithCoreShape)
+def _compile_draw(op: Any, *args: Any, **kwargs: Any) -> Any:
+    """PyTensor's own, less its warning that our draws come from NumPy, which is intended."""
+    if not _DRAWN_BY_NUMPY.fullmatch(op.core_op.name):
+        return _compile_any_draw(op, *args, **kwargs)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Numba will use object mode")
+        return _compile_any_draw(op, *args, **kwargs)
 
 
 def as_double(value: Any) -> Any:

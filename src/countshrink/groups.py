@@ -194,7 +194,7 @@ def fit_groups(
         [options] * len(models),
     )
     fits: list[Fit] = []
-    # Each fit limits BLAS and then restores it. The outer limit makes that safe across threads.
+    # The outer limit on BLAS lasts until every fit has ended.
     with workers(1), ThreadPoolExecutor(threads) as pool, progress_bar(shown) as progress:
         if client is not None:
             results = (future.result() for future in client.map(_fit, *work, pure=False))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import os
+import secrets
 import shutil
 import sys
 import tempfile
@@ -104,7 +105,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
     check_writable(target)
     target = target.resolve()
     with _lock:
-        folder = tempfile.mkdtemp(prefix=".countshrink-", dir=target.parent)
+        folder = str(target.with_name(f".countshrink-{secrets.token_hex(6)}"))
+        # On Windows, a private folder would hand its own permissions on to the file.
+        os.mkdir(folder, 0o777 if os.name == "nt" else 0o700)
         _unfinished.add(folder)
     try:
         yield Path(folder, target.name)

@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
+from countshrink import caches
 from countshrink._version import __version__
 from countshrink.cli import console, interrupt
 from countshrink.errors import InputError
@@ -66,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Without ``argv`` it owns the process."""
-    parser = _parser()
+    parser, owns_process = _parser(), argv is None
     if argv is None:
         interrupt.install()
         # Imports make a million lasting objects, and scanning them again and again takes a second.
@@ -77,6 +78,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parser.parse_args(argv or ["--help"])
     except SystemExit as stop:
         return int(stop.code or 0)
+    if owns_process:
+        caches.redirect_libraries()
     try:
         with console.plain_warnings():
             args.run(args)

@@ -46,6 +46,11 @@ def _watch(reader: socket.socket, writer: socket.socket) -> None:
             pass
         try:
             abandon_writes()
+            # openpyxl spools each sheet to a file, and counts on atexit to remove it.
+            spooler = sys.modules.get("openpyxl.worksheet._writer")
+            for name in list(getattr(spooler, "ALL_TEMP_FILES", ())):
+                with suppress(OSError):
+                    os.remove(name)
             with suppress(OSError):
                 # A progress bar hides the cursor.
                 os.write(2, b"\x1b[?25h\nInterrupted.\n" if os.isatty(2) else b"Interrupted.\n")

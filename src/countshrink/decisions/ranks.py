@@ -25,9 +25,10 @@ def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFram
     posterior, counts = result.posterior, result.counts
     data, size = posterior.data, len(posterior.data)
     rows = posterior.spread_rows(max(memory.MOST_UNIT_DRAWS // size, _LEAST_DRAWS))
-    memory.require(len(rows) * size, f"Ranking {size:,} units", "Fit them in groups, with by=.")
-    ranks = np.empty((len(rows), size), dtype=np.int32)
     step = max(memory.CHUNK // (4 * size), 1)
+    numbers = (len(rows) + 4 * min(step, len(rows))) * size
+    memory.require(numbers, f"Ranking {size:,} units", "Fit them in groups, with by=.")
+    ranks = np.empty((len(rows), size), dtype=np.int32)
     for start in range(0, len(rows), step):
         some, stream = rows[start : start + step], result.settings.stream(Stream.RANKS, start)
         values = posterior.draw(data, some, stream)["lam"]
