@@ -7,7 +7,7 @@ PYTEST_ARGS ?= -n auto
 .PHONY: demo test test-slow notebooks lint
 
 demo: $(VENV)/.base
-	$(BIN)/countshrink demo
+	$(BIN)/countshrink demo --out demo.csv
 
 test: $(VENV)/.test
 	$(BIN)/pytest $(PYTEST_ARGS)
@@ -16,7 +16,7 @@ test-slow: $(VENV)/.test
 	$(BIN)/pytest -m slow -s
 
 notebooks: $(VENV)/.test
-	$(BIN)/pytest -m notebooks $(PYTEST_ARGS)
+	$(BIN)/pytest $(PYTEST_ARGS) -m notebooks
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -74,6 +74,7 @@ def test_the_reference_check_catches_a_missing_proposal_ratio(simulated, monkeyp
     ids=repr,
 )
 @pytest.mark.parametrize("form", ["integrated", "nuts"])
+@pytest.mark.thorough
 def test_the_target_is_the_pymc_models_logp(prior, hyperpriors, options, form, interpreted):
     y, exposure, X, _ = simulate(30, 5, covariates=2)
     counts = [*(y[:-2] + 1).tolist(), "1-9", ">20"]
@@ -114,6 +115,7 @@ def test_five_units_converge(prior, seed):
     assert fit.diagnostics()["ess_bulk"].min() > 0.3 * 4000
 
 
+@pytest.mark.thorough
 def test_thirty_covariates_converge_to_the_truth():
     y, exposure, X, coef = simulate(400, 7, covariates=30)
     fit = cs.Model.from_arrays(y, exposure, X, prior="ig").fit(random_seed=1)

@@ -54,6 +54,7 @@ def coverage(prior):
 
 
 @pytest.mark.parametrize("kind", [cs.IGEH, cs.PG])
+@pytest.mark.thorough
 def test_intervals_cover_small_counts_as_they_do_not_under_log_uniform_shapes(kind):
     """A quick guard: benchmarks/intervals.py measures a whole grid."""
     mean, error = coverage(kind())

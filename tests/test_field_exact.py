@@ -159,12 +159,14 @@ def least_p_value(ranks):
     ("replications", "draws", "tune"),
     [(50, 120, 60), pytest.param(500, 600, 250, marks=pytest.mark.slow)],
 )
+@pytest.mark.thorough
 def test_simulation_based_calibration(replications, draws, tune):
     found = least_p_value(calibration_ranks(range(replications), draws, tune))
     print(f"Least p-value of {replications} replications, after Bonferroni: {found:.3g}")
     assert found > 0.01
 
 
+@pytest.mark.thorough
 def test_calibration_fails_without_the_log_determinant(monkeypatch):
     orient = whitening_kernels.orient
     monkeypatch.setattr(whitening_kernels, "orient", lambda *parts: (orient(*parts)[0], 0.0))

@@ -179,6 +179,7 @@ def printed_order(monkeypatch):
     monkeypatch.setattr(compiled, "announce", lambda kernel: None)
 
 
+@pytest.mark.thorough
 def test_alpha_after_the_rates_as_the_appendix_prints_it_fails(printed_order):
     assert geweke(EH_GAMMAS, 5000, extra_moves=True) > 2 * LIMIT
 

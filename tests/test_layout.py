@@ -105,6 +105,7 @@ def blocks(language):
 
 
 @pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
+@pytest.mark.thorough
 def test_the_readmes_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

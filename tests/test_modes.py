@@ -45,6 +45,7 @@ def heights(table):
     return ours, lambda generations: highest_mode(table, target, generations)
 
 
+@pytest.mark.thorough
 def test_no_higher_mode_is_missed_unless_clusters_are_ignored(monkeypatch):
     tables = [grouped(seed, most_units=100) for seed in range(16)] + [sparse(2)]
     found = [heights(table) for table in tables]
@@ -114,6 +115,7 @@ def test_modes_are_sampled_in_proportion(monkeypatch):
     ],
     ids=["gibbs", "nutpie", "pymc"],
 )
+@pytest.mark.thorough
 def test_gibbs_and_nuts_start_in_the_highest_mode(options):
     fit = two_groups().fit(**options, draws=60, chains=2, cores=1, random_seed=1)
     assert list(fit.outliers().index) == list(range(80, 100))

@@ -314,6 +314,7 @@ def test_bad_arguments_in_a_users_model():
         (lambda: pm.Mixture.dist([0.5, 0.5], pm.Gamma.dist([2, 2], 1)), stats.gamma(2)),
     ],
 )
+@pytest.mark.thorough
 def test_any_positive_distribution_is_a_hyperprior(dist, twin):
     shared = dist()
     hierarchy, model = make(cs.EH(alpha=shared, gamma=shared))
@@ -392,6 +393,7 @@ def steep(t, p, xp):
     ],
     ids=repr,
 )
+@pytest.mark.thorough
 def test_the_gradient_of_censored_and_truncated_counts(prior):
     """With a small gamma, much of an open range's mass under EH lies beyond the last node."""
     wide = replace(RANGES, upper=np.array([90, 3, np.inf, 5, 250]), truncated=2)

@@ -109,6 +109,7 @@ def test_nuts_agrees_with_the_reference(folder, name, prior, options):
     assert standard <= set(idata.sample_stats)
 
 
+@pytest.mark.thorough
 def test_a_plain_sample_of_the_full_model_agrees_with_the_reference(simulated):
     """This NUTS shares no quadrature with the other samplers."""
     pymc = paper_model(simulated, "simulated", "eh").pymc()
@@ -118,6 +119,7 @@ def test_a_plain_sample_of_the_full_model_agrees_with_the_reference(simulated):
     assert_agrees(idata.posterior, simulated, "simulated", "eh")
 
 
+@pytest.mark.thorough
 def test_the_reference_check_catches_a_missing_jacobian(simulated, monkeypatch):
     monkeypatch.setattr(Level, "log_jac_det", lambda self, value, *inputs: 0 * value)
     idata = fit("nuts", "pg", load(simulated, "simulated")[0], "paper", chains=2)
@@ -386,6 +388,7 @@ def test_gibbs_on_the_full_model_reads_new_data_and_runs_in_other_processes(inte
     assert (np.abs(means - Y) < 5 * np.sqrt(Y + 3)).all()
 
 
+@pytest.mark.thorough
 def test_beside_nuts_gibbs_follows_transforms_that_the_other_step_moves():
     model = small_model("pg")
     with model.pymc() as pymc:
@@ -398,6 +401,7 @@ def test_beside_nuts_gibbs_follows_transforms_that_the_other_step_moves():
 
 
 @pytest.mark.parametrize("sampler", ["collapsed", "gibbs", "nuts"])
+@pytest.mark.thorough
 def test_a_hyperprior_that_only_pymc_has(sampler):
     prior = cs.PG(alpha=pm.Weibull.dist(3, 5), beta=1.0)
     data = replace(SMALL, X=SMALL.X[:, :0])

@@ -108,6 +108,7 @@ def test_differences_are_paired(tmp_path):
         results.difference("x", "ML")
 
 
+@pytest.mark.thorough
 def test_results_depend_on_neither_the_workers_nor_a_lost_one(tmp_path):
     distributed = pytest.importorskip("distributed")
     parent, lost = os.getpid(), tmp_path / "lost"

@@ -1,0 +1,26 @@
+"""Install the lowest version of each dependency that we allow, and fit, save and load with them."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+JOB = """
+import countshrink as cs
+
+model = cs.Model("deaths74 ~ births79", cs.datasets.nc_sids(), exposure="births74", id="county")
+fit = model.fit(random_seed=1)
+fit.save("fit.nc")
+assert fit.converged and cs.load("fit.nc").table().equals(fit.table())
+fit.report("report.html")
+"""
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        python, uv = Path(folder, "venv/bin/python"), [sys.executable, "-m", "uv", "--quiet"]
+        install = ["pip", "install", "--python", python, "--resolution", "lowest-direct"]
+        subprocess.run([*uv, "venv", "--python", sys.executable, "venv"], cwd=folder, check=True)
+        subprocess.run([*uv, *install, "--editable", f"{ROOT}[nutpie]"], cwd=folder, check=True)
+        subprocess.run([python, "-c", JOB], cwd=folder, check=True)
+    print("The lowest versions fit, save, load and report.")
