@@ -1,0 +1,86 @@
+"""Awkward cases of the whole command, beside their plain twins. Exits with 1 on a missed target."""
+
+from __future__ import annotations
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from command import many_units, run, seconds, timed
+from measure import judge, parser, start
+
+PARTS = ["ranges", "truncated", "groups", "saving"]
+
+
+def table(folder: Path, name: str, **columns: object) -> list[str]:
+    """Write a table of ``cases`` and ``people``, and return the arguments that read it."""
+    pd.DataFrame(columns).to_csv(path := folder / f"{name}.csv", index=False)
+    return [str(path), "--count", "cases", "--exposure", "people"]
+
+
+def simulate(size: int, typical_count: float) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    people = np.round(1e4 * typical_count * rng.lognormal(0, 1, size))
+    return rng.poisson(1e-4 * people * rng.gamma(9, 1 / 9, size)), people
+
+
+def ranges(folder: Path, seeds: list[int]) -> list[bool]:
+    """Every count is known only within a factor."""
+    met = []
+    for size, factors in ((50, (1.5, 10)), (1250, (1.5,))):
+        cases, people = simulate(size, 150)
+        plain = table(folder, "exact", cases=cases, people=people)
+        exact = timed(f"{size:,} exact counts", plain, folder, seeds)
+        for factor in factors:
+            # The count lies anywhere in its range.
+            lower = np.floor(cases / factor ** np.random.default_rng(1).random(size))
+            cells = [f"{a:.0f}-{(a + 1) * factor:.0f}" for a in lower]
+            command = table(folder, "ranges", cases=cells, people=people)
+            runs = timed(f"{size:,} ranges of a factor of {factor}", command, folder, seeds)
+            met.append(judge("ranges / exact", seconds(runs) / seconds(exact), 2, at_most=True))
+    return met
+
+
+def truncated(folder: Path, seeds: list[int]) -> list[bool]:
+    """Only counts of ten or more are listed."""
+    cases, people = simulate(50, 15)
+    command = table(folder, "listed", cases=cases[cases >= 10], people=people[cases >= 10])
+    plain = timed(f"{np.sum(cases >= 10)} counts, taken for all", command, folder, seeds)
+    runs = timed("The same, as truncated", [*command, "--truncated", "10"], folder, seeds)
+    return [judge("truncated / plain", seconds(runs) / seconds(plain), 2, at_most=True)]
+
+
+def groups(folder: Path, seeds: list[int]) -> list[bool]:
+    """1,000 groups of 100 rows. It takes minutes, so one seed serves."""
+    cases, people = simulate(100_000, 10)
+    command = table(folder, "groups", cases=cases, people=people, group=np.arange(100_000) // 100)
+    timed("100,000 rows as one", command, folder, seeds[:1])
+    (one,) = timed("The same in 1,000 groups", [*command, "--by", "group"], folder, seeds[:1])
+    return [judge("GB", one.gigabytes, 1.5, at_most=True)]
+
+
+def saving(folder: Path, seeds: list[int]) -> list[bool]:
+    """The file of a fit of 5,000 units."""
+    command, sizes = [*many_units(5000, folder), "--save", str(path := folder / "fit.nc")], []
+    for label, more in (("Saving 5,000 units", []), ("The same, compact", ["--compact"])):
+        timed(label, command + more, folder, seeds[:1])
+        sizes.append(path.stat().st_size / 1e6)
+    return [judge(f"MB, against {sizes[0]:.0f}", sizes[1], 20, at_most=True)]
+
+
+def main(folder: Path) -> int:
+    arguments = parser(__doc__, data=False)
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    options = arguments.parse_args()
+    start()
+    run([*many_units(50, folder), "--save", str(folder / "fit.nc")], folder)  # This fills caches.
+    parts = dict(zip(PARTS, (ranges, truncated, groups, saving), strict=True))
+    met = [one for name in options.parts for one in parts[name](folder, options.seeds)]
+    return int(not all(met))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        sys.exit(main(Path(scratch)))
