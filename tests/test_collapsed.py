@@ -15,7 +15,6 @@ from countshrink.custom_samplers.collapsed.proposal import Mixture
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.numerics.threads import workers
 from countshrink.custom_samplers.nuts.forms import starting_point
-from countshrink.custom_samplers.units import conditional
 from countshrink.custom_samplers.units.marginal import take
 
 
@@ -49,14 +48,14 @@ def test_agrees_with_the_reference(folder, name, prior):
 
 
 def test_the_reference_check_catches_a_missing_proposal_ratio(simulated, monkeypatch):
-    learn = collapsed._Adaptation.learn
+    learn = collapsed.Adaptation.learn
 
     def learn_but_keep_the_first_proposal(self, *draws):
         learn(self, *draws)
         self.proposal = self.first
 
     monkeypatch.setattr(collapsed, "_metropolis", lambda w, e: np.arange(len(w)))
-    monkeypatch.setattr(collapsed._Adaptation, "learn", learn_but_keep_the_first_proposal)
+    monkeypatch.setattr(collapsed.Adaptation, "learn", learn_but_keep_the_first_proposal)
     monkeypatch.setattr(sharpen, "_LEAST_CHANCE", 1.0)
     fit = reference.paper_model(simulated, "simulated", "ig").fit(random_seed=1)
     with pytest.raises(AssertionError):
@@ -169,7 +168,7 @@ def test_the_lattices_change_nothing(monkeypatch):
     with pytest.warns(cs.CountshrinkWarning, match="cannot shrink|Not converged"):
         fit = model.fit(random_seed=1, draws=50)
     table, some = fit.table(), slice(0, 20_000, 100)
-    assert len(conditional.stand_ins(fit.result.posterior.data)[0]) < 8000
+    assert len(fit.result.posterior._stand_ins.points) < 8000
     direct = fit.score(pd.DataFrame({"count": y[some], "exposure": exposure[some]}))
     for column in ("rate", "rate_sd", "rate_lower", "rate_upper", "prob_exceed"):
         np.testing.assert_allclose(table[column][some], direct[column], rtol=2e-3, atol=2e-4)

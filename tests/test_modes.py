@@ -40,7 +40,7 @@ def heights(table):
     data = table.model.counts.observations
     with workers(1) as run:
         target = Target(table.model.hierarchy, data, run)
-        peaks, target.terms = search.search(target, data)
+        peaks, target.likelihood = search.search(target, data)
     ours = target(np.array([mode.mean for peak in peaks for mode in peak])).max()
     return ours, lambda generations: highest_mode(table, target, generations)
 

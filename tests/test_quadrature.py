@@ -85,7 +85,7 @@ def test_the_lattice_sums_a_million_units():
     assert len(points) < 20_000
     for alpha, gamma in [(4, 1e4), (8, 9)]:
         whole = log_likelihood(cs.IGEH(), data, alpha=alpha, gamma=gamma).sum()
-        assert log_likelihood(cs.IGEH(), points, alpha=alpha, gamma=gamma) @ weights == (
+        assert log_likelihood(cs.IGEH(), points, alpha=alpha, gamma=gamma) @ weights[:, 0] == (
             pytest.approx(whole, abs=0.01, rel=0)
         )
 

@@ -13,14 +13,17 @@ import numpy as np
 
 from countshrink import memory
 from countshrink.custom_samplers.collapsed.clusters import find_clusters
+from countshrink.custom_samplers.collapsed.likelihood import Likelihood, OnLattice, WeightedSum
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode, follow_ridge
-from countshrink.custom_samplers.collapsed.target import Likelihood, Target
+from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.errors import InputError
 from countshrink.models.observations import Array, Observations
 
 #: A part of the posterior this far below the top, in logarithms, holds no weight.
 DEPTH = 9.0
-_LATTICE_FROM = 1_000
+_LATTICE_FROM, _LATTICE_WITH_COVARIATES_FROM = 1_000, 20_000
+#: How many units are searched first, where there are covariates.
+_PILOT = 5_000
 #: How far the lattice's log likelihood may vary from the units' own, across the posterior.
 _LATTICE_TOLERANCE = 0.01
 #: Points within this many deviations of a mode belong to it.
@@ -44,7 +47,7 @@ class Search(NamedTuple):
     """The peaks, and the exact likelihood, for which the target may now hold a lattice's."""
 
     peaks: list[Peak]
-    exact: list[Likelihood]
+    exact: Likelihood
 
 
 class _Start(NamedTuple):
@@ -186,11 +189,46 @@ def _find_peaks(target: Target, data: Observations, known: Sequence[Mode] = ()) 
     return [peak for peak in peaks if peak]
 
 
-def lattice_error(target: Target, exact: list[Likelihood], z: Array) -> float:
+def lattice_error(target: Target, exact: Likelihood, z: Array) -> float:
     """How far the lattice's log likelihood varies from the units' own, over these points."""
     log_posteriors = target(z)
     near = log_posteriors > log_posteriors.max() - 12
     return float(np.ptp(log_posteriors[near] - target(z[near], exact)))
+
+
+def _tops(peaks: list[Peak]) -> list[Mode]:
+    return [max(peak, key=lambda mode: mode.log_posterior) for peak in peaks]
+
+
+def _peaks_on_lattice(target: Target, data: Observations) -> list[Peak] | None:
+    """The peaks on the coarsest lattice that serves, which the target then holds, if any does."""
+    exact, tops, covariates, last_error = target.likelihood, list[Mode](), data.X.shape[1], np.inf
+
+    def lattice(step: float) -> OnLattice:
+        highest = sorted(tops, key=lambda top: -top.log_posterior)
+        z = np.array([top.mean for top in highest] or [target.start()])
+        return OnLattice(data, step, list(target.theta(z)[0]["coef"]), exact)
+
+    if covariates:  # A sample of the units says where to anchor.
+        sample = data[np.random.default_rng(0).choice(len(data), _PILOT, replace=False)]
+        target.likelihood = WeightedSum(sample)
+        tops = _tops(_find_peaks(target, sample))
+    for step in 0.25 / 2.0 ** np.arange(6):
+        target.likelihood = lattice(step)
+        if target.likelihood.work > exact.work / 2:
+            break
+        peaks = _find_peaks(target, data, tops)
+        tops = _tops(peaks)
+        if covariates:
+            target.likelihood = lattice(step)
+        around = [top.mean + 2 * np.vstack([top.root.T, -top.root.T]) for top in tops]
+        error = lattice_error(target, exact, np.vstack(around))
+        if error < _LATTICE_TOLERANCE:
+            return peaks
+        if covariates and last_error / 2 < error < 2 * last_error:
+            break  # The series is at fault, and no finer step will mend it.
+        last_error = error
+    return None
 
 
 def search(target: Target, data: Observations) -> Search:
@@ -198,19 +236,9 @@ def search(target: Target, data: Observations) -> Search:
     # A Hessian takes a point for each pair of parameters, and about six copies of them.
     what = f"Finding the modes of {target.size:,} parameters"
     memory.require(3 * target.size**3, what, "Use the field sampler.")
-    exact, tops = target.terms, list[Mode]()
-    if len(data) >= _LATTICE_FROM and not data.X.shape[1]:
-        from countshrink.custom_samplers.units.lattice import summed
-
-        for step in 0.25 / 2.0 ** np.arange(6):
-            points, weights = summed(data, step)
-            if len(points) > len(data) / 2:
-                break
-            target.terms = Likelihood.of(points, weights)
-            peaks = _find_peaks(target, data, tops)
-            tops = [max(peak, key=lambda mode: mode.log_posterior) for peak in peaks]
-            around = [top.mean + 2 * np.vstack([top.root.T, -top.root.T]) for top in tops]
-            if lattice_error(target, exact, np.vstack(around)) < _LATTICE_TOLERANCE:
-                return Search(peaks, exact)
-        target.terms = exact
+    exact = target.likelihood
+    enough = _LATTICE_WITH_COVARIATES_FROM if data.X.shape[1] else _LATTICE_FROM
+    if len(data) >= enough and (peaks := _peaks_on_lattice(target, data)):
+        return Search(peaks, exact)
+    target.likelihood = exact
     return Search(_find_peaks(target, data), exact)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
+from countshrink.custom_samplers.collapsed.likelihood import Likelihood, WeightedSum
 from countshrink.custom_samplers.numerics.threads import Run, batch_size
-from countshrink.custom_samplers.units.marginal import SortedUnits, Theta, at_least
+from countshrink.custom_samplers.units.marginal import Theta
 from countshrink.models.coordinates import constrain, from_ridge, to_ridge, unconstrain
 from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.observations import Array, Observations
@@ -24,24 +24,6 @@ def _constrain(z: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
 
 def _unconstrain(x: Array, bounds: tuple[float, float]) -> Array:
     return special.ndtri(x) if bounds == (0.0, 1.0) else unconstrain(x, bounds)
-
-
-class Likelihood:
-    """A weighted sum of units' integrated log likelihoods."""
-
-    def __init__(self, data: Observations, weights: Array | None = None) -> None:
-        self.units = SortedUnits(data)
-        self.weights = np.ones(len(data)) if weights is None else weights[self.units.order]
-
-    @classmethod
-    def of(cls, data: Observations, weights: Array | None = None) -> list[Likelihood]:
-        """The terms for these units: their counts, less the chance of being listed."""
-        weights = np.ones(len(data)) if weights is None else weights
-        terms = [cls(replace(data, truncated=0), weights)]
-        return terms + ([cls(at_least(data), -weights)] if data.truncated else [])
-
-    def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:
-        return self.units.log_likelihood(hierarchy, theta) @ self.weights
 
 
 class Coordinates:
@@ -141,12 +123,8 @@ class Target(Coordinates):
 
     def __init__(self, hierarchy: Hierarchy, data: Observations, run: Run) -> None:
         super().__init__(hierarchy, data)
-        self.run, self.terms = run, Likelihood.of(data)
-
-    @property
-    def work(self) -> int:
-        """How many integrals one evaluation stands for."""
-        return sum(len(term.units) for term in self.terms)
+        self.run = run
+        self.likelihood: Likelihood = WeightedSum(data)
 
     @cached_property
     def mixture(self) -> bool:
@@ -155,15 +133,15 @@ class Target(Coordinates):
         params = self.hierarchy.local_params(self.theta(self.start()[None])[0])
         return bool(prior.probabilities) or len(prior.components(params)) > 1
 
-    def __call__(self, z: Array, terms: list[Likelihood] | None = None) -> Array:
-        """The log density at each row of ``z``, under ``terms`` if given."""
-        terms, (theta, total) = terms or self.terms, self.log_prior(z)
+    def __call__(self, z: Array, likelihood: Likelihood | None = None) -> Array:
+        """The log density at each row of ``z``, under another ``likelihood`` if given."""
+        likelihood, (theta, total) = likelihood or self.likelihood, self.log_prior(z)
         rows = np.flatnonzero(total > -np.inf)
 
         def part(span: slice) -> None:
             some = {name: values[rows[span]] for name, values in theta.items()}
             with np.errstate(all="ignore"):
-                total[rows[span]] += sum(term(self.hierarchy, some) for term in terms)
+                total[rows[span]] += likelihood(self.hierarchy, some)
 
-        self.run(part, len(rows), batch_size(sum(len(term.units) for term in terms)))
+        self.run(part, len(rows), batch_size(likelihood.work))
         return np.where(np.isfinite(total), total, -np.inf)

@@ -37,6 +37,15 @@ def _one_blas_thread() -> Iterator[None]:
         _limiting.release()
 
 
+def _slices(total: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def in_turn(function: Callable[[slice], R], total: int, size: int) -> list[R]:
+    """A ``run`` with no threads, which can be kept and sent to another process."""
+    return list(map(function, _slices(total, size)))
+
+
 @contextmanager
 def workers(cores: int | None) -> Iterator[Run]:
     """Yields ``run(function, total, size)``, which calls ``function`` on each slice of that size.
@@ -47,7 +56,7 @@ def workers(cores: int | None) -> Iterator[Run]:
     pool = ThreadPoolExecutor(cores)
 
     def run(function: Callable[[slice], R], total: int, size: int) -> list[R]:
-        parts = [slice(start, min(start + size, total)) for start in range(0, total, size)]
+        parts = _slices(total, size)
         return list((map if cores == 1 or len(parts) == 1 else pool.map)(function, parts))
 
     try:

@@ -19,6 +19,9 @@ from countshrink.models.predictor import covariate_term
 #: Units times draws that a table may cost, about half a second's work for each component.
 _BUDGET = 1_000_000
 _LATTICE_FROM = 5_000
+#: A unit's covariates count as known if their term's deviation is this share of the rates' spread.
+#: That moves its interval's ends by about 0.001 deviations.
+_SLIGHT_DOUBT = 0.03
 
 
 class Summary(NamedTuple):
@@ -96,13 +99,52 @@ def represent(hierarchy: Hierarchy, theta: Theta, units: int) -> WeightedDraws:
     return WeightedDraws(take(theta, rows), weights)
 
 
-def stand_ins(data: Observations) -> tuple[Observations, Any]:
-    """Fewer points to summarise than the units, and the matrix that interpolates from them."""
-    if len(data) < _LATTICE_FROM or data.X.shape[1] or np.isinf(data.upper).any():
-        return data, None
-    from countshrink.custom_samplers.units.lattice import along_exposure
+class StandIns(NamedTuple):
+    """Points to summarise, and any matrix that interpolates the units from them.
 
-    return along_exposure(data, 0.25 / np.sqrt(data.upper + 2))
+    ``shift`` is then added to each unit's log rate.
+    """
+
+    points: Observations
+    matrix: Any = None
+    shift: Array | None = None
+
+    def to_units(self, rows: Array) -> Array:
+        """The units' rows of :func:`summarise`, from the points'."""
+        if self.matrix is not None:
+            rows = self.matrix @ rows
+        if self.shift is not None:
+            for column in np.flatnonzero(_log_columns(rows.shape[1])):
+                rows[:, column] += self.shift
+        return rows
+
+
+def stand_ins(hierarchy: Hierarchy, theta: Theta, data: Observations) -> StandIns:
+    """Fewer points than the units, where they are many.
+
+    With covariates, the points serve only a threshold that has the same coefficients as the rates.
+    """
+    if len(data) < _LATTICE_FROM or np.isinf(data.upper).any():
+        return StandIns(data)
+    from countshrink.custom_samplers.units.lattice import Anchor, along_exposure
+
+    step = 0.25 / np.sqrt(data.upper + 2)
+    if not data.X.shape[1]:
+        return StandIns(*along_exposure(data, step)[:2])
+    anchor = Anchor(data.X.mean(0), theta["coef"].mean(0))
+    centred, gaps = data.X - anchor.centre, theta["coef"] - anchor.coef
+    doubt = (centred @ (gaps.T @ gaps / len(gaps)) * centred).sum(1)
+    some = take(theta, slice(None, None, max(len(gaps) // 100, 1)))
+    spread = min(np.quantile(hierarchy.spread(some), 0.1), 1.0)
+    found = along_exposure(data, step, anchor, apart=doubt > (_SLIGHT_DOUBT * spread) ** 2)
+    if len(found.points) > len(data) / 2:
+        return StandIns(data)
+    return StandIns(found.points, found.matrix, anchor.shift(data) * ~found.alone)
+
+
+def _log_columns(count: int) -> np.ndarray:
+    """Which columns of a summary are log rates, and not probabilities."""
+    return ~np.isin(np.arange(count), [kernels.EXCEED, kernels.TAIL])
 
 
 def _log_raw_rate(data: Observations) -> Array:
@@ -152,9 +194,7 @@ def summarise(
     run(part, len(data), max(50_000 // size, 1))
     if np.isnan(out[:, kernels.LOG_MEAN]).any():
         raise FloatingPointError("A unit's posterior could not be computed. Please report this.")
-    logs = np.ones(out.shape[1])
-    logs[[kernels.EXCEED, kernels.TAIL]] = 0.0
-    return out + raw[:, None] * logs
+    return out + raw[:, None] * _log_columns(out.shape[1])
 
 
 def as_summary(rows: Array) -> Summary:

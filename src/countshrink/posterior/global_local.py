@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import threading
 from functools import cached_property
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from countshrink.custom_samplers.numerics.threads import available_cores, batch_size, workers
 from countshrink.custom_samplers.units import conditional, marginal
-from countshrink.custom_samplers.units.conditional import LogLinear, Summary, WeightedDraws
+from countshrink.custom_samplers.units.conditional import (
+    LogLinear,
+    StandIns,
+    Summary,
+    WeightedDraws,
+)
 from countshrink.custom_samplers.units.marginal import Theta, take
 from countshrink.custom_samplers.units.population import Population
 from countshrink.models.hierarchy import Hierarchy
@@ -33,12 +37,13 @@ class GlobalLocal(Posterior):
         self.theta = marginal.within_range(hierarchy, self.theta)
 
     @cached_property
-    def _stand_ins(self) -> tuple[Observations, Any]:
-        return conditional.stand_ins(self.data)
+    def _stand_ins(self) -> StandIns:
+        return conditional.stand_ins(self.hierarchy, self.theta, self.data)
 
     @cached_property
     def subset(self) -> WeightedDraws:
-        return conditional.represent(self.hierarchy, self.theta, len(self._stand_ins[0]))
+        points = self.data if self.data.X.shape[1] else self._stand_ins.points
+        return conditional.represent(self.hierarchy, self.theta, len(points))
 
     def _population_for(self, points: Observations) -> Population:
         with workers(self.cores) as run:
@@ -48,7 +53,7 @@ class GlobalLocal(Posterior):
     def _population(self) -> Population:
         with _lock:
             population = _populations.pop(self, None)
-        population = population or self._population_for(self._stand_ins[0])
+        population = population or self._population_for(self._stand_ins.points)
         with _lock:
             _populations[self] = population
             for owner in list(_populations)[: -2 * available_cores()]:
@@ -60,13 +65,19 @@ class GlobalLocal(Posterior):
 
     def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
         fitted = data is self.data
-        points, interpolation = self._stand_ins if fitted else conditional.stand_ins(data)
+        if not np.array_equal(threshold.slopes, self.subset.theta["coef"]):
+            stand_ins = StandIns(data)
+        elif fitted:
+            stand_ins = self._stand_ins
+        else:
+            stand_ins = conditional.stand_ins(self.hierarchy, self.theta, data)
+        points = stand_ins.points
         population = self._population if fitted else self._population_for(points)
         with workers(self.cores) as run:
             rows = conditional.summarise(
                 self.hierarchy, self.subset, population, points, threshold, probs, run
             )
-        summary = conditional.as_summary(rows if interpolation is None else interpolation @ rows)
+        summary = conditional.as_summary(stand_ins.to_units(rows))
         self.drop_infinite_moments(summary, np.isinf(data.upper))
         return summary
 

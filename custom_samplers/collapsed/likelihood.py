@@ -1,0 +1,93 @@
+"""The log likelihood of all units together: unit by unit, or through a lattice."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+from typing import Protocol
+
+import numpy as np
+
+from countshrink.custom_samplers.units.marginal import SortedUnits, Theta, at_least, take
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Array, Observations
+
+#: A lattice serves coefficients that move log rates this far from its anchor, in root mean square.
+_REACH = 0.1
+#: A second anchor this close to the first would add nothing.
+_SAME_ANCHOR = 0.005
+#: A unit with this many times the mean leverage moves too far for a series, and stands for itself.
+_HIGH_LEVERAGE = 25.0
+#: With up to this many covariates the series is cubic, and with more quadratic.
+_MOST_CUBIC = 8
+
+
+class Likelihood(Protocol):
+    """The log likelihood at each draw of a batch."""
+
+    #: How many integrals one evaluation stands for.
+    work: int
+
+    def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array: ...
+
+
+class WeightedSum:
+    """The units' log likelihoods, less their chances of being listed, times any ``weights``."""
+
+    def __init__(self, data: Observations, weights: Array | None = None) -> None:
+        weights = np.ones(len(data)) if weights is None else weights
+        parts = [(replace(data, truncated=0), weights)]
+        parts += [(at_least(data), -weights)] if data.truncated else []
+        self.terms = [(units := SortedUnits(some), signed[units.order]) for some, signed in parts]
+        self.work = len(data) * len(parts)
+
+    def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:
+        sums = [units.log_likelihood(hierarchy, theta) @ weights for units, weights in self.terms]
+        return np.sum(sums, axis=0)
+
+
+class OnLattice:
+    """A lattice's likelihood near each of ``coefs``, and the ``exact`` one anywhere else."""
+
+    def __init__(
+        self, data: Observations, step: float, coefs: Sequence[Array], exact: Likelihood
+    ) -> None:
+        from countshrink.custom_samplers.units.lattice import Anchor, summed
+
+        size, centred = data.X.shape[1], data.X - data.X.mean(0)
+        leverage = (centred @ np.linalg.pinv(centred.T @ centred, hermitian=True) * centred).sum(1)
+        apart = leverage > _HIGH_LEVERAGE * leverage.mean()
+        centre = data.X[~apart].mean(0)
+        centred = data.X[~apart] - centre
+        self.exact, self.covariance = exact, centred.T @ centred / len(centred)
+        self.monomials = [
+            monomial
+            for order in range(4 if size <= _MOST_CUBIC else 3)
+            for monomial in combinations_with_replacement(range(size), order)
+        ]
+        self.anchors, self.sums = np.empty((0, size)), list[WeightedSum]()
+        for coef in coefs:
+            if (self._distances(coef[None]) > _SAME_ANCHOR).all():
+                lattice = summed(data, step, Anchor(centre, coef), self.monomials, apart)
+                self.anchors = np.vstack([self.anchors, coef])
+                self.sums.append(WeightedSum(*lattice))
+        self.work = max(one.work for one in self.sums)
+
+    def _distances(self, coef: Array) -> Array:
+        """From each draw to each anchor."""
+        gaps = coef[:, None] - self.anchors
+        return np.sqrt(np.abs((gaps @ self.covariance * gaps).sum(2)))
+
+    def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:
+        distances = self._distances(theta["coef"])
+        nearest = np.where(distances.min(1) < _REACH, distances.argmin(1), -1)
+        total = np.empty(len(nearest))
+        for row in np.flatnonzero(nearest < 0):
+            total[row] = self.exact(hierarchy, take(theta, slice(row, row + 1)))[0]
+        for index in np.unique(nearest[nearest >= 0]):
+            some = take(theta, rows := nearest == index)
+            change = some["coef"] - self.anchors[index]
+            powers = np.column_stack([change[:, list(m)].prod(1) for m in self.monomials])
+            total[rows] = (self.sums[index](hierarchy, some) * powers).sum(1)
+        return total
