@@ -177,8 +177,19 @@ def test_the_forecast_is_negative_binomial(conjugate):
     seen = pd.Series([1, 8, 25, 14, 0], index=list("abcde"))
     table = conjugate.forecast(5, observed=seen[::-1])
     np.testing.assert_allclose(table["forecast"], future.mean(), rtol=1e-3)
-    np.testing.assert_allclose(table["log_score"], future.logpmf(seen), atol=0.03)
-    np.testing.assert_allclose(table["forecast_upper"], future.ppf(0.975), atol=1)
+    np.testing.assert_allclose(table["log_score"], future.logpmf(seen), atol=0.003)
+
+
+@pytest.mark.parametrize("exposure", [0, 0.01, 5, 40, 3000, 1e9])
+@pytest.mark.parametrize("ci_prob", [0.5, 0.95, 0.999])
+def test_a_forecasts_ends_are_the_negative_binomials(conjugate, exposure, ci_prob):
+    future = stats.nbinom(Y + 2, (EXPOSURE + 1.5) / (EXPOSURE + 1.5 + exposure))
+    table, spare = conjugate.forecast(exposure, ci_prob=ci_prob), (1 - ci_prob) / 2
+    # A future that is far larger than the past steps from node to node, 1/16 of a deviation apart.
+    slack = stats.norm.pdf(stats.norm.ppf(spare)) / 28 if exposure > 100 else 1e-4
+    for name, level in (("forecast_lower", spare), ("forecast_upper", 1 - spare)):
+        assert (future.cdf(table[name]) >= level - slack).all()
+        assert (future.cdf(table[name] - 1) < level + slack).all()
 
 
 @pytest.mark.parametrize(

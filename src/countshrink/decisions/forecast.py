@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,20 @@ from scipy import special
 
 from countshrink.arguments import require_between
 from countshrink.custom_samplers.interface import Stream
+from countshrink.custom_samplers.numerics.compiling import announce
+from countshrink.custom_samplers.numerics.threads import Run, workers
+from countshrink.custom_samplers.units.conditional import LogLinear
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table, with_ids
 from countshrink.inference_data import unit_draws
 from countshrink.input import Counts
 from countshrink.input.align import per_unit
 from countshrink.input.structure import Structure
-from countshrink.models.observations import LARGEST_COUNT
+from countshrink.models.observations import LARGEST_COUNT, Array
 from countshrink.result import Result
+
+_SCORES = np.linspace(-4.5, 4.5, 145)
+_UNITS_AT_ONCE = 100_000
 
 
 def _rows_in_period(result: Result, period: Any) -> Counts:
@@ -80,6 +87,53 @@ def _along_trends(
     return with_ids(counts.structure.ids, {k: counts.by_row(v) for k, v in columns.items()})
 
 
+class _Rates(NamedTuple):
+    """Some units' posterior means, and the weighted ``values`` that stand for each one's rate."""
+
+    units: slice
+    mean: Array
+    values: Array
+    weights: Array
+
+
+def _by_quadrature(result: Result) -> Iterator[_Rates]:
+    """Quantiles at even normal scores, which the trapezoid rule sums."""
+    data, probs, weights = result.data, special.ndtr(_SCORES), special.softmax(-(_SCORES**2) / 2)
+    # No threshold is wanted, and with the rates' own coefficients units can share their work.
+    coef = result.posterior.subset.theta["coef"]
+    threshold = LogLinear(np.zeros(len(coef)), coef)
+    for start in range(0, len(data), _UNITS_AT_ONCE):
+        units = slice(start, start + _UNITS_AT_ONCE)
+        some = data if len(data) <= _UNITS_AT_ONCE else data[units]
+        summary = result.posterior.summarise(some, threshold, probs)
+        yield _Rates(units, summary.mean, np.minimum(summary.quantiles, 1e250), weights)
+
+
+def _by_draws(result: Result) -> Iterator[_Rates]:
+    size, table = result.posterior.size, rate_table(result, TableOptions())
+    mean = table["rate"].to_numpy()[result.counts.fitted]
+    for units, chunk in zip(result.chunks(len(mean)), unit_draws(result), strict=True):
+        draws = chunk["rate"].values.reshape(size, -1).T.copy()
+        yield _Rates(units, mean[units], draws, np.full(size, 1 / size))
+
+
+def _predict(rates: _Rates, exposure: Array, y: Array | None, ends: Array, run: Run) -> Array:
+    """A row for each unit: its forecast, its interval, and the log score of any ``y``."""
+    from countshrink.custom_samplers.units.forecast_kernels import count_quantiles
+
+    def part(span: slice) -> Array:
+        means = np.minimum(rates.values[span] * exposure[span, None], LARGEST_COUNT)
+        interval, log_score = np.empty((len(means), 2)), np.zeros(len(means))
+        count_quantiles(means, rates.weights, ends, interval)
+        if y is not None:
+            logs = special.xlogy(y[span, None], means) - means + np.log(rates.weights)
+            log_score = special.logsumexp(logs, axis=1) - special.gammaln(y[span] + 1)
+        return np.column_stack([rates.mean[span] * exposure[span], interval, log_score])
+
+    announce(count_quantiles)
+    return np.concatenate(run(part, len(exposure), max(200_000 // len(rates.weights), 1)))
+
+
 def forecast_table(
     result: Result, exposure: Any, observed: Any, period: Any, ci_prob: float
 ) -> pd.DataFrame:
@@ -91,21 +145,19 @@ def forecast_table(
     exposure = counts.exposure if exposure is None else exposure
     exposure = per_unit(counts, "exposure", exposure)
     y = None if observed is None else per_unit(counts, "observed", observed)
-    rng, spare = result.settings.rng(Stream.FORECAST), (1 - ci_prob) / 2
-    results = np.empty((3, len(exposure)))
-    for span, chunk in zip(result.chunks(len(exposure)), unit_draws(result), strict=True):
-        rates = chunk["rate"].values.reshape(-1, span.stop - span.start)
-        mean = np.minimum(rates * exposure[span], LARGEST_COUNT)
-        future = rng.poisson(mean)
-        results[:2, span] = np.quantile(future, [spare, 1 - spare], axis=0, method="inverted_cdf")
-        if y is not None:
-            log_mass = special.xlogy(y[span], mean) - mean - special.gammaln(y[span] + 1)
-            results[2, span] = special.logsumexp(log_mass, axis=0) - np.log(len(mean))
+    ends = np.array(TableOptions(ci_prob=ci_prob).probs[1:])
+    batches = _by_quadrature if result.prior.generative and not result.data.effects else _by_draws
+    with workers(result.cores) as run:
+        parts = [
+            _predict(rates, exposure[rates.units], None if y is None else y[rates.units], ends, run)
+            for rates in batches(result)
+        ]
+    forecast, lower, upper, log_score = np.concatenate(parts).T
     columns = {
         "exposure": exposure,
-        "forecast": rate_table(result, TableOptions())["rate"].to_numpy()[counts.fitted] * exposure,
-        "forecast_lower": results[0],
-        "forecast_upper": results[1],
-        **({} if y is None else {"observed": y, "log_score": results[2]}),
+        "forecast": forecast,
+        "forecast_lower": lower,
+        "forecast_upper": upper,
+        **({} if y is None else {"observed": y, "log_score": log_score}),
     }
     return with_ids(counts.ids, {name: counts.by_row(values) for name, values in columns.items()})
