@@ -1,5 +1,7 @@
 """The Gibbs updates against exact distributions, without PyMC."""
 
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import ClassVar
 
 import mpmath
@@ -9,12 +11,15 @@ from numba import njit
 from scipy import special, stats
 
 import countshrink as cs
-from countshrink.custom_samplers.gibbs import compiled, sweep_kernels
+from countshrink.custom_samplers.collapsed import likelihood
+from countshrink.custom_samplers.gibbs import compiled, gh_kernels, sweep_kernels
 from countshrink.custom_samplers.gibbs import paper_kernels as paper
 from countshrink.custom_samplers.gibbs import state_kernels as k
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, compiled_kind
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
+from countshrink.custom_samplers.gibbs.hidden import CensoredSweeps, TruncatedSweeps
 from countshrink.custom_samplers.numerics import variate_kernels
+from countshrink.custom_samplers.units import hidden_kernels
 from countshrink.models.hierarchy import resolve
 from countshrink.models.ig import draw_log_gamma
 from countshrink.models.observations import Observations
@@ -67,7 +72,28 @@ def scores(hierarchy, state, y, X):
     return first[:, np.ptp(first, axis=0) > 1e-9]
 
 
-def geweke(prior, replicates, *, extra_moves=True, sweeps=2):
+#: Censored counts are known to lie between two of these. A count of 3 stays exact.
+EDGES = np.array([0, 3, 4, 60, np.inf])
+LEAST_LISTED = 2
+
+
+def sweeps_for(hierarchy, counts, X, free, extra_moves, hidden):
+    """A sampler, and what it knows of the counts."""
+    if hidden == "truncated":
+        data = Observations(counts, counts, EXPOSURE, X, LEAST_LISTED)
+        return TruncatedSweeps(hierarchy, data, free, steady=False), counts
+    if compiled_kind(hierarchy.prior) is not None:
+        sweep = CompiledSweeps(hierarchy, counts, X, free, extra_moves)
+    else:
+        sweep = GenericSweeps(hierarchy, counts, X, free)
+    at = np.searchsorted(EDGES, counts, side="right")
+    data = Observations(EDGES[at - 1], EDGES[at] - 1, EXPOSURE, X)
+    if hidden == "censored" and data.censored.any():
+        return CensoredSweeps(sweep, data), data.lower
+    return sweep, counts
+
+
+def geweke(prior, replicates, *, extra_moves=True, sweeps=2, hidden=None):
     """The largest z by which sweeps change a moment of exact draws from the joint distribution."""
     rng = np.random.default_rng(1)
     X = COVARIATES if "coef" in prior.settings else COVARIATES[:, :0]
@@ -81,11 +107,14 @@ def geweke(prior, replicates, *, extra_moves=True, sweeps=2):
     if "beta" not in state:
         state["beta"] = np.exp(hierarchy.log_beta_times_rate(state)) / state.pop("typical_rate")
     params = hierarchy.local_params(state)
-    state["log_u"] = prior.draw(rng, params, shape) if prior.local else np.zeros(shape)
-    noise = draw_log_gamma(rng, state["alpha"], shape)
-    state["log_lam"] = noise - np.log(state["beta"]) + state["log_u"]
-    log_mean = state["log_lam"] + np.log(EXPOSURE) + state["coef"][:, 0] @ X.T
-    y = rng.poisson(np.exp(np.minimum(log_mean, 30)))
+    state["log_u"], state["log_lam"], y = np.full((3, *shape), -1.0)
+    # A unit that would not be listed is drawn again, whole.
+    while (again := y < LEAST_LISTED * (hidden == "truncated")).any():
+        log_u = prior.draw(rng, params, shape) if prior.local else np.zeros(shape)
+        log_lam = draw_log_gamma(rng, state["alpha"], shape) - np.log(state["beta"]) + log_u
+        log_mean = log_lam + np.log(EXPOSURE) + state["coef"][:, 0] @ X.T
+        y[again] = rng.poisson(np.exp(np.minimum(log_mean, 30)))[again]
+        state["log_u"][again], state["log_lam"][again] = log_u[again], log_lam[again]
     # Selecting on the data leaves each replicate an exact draw from its posterior.
     kept = y.max(1) < 1e12
     state, y = {name: v[kept] for name, v in state.items()}, y[kept].astype(float)
@@ -95,10 +124,7 @@ def geweke(prior, replicates, *, extra_moves=True, sweeps=2):
     free |= {"coef"} if X.size else set()
     after = {name: v.copy() for name, v in state.items()}
     for i, counts in enumerate(y):
-        if compiled_kind(prior) is not None:
-            sweep = CompiledSweeps(hierarchy, counts, X, free, extra_moves)
-        else:
-            sweep = GenericSweeps(hierarchy, counts, X, free)
+        sweep, y[i] = sweeps_for(hierarchy, counts, X, free, extra_moves, hidden)
         one = {n: v[i] if n.startswith("log_") else v[i, 0] for n, v in state.items()}
         new, _ = sweep(rng, one, np.log(EXPOSURE), sweeps)
         for name in after:
@@ -131,6 +157,11 @@ CASES = {
     "fixed typical rate": (cs.EH(alpha=H("Gamma", 3, 1), typical_rate=2, **COEF), True),
     "fixed beta": (cs.IGEH(alpha=H("HalfNormal", 30), beta=2, w=0.3, **COEF), True),
 }
+GH = {
+    "vague": cs.GH(**VAGUE, **COEF),
+    "own beta": cs.GH(gamma=H("Gamma", 3, 1), **GAMMAS, **COEF),
+    "fixed typical rate": cs.GH(alpha=H("Gamma", 3, 1), typical_rate=2),
+}
 GENERIC = {
     "density with beta": WithBeta(**GAMMAS, **COEF),
     "mixture": Mixture(w=H("Beta", 2, 4), **VAGUE),
@@ -148,6 +179,65 @@ def test_sweeps_keep_the_joint_distribution(case, replicates):
 @pytest.mark.parametrize("replicates", [400, pytest.param(4000, marks=pytest.mark.slow)])
 def test_generic_sweeps_keep_the_joint_distribution(case, replicates):
     assert geweke(GENERIC[case], replicates, sweeps=1) < LIMIT
+
+
+@pytest.mark.parametrize("case", GH)
+@pytest.mark.parametrize("replicates", [1500, pytest.param(30_000, marks=pytest.mark.slow)])
+def test_gh_sweeps_keep_the_joint_distribution(case, replicates):
+    assert geweke(GH[case], replicates) < LIMIT
+
+
+def test_gh_fails_if_its_density_sees_another_beta(monkeypatch):
+    def frame(log_rate, *rest):
+        return gh_kernels.Frame(log_rate + 1, *rest)
+
+    monkeypatch.setattr(compiled, "gh_kernels", SimpleNamespace(run=gh_kernels.run, Frame=frame))
+    assert geweke(GH["own beta"], 1500) > LIMIT
+
+
+@pytest.mark.parametrize("gamma", [1e-3, 0.4, 3.0, 2e4])
+@pytest.mark.parametrize("beta", [1e-9, 0.3, 1.0, 50.0, 1e12])
+def test_the_compiled_gh_density_is_the_priors(gamma, beta):
+    t = np.log(beta / max(beta * gamma, 1)) + np.array([-30.0, -2, 0, 3])
+    expected = cs.GH().log_density(t, {"gamma": gamma, "beta": beta})
+    np.testing.assert_allclose(compiled_gh(t, np.log(beta), gamma), expected, 1e-9, 1e-6)
+
+
+@njit
+def compiled_gh(t, log_phi, gamma):
+    density = gh_kernels._Density(log_phi, np.sign(log_phi + 1e-300), np.expm1(abs(log_phi)), gamma)
+    return [gh_kernels.log_gh(one, density) - gh_kernels.log_normaliser(density) for one in t]
+
+
+HIDDEN = {
+    "censored": cs.IGEH(w=H("Beta", 2, 4), **VAGUE, **COEF),
+    "truncated": cs.EH(
+        alpha=H("Gamma", 8, 4),
+        gamma=H("Gamma", 8, 4),
+        typical_rate=H("LogNormal", 0.5, 0.5),
+        **COEF,
+    ),
+}
+
+
+@pytest.mark.parametrize("hidden", HIDDEN)
+@pytest.mark.parametrize("replicates", [1000, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_sweeps_of_hidden_counts_keep_the_joint_distribution(hidden, replicates):
+    assert geweke(HIDDEN[hidden], replicates, hidden=hidden) < LIMIT
+
+
+def test_those_tests_catch_counts_drawn_evenly_and_truncation_overlooked(monkeypatch):
+    def evenly(lower, upper, alpha, x, levels):
+        levels[:] = lower + np.floor(levels * np.minimum(upper - lower + 1, 100))
+
+    monkeypatch.setattr(hidden_kernels, "draw_hidden", evenly)
+    assert geweke(HIDDEN["censored"], 1000, hidden="censored") > LIMIT
+    monkeypatch.setattr(
+        likelihood,
+        "at_least",
+        lambda data: replace(data, lower=0 * data.lower, upper=np.inf + data.upper),
+    )
+    assert geweke(HIDDEN["truncated"], 1000, hidden="truncated") > LIMIT
 
 
 @njit

@@ -127,13 +127,27 @@ def test_the_reference_check_catches_a_missing_jacobian(simulated, monkeypatch):
         assert_agrees(idata.posterior, simulated, "simulated", "pg")
 
 
-@slow
-def test_nuts_on_censored_truncated_counts_agrees_with_the_collapsed_sampler():
+@pytest.mark.parametrize(
+    ("sampler", "truncated"), [("gibbs", 0), ("gibbs", 2), pytest.param("nuts", 2, marks=slow)]
+)
+def test_hidden_counts_give_the_collapsed_samplers_posterior(sampler, truncated, request):
+    options = {}
+    if sampler == "gibbs":
+        request.getfixturevalue("interpreted")
+        options = {"chains": 2, "draws": 600}
     lower, upper = np.array([2.0, 3, 12, 2, 25, 4, 7, 2]), np.array([5, 3, 12, 2, np.inf, 4, 7, 5])
-    data = replace(SMALL, lower=lower, upper=upper, truncated=2)
-    a, b = (fit(sampler, "eh", data, "paper").posterior for sampler in ("nuts", "collapsed"))
-    for name in ("alpha", "beta", "gamma", "coef"):
-        assert largest_z(a[name], b[name]) < 4
+    data = replace(SMALL, lower=lower, upper=upper, truncated=truncated)
+    found = fit(sampler, "eh", data, "paper", **options).posterior
+
+    def distance(data):
+        other = fit("collapsed", "eh", data, "paper").posterior
+        logs = (
+            largest_z(*(np.log(p[k]) for p in (found, other))) for k in ("alpha", "beta", "lam")
+        )
+        return max(*logs, largest_z(found["coef"], other["coef"]))
+
+    overlooked = replace(data, truncated=0) if truncated else replace(data, upper=lower)
+    assert distance(data) < 4 < distance(overlooked)
 
 
 @slow
@@ -314,9 +328,8 @@ def test_other_refusals(interpreted):
         pytest.raises(cs.InputError, match="replaced"),
     ):
         cs.Gibbs([changed["lam"]])
-    for data in (replace(SMALL, upper=Y + 1), replace(SMALL[1:], truncated=1)):
-        with pytest.raises(cs.InputError, match="'auto' or 'nuts'"):
-            fit("gibbs", "eh", data)
+    with pytest.raises(cs.InputError, match="no updates for truncated"):
+        fit("gibbs", "eh", replace(SMALL[1:], truncated=1), extra_moves=False)
 
 
 class GHWithoutBeta(cs.GH):

@@ -15,6 +15,8 @@ from countshrink.errors import InputError
 from countshrink.models.hyperpriors import Hyperprior
 from countshrink.models.pymc.layers import RateTag, tag_of
 
+_POISSON = ("PoissonRV", "SaturatingPoisson", "CensoredPoisson", "TruncatedPoisson")
+
 
 @dataclass(frozen=True)
 class Block:
@@ -69,7 +71,7 @@ def _likelihood(model: Any, rate: Any) -> tuple[Any, Any]:
         raise _refuse(f"{rate.name} must feed one fully observed variable, but feeds {names}.")
     counts = children[0]
     op = counts.owner.op
-    if type(op).__name__ not in ("PoissonRV", "SaturatingPoisson"):
+    if type(op).__name__ not in _POISSON:
         raise _refuse(f"its updates need a Poisson likelihood, and {counts.name} has another.")
     exposure = _multiplier(model, op.dist_params(counts.owner)[0], rate)
     if exposure is None:
@@ -92,10 +94,6 @@ def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
     tag = tag_of(rate)
     assert tag is not None
     hierarchy, data = tag.hierarchy, tag.data
-    if data is not None and (data.truncated or data.censored.any()):
-        raise InputError(
-            "The gibbs sampler takes no censored or truncated counts. Use 'auto' or 'nuts'."
-        )
     # A nested model puts its own name before those of all its variables.
     scope = rate.name.removesuffix(tag.prefix[:-1] or "lam") + tag.prefix
     free = {"log_lam": rate}

@@ -1,4 +1,4 @@
-"""Gibbs sweeps for PG, IG, EH and IGEH: the state that the compiled kernels take."""
+"""Gibbs sweeps for PG, IG, EH, GH and IGEH: the state that the compiled kernels take."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from countshrink.custom_samplers.gibbs import gh_kernels, sweep_kernels
 from countshrink.custom_samplers.gibbs import state_kernels as k
-from countshrink.custom_samplers.gibbs import sweep_kernels
+from countshrink.custom_samplers.gibbs.generic import coefficient_axes
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.eh import EH
 from countshrink.models.families import FAMILIES, Terms
+from countshrink.models.gh import GH
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.hyperpriors import OtherHyperprior
 from countshrink.models.ig import IG
@@ -20,7 +22,7 @@ from countshrink.models.observations import Array
 from countshrink.models.prior import Prior
 
 #: By exact class, since a subclass may have another density.
-_KINDS: dict[type, int] = {IG: k.IG, EH: k.EH, IGEH: k.IGEH}
+_KINDS: dict[type, int] = {IG: k.IG, EH: k.EH, IGEH: k.IGEH, GH: k.GH}
 _HYPERPARAMETERS = ("alpha", "beta", "gamma", "w")
 
 
@@ -35,13 +37,18 @@ def is_compiled(hierarchy: Hierarchy) -> bool:
     return compiled_kind(hierarchy.prior) is not None and not other
 
 
+def _own(array: Any) -> Array:
+    """A copy in one layout, and writable, so that one compiled version serves every model."""
+    return np.array(array, float, order="C")
+
+
 class CompiledSweeps:
     """Updates the hyperparameters named in ``free``, every ``log u`` and every log rate."""
 
     def __init__(
         self, hierarchy: Hierarchy, y: Array, X: Array, free: Collection[str], extra_moves: bool
     ) -> None:
-        self.hierarchy, self.extra_moves = hierarchy, bool(extra_moves)
+        self.hierarchy = hierarchy
         typical = hierarchy.scale == "typical_rate"
         moves = np.array([name in free for name in (*_HYPERPARAMETERS, "coef")])
         hyperpriors, conjugate = np.zeros((k.COEF, len(Terms._fields))), np.zeros(k.COEF, bool)
@@ -50,39 +57,53 @@ class CompiledSweeps:
                 given = hierarchy.hyper[name]
                 hyperpriors[row] = FAMILIES[given.family].terms(*given.args)
                 conjugate[row] = given.family == "Gamma" and not typical
-        distinct, repeats = np.unique(y, return_counts=True)
-        augmented = np.minimum(y, k.AUGMENTED_EVENTS).astype(int)
-        conjugate[k.ALPHA] &= (augmented == y).all()
-
-        def own(array: Any) -> Array:
-            # One layout, and writable, so that one compiled version serves every model.
-            return np.array(array, float, order="C")
-
+        self._conjugate = conjugate
         self.problem = k.Problem(
             kind=compiled_kind(hierarchy.prior) or k.PG,
             typical=typical,
-            y=own(y),
             log_exposure=np.zeros(len(y)),
-            X=own(X),
-            x_mean=own(hierarchy.x_mean),
-            distinct=own(distinct),
-            repeats=own(repeats),
-            at_least=own(len(y) - np.cumsum(np.bincount(augmented))[:-1]),
+            X=_own(X),
+            x_mean=_own(hierarchy.x_mean),
             free=moves,
             hyperpriors=hyperpriors,
-            conjugate=conjugate,
-            coef_mean=own(hierarchy.coef_mean),
-            coef_sd=own(hierarchy.coef_sd),
+            coef_mean=_own(hierarchy.coef_mean),
+            coef_sd=_own(hierarchy.coef_sd),
+            **self._tally(y),
         )
         self.units = np.zeros((len(k.ROWS), len(y)))
         self.units[k.IS_EH] = self.problem.kind == k.EH
-        if not sweep_kernels.run.signatures:
+        #: What the kernel takes after the problem.
+        self.settings: Any = bool(extra_moves)
+        if self.problem.kind == k.GH:
+            axes = _own(coefficient_axes(hierarchy, X, free))
+            log_reference_rate = float(np.log(hierarchy.reference_rate))
+            self.settings = gh_kernels.Frame(log_reference_rate, _own(X.mean(0)), axes)
+        if not self._run.signatures:
             # Compile now, once, rather than in every chain's process.
-            announce(sweep_kernels.run)
+            announce(self._run)
             theta = np.zeros(k.COEF + X.shape[1])
-            sweep_kernels.run(
-                np.random.default_rng(0), self.problem, self.extra_moves, 0, theta, self.units
-            )
+            self._run(np.random.default_rng(0), self.problem, self.settings, 0, theta, self.units)
+
+    @property
+    def _run(self) -> Any:
+        return gh_kernels.run if self.problem.kind == k.GH else sweep_kernels.run
+
+    def _tally(self, y: Array) -> dict[str, Any]:
+        """The fields of the problem that follow from the counts."""
+        distinct, repeats = np.unique(y, return_counts=True)
+        augmented, conjugate = np.minimum(y, k.AUGMENTED_EVENTS).astype(int), self._conjugate.copy()
+        conjugate[k.ALPHA] &= (augmented == y).all()
+        return {
+            "y": _own(y),
+            "distinct": _own(distinct),
+            "repeats": _own(repeats),
+            "at_least": _own(len(y) - np.cumsum(np.bincount(augmented))[:-1]),
+            "conjugate": conjugate,
+        }
+
+    def set_counts(self, y: Array) -> None:
+        """Take other counts for the same units."""
+        self.problem = self.problem._replace(**self._tally(y))
 
     def __call__(
         self, rng: np.random.Generator, state: dict[str, Any], log_exposure: Array, sweeps: int
@@ -94,7 +115,7 @@ class CompiledSweeps:
         theta[k.SCALE] = hierarchy.log_scale(state)
         units[k.LOG_U], units[k.LOG_LAM] = state.get("log_u", 0.0), state["log_lam"]
         self.problem.log_exposure[:] = log_exposure
-        accepted = sweep_kernels.run(rng, self.problem, self.extra_moves, sweeps, theta, units)
+        accepted = self._run(rng, self.problem, self.settings, sweeps, theta, units)
         new = dict(zip(_HYPERPARAMETERS, np.exp(theta[: k.COEF]), strict=True))
         new |= {
             "coef": theta[k.COEF :],

@@ -40,6 +40,15 @@ def _slice(rng: np.random.Generator, log_target: Callable[[float], float], width
     return 0.0
 
 
+def coefficient_axes(hierarchy: Hierarchy, X: Array, free: Collection[str]) -> Array:
+    """Rows along which free coefficients move the log rates by uncorrelated unit amounts."""
+    if "coef" not in free:
+        return np.empty((0, X.shape[1]))
+    centred = X - X.mean(0) if "beta" in free else X - hierarchy.x_mean
+    precision = (centred.T @ centred + np.diag(hierarchy.coef_sd**-2)) / len(X)
+    return np.linalg.inv(np.linalg.cholesky(precision))
+
+
 class GenericSweeps:
     """Updates the hyperparameters named in ``free``, every ``log u`` and every log rate.
 
@@ -47,15 +56,16 @@ class GenericSweeps:
     """
 
     def __init__(self, hierarchy: Hierarchy, y: Array, X: Array, free: Collection[str]) -> None:
-        self.hierarchy, self.prior, self.y, self.X = hierarchy, hierarchy.prior, y, X
+        self.hierarchy, self.prior, self.X = hierarchy, hierarchy.prior, X
         self.scale = hierarchy.scale
         self.names = ["alpha", self.scale, *self.prior.defaults]
         self.free = [i for i, name in enumerate(hierarchy.names) if name in free]
-        self.distinct, self.repeats = np.unique(y, return_counts=True)
-        # Directions in which the coefficients move the log rates by uncorrelated unit amounts.
-        centred = X - X.mean(0) if "beta" in free else X - hierarchy.x_mean
-        precision = (centred.T @ centred + np.diag(hierarchy.coef_sd**-2)) / len(y)
-        self.axes: Any = np.linalg.inv(np.linalg.cholesky(precision)) if "coef" in free else []
+        self.axes = coefficient_axes(hierarchy, X, free)
+        self.set_counts(y)
+
+    def set_counts(self, y: Array) -> None:
+        """Take other counts for the same units."""
+        self.y, (self.distinct, self.repeats) = y, np.unique(y, return_counts=True)
 
     def _values(self, theta: Array) -> dict[str, Any]:
         values = {

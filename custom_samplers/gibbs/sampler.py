@@ -12,6 +12,7 @@ from countshrink.custom_samplers.gibbs.compiled import compiled_kind, is_compile
 from countshrink.custom_samplers.gibbs.state_kernels import IG, IGEH
 from countshrink.custom_samplers.gibbs.step import Gibbs
 from countshrink.custom_samplers.interface import Draws, Request, Stream
+from countshrink.custom_samplers.nuts.forms import add_units
 from countshrink.custom_samplers.nuts.sampler import TARGET_ACCEPT
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
@@ -53,8 +54,7 @@ def sample(request: Request) -> Draws:
     builder = Builder(hierarchy, data, for_nuts=False)
     with builder.model as model:
         builder.add_hyperparameters()
-        builder.add_log_u()
-        builder.add_rates_and_counts()
+        add_units(builder)
     if options.get("var_names") is None:
         options["var_names"] = [name for name in model.named_vars if name in {*needed, "log_u"}]
     step: Any = Gibbs(sweeps=sweeps, extra_moves=extra_moves, model=model)

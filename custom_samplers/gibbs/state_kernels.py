@@ -18,7 +18,7 @@ from countshrink.models.families import Terms, add_terms
 from countshrink.models.hierarchy import SHAPE_RANGE
 from countshrink.models.observations import Array
 
-PG, IG, EH, IGEH = range(4)
+PG, IG, EH, IGEH, GH = range(5)
 #: Positions in ``theta``.
 ALPHA, SCALE, GAMMA, W, COEF = range(5)
 #: The rows of ``units``. EH_W and LOG_V are the latent variables of the paper's EH, and IS_EH is 1
@@ -83,7 +83,7 @@ def log_prior(problem: Problem, theta: Array) -> float:
 def log_beta(problem: Problem, theta: Array) -> float:
     if not problem.typical:
         return theta[SCALE]
-    total = theta[ALPHA] - theta[SCALE] - (theta[GAMMA] if problem.kind == EH else 0.0)
+    total = theta[ALPHA] - theta[SCALE] - (theta[GAMMA] if problem.kind in (EH, GH) else 0.0)
     for j in range(len(problem.x_mean)):
         total += problem.x_mean[j] * theta[COEF + j]
     return total

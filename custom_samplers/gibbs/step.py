@@ -14,10 +14,12 @@ from pytensor.graph.traversal import ancestors
 from countshrink.custom_samplers.gibbs.block import checked_counts, find_block
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, is_compiled
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
+from countshrink.custom_samplers.gibbs.hidden import CensoredSweeps, TruncatedSweeps
 from countshrink.custom_samplers.gibbs.scales import Point, scales_of
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
 from countshrink.models.ig import IG
+from countshrink.models.observations import Array, Observations
 from countshrink.models.pg import PG
 from countshrink.models.pymc.tensors import evaluate
 
@@ -97,24 +99,47 @@ class Gibbs(BlockedStep):
         # What no variable feeds is read once a chain, which is not worth compiling.
         options = (compile_kwargs or {}) if inputs else {"mode": "FAST_COMPILE"}
         self._read = pm.pytensorf.compile(inputs, outputs, **options)
-        self._counts, self._X = block.counts, block.X
+        self._counts, self._X, self._data = block.counts, block.X, block.tag.data
         shape = pm.pytensorf.constant_fold(tuple(block.free["log_lam"].shape), False)
         self._shape = tuple(int(evaluate(n) if hasattr(n, "eval") else n) for n in shape)
         self._given: Point = {}
+        self._sweep: Any = None
         self._start_chain()
-        if not inputs:
-            self._reread({})
 
     def _start_chain(self) -> None:
         """Read the data again, since ``pm.set_data`` may have changed them."""
         y = checked_counts(evaluate(self._counts), 1.0, self._shape)
         X = np.zeros((len(y), 0)) if self._X is None else evaluate(self._X)
-        self._sweep: Any
-        if is_compiled(self.hierarchy):
-            self._sweep = CompiledSweeps(self.hierarchy, y, X, self._scales.keys, self.extra_moves)
-        else:
-            self._sweep = GenericSweeps(self.hierarchy, y, X, self._scales.keys)
-        self._y, self._given = y, {}
+        self._y, self._given, data = y, {}, None
+        if not self._inputs:
+            self._reread({})
+        if (built := self._data) is not None and (built.truncated or built.censored.any()):
+            # As in the model's density, a value inside a unit's range stands for all of it.
+            inside = (built.lower <= y) & (y <= built.upper)
+            lower, upper = (np.where(inside, end, y) for end in (built.lower, built.upper))
+            exposure = built.exposure if self._inputs else np.exp(self._given["log_exposure"])
+            data = Observations(lower, upper, exposure, X, built.truncated)
+        self._sweep = self._sweeps_for(y, X, data)
+
+    def _sweeps_for(self, y: Array, X: Array, hidden: Observations | None) -> Any:
+        """``hidden`` is the data, where they are censored or truncated."""
+        hierarchy, free = self.hierarchy, self._scales.keys
+        if hidden is not None and hidden.truncated:
+            if not self.extra_moves:
+                raise InputError(
+                    "The paper has no updates for truncated counts. Leave out extra_moves=False."
+                )
+            if self._sweep is not None and self._sweep.serves(hidden):
+                return self._sweep  # Adapting again would give the same proposal.
+            return TruncatedSweeps(hierarchy, hidden, free, steady=not self._inputs)
+        sweep = (
+            CompiledSweeps(hierarchy, y, X, free, self.extra_moves)
+            if is_compiled(hierarchy)
+            else GenericSweeps(hierarchy, y, X, free)
+        )
+        if hidden is None or not hidden.censored.any():
+            return sweep
+        return CensoredSweeps(sweep, hidden)
 
     def set_rng(self, rng: Any) -> None:
         """Start a chain, in PyMC 5."""
@@ -143,7 +168,7 @@ class Gibbs(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[Point]]:
         """One draw."""
-        if self._inputs or not self._given:
+        if self._inputs:
             self._reread(point)
         state = self._given | self._scales.read(point)
         state, accepted = self._sweep(self.rng, state, state["log_exposure"], self.sweeps)

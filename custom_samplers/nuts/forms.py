@@ -17,6 +17,7 @@ from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
+from countshrink.models.prior import Prior
 from countshrink.models.pymc.builder import Builder
 from countshrink.models.pymc.hyperpriors import log_density, starting_value, unnamed_variable
 from countshrink.models.pymc.tensors import as_double
@@ -81,6 +82,17 @@ class _NutsBuilder(Builder):
         )
 
 
+def _above_units(builder: Builder) -> tuple[Prior, Any, Any, Any]:
+    return builder.hierarchy.prior, builder.params, builder.values["alpha"], builder.log_odds
+
+
+def add_units(builder: Builder) -> None:
+    """Add what the full form has below its hyperparameters."""
+    least = builder.data.truncated
+    builder.add_log_u()
+    builder.add_rates_and_counts(log_listed(*_above_units(builder), least) if least else 0)
+
+
 def build(
     hierarchy: Hierarchy,
     data: Observations,
@@ -94,14 +106,10 @@ def build(
     builder = (_NutsBuilder if form == "nuts" else Builder)(hierarchy, data, units, covariates)
     with builder.model:
         builder.add_hyperparameters()
-        above = hierarchy.prior, builder.params, builder.values["alpha"], builder.log_odds
         if form == "full":
-            builder.add_log_u()
-            builder.add_rates_and_counts(
-                log_listed(*above, data.truncated) if data.truncated else 0
-            )
+            add_units(builder)
         else:
-            add_counts("y", *above, data, dims="unit")
+            add_counts("y", *_above_units(builder), data, dims="unit")
     return builder.model
 
 

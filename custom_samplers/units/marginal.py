@@ -6,21 +6,23 @@ draw, holding ``Hierarchy.names``, ``coef``, and any ``effects``.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.threads import batch_size, workers
-from countshrink.custom_samplers.units import draw_kernels
+from countshrink.custom_samplers.units import draw_kernels, hidden_kernels
 from countshrink.custom_samplers.units import likelihood_kernels as kernels
 from countshrink.custom_samplers.units.grid_kernels import NODES, new_work
 from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.observations import Array, Observations
 
 Theta = dict[str, Array]
+#: A component's log weight, and its log density at ``NODES`` unless ``u`` is 1, for each draw.
+Table = tuple[Array, Array | None]
 
 #: The kernels keep ``exp(s + t)`` finite for ``|s|`` up to here.
 MAX_LOG_ODDS = 250.0
@@ -52,8 +54,8 @@ def changes(theta: Theta) -> np.ndarray:
     return np.append(True, (matrix[1:] != matrix[:-1]).any(1))
 
 
-def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[tuple[Array, Array | None]]:
-    """Each mixture component's log weight, and its log density at the kernels' nodes."""
+def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[Table]:
+    """Each mixture component's table."""
     size = len(theta["alpha"])
     params = {name: value[:, None] for name, value in hierarchy.local_params(theta).items()}
     for log_weight, log_density in hierarchy.prior.components(params):
@@ -63,6 +65,15 @@ def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[tuple[Array, Array 
                 values = log_density(NODES[None, :])
             table = np.fmax(values, -1e100, out=np.empty((size, len(NODES))))
         yield np.broadcast_to(log_weight, (size, 1)), table
+
+
+class Latent(NamedTuple):
+    """Draws of what lies between the hyperparameters and the rates, in sorted order."""
+
+    log_u: Array
+    counts: Array
+    #: Under a mixture, the log chances of its last component.
+    log_share: Array | None
 
 
 class SortedUnits:
@@ -83,17 +94,21 @@ class SortedUnits:
     def __len__(self) -> int:
         return len(self.order)
 
-    def log_odds(self, theta: Theta) -> Array:
-        """``s = log(eta / beta)``, a row for each draw."""
-        coef = theta["coef"] if self.data.X.shape[1] else None
-        s = self.data.predictor.log_eta(coef, theta.get("effects")) - np.log(theta["beta"])[:, None]
+    def log_odds(self, theta: Theta, log_exposure: Array | None = None) -> Array:
+        """``s = log(eta / beta)``, a row for each draw, at other exposures if they are given."""
+        coef, predictor = theta["coef"] if self.data.X.shape[1] else None, self.data.predictor
+        if log_exposure is not None:
+            predictor = predictor._replace(log_exposure=log_exposure)
+        s = predictor.log_eta(coef, theta.get("effects")) - np.log(theta["beta"])[:, None]
         s = np.ascontiguousarray(s)  # The kernels write through flat views of its like.
         return np.clip(s, -MAX_LOG_ODDS, MAX_LOG_ODDS, out=s)
 
     def log_components(self, hierarchy: Hierarchy, theta: Theta, s: Array) -> Iterator[Array]:
         """The log of each component's weight times its likelihood."""
-        alpha = np.array(theta["alpha"], dtype=float)
-        for log_weight, table in tabulate(hierarchy, theta):
+        return self._integrate(tabulate(hierarchy, theta), np.array(theta["alpha"], float), s)
+
+    def _integrate(self, tables: Iterable[Table], alpha: Array, s: Array) -> Iterator[Array]:
+        for log_weight, table in tables:
             out = np.empty_like(s)
             if table is None:
                 announce(kernels.log_negative_binomials)
@@ -115,6 +130,37 @@ class SortedUnits:
             kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
         return total
 
+    def draw_latent(
+        self,
+        hierarchy: Hierarchy,
+        theta: Theta,
+        s: Array,
+        rows: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Latent:
+        """Draws ``rows[b]`` to ``rows[b + 1]`` are under row ``b`` of ``theta`` and of ``s``."""
+        source = np.repeat(np.arange(len(s)), np.diff(rows))
+        alpha, t = np.array(theta["alpha"], dtype=float), np.zeros((len(source), len(self)))
+        owners, places = np.empty((2, np.diff(rows).max() * len(self) + 1), dtype=np.int64)
+        tables = list(tabulate(hierarchy, theta))
+        chosen, log_share = self._choose_components(tables, alpha, s, source, rng)
+        for index, (_, table) in enumerate(tables):
+            if table is not None:
+                announce(draw_kernels.draw_log_u)
+                batch = np.zeros(draw_kernels.BATCH_SIZE)
+                draw_kernels.draw_log_u(
+                    *(new_work(), batch, batch.astype(np.int64), table, alpha, s, self.counts),
+                    *(rows, chosen == index, owners, places, rng, t.reshape(-1)),
+                )
+        y = np.tile(self.data.lower, (len(source), 1))
+        if (hidden := self.data.censored).any():
+            x = np.ascontiguousarray(s[source][:, hidden] + t[:, hidden])
+            drawn, lower, upper = rng.random(x.shape), *self.counts[hidden, :2].T.copy()
+            announce(hidden_kernels.draw_hidden)
+            hidden_kernels.draw_hidden(lower, upper, alpha[source], x, drawn)
+            y[:, hidden] = drawn
+        return Latent(t, y, log_share)
+
     def draw(
         self,
         hierarchy: Hierarchy,
@@ -125,29 +171,14 @@ class SortedUnits:
     ) -> Array | None:
         """Fill a row of ``log_u`` and of ``lam``, in input order, for each draw.
 
-        Under a mixture, returns the log chances of its last component, in sorted order.
+        Returns :attr:`Latent.log_share`.
         """
         # A Metropolis chain repeats itself, and repeats share their quadrature.
         fresh = changes(theta)
         theta, source = take(theta, fresh), np.cumsum(fresh) - 1
-        rows = np.append(np.flatnonzero(fresh), len(source))
-        s = self.log_odds(theta)
+        s, rows = self.log_odds(theta), np.append(np.flatnonzero(fresh), len(source))
+        t, y, log_share = self.draw_latent(hierarchy, theta, s, rows, rng)
         alpha, beta = (np.array(theta[name], dtype=float) for name in ("alpha", "beta"))
-        t = np.zeros((len(source), len(self)))
-        owners, places = np.empty((2, np.diff(rows).max() * len(self) + 1), dtype=np.int64)
-        chosen, log_share = self._choose_components(hierarchy, theta, s, source, rng)
-        for index, (_, table) in enumerate(tabulate(hierarchy, theta)):
-            if table is not None:
-                announce(draw_kernels.draw_log_u)
-                batch = np.zeros(draw_kernels.BATCH_SIZE)
-                draw_kernels.draw_log_u(
-                    *(new_work(), batch, batch.astype(np.int64), table, alpha, s, self.counts),
-                    *(rows, chosen == index, owners, places, rng, t.reshape(-1)),
-                )
-        y = np.tile(self.data.lower, (len(source), 1))
-        if (hidden := self.data.censored).any():
-            x = s[source][:, hidden] + t[:, hidden]
-            y[:, hidden] = _draw_hidden(self.data[hidden], alpha[source, None], x, rng)
         announce(draw_kernels.draw_lam)
         draw_kernels.draw_lam(
             alpha, beta, s, y, t, source, self.order, rng, np.empty(len(self)), log_u, lam
@@ -156,45 +187,21 @@ class SortedUnits:
 
     def _choose_components(
         self,
-        hierarchy: Hierarchy,
-        theta: Theta,
+        tables: list[Table],
+        alpha: Array,
         s: Array,
         source: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, Array | None]:
         chosen, log_share = np.zeros((len(source), len(self)), dtype=np.int8), None
-        if len(hierarchy.prior.components(hierarchy.local_params(theta))) > 1:
+        if len(tables) > 1:
             # Each component in turn takes a unit over, with its share of the mass so far.
-            total, *others = self.log_components(hierarchy, theta, s)
+            total, *others = self._integrate(tables, alpha, s)
             for index, term in enumerate(others, 1):
                 kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
                 log_share = (term - total)[source]
                 chosen[rng.standard_exponential(chosen.shape) > -log_share] = index
         return chosen, log_share
-
-
-def _draw_hidden(data: Observations, alpha: Array, x: Array, rng: np.random.Generator) -> Array:
-    """Censored counts, from the negative binomial with log odds ``x``, by bisection."""
-    x = np.clip(x, -600, 600)
-    # Work in the tail that holds the range, where its probability keeps its digits.
-    upward = np.log(alpha) + x < np.log(data.lower + 0.5)
-    p = special.expit(np.where(upward, x, -x))
-
-    def rising(k: Array) -> Array:
-        """``P(Y <= k)``, less 1 in the upper tail."""
-        a, b = np.where(upward, k + 1, alpha), np.where(upward, alpha, k + 1)
-        return np.where(k < 0, 0.0, np.where(upward, -1, 1) * special.betainc(a, b, p))
-
-    low = np.broadcast_to(data.lower - 1, x.shape)
-    far = (data.lower + 100) * 10 + (alpha + 50 + 10 * np.sqrt(alpha)) * np.exp(x)
-    high = np.minimum(data.upper, np.ceil(far))
-    start, stop = np.where(low < 0, -1.0 * upward, rising(low)), rising(high)
-    target = start + rng.random(x.shape) * (stop - start)
-    while (wide := high - low > np.maximum(1, 1e-9 * high)).any():
-        middle = np.floor((low + high) / 2)
-        reached = rising(middle) >= target
-        low, high = np.where(wide & ~reached, middle, low), np.where(wide & reached, middle, high)
-    return high
 
 
 def at_least(data: Observations) -> Observations:
