@@ -78,14 +78,21 @@ def _nearest(peaks: list[Peak], z: Array) -> tuple[Mode, float]:
     return modes[distances.argmin()], float(distances.min())
 
 
+def _forks(target: Target) -> bool:
+    """Leverage forks a mixture's ridge: a unit is in the tail, or the coefficients fit it."""
+    return target.size > target.hyperparameters and target.mixture
+
+
 def _climb(target: Target, peaks: list[Peak], start: Array, root: Array | None) -> None:
     """Climb from ``start``, and add the peak if it is new and holds weight."""
     mode = find_mode(target, start, root)
     floor = _floor(peaks, mode)
     # Another's ridge may pass close by, so only the modes themselves count as having been found.
     nearest, distance = _nearest([peak[:1] for peak in peaks], mode.mean)
+    # A climb can stop where a ridge forks, close to the top of the higher branch.
+    rise = 0.1 if _forks(target) and distance > _SAME / 4 else 1.0
     if mode.log_posterior > floor and (
-        distance > _SAME or mode.log_posterior > nearest.log_posterior + 1
+        distance > _SAME or mode.log_posterior > nearest.log_posterior + rise
     ):
         peaks.append([mode, *(follow_ridge(target, mode, floor) if target.ridge else [])])
 
@@ -130,12 +137,10 @@ def _rises_to(target: Target, start: Array, log_posterior: float, end: Array) ->
 
 def _try_ridge_ends(target: Target, peaks: list[Peak], mode: Mode) -> None:
     """Either end of a mode's ridge may hold a mode of its own."""
-    # A unit with leverage forks a mixture's ridge: it is in the tail, or the coefficients fit it.
-    forks = target.size > target.hyperparameters and target.mixture
     for end in (-5.0, 5.0) if target.ridge else ():
         start = np.append(end, mode.mean[1:])
         near = any(np.abs(other.mean - start)[:2].max() < 1.5 for peak in peaks for other in peak)
-        if (forks or not near) and np.isfinite(target(start[None])[0]):
+        if (_forks(target) or not near) and np.isfinite(target(start[None])[0]):
             _climb(target, peaks, start, mode.root)
 
 

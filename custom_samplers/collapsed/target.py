@@ -14,6 +14,9 @@ from countshrink.models.coordinates import constrain, from_ridge, to_ridge, unco
 from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.observations import Array, Observations
 
+#: This many integrals take longer than handing them to another thread does.
+_WORTH_THREADS = 10_000
+
 
 def _constrain(z: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
     """A value inside ``bounds``, and its log Jacobian."""
@@ -143,5 +146,9 @@ class Target(Coordinates):
             with np.errstate(all="ignore"):
                 total[rows[span]] += likelihood(self.hierarchy, some)
 
-        self.run(part, len(rows), batch_size(likelihood.work))
+        # A search asks for few points at once. Those are split evenly, if threads would pay.
+        parts = -(-len(rows) // batch_size(likelihood.work))
+        if len(rows) * likelihood.work >= _WORTH_THREADS:
+            parts += parts % 2
+        self.run(part, len(rows), -(-len(rows) // max(parts, 1)) or 1)
         return np.where(np.isfinite(total), total, -np.inf)
