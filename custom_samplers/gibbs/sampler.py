@@ -9,7 +9,7 @@ import pymc as pm
 from countshrink._compat import groups_of
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.gibbs.compiled import compiled_kind, is_compiled
-from countshrink.custom_samplers.gibbs.state_kernels import IG, IGEH
+from countshrink.custom_samplers.gibbs.state_kernels import GH, IG, IGEH
 from countshrink.custom_samplers.gibbs.step import Gibbs
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.nuts.forms import add_units
@@ -17,6 +17,7 @@ from countshrink.custom_samplers.nuts.sampler import TARGET_ACCEPT
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Observations
 from countshrink.models.pymc.builder import Builder
 
 BURN_IN = 100
@@ -24,17 +25,19 @@ BURN_IN = 100
 TUNE_WITH_EFFECTS = 1000
 
 
-def _default_sweeps(hierarchy: Hierarchy, size: int) -> int:
-    """An IG part has a long ridge to cross, and with few units its sweeps cost little."""
-    has_ridge = is_compiled(hierarchy) and compiled_kind(hierarchy.prior) in (IG, IGEH)
-    return min(8, max(3, 1600 // size)) if has_ridge else 2
+def _default_sweeps(hierarchy: Hierarchy, data: Observations) -> int:
+    """GH and an IG part have a long ridge to cross, and with few units sweeps cost little."""
+    if data.truncated:
+        return 3
+    has_ridge = is_compiled(hierarchy) and compiled_kind(hierarchy.prior) in (IG, IGEH, GH)
+    return min(8, max(3, 1600 // len(data))) if has_ridge else 2
 
 
 def sample(request: Request) -> Draws:
     """Sample the posterior. Options other than the step's own go to ``pm.sample``."""
     hierarchy, data, settings = request.hierarchy, request.data, request.settings
     options = dict(request.options)
-    sweeps = options.pop("sweeps", _default_sweeps(hierarchy, len(data)))
+    sweeps = options.pop("sweeps", _default_sweeps(hierarchy, data))
     extra_moves = options.pop("extra_moves", True)
     needed = {*hierarchy.names, "lam", *["coef"] * bool(data.X.shape[1])}
     terms = data.effects.terms if data.effects else ()
