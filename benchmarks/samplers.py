@@ -45,6 +45,14 @@ def gamma_nanoseconds(data: Observations) -> float:
     return 1e9 * (time.perf_counter() - begin) / len(shapes)
 
 
+def drawing_nanoseconds(subject: cs.Model, seed: int) -> float:
+    """A core's time to draw one unit's ``u`` and ``lam`` once, given the hyperparameters."""
+    posterior = subject.fit(random_seed=seed).result.posterior
+    begin = time.perf_counter()
+    lam = posterior.draw(posterior.data, slice(None), np.random.SeedSequence(seed))["lam"]
+    return 1e9 * (time.perf_counter() - begin) * available_cores() / lam.size
+
+
 def sweep_microseconds(data: Observations, extra_moves: bool) -> float:
     """The cost of one EH sweep for one unit, after burn-in."""
     free = {"alpha", "beta", "gamma"} | ({"coef"} if data.X.size else set())
@@ -84,11 +92,14 @@ def main() -> int:
                 paper, extra = (sweep_microseconds(data, moves) for moves in (False, True))
                 print(f"  µs a unit a sweep: the paper's {paper:.2f}, with extra moves {extra:.2f}")
         print(f"{name}, the default hyperpriors")
-        eh, igeh = (
-            rate(speeds(model(options.data, name, prior), "collapsed", options.seeds))
-            for prior in ("eh", "igeh")
-        )
-        met.append(judge("EH / IGEH", eh / igeh, 3, at_most=True))
+        subjects = [model(options.data, name, prior) for prior in ("eh", "igeh")]
+        eh, igeh = (rate(speeds(subject, "collapsed", options.seeds)) for subject in subjects)
+        met.append(judge("EH / IGEH", eh / igeh, 2, at_most=True))
+        for subject in subjects:
+            floor = median(gamma_nanoseconds(subject.counts.observations) for _ in range(5))
+            cost = median(drawing_nanoseconds(subject, seed) for seed in options.seeds)
+            label = f"{subject.prior.name}: {cost:.0f} ns to draw a unit / {floor:.0f} for a gamma"
+            met.append(judge(label, cost / floor, 5, at_most=True))
     return int(not all(met))
 
 

@@ -1,17 +1,21 @@
-"""Awkward cases of the whole command, beside their plain twins. Exits with 1 on a missed target."""
+"""Awkward cases beside their plain twins. Exits with 1 on a missed target."""
 
 from __future__ import annotations
 
 import sys
 import tempfile
+import time
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pandas as pd
 from command import many_units, run, seconds, timed
 from measure import judge, parser, start
 
-PARTS = ["ranges", "truncated", "groups", "saving"]
+import countshrink as cs
+
+PARTS = ["ranges", "truncated", "covariates", "forecast", "groups", "saving"]
 
 
 def table(folder: Path, name: str, **columns: object) -> list[str]:
@@ -52,6 +56,39 @@ def truncated(folder: Path, seeds: list[int]) -> list[bool]:
     return [judge("truncated / plain", seconds(runs) / seconds(plain), 2, at_most=True)]
 
 
+def covariates(folder: Path, seeds: list[int]) -> list[bool]:
+    """A million rows, with a normal, a binary and a skewed covariate."""
+    size, rng = 1_000_000, np.random.default_rng(0)
+    plain = timed("A million rows", many_units(size, folder), folder, seeds)
+    X = {"a": rng.normal(size=size), "b": 1.0 * (rng.random(size) < 0.3)}
+    X["c"] = rng.lognormal(0, 0.5, size)
+    people = np.round(rng.lognormal(8, 1.3, size)) + 1
+    rate = 1e-3 * rng.gamma(4, 0.25, size) * np.where(rng.random(size) < 0.02, 8, 1)
+    cases = rng.poisson(people * rate * np.exp(0.3 * X["a"] - 0.4 * X["b"] + 0.2 * X["c"]))
+    command = table(folder, "covariates", id=np.arange(size), cases=cases, people=people, **X)
+    command += ["--id", "id", "--covariates", "a,b,c"]
+    runs = timed("The same with three covariates", command, folder, seeds)
+    return [
+        all("Converged" in one.said for one in runs),
+        judge("covariates / none", seconds(runs) / seconds(plain), 6, at_most=True),
+        judge("GB", max(one.gigabytes for one in runs), 2, at_most=True),
+    ]
+
+
+def forecast(folder: Path, seeds: list[int]) -> list[bool]:
+    """``fit.forecast()`` on 50,000 units, in this process."""
+    model, times = cs.Model("y ~ 1", many_units(50_000, folder)[0], exposure="people"), []
+    model.fit(draws=50, random_seed=0).forecast()  # This loads the kernels.
+    for seed in seeds:
+        begin = time.perf_counter()
+        fit, fitted = model.fit(random_seed=seed), time.perf_counter()
+        fit.forecast()
+        times.append((fitted - begin, time.perf_counter() - fitted))
+    fitting, forecasting = map(median, zip(*times, strict=True))
+    print(f"50,000 units: the fit {fitting:.1f} s, the forecast {forecasting:.1f} s")
+    return [judge("forecast / fit", forecasting / fitting, 1, at_most=True)]
+
+
 def groups(folder: Path, seeds: list[int]) -> list[bool]:
     """1,000 groups of 100 rows. It takes minutes, so one seed serves."""
     cases, people = simulate(100_000, 10)
@@ -76,7 +113,7 @@ def main(folder: Path) -> int:
     options = arguments.parse_args()
     start()
     run([*many_units(50, folder), "--save", str(folder / "fit.nc")], folder)  # This fills caches.
-    parts = dict(zip(PARTS, (ranges, truncated, groups, saving), strict=True))
+    parts = dict(zip(PARTS, (ranges, truncated, covariates, forecast, groups, saving), strict=True))
     met = [one for name in options.parts for one in parts[name](folder, options.seeds)]
     return int(not all(met))
 
