@@ -94,7 +94,11 @@ def test_a_small_study_agrees_with_the_paper_and_fills_the_page(tmp_path, shared
     monkeypatch.setattr(sys, "argv", ["", str(folder), str(tables), "--page", str(page)])
     runpy.run_path(str(script), run_name="__main__")
     text = page.read_text(encoding="utf-8")
-    assert "has 40 of the paper's 640 cells" in text and "IGEH less IG" in text and "(69.9)" in text
+    assert "has 40 of the paper's 640 cells" in " ".join(text.split())
+    written = pd.read_csv(page.with_suffix(".csv"))
+    assert "IGEH less IG" in set(written["method"]) and 69.9 in set(written["paper"])
+    coverage = summary.query("method == 'PG' and metric == 'CP' and group == 'outlier'")["value"]
+    assert f"| {coverage.item():.1f} |" in text.split("Coverage, outliers")[1].splitlines()[0]
 
 
 def test_differences_are_paired(tmp_path):
