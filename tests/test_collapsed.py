@@ -9,8 +9,8 @@ from pymc.model.transform.conditioning import remove_value_transforms
 
 import countshrink as cs
 from countshrink import memory
+from countshrink.custom_samplers.collapsed import adaptation, sharpen
 from countshrink.custom_samplers.collapsed import sampler as collapsed
-from countshrink.custom_samplers.collapsed import sharpen
 from countshrink.custom_samplers.collapsed.proposal import Mixture
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.numerics.threads import workers
@@ -240,7 +240,7 @@ def test_a_sharpened_proposal_is_closer_and_has_the_density_that_it_states():
     with workers(1) as run:
         z, log_density = sharp.draw(40_000, rng, run)
     log_weights = log_target(z) - log_density
-    before = collapsed._efficiency(log_target(seen) - mixture.log_density(seen))
-    assert collapsed._efficiency(log_weights) > 0.9 > before
-    mean = collapsed._normalise(log_weights) @ np.exp(z)
+    before = adaptation._efficiency(log_target(seen) - mixture.log_density(seen))
+    assert adaptation._efficiency(log_weights) > 0.9 > before
+    mean = adaptation._normalise(log_weights) @ np.exp(z)
     np.testing.assert_allclose(mean, 4, atol=4 * 2 / np.sqrt(0.9 * 40_000))

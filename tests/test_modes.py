@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import reference
 from arviz_stats.base import array_stats
 from grouped import grouped, highest_mode, sparse
 from scipy import special
@@ -9,10 +10,11 @@ from scipy import special
 import countshrink as cs
 from countshrink.custom_samplers.collapsed import sampler as collapsed
 from countshrink.custom_samplers.collapsed import search
-from countshrink.custom_samplers.collapsed.modes import Mode
+from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.collapsed.target import Target
-from countshrink.custom_samplers.numerics.threads import workers
+from countshrink.custom_samplers.numerics.threads import in_turn, workers
+from countshrink.models.hierarchy import resolve
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
 
@@ -155,3 +157,22 @@ def test_shapes_beyond_the_quadrature_give_the_table_of_no_spread():
         prior = cs.IGEH(alpha=shape, gamma=shape, w=0.1, typical_rate=35)
         tables.append(cs.Model.from_arrays(y, prior=prior).fit(draws=10).table())
     np.testing.assert_allclose(tables[1]["rate"], tables[0]["rate"], rtol=1e-4)
+
+
+def test_the_higher_branch_of_tokyos_fork_is_kept(shared, monkeypatch):
+    """A climb can stop at the fork, within two of its deviations from that branch's top."""
+    data = reference.load(shared, "tokyo")[0]
+    target = Target(resolve(cs.IGEH(), "default", data), data, in_turn)
+    fork = np.array([0.23, 0.36, -2.35, -0.25, 0.26, 0.55, 0.24, 0.22, 0.13])
+    root = np.diag([0.44, 0.1, 0.18, 0.07, 0.03, 0.03, 0.04, 0.06, 0.03])
+    toward_branch = np.array([0.3, 0.07, 0.06, -0.03, 0, -0.02, 0, 0.04, 0])
+    top = find_mode(target, fork + toward_branch, root)
+
+    def peaks_after_climbing():
+        peaks = [[Mode(fork, root, top.log_posterior - 0.2)]]
+        search._climb(target, peaks, top.mean, top.root)
+        return len(peaks)
+
+    assert peaks_after_climbing() == 2
+    monkeypatch.setattr(search, "_forks", lambda target: False)
+    assert peaks_after_climbing() == 1

@@ -86,6 +86,17 @@ def test_the_samplers_agree(sampler, prior):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("truncated", [0, 2])
+def test_gibbs_takes_hidden_counts_beside_effects(truncated):
+    rng, group = np.random.default_rng(0), np.arange(60) % 5
+    y = rng.poisson(5 * rng.lognormal(0, 0.4, 5)[group] * rng.gamma(4, 0.25, 60))
+    data = pd.DataFrame({"y": np.where((y >= 2) & (y <= 4), "2-4", y.astype(str)), "g": group})
+    model = cs.Model("y ~ (1 | g)", data[y >= truncated], prior="pg", truncated=truncated)
+    theirs = model.fit("gibbs", chains=2, draws=2500, random_seed=1)
+    require_agreement(model.fit(chains=2, draws=1500, random_seed=1), theirs)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Scotland", "Ohio"])
 def test_a_long_nuts_run_agrees(name, shared):
     folder = shared / "data"
