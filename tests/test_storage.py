@@ -281,7 +281,7 @@ def test_a_compact_file_loads_with_the_same_results(tmp_path, kind):
     else:
         fit = cs.Model.from_arrays(counts, prior=kind).fit(**short)
     fit.save(path := tmp_path / "fit.nc", compact=True)
-    assert "lam" not in az.from_netcdf(path).posterior
+    assert "lam" not in xr.load_dataset(path, group="posterior")
     loaded = cs.load(path)
     pd.testing.assert_frame_equal(loaded.table(), fit.table())
     pd.testing.assert_frame_equal(loaded.diagnostics(), fit.diagnostics(), check_index_type=False)
