@@ -1,4 +1,4 @@
-"""Install a wheel and a git URL outside the checkout, and run the main job with each."""
+"""Outside the checkout, run the main job from a wheel, and get the same files from a git URL."""
 
 import csv
 import subprocess
@@ -37,13 +37,21 @@ def run_main_job(scratch: Path) -> None:
     rows = list(csv.DictReader(table.read_text().splitlines()))
     assert len(rows) == 100
     assert all(0 < float(r["rate_lower"]) < float(r["rate_upper"]) for r in rows)
-    table.unlink()
 
 
 def check_types(scratch: Path) -> None:
     """A user's mypy follows the lazily loaded names."""
     mypy = sys.executable, "-m", "mypy", "--python-executable", scratch / "venv/bin/python"
     assert "countshrink.input.counts.Counts" in run(*mypy, "-c", TYPED, cwd=scratch)
+
+
+def check_git_url(scratch: Path, pip: tuple[object, ...], wheel: zipfile.ZipFile) -> None:
+    run(*pip, "uninstall", "--yes", "countshrink", cwd=scratch)
+    run(*pip, "install", f"git+{ROOT.as_uri()}", cwd=scratch)
+    (site,) = scratch.glob("venv/lib/python*/site-packages")
+    for name in files_in_tree():
+        assert (site / name).read_bytes() == wheel.read(name), f"{name} differs from the wheel's"
+    run(scratch / "venv/bin/countshrink", "--version", cwd=scratch)
 
 
 def main(scratch: Path) -> None:
@@ -54,13 +62,11 @@ def main(scratch: Path) -> None:
     (wheel,) = scratch.glob("*.whl")
     packed = {name for name in zipfile.ZipFile(wheel).namelist() if ".dist-info/" not in name}
     assert packed == files_in_tree(), f"The wheel and the tree differ: {packed ^ files_in_tree()}"
-    for source in (wheel, f"git+{ROOT.as_uri()}"):
-        run(*pip, "install", source, cwd=scratch)
-        run_main_job(scratch)
-        if source is wheel:
-            check_types(scratch)
-        run(*pip, "uninstall", "--yes", "countshrink", cwd=scratch)
-    print("The wheel and the git URL each install and run the main job.")
+    run(sys.executable, "-m", "uv", "pip", "install", "-q", "--python", "venv", wheel, cwd=scratch)
+    run_main_job(scratch)
+    check_types(scratch)
+    check_git_url(scratch, pip, zipfile.ZipFile(wheel))
+    print("The wheel runs the main job, and the git URL installs the same files.")
 
 
 if __name__ == "__main__":
