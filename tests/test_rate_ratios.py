@@ -79,3 +79,12 @@ def test_the_command_takes_a_step(data, tmp_path, capsys):
     said = capsys.readouterr().err
     assert "income, per 5,000" in said and "give --baseline 1." in said
     assert main(f"{command} --step incme=5".split()) == 2 and "'income'" in capsys.readouterr().err
+
+
+def test_the_report_takes_the_commands_step(data, tmp_path):
+    data.to_csv(tmp_path / "in.csv", index=False)
+    command = f"fit {tmp_path}/in.csv --count y --expected e --covariates income --draws 100"
+    options = f"--seed 1 --step Income=2500 --report {tmp_path}/page.html"
+    assert main(f"{command} {options}".split()) == 0
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "Where income is higher by 2,500" in page and "income, per 2,500" in page

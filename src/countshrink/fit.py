@@ -344,6 +344,7 @@ class Fit(Generic[ModelType]):
         on: str | Sequence[str] | None = None,
         xy: tuple[str, str] | None = None,
         mask_below: int | None = None,
+        step: Mapping[str, float] | None = None,
         signals: bool = False,
         ci_prob: float = 0.95,
         interval: str = "eti",
@@ -360,8 +361,9 @@ class Fit(Generic[ModelType]):
         """Write one HTML file that works offline: the finding, plots, table, checks and method.
 
         ``places``, ``on`` and ``xy`` add a map, as in :func:`plots.map`. ``mask_below`` hides
-        small counts, as in :func:`masked_table`. ``title`` heads the page, and ``signals=True``
-        leads with :meth:`signals`. The other options are those of that and of :meth:`table`.
+        small counts, as in :func:`masked_table`. ``step`` is as in :meth:`effects`, with a round
+        step by default. ``title`` heads the page, and ``signals=True`` leads with :meth:`signals`.
+        The other options are those of that and of :meth:`table`.
 
         ``nouns`` is the word for a unit, such as ``"county"`` or ``"person,people"``, or a dict
         with any of ``unit``, ``count`` and ``exposure``. By default they follow the columns' names.

@@ -189,6 +189,6 @@ def report(fit: Fit, frame: pd.DataFrame, ids: list[str], args: argparse.Namespa
     chosen = {"mask_below": args.mask_below, "signals": args.signals, **options.table(args)}
     chosen |= options.signal_rule(args)
     nouns = dict(args.noun)
-    fit.report(args.report, places=places, nouns=nouns, **chosen)
+    fit.report(args.report, places=places, nouns=nouns, step=dict(args.step), **chosen)
     if not args.quiet:
         say(f"Wrote the report to {args.report}.")

@@ -110,7 +110,8 @@ def covariates(subject: Subject) -> list[str]:
         return []
     if masking.exposes(result, subject.mask_below):
         return ["What the covariates do is withheld, since it would give masked counts away."]
-    table = effect_table(result, round_steps(subject.counts), subject.options.ci_prob)
+    steps = round_steps(subject.counts) | subject.steps
+    table = effect_table(result, steps, subject.options.ci_prob)
     sentences = dict.fromkeys(_sentence(subject, row) for row in table.to_dict("records"))
     others = (
         "Each of these holds the others equal, and shows" if len(sentences) > 1 else "This shows"

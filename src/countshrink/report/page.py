@@ -16,6 +16,7 @@ import pandas as pd
 
 from countshrink import output
 from countshrink.decisions import masking
+from countshrink.decisions.covariates import checked_steps
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
 from countshrink.errors import InputError
@@ -71,6 +72,7 @@ def write(
     on: str | Sequence[str] | None,
     xy: tuple[str, str] | None,
     mask_below: int | None,
+    step: Mapping[str, float] | None,
     rule: SignalRule | None,
 ) -> None:
     """See :meth:`countshrink.Fit.report`."""
@@ -79,7 +81,8 @@ def write(
         raise InputError("A report lists hotspots, so fdr must be between 0 and 1.")
     if places is not None:
         locate(places, xy)
-    subject = Subject(result, options, mask_below, rule, checked_nouns(nouns), places is not None)
+    nouns, steps = checked_nouns(nouns), checked_steps(result.counts, step)
+    subject = Subject(result, options, mask_below, rule, nouns, steps, places is not None)
     if mask_below is not None:
         masking.warn_of_leaks([result], subject.ordered, mask_below)
     canvas, where = Canvas(subject), {"on": on, "xy": xy}

@@ -48,11 +48,14 @@ class Subject(Rows):
         mask_below: int | None,
         rule: SignalRule | None,
         nouns: Mapping[str, str],
+        steps: Mapping[str, float],
         mapped: bool,
     ) -> None:
         super().__init__(_renamed(result, nouns), mask_below, options)
         counts, structure = self.counts, self.counts.structure
         self.rule, self.calendar = rule, structure.calendar if structure else None
+        #: The steps that the user chose for covariates.
+        self.steps = dict(steps)
         ids = list(map(str, (structure.unit_ids if structure else counts.ids).columns))
         self.nouns = Nouns.of(nouns["unit"]) if "unit" in nouns else Nouns.guessed(ids, mapped)
         self.findings = findings(self.result, options, mask_below is not None)

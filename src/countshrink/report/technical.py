@@ -139,7 +139,7 @@ def section(canvas: Canvas, checks: Checks) -> str:
             canvas.figure(partial(plot, check), text) for plot, text in captions.items()
         )
     # With the seed, a refit for each guess at a masked count would match exactly.
-    summary = describe_fit(result, below, not below, options.per).splitlines()
+    summary = describe_fit(result, below, not below, options.per, subject.steps).splitlines()
     # The page has given the baseline on its own scale.
     summary = [without_units(line) for line in summary if not line.startswith("Baseline: ")]
     text = (
