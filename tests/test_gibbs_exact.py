@@ -115,8 +115,9 @@ def geweke(prior, replicates, *, extra_moves=True, sweeps=2, hidden=None):
         log_mean = log_lam + np.log(EXPOSURE) + state["coef"][:, 0] @ X.T
         y[again] = rng.poisson(np.exp(np.minimum(log_mean, 30)))[again]
         state["log_u"][again], state["log_lam"][again] = log_u[again], log_lam[again]
-    # Selecting on the data leaves each replicate an exact draw from its posterior.
-    kept = y.max(1) < 1e12
+    # Selecting on the data leaves each replicate an exact draw from its posterior. A censored
+    # count is not part of the data.
+    kept = (y.max(1) < 1e12) | (hidden == "censored")
     state, y = {name: v[kept] for name, v in state.items()}, y[kept].astype(float)
 
     moving = {name for name, h in hierarchy.hyper.items() if isinstance(h, H)}
@@ -224,6 +225,17 @@ HIDDEN = {
 @pytest.mark.parametrize("replicates", [1000, pytest.param(20_000, marks=pytest.mark.slow)])
 def test_sweeps_of_hidden_counts_keep_the_joint_distribution(hidden, replicates):
     assert geweke(HIDDEN[hidden], replicates, hidden=hidden) < LIMIT
+
+
+@pytest.mark.parametrize("alpha", [0.7, 3.0, 150.0])
+@pytest.mark.parametrize("log_odds", [25.0, 40.0, 300.0, 600.0])
+def test_an_enormous_hidden_count_follows_its_gamma_limit(alpha, log_odds):
+    levels = np.array([[0.01, 0.3, 0.5, 0.7, 0.99]])
+    counts, bounds = levels.copy(), (np.full(5, 60.0), np.full(5, np.inf))
+    hidden_kernels.draw_hidden(*bounds, np.array([alpha]), np.full((1, 5), log_odds), counts)
+    np.testing.assert_allclose(
+        special.gammainc(alpha, counts / np.exp(log_odds)), levels, atol=1e-5
+    )
 
 
 def test_those_tests_catch_counts_drawn_evenly_and_truncation_overlooked(monkeypatch):

@@ -150,6 +150,19 @@ def test_hidden_counts_give_the_collapsed_samplers_posterior(sampler, truncated,
     assert distance(data) < 4 < distance(overlooked)
 
 
+@pytest.mark.usefixtures("interpreted")
+def test_gibbs_takes_counts_with_no_upper_end_under_a_heavy_tail():
+    # EH then draws counts that no float holds, in most sweeps.
+    lower = np.append(np.random.default_rng(1).poisson(4, 20), np.full(40, 30)).astype(float)
+    data = Observations(lower, np.where(lower == 30, np.inf, lower), np.ones(60), np.zeros((60, 0)))
+    prior = cs.EH(gamma=0.7)
+    gibbs = fit("gibbs", prior, data, "paper", chains=2, draws=600).posterior
+    collapsed = fit("collapsed", prior, data, "paper").posterior
+    assert np.isfinite(gibbs["lam"]).all()
+    for name in ("alpha", "beta"):
+        assert largest_z(np.log(gibbs[name]), np.log(collapsed[name])) < 4
+
+
 @slow
 def test_nuts_and_gibbs_agree_under_the_default_prior():
     a, b = (fit(s, "igeh", SMALL, draws=3000).posterior for s in ("nuts", "gibbs"))

@@ -16,6 +16,7 @@ from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
 from countshrink.custom_samplers.numerics.threads import in_turn
+from countshrink.custom_samplers.units.hidden_kernels import LARGEST_LOG_ODDS
 from countshrink.custom_samplers.units.marginal import SortedUnits, Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
@@ -26,6 +27,8 @@ State = dict[str, Any]
 _MOST_PARAMETERS = 25
 #: How many points of a line are weighed at once.
 _LINE = 10
+#: Past this count, sums of log likelihoods lose the other units' digits.
+_LARGEST_COUNT = 1e12
 
 
 def _as_batch(hierarchy: Hierarchy, state: State) -> Theta:
@@ -41,6 +44,16 @@ class CensoredSweeps:
         self.units = SortedUnits(data[data.censored])
         self.places = np.flatnonzero(data.censored)[self.units.order]
 
+    def _scaled_down(self, counts: Array, log_odds: Array) -> tuple[Array, Array]:
+        """Counts that a sweep can take, and the log of the factor that each was divided by.
+
+        Under a heavy tail, a count with no upper end can pass any float. Poisson noise is then
+        nothing, so dividing both the count and its exposure leaves the likelihood as it was.
+        """
+        clipped = np.maximum(log_odds - LARGEST_LOG_ODDS, 0) * np.isinf(self.units.data.upper)
+        excess = np.log(np.maximum(counts / _LARGEST_COUNT, 1))
+        return np.minimum(counts, _LARGEST_COUNT), clipped + excess
+
     def __call__(
         self, rng: np.random.Generator, state: State, log_exposure: Array, sweeps: int
     ) -> tuple[State, float]:
@@ -49,7 +62,9 @@ class CensoredSweeps:
         s = self.units.log_odds(theta, log_exposure[places])
         drawn = self.units.draw_latent(hierarchy, theta, s, np.arange(2), rng)
         log_u = state.get("log_u", 0.0) + np.zeros(len(self.y))
-        log_u[places], self.y[places] = drawn.log_u[0], drawn.counts[0]
+        log_u[places], log_exposure = drawn.log_u[0], log_exposure.copy()
+        self.y[places], log_factor = self._scaled_down(drawn.counts[0], s[0] + drawn.log_u[0])
+        log_exposure[places] -= log_factor
         self.sweep.set_counts(self.y)
         # Every sweep draws the rates before it reads them.
         return self.sweep(rng, state | {"log_u": log_u}, log_exposure, sweeps)

@@ -15,6 +15,8 @@ from countshrink.models.pymc.tensors import compile_function, evaluate
 
 Point = dict[str, Any]
 
+_LARGEST_LOG = 690.0
+
 
 def _constrain(value: Any, low: float, high: float) -> Any:
     """PyMC's log transform for a positive variable and logit for a bounded one, undone."""
@@ -63,6 +65,8 @@ class PlainScales:
 
     def write(self, state: Point, point: Point) -> Point:
         """``point``, with the block's variables from ``state``."""
+        # A count with no upper end can have a rate that would overflow.
+        state = state | {"log_lam": np.minimum(state["log_lam"], _LARGEST_LOG)}
         return point | {
             key: np.array(_unconstrain(state[role], *self.bounds[role]))
             if role in self.bounds
@@ -109,7 +113,8 @@ class CompiledScales:
     def write(self, state: Point, point: Point) -> Point:
         """``point``, with the block's variables from ``state``."""
         state = {role: state[role] for role in self.keys}
-        natural = state | {"log_lam": np.exp(np.clip(state["log_lam"], -690, 690))}
+        log_lam = np.clip(state["log_lam"], -_LARGEST_LOG, _LARGEST_LOG)
+        natural = state | {"log_lam": np.exp(log_lam)}
         shaped = (np.asarray(natural[k]).reshape(point[key].shape) for k, key in self.keys.items())
         sampled = self._write(*shaped, *(np.asarray(point[name]) for name in self.names))
         point = point | dict(zip(self.keys.values(), sampled, strict=True))

@@ -24,6 +24,8 @@ _ATANH = _economise([2 / (2 * k + 1) for k in range(20)], 0, 1 / 9, 8)
 _LOG2 = math.log(2)
 #: A wider range of counts is a difference of two tails.
 LONGEST_SUM = 24.0
+#: Past these odds ``q / (1 + q)`` loses its digits, and a tail depends on ``k / q`` alone.
+_LARGEST_ODDS = 1e10
 #: Adding this to a small whole number leaves its biased exponent in the low bits.
 _EXPONENT = 2.0**52 + 1023
 
@@ -119,6 +121,8 @@ def _log_tails(x: float, q: float, k: float, alpha: float) -> tuple[float, float
         return -np.inf, 0.0
     if k == np.inf:
         return 0.0, -np.inf
+    if _LARGEST_ODDS < q < (k + 1.0) / (alpha + 1.0):
+        x, q, k = math.log(_LARGEST_ODDS), _LARGEST_ODDS, k * (_LARGEST_ODDS / q)
     log_mass = log_choose(k, alpha) + log_logistic_beta(x, q, k, alpha)
     if q < (k + 1.0) / (alpha + 1.0):
         above = log_mass + _log_beta_fraction(k, alpha, q / (1.0 + q))

@@ -10,6 +10,9 @@ from countshrink.custom_samplers.numerics.compiling import helper, kernel
 from countshrink.custom_samplers.numerics.special_kernels import log_range_mass
 from countshrink.models.observations import Array
 
+#: Counts are drawn at log odds no further from zero than this, so that they stay finite.
+LARGEST_LOG_ODDS = 600.0
+
 
 @helper
 def _invert(x: float, lower: float, upper: float, alpha: float, level: float) -> float:
@@ -32,5 +35,5 @@ def draw_hidden(lower: Array, upper: Array, alpha: Array, x: Array, levels: Arra
     """Replace each of the uniform ``levels[draw, unit]`` by a count whose log odds are ``x``."""
     for b in range(len(alpha)):
         for i in range(len(lower)):
-            log_odds = min(max(x[b, i], -600.0), 600.0)
+            log_odds = min(max(x[b, i], -LARGEST_LOG_ODDS), LARGEST_LOG_ODDS)
             levels[b, i] = _invert(log_odds, lower[i], upper[i], alpha[b], levels[b, i])
