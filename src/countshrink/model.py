@@ -64,6 +64,7 @@ class Model:
         sum_repeats: bool = False,
         sum_counts: bool = False,
         skip_zero_exposure: bool = False,
+        keep_totals: bool = False,
         decimal: str | None = None,
         separator: str | None = None,
         encoding: str | None = None,

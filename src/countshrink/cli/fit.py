@@ -100,7 +100,7 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     if args.time:  # From here on, the period is the last id.
         args.id = [name for name in args.id if fold(name) != fold(args.time)] + [args.time]
     meaning = options.given(
-        args, "missing", "suppressed", "suppressed_mark", "sum_repeats", "sum_counts"
+        args, "missing", "suppressed", "suppressed_mark", "sum_repeats", "sum_counts", "keep_totals"
     )
     size = options.given(args, "exposure", "expected", "offset")
     if args.margins:

@@ -72,6 +72,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="leave out rows with events but no exposure",
     )
+    add(
+        "--keep-totals", action="store_true", help="fit even the rows that look like sums of others"
+    )
     options.add_reading(parser)
     add_fitting(parser)
 

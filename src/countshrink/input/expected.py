@@ -39,6 +39,7 @@ def expected_from_strata(
     missing: Any = (),
     sum_counts: bool = False,
     skip_zero_exposure: bool = False,
+    keep_totals: bool = False,
     **reading: Any,
 ) -> pd.DataFrame:
     """Expected counts by indirect standardisation, for ``Model(..., expected="expected")``.
@@ -138,6 +139,8 @@ def read_rows(
     if exposure:
         size = cells.read_exposure(column(frame, exposure), ids, style, codes_in(meaning), flags)
     table = Rows(ids, lower, upper, hidden, size, pd.DataFrame(index=ids.index), flags.notes(ids))
+    if meaning.get("keep_totals"):
+        return frame, table
     keep = ~find_totals(frame, table, [count, exposure] if exposure else [count])
     return frame[keep], table[keep]
 

@@ -132,6 +132,7 @@ def expected_from_margins(
     missing: Any = (),
     sum_repeats: bool = False,
     sum_counts: bool = False,
+    keep_totals: bool = False,
     truncated: int = 0,
     **reading: Any,
 ) -> pd.DataFrame:

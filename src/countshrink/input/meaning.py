@@ -25,6 +25,7 @@ def checked_meaning(
     sum_repeats: bool = False,
     sum_counts: bool = False,
     skip_zero_exposure: bool = False,
+    keep_totals: bool = False,
 ) -> dict[str, Any]:
     """These options, checked and as JSON."""
     if fractional not in (None, "round", "keep"):
@@ -51,6 +52,7 @@ def checked_meaning(
         "sum_repeats": bool(sum_repeats),
         "sum_counts": bool(sum_counts),
         "skip_zero_exposure": bool(skip_zero_exposure),
+        "keep_totals": bool(keep_totals),
     }
 
 

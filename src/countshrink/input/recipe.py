@@ -137,6 +137,7 @@ def _read_rows(
     table = Rows(
         ids, lower, upper, hidden, exposure, pd.DataFrame(index=ids.index), flags.notes(ids)
     )
+    drop_totals = drop_totals and not recipe.get("keep_totals")
     if drop_totals and (totals := find_totals(frame, table, measures)).any():
         frame, table = frame[~totals], table[~totals]
     flags = Flags()

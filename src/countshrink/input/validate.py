@@ -48,6 +48,7 @@ def prepare(
     sum_repeats: bool = False,
     sum_counts: bool = False,
     skip_zero_exposure: bool = False,
+    keep_totals: bool = False,
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -103,6 +104,8 @@ def prepare(
         Add up only their counts, where each row repeats the unit's exposure.
     skip_zero_exposure
         Leave rows with events but no exposure out of the fit, instead of refusing them.
+    keep_totals
+        Fit every row, even one that is, or may be, a sum of others.
     decimal, separator, encoding, sheet
         As in `read_table`.
     """
