@@ -84,7 +84,7 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
-        method: str = "posterior",
+        method: str = "calibrated",
     ) -> pd.DataFrame:
         """One row for each row of the input, in its order.
 
@@ -114,7 +114,7 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
-        method: str = "posterior",
+        method: str = "calibrated",
     ) -> pd.DataFrame:
         """The table for new units, against this fit's population and baseline, with no refit."""
         return score_table(self.result, data, TableOptions.among(locals()))
@@ -132,7 +132,7 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
-        method: str = "posterior",
+        method: str = "calibrated",
     ) -> pd.DataFrame:
         """The longest list of units whose expected share of false flags is at most ``fdr``.
 
@@ -195,7 +195,7 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
-        method: str = "posterior",
+        method: str = "calibrated",
         min_eb05: float = 2.0,
         min_reports: float = 3,
     ) -> pd.DataFrame:
@@ -354,7 +354,7 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         min_prob: float = 0.5,
         min_count: float = 0,
-        method: str = "posterior",
+        method: str = "calibrated",
         min_eb05: float = 2.0,
         min_reports: float = 3,
     ) -> None:

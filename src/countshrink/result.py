@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from countshrink import memory
+from countshrink.calibration import borrowing
+from countshrink.calibration.averaging import Calibration
+from countshrink.calibration.evidence import Evidence
 from countshrink.custom_samplers.interface import Draws, Settings, Stream
 from countshrink.custom_samplers.units.conditional import Summary
 from countshrink.custom_samplers.units.marginal import take
@@ -46,6 +49,10 @@ class Result:
     summaries: dict[Any, Summary] = field(default_factory=dict)
     #: The last exact intervals, by their probability.
     exact_ends: dict[float, Array] = field(default_factory=dict)
+    #: The population behind the calibrated list, by its threshold.
+    calibrations: dict[float, Calibration] = field(default_factory=dict)
+    #: For new rows, the fit that they are scored against.
+    scored_against: Result | None = None
 
     @property
     def prior(self) -> Prior:
@@ -85,6 +92,22 @@ class Result:
             return np.ones(len(self.counts))
         return np.exp(effects.without(TREND).at(self.posterior.theta["effects"].mean(0, float)))
 
+    @cached_property
+    def hints(self) -> Array:
+        """For each fitted row, the log of ``smooth_rr`` as the other rows alone would have it."""
+        counts, data, theta = self.counts, self.data, self.posterior.theta
+        smooth = np.log(self.smooth_rr[counts.fitted])
+        if data.effects is None:
+            return smooth
+        if (fit := self.scored_against) is not None:
+            known = fit.counts.row_keys().get_indexer(counts.row_keys())
+            return np.where(known < 0, smooth, fit.hints[known])
+        size = data.eta(theta["coef"].mean(0), theta["effects"].mean(0, dtype=float))
+        mean = size * Evidence.of(data.lower, data.upper, size).robust_ratio()
+        sigmas = {term.name: np.median(theta[term.sigma_name]) for term in data.effects.terms}
+        spread = np.median(self.hierarchy.spread(take(theta, self.posterior.spread_rows(50))))
+        return borrowing.hints(data, mean, smooth, sigmas, spread)
+
     def structure_with(self, option: str) -> Structure:
         """The rows' structure, unless the model lacks ``"spatial"`` or ``"time"``."""
         structure = self.counts.structure
@@ -103,7 +126,7 @@ class Result:
         new = Result(
             counts, self.hierarchy, self.hyperpriors, self.settings, self.draws, self.cores
         )
-        new.posterior, new.baseline = self.posterior, self.baseline
+        new.posterior, new.baseline, new.scored_against = self.posterior, self.baseline, self
         if counts.structure and self.counts.structure:
             theta, rng = dict(self.posterior.subset.theta), self.settings.rng(Stream.NEW_EFFECTS)
             theta["effects"] = effects_for(counts.structure, self.counts.structure, theta, rng)

@@ -98,8 +98,8 @@ def add_table(parser: argparse.ArgumentParser) -> Any:
     kind.add_argument("--hdi", action="store_true", help="the same as --interval hdi")
     add(
         "--method",
-        choices=["posterior", "exact"],
-        help="flag by posterior probability (default), or by exact tests whatever the prior",
+        choices=["calibrated", "posterior", "exact"],
+        help="flag by calibrated chances (default), the prior's own, or exact tests",
     )
     add(
         "--fdr", type=SHARE, default=0.05, metavar="Q", help="hotspots' false-discovery rate (0.05)"

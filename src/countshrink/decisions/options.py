@@ -40,7 +40,7 @@ class TableOptions:
     direction: str = "high"
     min_prob: float = 0.5
     min_count: float = 0
-    method: str = "posterior"
+    method: str = "calibrated"
 
     def __post_init__(self) -> None:
         require_between("ci_prob", self.ci_prob, 0, 1)
@@ -54,8 +54,10 @@ class TableOptions:
             raise InputError(f"min_count must be 0 or more. Got {self.min_count!r}.")
         if self.interval not in ("eti", "hdi", "exact"):
             raise InputError(f"interval is 'eti', 'hdi' or 'exact', not {self.interval!r}.")
-        if self.method not in ("posterior", "exact"):
-            raise InputError(f"method is 'posterior' or 'exact', not {self.method!r}.")
+        if self.method not in ("calibrated", "posterior", "exact"):
+            raise InputError(
+                f"method is 'calibrated', 'posterior' or 'exact', not {self.method!r}."
+            )
         if self.direction not in ("high", "low"):
             raise InputError(f"direction is 'high' or 'low', not {self.direction!r}.")
 

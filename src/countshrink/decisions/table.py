@@ -10,6 +10,7 @@ import pandas as pd
 
 from countshrink.custom_samplers.units.conditional import Summary
 from countshrink.decisions import exact_tests
+from countshrink.decisions.calibrated import calibrated_chances
 from countshrink.decisions.exact_intervals import exact_intervals
 from countshrink.decisions.flags import q_values
 from countshrink.decisions.options import TableOptions
@@ -64,6 +65,8 @@ def _flags(result: Result, options: TableOptions, baseline_count: Array) -> dict
         q = exact_tests.adjusted(np.where(eligible, p, np.nan))
         extra = {"p_value": counts.by_row(p)} if exact else {}
     else:
+        if options.method == "calibrated":
+            prob = calibrated_chances(result, options.threshold, options.direction)
         q = q_values(np.where(eligible, prob, np.nan))
     listed = (q <= (options.fdr or 0)) & (exact | (prob >= options.min_prob))
     return {"q_value": counts.by_row(q), "hotspot": counts.by_row(listed) == 1, **extra}

@@ -9,20 +9,26 @@ from numbers import Real
 
 import numpy as np
 
+from countshrink.calibration.averaging import Table, log_median
+from countshrink.calibration.evidence import Evidence
 from countshrink.custom_samplers.units.conditional import LogLinear
 from countshrink.errors import InputError
 from countshrink.models.effects import TREND
+from countshrink.models.empirical import ML
 from countshrink.models.observations import Array, Observations
 from countshrink.posterior.base import Posterior
 
 Choice = str | float | None
 
 POOLED = "the pooled rate"
-_TYPICAL = "a typical unit (the median of the fitted population)"
+_TYPICAL = "a typical unit (the median of the true rates)"
 _ROBUST = "a robust pooled rate (events are too sparse for a typical unit to serve)"
 _NONE = "none, as no unit has an event, so relative risks are left empty"
-#: The median is no baseline if this share of units have no event, and small ones pass this risk.
-_MANY_ZEROS, _MOST_RISK_OF_A_ZERO = 0.25, 1.5
+#: The median is no baseline if this share of units may have no event, and the robust pooled rate is
+#: this many times as high. A small unit with no event would then come out well above the median.
+_MANY_ZEROS, _MOST_SKEW = 0.25, 1.3
+#: A pooled rate needs the total count, of which ranges may leave this share in doubt.
+_MOST_DOUBT = 0.1
 
 
 def check_choice(choice: Choice) -> Choice:
@@ -32,6 +38,11 @@ def check_choice(choice: Choice) -> Choice:
     if choice is None or (isinstance(choice, str) and choice in ("typical", "pooled")):
         return choice
     raise InputError(f"baseline is 'typical', 'pooled' or a positive rate, not {choice!r}.")
+
+
+def can_pool(data: Observations) -> bool:
+    """Whether the total count is known well enough for a pooled rate."""
+    return bool((data.midpoint - data.lower).sum() <= _MOST_DOUBT * data.midpoint.sum())
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,8 @@ class Baseline:
     slopes: Array
     text: str
     name: str
+    #: Whether it was estimated from the counts.
+    estimated: bool = True
 
     @cached_property
     def _mean_effects(self) -> Array | None:
@@ -78,71 +91,108 @@ def _pooled(posterior: Posterior, events: float) -> Array:
     return np.log(max(events, 0.5) / np.array(totals))
 
 
+def doubt(posterior: Posterior, data: Observations) -> Array:
+    """The variance of each row's log baseline that its covariates and its period leave."""
+    theta, variance = posterior.theta, np.zeros(len(data))
+    if data.X.shape[1]:
+        centred, gaps = data.X - posterior.data.X.mean(0), theta["coef"] - theta["coef"].mean(0)
+        variance += np.einsum("ij,ij->i", centred @ (gaps.T @ gaps / len(gaps)), centred)
+    if data.effects and TREND in data.effects.spans:
+        variance += data.effects.only(TREND).at(theta["effects"].var(0, dtype=float))
+    return variance
+
+
+def _centre(draws: Array, weights: Array) -> float:
+    """A posterior mean, with far draws moved in to three robust deviations.
+
+    Where data are few, a draw with a tiny shape has a median many orders of magnitude down.
+    """
+    middle = np.median(draws)
+    reach = 3 * 1.4826 * np.median(np.abs(draws - middle))
+    return float(weights @ np.clip(draws, middle - reach, middle + reach))
+
+
 def _from_draws(
-    posterior: Posterior, level: Array, name: str, expected: bool, digits: int = 4
+    posterior: Posterior, level: Array, name: str, expected: bool, centre: float | None = None
 ) -> Baseline:
-    """The baseline whose log ``lam`` is ``level`` for each draw."""
+    """The baseline whose log ``lam`` is ``level`` for each draw, moved to any ``centre``."""
     coef, weights = posterior.subset.theta["coef"], posterior.subset.weights
-    # The posterior mean of the log. Where data are few, a draw with a tiny shape has a median
-    # many orders of magnitude down, so far draws are first moved in to three robust deviations.
     x_mean, slopes = posterior.data.X.mean(0), weights @ coef
-    central = level + coef @ x_mean
-    middle = np.median(central)
-    reach = 3 * 1.4826 * np.median(np.abs(central - middle))
-    estimate = float(weights @ np.clip(central, middle - reach, middle + reach))
+    estimate = _centre(level + coef @ x_mean, weights)
+    if centre is not None:
+        level, estimate = level + centre - estimate, centre
     where = " at the covariates' means" if len(x_mean) else ""
     if (trends := _trend_draws(posterior)) is not None:
         where += " in an average period, and following the shared trend"
-    text = f"{name}, {np.exp(estimate):.{digits}g}{' times the expected count' * expected}{where}"
+    text = f"{name}, {np.exp(estimate):.4g}{' times the expected count' * expected}{where}"
     return Baseline(
         LogLinear(level, coef, trends), float(estimate - slopes @ x_mean), slopes, text, name
     )
 
 
-def _capped_events(data: Observations, slopes: Array) -> float:
-    """All events, with rates capped at the 90th percentile among units that have any."""
-    y, size = data.midpoint, data.eta(slopes)
-    cap = np.quantile((y / size)[y > 0], 0.9, method="lower")
-    return float(np.minimum(y, np.maximum(cap * size, 1.0)).sum())
+def _typical_effects(posterior: Posterior) -> tuple[Array | float, Array | float]:
+    """The log of each row's mean factor from its effects, and a typical row's effects by draw.
+
+    The first is relative to a typical row, and includes the trend. Typical rows are the middle half.
+    """
+    if (effects := posterior.data.effects) is None:
+        return 0.0, 0.0
+    draws, lasting = posterior.subset.theta["effects"], effects.without(TREND)
+    means = draws.mean(0, dtype=float)
+    order = np.argsort(lasting.at(means), kind="stable")
+    middle = lasting[order[len(order) // 4 : len(order) - len(order) // 4]]
+    loads = np.bincount(middle.columns.ravel(), middle.weights.ravel(), effects.size)
+    typical = draws @ (loads / len(middle.codes)).astype(draws.dtype)
+    some = range(0, len(draws), max(len(draws) // 50, 1))
+    squares = sum((lasting.at(draws[k] - means) - typical[k] + typical.mean()) ** 2 for k in some)
+    return effects.at(means) - typical.mean() + squares / len(some) / 2, typical
 
 
-def _flatters_zeros(posterior: Posterior, typical: Baseline) -> bool:
-    """Whether units with no event are common, and the smaller ones come out well above it."""
-    data = posterior.data
-    zeros = np.flatnonzero(data.upper == 0)
-    if len(zeros) < _MANY_ZEROS * len(data):
-        return False
-    rates = typical.rates(data[zeros])
-    small = np.argsort(rates * data.exposure[zeros])[[len(zeros) // 20]]
-    mean = posterior.summarise(data[zeros[small]].at_baseline, typical.draws, np.array([0.5])).mean
-    return bool(mean[0] > _MOST_RISK_OF_A_ZERO * rates[small][0])
+def _typical(posterior: Posterior, expected: bool, may_be_sparse: bool) -> Baseline:
+    """The median of a population that is fitted apart from the prior, whatever that is.
+
+    The prior's own median gives only the way in which it varies from draw to draw.
+    """
+    data, subset = posterior.data, posterior.subset
+    x_mean, slopes = data.X.mean(0), subset.weights @ subset.theta["coef"]
+    effects, typical_effects = _typical_effects(posterior)
+    log_size = data.predictor.log_exposure + data.X @ slopes - x_mean @ slopes + effects
+    rows = Evidence.of(data.lower, data.upper, np.exp(log_size))
+    pooled = rows.robust_ratio()
+    rows = replace(rows, size=pooled * rows.size)
+    log_ratio = log_median(Table(rows, doubt(posterior, data), data.truncated))
+    sparse = (data.lower == 0).mean() >= _MANY_ZEROS and log_ratio < -np.log(_MOST_SKEW)
+    name, log_ratio = (_ROBUST, 0.0) if sparse and may_be_sparse else (_TYPICAL, log_ratio)
+    own = posterior.log_median() if name == _TYPICAL else None
+    level = -subset.theta["coef"] @ x_mean if own is None else own + typical_effects
+    return _from_draws(posterior, level, name, expected, np.log(pooled) + log_ratio)
+
+
+def _fixed(posterior: Posterior, rate: float, expected: bool, direct: bool) -> Baseline:
+    coef = posterior.subset.theta["coef"]
+    draws = LogLinear(np.full(len(coef), np.log(rate)), np.zeros_like(coef))
+    text = "the expected count" if expected and rate == 1 else f"a rate of {rate:g}"
+    if direct and rate == 1:
+        text = "the standardised rate of all units together"
+    elif expected and rate != 1:
+        text = f"{rate:g} times the expected count"
+    return Baseline(draws, np.log(rate), draws.slopes[0], text, text, estimated=False)
 
 
 def find_baseline(
     posterior: Posterior, choice: Choice, expected: bool, direct: bool = False
 ) -> Baseline:
     """The baseline that the user chose, or else the one that suits the data."""
-    data, coef = posterior.data, posterior.subset.theta["coef"]
+    data = posterior.data
     if choice is None and expected and not data.X.shape[1] and _trend_draws(posterior) is None:
         choice = 1.0
     if isinstance(choice, float):
-        fixed = LogLinear(np.full(len(coef), np.log(choice)), np.zeros_like(coef))
-        text = "the expected count" if expected and choice == 1 else f"a rate of {choice:g}"
-        if direct and choice == 1:
-            text = "the standardised rate of all units together"
-        elif expected and choice != 1:
-            text = f"{choice:g} times the expected count"
-        return Baseline(fixed, np.log(choice), fixed.slopes[0], text, text)
-    level = None if choice == "pooled" else posterior.log_median()
-    if level is None:
-        usual = _from_draws(posterior, _pooled(posterior, data.midpoint.sum()), POOLED, expected)
+        return _fixed(posterior, choice, expected, direct)
+    classical = choice is None and isinstance(posterior.hierarchy.prior, ML) and can_pool(data)
+    if choice == "pooled" or classical:
+        found = _from_draws(posterior, _pooled(posterior, data.midpoint.sum()), POOLED, expected)
     else:
-        usual = _from_draws(posterior, level, _TYPICAL, expected)
+        found = _typical(posterior, expected, may_be_sparse=choice is None)
     if choice is None and not data.upper.any():
-        return replace(usual, level=np.nan, text=_NONE, name=_NONE)
-    if choice is not None or level is None or not _flatters_zeros(posterior, usual):
-        return usual
-    # Two digits, since more would give the total of any masked counts.
-    events = float(f"{_capped_events(data, usual.slopes):.2g}")
-    pooled = _from_draws(posterior, _pooled(posterior, events), _ROBUST, expected, digits=2)
-    return pooled if pooled.level > usual.level else usual
+        return replace(found, level=np.nan, text=_NONE, name=_NONE)
+    return found

@@ -23,7 +23,7 @@ def _baseline(subject: Subject) -> str:
         return f"The baseline is {result.baseline.name}."
     rates = result.baseline_rates[subject.shown] * subject.rate_scale
     name = result.baseline.name.replace(
-        "a typical unit (the median of the fitted population)", "the rate of a typical unit"
+        "a typical unit (the median of the true rates)", "the rate of a typical unit"
     )
     if subject.has_own_baselines:
         names = ", ".join(map(shown, counts.recipe.get("columns") or counts.covariates))

@@ -1,0 +1,106 @@
+"""Average over the families of populations and their parameters: a median, and rows' chances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from countshrink.calibration import importance
+from countshrink.calibration.evidence import Evidence
+from countshrink.calibration.families import Family, Shape
+from countshrink.calibration.population import Tail
+from countshrink.models.observations import Array
+
+_NO_ATOM, _ATOM, _ATOM_BETWEEN = Shape(()), Shape((0.0,)), Shape((0.0,), two_sided=True)
+#: The prior chance of each shape of population.
+_SHAPES = {_NO_ATOM: 0.6, _ATOM: 0.25, _ATOM_BETWEEN: 0.15}
+#: Beside those, the weight of an atom at a threshold other than 1, alone or with the first.
+_AT_THRESHOLD = 0.1
+#: An average takes about this many draws.
+_DRAWS = 64
+#: Past this many rows, a quarter of the draws serve, and rows that are all but equal are pooled.
+_MANY, _FINENESS = 1000, 5
+#: Arrays of this many numbers stay in the processor's cache.
+_BATCH = 32_000
+
+
+class Table(NamedTuple):
+    """Rows, the variance of each one's log size, and the least count that could be listed."""
+
+    rows: Evidence
+    variance: Array
+    truncated: int
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """Draws of each family's parameters, as many as its posterior probability earns."""
+
+    draws: dict[Family, Array]
+    centre: float
+    hint_mean: float
+
+    @classmethod
+    def of(cls, table: Table, level_error: float, offset: float) -> Calibration:
+        """``offset`` is the log of the threshold, where units may lie exactly, as at the level."""
+        at_threshold = [Shape((offset,)), Shape((0.0, offset))] if offset else []
+        return _fit(table, _SHAPES | dict.fromkeys(at_threshold, _AT_THRESHOLD), level_error)
+
+    def chance_beyond(self, table: Table, offset: float, high: bool) -> Array:
+        """Each row's chance of a log ratio that passes ``offset``, upward if ``high``."""
+        rows = table.rows.blurred(table.variance)
+        rows, place, step = replace(rows, hint=rows.hint - self.hint_mean), np.arange(len(rows)), 1
+        if len(rows) > _MANY:
+            (rows, place), step = rows.pooled(_FINENESS), 4
+        weights = [len(points) for points in self.draws.values()]
+        parts = []
+        for start in range(0, len(rows), _MANY):
+            some = rows[start : start + _MANY]
+            tail = Tail(self.centre, some)
+            chances = [
+                family.at(points[::step], some.hint).chance_beyond(some, tail, offset, high).mean(0)
+                for family, points in self.draws.items()
+            ]
+            parts.append(np.average(chances, axis=0, weights=weights))
+        return np.concatenate(parts)[place].clip(0, 1)
+
+
+def log_median(table: Table) -> float:
+    """The log of the population's median: the mean of the middle half of its draws."""
+    found = _fit(table, {shape: _SHAPES[shape] for shape in (_NO_ATOM, _ATOM)}, np.inf)
+    parts = [
+        family.at(points, np.zeros(1)).log_medians(found.centre)
+        for family, points in found.draws.items()
+    ]
+    draws = np.sort(np.concatenate(parts))
+    return float(draws[len(draws) // 4 : -(len(draws) // 4)].mean())
+
+
+def _fit(table: Table, shapes: dict[Shape, float], level_error: float) -> Calibration:
+    hint_mean, hint_sd = float(table.rows.hint.mean()), float(table.rows.hint.std())
+    rows = replace(table.rows, hint=table.rows.hint - hint_mean)
+    pooled = rows.blurred(table.variance).pooled()[0]
+    centre = float(np.log(pooled.robust_ratio()))
+    if table.truncated:
+        pooled += rows.listing(table.truncated).pooled()[0]
+    families = [Family(shape, centre, level_error, hint_sd) for shape in shapes]
+    tail = Tail(centre, pooled)
+    samples = [_sample(family, pooled, tail) for family in families]
+    log_odds = np.log([*shapes.values()]) + [one.log_evidence for one in samples]
+    counts = np.rint(_DRAWS * special.softmax(log_odds)).astype(int)
+    kept = zip(families, samples, counts, strict=True)
+    draws = {family: one.resampled(count) for family, one, count in kept if count}
+    return Calibration(draws, centre, hint_mean)
+
+
+def _sample(family: Family, rows: Evidence, tail: Tail) -> importance.Sample:
+    def log_likelihood(points: Array) -> Array:
+        batches = np.array_split(points, min(len(points) * len(rows) // _BATCH + 1, len(points)))
+        return np.concatenate(
+            [family.at(batch, rows.hint).log_likelihood(rows, tail) for batch in batches]
+        )
+
+    return importance.sample(log_likelihood, family.size)

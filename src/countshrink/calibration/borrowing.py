@@ -1,0 +1,55 @@
+"""What a row's neighbours, group and other periods say of it, without its own count."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from countshrink.models.effects import TREND
+from countshrink.models.observations import Array, Observations
+
+#: Rows are left out in this many folds.
+_FOLDS = 16
+#: A count that lies more deviations out tells its neighbours no more.
+_MOST_DEVIATIONS = 3.0
+#: This much precision ties down the mean of a map, and a unit that has no neighbour.
+_TIE = 1e-3
+
+
+def hints(
+    data: Observations, mean: Array, smooth: Array, sigmas: Mapping[str, float], spread: float
+) -> Array:
+    """Each row's sum of effects, less the trend, as the rows of the other folds predict it.
+
+    The fit's own effects have heard the row's count, and a list would count it twice. So the model
+    is made linear around the fit, which gives each row a ``mean`` count and a ``smooth`` log ratio.
+    """
+    import qdldl
+    from scipy import sparse
+
+    assert data.effects is not None
+    effects, count = data.effects.without(TREND), len(data)
+    rows = np.arange(count).repeat(len(effects.terms))
+    entries = effects.weights.ravel(), (rows, effects.columns.ravel())
+    design = sparse.csr_array(entries, (count, effects.size))
+    prior = sparse.block_diag(
+        [
+            (term.graph.precision + _TIE * sparse.eye_array(len(term)))
+            / max(sigmas[term.name], 1e-3) ** 2
+            if term.graph
+            else sparse.eye_array(len(term)) / max(sigmas[term.name], 1e-3) ** 2
+            for term in effects.terms
+        ]
+    )
+    # A range that holds its mean says little, as does a count that was listed only by luck.
+    nearest, variance = np.clip(mean, data.lower, data.upper), 1 / mean + spread**2
+    weights = ((nearest != mean) & (mean >= data.truncated)) / variance
+    reach = _MOST_DEVIATIONS * np.sqrt(variance) + 1 / mean
+    response = smooth + np.clip(nearest / mean - 1, -reach, reach)
+    folds, found = np.random.default_rng(0).permutation(count) % _FOLDS, np.zeros(count)
+    for fold in range(_FOLDS):
+        weighted = design.T * (weights * (folds != fold))
+        solver = qdldl.Solver(sparse.csc_matrix(prior + weighted @ design))
+        found[folds == fold] = design[folds == fold] @ solver.solve(weighted @ response)
+    return found

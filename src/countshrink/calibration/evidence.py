@@ -1,0 +1,166 @@
+"""What each row's count says of its ratio to a reference rate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from countshrink.models.observations import Array
+from countshrink.models.ranges import expected_counts, range_chance
+
+#: Rows are pooled within these steps of a count's deviation, the log size and the hint.
+_DEVIATION_STEP, _SIZE_STEP, _HINT_STEP = 0.3, 0.8, 0.5
+#: Counts under this keep their own value when pooled.
+_SMALL_COUNT = 12
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Counts from ``lower`` to ``upper``, that are Poisson with a mean of ``size`` times a ratio.
+
+    ``hint`` is what other rows say of a row's log ratio. A row stands for ``weight`` like it.
+    """
+
+    lower: Array
+    upper: Array
+    size: Array
+    hint: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, lower: Array, upper: Array, size: Array, hint: Array | None = None) -> Evidence:
+        """Rows that each stand for themselves."""
+        hint = np.zeros(len(size)) if hint is None else hint
+        return cls(lower, upper, size.clip(1e-100, 1e100), hint, np.ones(len(size)))
+
+    def __len__(self) -> int:
+        return len(self.size)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> Evidence:
+        return Evidence(*(values[rows] for values in self._columns))
+
+    def __add__(self, other: Evidence) -> Evidence:
+        return Evidence(*map(np.append, self._columns, other._columns))
+
+    @property
+    def _columns(self) -> tuple[Array, ...]:
+        return self.lower, self.upper, self.size, self.hint, self.weight
+
+    def blurred(self, variance: Array) -> Evidence:
+        """The same ratios, known less well, as each log size has this ``variance``.
+
+        A count and its size shrink together, until Poisson noise alone is as large as both doubts.
+        """
+        if not variance.any():
+            return self
+        share = 1 / (1 + variance * (self.lower + self.size) / 2)
+        count = np.where(self.lower < 1, self.lower, np.maximum(np.rint(share * self.lower), 1))
+        share = np.divide(count, self.lower, out=share, where=self.lower > 0)
+        exact = self.lower == self.upper
+        return replace(
+            self,
+            lower=np.where(exact, count, self.lower),
+            upper=np.where(exact, count, self.upper),
+            size=np.where(exact, share, 1) * self.size,
+        )
+
+    def listing(self, smallest: int) -> Evidence:
+        """Rows of negative weight, which divide by the chance of a count from ``smallest``."""
+        least, none = np.full(len(self), float(smallest)), np.full(len(self), np.inf)
+        return Evidence(least, none, self.size, self.hint, -self.weight)
+
+    def pooled(self, fineness: float = 1.0) -> tuple[Evidence, np.ndarray]:
+        """One row for each set of rows that are nearly alike, and each row's place among those."""
+        edge = np.where(np.isinf(self.upper), self.lower, self.upper)
+        deviation = 2 * (np.sqrt(edge) - np.sqrt(self.size))
+        # Far from the reference, the steps grow with the deviation.
+        steps = [np.arcsinh(deviation / 4) * 4 / _DEVIATION_STEP, np.log(self.size) / _SIZE_STEP]
+        if self.hint.any():
+            steps.append(self.hint / (_HINT_STEP * self.hint.std() or 1))
+        key = np.minimum(self.lower, _SMALL_COUNT).astype(np.int64)
+        if len(at := self._ranges):
+            ends = self.lower[at] + 1j * np.minimum(self.upper[at], 1e300)
+            key[at] = _SMALL_COUNT + 1 + np.unique(ends, return_inverse=True)[1]
+        for step in steps:
+            cell = (fineness * step - np.floor(fineness * step.min())).astype(np.int64)
+            key = key * (cell.max() + 1) + cell
+        place = pd.factorize(key, sort=True)[0]
+        rows = np.bincount(place)
+        means = (np.bincount(place, values) / rows for values in self._columns[:-1])
+        return Evidence(*means, weight=np.bincount(place, self.weight)), place
+
+    def robust_ratio(self) -> float:
+        """All events over all sizes, with ratios capped at the 90th percentile of those above 0."""
+        counts = np.where(np.isinf(self.upper), self.lower, (self.lower + self.upper) / 2)
+        cap, total = np.inf, self.weight @ self.size
+        if (some := counts > 0).any():
+            ratios, weights = (counts / self.size)[some], self.weight[some]
+            cap = np.quantile(ratios, 0.9, weights=weights, method="inverted_cdf")
+        for _ in range(20 if len(self._ranges) else 1):
+            events = self.weight @ np.minimum(counts, np.maximum(cap * self.size, 1))
+            ratio = max(events, 0.5) / total
+            counts = expected_counts(self.lower, self.upper, ratio * self.size)
+        return float(ratio)
+
+    @cached_property
+    def _distinct(self) -> tuple[Array, np.ndarray]:
+        return np.unique(self.lower, return_inverse=True)
+
+    @cached_property
+    def _ranges(self) -> np.ndarray:
+        return np.flatnonzero(self.lower != self.upper)
+
+    @cached_property
+    def _constant(self) -> Array:
+        return self.lower * np.log(self.size) - special.gammaln(self.lower + 1)
+
+    def log_chance_at(self, log_ratio: Array) -> Array:
+        """The log chance of each count, shaped (draw, row), at a log ratio shaped (draw, 1)."""
+        mean = self.size * np.exp(log_ratio)
+        found = self._constant + self.lower * log_ratio - mean
+        if len(at := self._ranges):
+            found[:, at] = _log(range_chance(self.lower[at], self.upper[at], mean[:, at]))
+        return found
+
+    def log_chance_under(self, shape: Array, log_mean: Array) -> Array:
+        """The same where the ratio is gamma. ``log_mean`` may differ between rows."""
+        counts, place = self._distinct
+        rising = special.gammaln(counts + shape) - special.gammaln(shape)
+        log_scale = log_mean - np.log(shape)
+        odds = self.size * np.exp(log_scale)
+        found = rising.take(place, axis=1)
+        found += self._constant + self.lower * log_scale
+        found -= (self.lower + shape) * np.log(1 + odds)
+        if len(at := self._ranges):
+            share = odds[:, at] / (1 + odds[:, at])
+            from_low, past_high = (
+                _at_least(count, shape, share) for count in (self.lower[at], self.upper[at] + 1)
+            )
+            found[:, at] = _log(from_low - past_high)
+        return found
+
+    def chance_beyond(self, shape: Array, log_mean: Array, log_limit: Array, high: bool) -> Array:
+        """The posterior chance that such a ratio is above a limit, or if not ``high``, below it.
+
+        A range is taken at its end that gives the least.
+        """
+        limit = (self.size + shape * np.exp(-log_mean)) * np.exp(log_limit)
+        if high:
+            return special.gammaincc(shape + self.lower, limit)
+        return special.gammainc(shape + self.upper, limit)
+
+
+def _at_least(count: Array, shape: Array, share: Array) -> Array:
+    """A negative binomial's chance of ``count`` or more."""
+    found = np.broadcast_to(1.0 * (count == 0), share.shape).copy()
+    at = (count > 0) & (count < np.inf)
+    found[:, at] = special.betainc(count[at], shape, share[:, at])
+    return found
+
+
+def _log(chance: Array) -> Array:
+    return np.log(np.maximum(chance, 1e-300))

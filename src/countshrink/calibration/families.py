@@ -1,0 +1,121 @@
+"""The priors of a population's parameters, each as a function of a standard normal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from countshrink.calibration.population import Atom, Bulk, Populations
+from countshrink.models.observations import Array
+
+#: The tail's share is Beta(1, 9). The first atom's is Beta(4, 1): it tends to hold most units.
+_TAIL_RARITY, _ATOM_MAJORITY = 9, 4
+#: A bulk's coefficient of variation is half Cauchy. On one side of an atom it has the second scale.
+_SPREAD_SCALE, _SIDE_SPREAD_SCALE = 0.6, 0.2
+#: A bulk's log mean is about this far from the centre, and one side's this far from the atom.
+_MEAN_SCALE, _SIDE_DISTANCE = 0.3, 0.5
+#: This share of a bulk with no atom is moved, by about this many of its deviations.
+_SKEWED_SHARE, _SKEW_REACH = 0.1, 1.2
+
+Normals = Iterator[Array]
+
+
+class Shape(NamedTuple):
+    """Where a population's atoms lie from its level, and whether a bulk lies on each side."""
+
+    offsets: tuple[float, ...]
+    two_sided: bool = False
+
+
+@dataclass(frozen=True)
+class Family:
+    """Populations of one shape, around a ``centre`` that is roughly the log of the mean ratio.
+
+    Their level is within three times ``level_error`` of 0, or if that is infinite, near the centre.
+    """
+
+    shape: Shape
+    centre: float
+    level_error: float
+    #: The deviation of the rows' hints, whose mean is 0.
+    hint_sd: float
+
+    @property
+    def size(self) -> int:
+        """How many normals a population takes."""
+        supply = iter(np.zeros((20, 1, 1)))
+        self._made_of(supply, np.zeros(1))
+        return 20 - len(list(supply))
+
+    def at(self, points: Array, hint: Array) -> Populations:
+        """The populations of rows with these hints, at points shaped (draw, parameter)."""
+        return self._made_of(iter(points.T[:, :, None].clip(-7, 7)), hint)
+
+    def _made_of(self, normals: Normals, hint: Array) -> Populations:
+        tail_share = -np.expm1(special.log_ndtr(-next(normals)) / _TAIL_RARITY)
+        level = self._level(normals) + np.zeros_like(tail_share)
+        left, atoms = 1 - tail_share, []
+        for offset, share in zip(self.shape.offsets, self._atom_shares(normals, hint), strict=True):
+            atoms.append(Atom(left * share, offset))
+            left = left * (1 - share)
+        if self.shape.two_sided:
+            bulks = self._sides(normals, hint, left, level)
+        elif atoms:
+            bulks = [self._bulk(normals, hint, left)]
+        else:
+            bulks = _skewed(self._bulk(normals, hint, left), next(normals))
+        return Populations(level, atoms, bulks, tail_share)
+
+    def _near_centre(self, normal: Array) -> Array:
+        return self.centre + _MEAN_SCALE * np.sinh(normal)
+
+    def _level(self, normals: Normals) -> Array | float:
+        if self.level_error == np.inf:
+            return self._near_centre(next(normals)) if self.shape.offsets else 0.0
+        return 3 * self.level_error * np.tanh(next(normals) / 3) if self.level_error else 0.0
+
+    def _atom_shares(self, normals: Normals, hint: Array) -> list[Array]:
+        """Each atom's share of the units that the earlier ones leave."""
+        shares = [special.ndtr(next(normals)) for _ in self.shape.offsets]
+        if shares:
+            shares[0] = shares[0] ** (1 / _ATOM_MAJORITY)
+        if shares and self.hint_sd:  # The log odds are a parabola in the hint.
+            score = hint / self.hint_sd
+            tilt = 3 * next(normals) * score + next(normals) * (score**2 - 1)
+            shares = [special.expit(special.logit(share) + tilt) for share in shares]
+        return shares
+
+    def _bulk(self, normals: Normals, hint: Array, share: Array) -> Bulk:
+        log_mean = self._near_centre(next(normals))
+        if self.hint_sd:
+            log_mean = log_mean + (1 + next(normals) / 2) * hint
+        return Bulk(share, _gamma_shape(next(normals), _SPREAD_SCALE), log_mean)
+
+    def _sides(self, normals: Normals, hint: Array, share: Array, level: Array) -> list[Bulk]:
+        upper = special.ndtr(next(normals))
+        if self.hint_sd:
+            upper = special.expit(special.logit(upper) + 3 * next(normals) * hint / self.hint_sd)
+        bulks = []
+        for sign, part in ((1, upper), (-1, 1 - upper)):
+            distance = _SIDE_DISTANCE * np.exp(0.7 * next(normals))
+            shape = _gamma_shape(next(normals), _SIDE_SPREAD_SCALE)
+            bulks.append(Bulk(share * part, shape, level + sign * distance))
+        return bulks
+
+
+def _skewed(bulk: Bulk, normal: Array) -> list[Bulk]:
+    """With a part of it moved. No one gamma fits very many log-normal rates."""
+    moved = bulk.log_mean + _SKEW_REACH * normal * np.sqrt(np.log1p(1 / bulk.shape))
+    return [
+        bulk._replace(share=(1 - _SKEWED_SHARE) * bulk.share),
+        bulk._replace(share=_SKEWED_SHARE * bulk.share, log_mean=moved),
+    ]
+
+
+def _gamma_shape(normal: Array, scale: float) -> Array:
+    spread = scale * np.tan(np.pi / 2 * special.ndtr(normal))
+    return spread.clip(1e-4, 10) ** -2.0

@@ -1,0 +1,108 @@
+"""Populations of ratios: atoms where units are exactly alike, gamma bulks, and a wide tail."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from countshrink.calibration.evidence import Evidence
+from countshrink.models.observations import Array
+
+#: The tail is a fixed mixture of gammas. Most of it lies from 2 to 20 times the centre.
+_TAIL = np.array(
+    [  # log mean, shape, percent
+        *([-14, 1, 0.5], [-8, 1, 0.5], [-4, 1, 1], [-2, 1, 4], [0, 1, 6]),
+        *([1.2, 4, 35], [2, 4, 30], [2.8, 4, 10]),
+        *([4, 1, 6], [7, 1, 3], [11, 1, 2], [17, 1, 1], [26, 1, 0.5], [40, 1, 0.5]),
+    ]
+)
+
+
+class Bulk(NamedTuple):
+    """A gamma distribution of ratios, and the share of units that it holds."""
+
+    share: Array
+    shape: Array
+    log_mean: Array
+
+    def log_chance(self, rows: Evidence) -> Array:
+        return rows.log_chance_under(self.shape, self.log_mean)
+
+    def below(self, log_ratio: Array) -> Array:
+        return special.gammainc(self.shape, self.shape * np.exp(log_ratio - self.log_mean))
+
+
+class Atom(NamedTuple):
+    """Units whose log ratio is exactly ``offset`` from the population's level."""
+
+    share: Array
+    offset: float
+
+
+def _tail_gammas(centre: float) -> Bulk:
+    log_means, shapes, percents = _TAIL.T[:, :, None]
+    return Bulk(percents / 100, shapes, centre + log_means)
+
+
+class Tail:
+    """The tail's gammas around a centre, and what they say of some rows."""
+
+    def __init__(self, centre: float, rows: Evidence) -> None:
+        self.rows, self.gammas = rows, _tail_gammas(centre)
+        self._joint = np.log(self.gammas.share) + self.gammas.log_chance(rows)
+        self.log_chance = np.logaddexp.reduce(self._joint)
+
+    def chance_beyond(self, log_limit: Array, high: bool) -> Array:
+        """Each row's posterior chance of passing a limit, if it is in the tail."""
+        each = self.rows.chance_beyond(self.gammas.shape, self.gammas.log_mean, log_limit, high)
+        return (np.exp(self._joint - self.log_chance) * each).sum(0)
+
+
+@dataclass(frozen=True)
+class Populations:
+    """One population for each of a batch of draws. Arrays are shaped (draw, 1 or row)."""
+
+    level: Array
+    atoms: list[Atom]
+    bulks: list[Bulk]
+    tail_share: Array
+
+    def _joint(self, rows: Evidence, tail: Tail) -> Iterator[Array]:
+        """Each atom's and bulk's share times its chance of the count, over the tail's chance."""
+        chances = [rows.log_chance_at(self.level + atom.offset) for atom in self.atoms]
+        chances += [bulk.log_chance(rows) for bulk in self.bulks]
+        for part, log_chance in zip([*self.atoms, *self.bulks], chances, strict=True):
+            # Single precision is ample for these ratios, and several times as quick.
+            log_ratio = (log_chance - tail.log_chance).clip(-60, 60).astype(np.float32)
+            yield part.share.astype(np.float32) * np.exp(log_ratio)
+
+    def log_likelihood(self, rows: Evidence, tail: Tail) -> Array:
+        """For each draw, less the tail's own."""
+        return np.log(sum(self._joint(rows, tail), self.tail_share.astype(np.float32))) @ rows.weight
+
+    def chance_beyond(self, rows: Evidence, tail: Tail, offset: float, high: bool) -> Array:
+        """Each row's chance of a log ratio past the level by more than ``offset``, for each draw."""
+        limit, joint = self.level + offset, list(self._joint(rows, tail))
+        passes: list[Array | bool] = [
+            atom.offset > offset if high else atom.offset < offset for atom in self.atoms
+        ]
+        passes += [rows.chance_beyond(bulk.shape, bulk.log_mean, limit, high) for bulk in self.bulks]
+        passing = self.tail_share * tail.chance_beyond(limit.mean(), high)
+        passing = sum((part * chance for part, chance in zip(joint, passes, strict=True)), passing)
+        return passing / sum(joint, self.tail_share)
+
+    def log_medians(self, centre: float) -> Array:
+        """Each draw's, by bisection."""
+        gammas = _tail_gammas(centre)
+        low, high = (np.full_like(self.level, centre + reach) for reach in (-16, 16))
+        for _ in range(24):
+            middle = (low + high) / 2
+            below = self.tail_share * (gammas.below(middle.T).T @ gammas.share)
+            below += sum(bulk.share * bulk.below(middle) for bulk in self.bulks)
+            below += sum(atom.share * (self.level + atom.offset <= middle) for atom in self.atoms)
+            low, high = np.where(below < 0.5, middle, low), np.where(below < 0.5, high, middle)
+        return high[:, 0]
