@@ -1,293 +1,220 @@
-"""Find rows that equal the sum of other rows, and how often luck would give so close a match.
-
-Each search returns a chance for every row, which is infinite where it found nothing.
-"""
+"""Find rows that equal the sum of other rows, and how often luck would give so close a match."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
+from countshrink.input.numbers import Mask
 from countshrink.models.observations import Array
 
-#: A search reports what luck would give less often than this.
-SUSPECT = 0.002
-#: However many sums are found, luck is expected to add at most so many units to them.
-_MOST_FALSE = 0.2
-#: A sum may miss by this share of its exposure, through rounding, and of its events, through those
-#: of no known place.
-_SIZE_SLACK, _COUNT_SLACK = 0.002, 0.02
-#: Computed exposures can lie on a grid that their digits do not show, so a match proves no more.
-_LEAST_CHANCE_OF_A_FRACTION = 1e-3
-#: How many layers of sums are looked for, and of how many of the largest rows every set is tried.
-_LAYERS, _LARGEST = 3, 12
+#: A match is reported if luck gives it less often than the first, and trusted under the second.
+SUSPECT, CERTAIN = 0.003, 1e-5
+#: A total may hold this share, and so many more events, that none of its parts does.
+_UNASSIGNED_SHARE, _UNASSIGNED_EVENTS = 0.15, 2
+#: Limits on the searches: the layers of sums, the largest rows, and the sets of one length.
+_LAYERS, _LARGEST, _SETS = 3, 12, 5000
 
 
 class Amounts(NamedTuple):
-    """What adds up, for rows or for sets of them.
-
-    A count lies from ``least`` to ``least + width``, and has no upper end where ``unbounded`` is
-    positive. ``size`` is the exposure, or the count if there is none.
-    """
+    """What adds up, for rows or sets of rows. ``size`` is the exposure, or else the count."""
 
     least: Array
-    width: Array
-    unbounded: Array
+    most: Array
     size: Array
     rows: Array
 
-    @classmethod
-    def of(cls, lower: Array, upper: Array, exposure: Array | None) -> Amounts:
-        least, bounded = np.nan_to_num(lower), np.isfinite(upper)
-        size = least if exposure is None else np.nan_to_num(exposure)
-        width = np.where(bounded, upper - least, 0)
-        return cls(least, width, 1.0 * ~bounded, size, np.ones(len(least)))
-
-    def each(self, change: Callable[[Array], Array]) -> Amounts:
-        return Amounts(*map(change, self))
-
-    def at(self, rows: np.ndarray | slice) -> Amounts:
-        return self.each(lambda values: values[rows])
+    def at(self, rows: np.ndarray) -> Amounts:
+        return Amounts(*(values[rows] for values in self))
 
     def by(self, codes: np.ndarray) -> Amounts:
-        """The sum of each group."""
-        return self.each(lambda values: np.bincount(codes, values).astype(float))
+        return Amounts(*(np.bincount(codes, values) for values in self))
 
-    def less(self, other: Amounts) -> Amounts:
-        return Amounts(*(ours - theirs for ours, theirs in zip(self, other, strict=True)))
+    def summed(self) -> Amounts:
+        return Amounts(*(values.sum(axis=-1) for values in self))
+
+
+class Sums(NamedTuple):
+    """Rows that may be sums, each of the other rows with a ``place`` from ``first`` to ``last``."""
+
+    rows: np.ndarray
+    place: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    chance: float = 1
+    #: Whether their names agree with the arithmetic, and the column whose values they are.
+    named: bool = False
+    column: str = ""
+
+    @classmethod
+    def within(cls, rows: np.ndarray, cells: np.ndarray) -> Sums:
+        """Rows that each sum the rest of their cell."""
+        return cls(rows, cells, cells[rows], cells[rows])
+
+    @classmethod
+    def of_the_rest(cls, found: Mask, chance: float = 1) -> Sums:
+        """Rows whose parts could be any of the others."""
+        zeros = np.zeros(found.sum(), dtype=int)
+        return cls(np.flatnonzero(found), 1 * found, zeros, zeros, chance)
+
+    def only(self, kept: np.ndarray) -> Sums:
+        return self._replace(rows=self.rows[kept], first=self.first[kept], last=self.last[kept])
+
+    def parts(self, amounts: Amounts) -> Amounts:
+        inside = (self.first <= self.place[self.rows]) & (self.place[self.rows] <= self.last)
+        sums = []
+        for values in amounts:
+            before = np.bincount(self.place + 1, values, self.last.max(initial=0) + 2).cumsum()
+            sums.append(before[self.last + 1] - before[self.first] - inside * values[self.rows])
+        return Amounts(*sums)
+
+
+class Match(NamedTuple):
+    """Whether rows equal sums, may also hold unassigned events (``near``), or fall ``short``."""
+
+    exact: Mask
+    near: Mask
+    short: Mask
+    chance: Array
 
 
 def _step(values: Array) -> float:
-    """What all the values are multiples of, or 0 if they are not whole."""
-    whole = (values == np.rint(values)).all() and values.max() < 2**53
-    return float(np.gcd.reduce(values.astype(np.int64))) if whole else 0.0
+    """What whole values are multiples of. For fractions, the least gap, which is no less."""
+    if (values == np.rint(values)).all() and values.max() < 2**53:
+        return max(float(np.gcd.reduce(values.astype(np.int64))), 1)
+    ordered = np.unique(np.append(values, 0))
+    gaps = np.diff(ordered)
+    return gaps[gaps > 1e-9 * ordered[1:]].min()
 
 
-class Precision(NamedTuple):
-    """How finely a table's counts and sizes are written, and whether it has exposures."""
+class Units:
+    """A list of units, and the searches for sums among them."""
 
-    count_step: float
-    size_step: float
-    whole_sizes: bool
-    has_exposure: bool
+    def __init__(self, amounts: Amounts, has_exposure: bool) -> None:
+        if np.ptp(amounts.size) == 0:
+            amounts, has_exposure = amounts._replace(size=amounts.least), False
+        self.amounts, self.has_exposure, self.length = amounts, has_exposure, len(amounts.size)
+        self.count_step = max(_step(amounts.least * (amounts.least == amounts.most)), 1)
+        self.size_step: float = _step(amounts.size)
 
-    @classmethod
-    def of(cls, amounts: Amounts, has_exposure: bool) -> Precision:
-        exact = np.where(amounts.width == 0, amounts.least, 0)
-        if not (step := _step(amounts.size)):  # Any grid is at most as wide as the least gap.
-            gaps = np.diff(sizes := np.unique(np.append(amounts.size, 0)))
-            least_gap = gaps[gaps > 1e-9 * sizes[1:]].min(initial=np.inf)
-            return cls(max(_step(exact), 1), least_gap, False, has_exposure)
-        return cls(max(_step(exact), 1), step, True, has_exposure)
+    def compare(self, whole: Amounts, parts: Amounts, spacing: Array) -> Match:
+        """Compare rows with sums, if sizes that are unrelated lie ``spacing`` apart."""
+        # Counts that share a factor are taken as rounded to it.
+        rounding = (self.count_step > 1) * self.count_step * np.sqrt(parts.rows)
+        rounding = np.minimum(rounding, whole.most / 2) + 1e-9 * whole.least
+        over = whole.least - parts.most - rounding
+        short = whole.most < parts.least - rounding
+        exact = ~short & (over <= 0)
+        near = over <= _UNASSIGNED_SHARE * whole.least + _UNASSIGNED_EVENTS
+        window = whole.most - whole.least + parts.most - parts.least + 2 * rounding + 1
+        noise = np.sqrt(4 * np.pi * whole.least) if self.has_exposure else spacing
+        chance = np.where(exact, window / np.maximum(noise, window), 1)
+        if self.has_exposure:
+            # An exposure says nothing if it is blank, or if the parts repeat it, as causes do.
+            times = parts.size / np.maximum(whole.size, 1e-100)
+            telling = (whole.size > 0) & ((times < 1.5) | (np.abs(times - np.rint(times)) > 1e-9))
+            over = telling * (whole.size - parts.size)
+            rounding = np.minimum(self.size_step * np.sqrt(parts.rows) / 2, 0.05 * whole.size)
+            same = np.abs(over) <= rounding + 1e-6 * whole.size
+            window = 2 * np.abs(over) + self.size_step
+            chance *= np.where(telling & same, window / np.maximum(spacing, window), 1)
+            exact &= same
+            short |= -over > rounding + 0.002 * whole.size
+            near &= over <= rounding + _UNASSIGNED_SHARE * whole.size
+        near &= ~short
+        return Match(exact, near, short, np.where(near, chance, 1))
 
-    def count_chance(self, whole: Amounts, parts: Amounts, spacing: Array | None = None) -> Array:
-        """The chance that the counts agree so well, or infinity where they disagree.
+    def search(self, labels: Sequence[np.ndarray]) -> Sums | None:
+        """The finding with most rows, and trusted if any is. ``labels`` number other columns."""
+        found = [*self.runs(), *self.groups(labels), *self.layers(labels)] or list(self.subsets())
+        return min(found, key=lambda sums: (sums.chance >= CERTAIN, -len(sums.rows)), default=None)
 
-        Unless ``spacing`` says how far apart unrelated counts lie, they differ by Poisson noise.
-        """
-        excess, step = whole.least - parts.least, self.count_step
-        over = np.where(parts.unbounded > 0, 0, excess - parts.width)
-        under = np.where(whole.unbounded > 0, 0, -excess - whole.width)
-        gap = np.maximum(np.maximum(over, under), 0)
-        slack = (step > 1) * step * np.sqrt(parts.rows) + 1e-9 * whole.least
-        slack = slack + self.has_exposure * _COUNT_SLACK * whole.least
-        spacing = np.sqrt(4 * np.pi * whole.least) if spacing is None else spacing
-        chance = (2 * gap + whole.width + parts.width + step) / np.maximum(spacing, step)
-        chance = np.where(whole.unbounded + parts.unbounded > 0, 1, np.minimum(chance, 1))
-        return np.where(gap <= slack, chance, np.inf)
+    def repeating(self, layer: Amounts, tries: float | Array) -> Array:
+        """The chance that each set of rows repeats all the others, once or several times over."""
+        rest = Amounts(*map(np.subtract, self.amounts.summed(), layer))
+        times = np.clip(np.rint(rest.size / np.maximum(layer.size, 1e-100)), 1, _LAYERS)
+        once = Amounts(rest.least / times, rest.most / times, rest.size / times, rest.rows)
+        match = self.compare(layer, once, layer.size)
+        chance = np.maximum(tries * times**2 * match.chance, CERTAIN * ~match.exact)
+        return np.where(rest.rows >= 1.5 * times * layer.rows, chance, 1)
 
-    def size_chance(
-        self, whole: Amounts, parts: Amounts, spacing: Array, step: Array | None = None
-    ) -> Array:
-        """The same for exposures."""
-        gap, least = np.abs(whole.size - parts.size), _LEAST_CHANCE_OF_A_FRACTION
-        chance = (2 * gap + (self.size_step if step is None else step)) / (spacing + 1e-100)
-        chance = np.clip(chance, 0 if self.whole_sizes else least, 1)
-        rounding = np.minimum(self.size_step * np.sqrt(parts.rows) / 2, 0.02 * whole.size)
-        return np.where(gap <= _SIZE_SLACK * whole.size + rounding, chance, np.inf)
+    def beyond_luck(self, tried: Sums, rivals: int | np.ndarray = 1) -> Iterator[Sums]:
+        """The best of many tries, by Benjamini and Hochberg's rule."""
+        whole, parts = self.amounts.at(tried.rows), tried.parts(self.amounts)
+        spacing = parts.size / np.maximum(np.maximum(parts.rows, rivals), 2)
+        # Round sizes add up easily, even in a table of others.
+        spacing[whole.size % 100 == 0] *= min(self.size_step / 100, 1.0)
+        match, several = self.compare(whole, parts, spacing), parts.rows > 1
+        chances = match.chance * max(several.sum(), 1)
+        ordered = np.sort(chances[several & (match.chance < SUSPECT)])
+        passed = ordered[ordered < SUSPECT * np.arange(1, len(ordered) + 1)]
+        if len(passed):  # A region with one district is believed only beside others.
+            kept = np.where(several, chances <= passed[-1], match.chance < SUSPECT)
+            worst = np.maximum(chances, CERTAIN * ~match.exact)[kept].max()
+            together = self.repeating(self.amounts.at(tried.rows[kept]).summed(), 1)
+            yield tried.only(kept)._replace(chance=min(worst, float(together)))
 
-    def chance(
-        self, whole: Amounts, parts: Amounts, spacing: Array, step: Array | None = None
-    ) -> Array:
-        """The chance of so close a match, if unrelated sizes lie ``spacing`` apart."""
-        if not self.has_exposure:
-            return self.count_chance(whole, parts, spacing)
-        return self.size_chance(whole, parts, spacing, step) * self.count_chance(whole, parts)
+    def runs(self) -> Iterator[Sums]:
+        """Rows that sum those just after them, or those just before them."""
+        for place in (np.arange(self.length), np.arange(self.length)[::-1]):
+            size = self.amounts.size[place]
+            next_two = size[1:] + np.append(size[2:], np.inf)
+            fits = (size[:-1] >= 0.97 * next_two) | (size[:-1] == size[1:])
+            at = np.flatnonzero(fits & (size[:-1] > 0))
+            running = np.cumsum(size)
+            last = np.searchsorted(running - size / 2, running[at] + size[at]) - 1
+            yield from self.beyond_luck(Sums(place[at], place, at + 1, np.maximum(last, at + 1)))
 
+    def groups(self, labels: Sequence[np.ndarray]) -> Iterator[Sums]:
+        """Rows that sum the others with one label, whether or not they have it themselves."""
+        for codes in labels:
+            order = np.argsort(self.amounts.size)
+            sizes = self.amounts.size[order]
+            for inside in (True, False):
+                wanted = np.bincount(codes, self.amounts.size) / (2 if inside else 1)
+                nearest = np.searchsorted(sizes, wanted)[:, None] + [-1, 0, 1]
+                label, side = np.nonzero((nearest >= 0) & (nearest < self.length))
+                tried = Sums(order[nearest[label, side]], codes, label, label)
+                tried = tried.only((codes[tried.rows] == label) == inside)
+                rivals = self.length - np.searchsorted(sizes, wanted[tried.first] / 2)
+                yield from self.beyond_luck(tried, rivals)
 
-class _Trials(NamedTuple):
-    """Rows that were each compared with one sum, and the chance of each match."""
+    def layers(self, labels: Sequence[np.ndarray]) -> Iterator[Sums]:
+        """Rows that together repeat the others: all with one label, or some of the largest."""
+        for codes in labels:
+            chances = self.repeating(self.amounts.by(codes), len(labels) * (codes.max() + 1))
+            if chances.min() < SUSPECT:
+                yield Sums.of_the_rest(codes == chances.argmin(), chances.min())
+        top = np.argpartition(-self.amounts.size, min(_LARGEST, self.length - 1))[:_LARGEST]
+        top = top[np.argsort(-self.amounts.size[top], kind="stable")]
+        number = np.arange(1, 2 ** len(top))
+        chosen = (number[:, None] >> np.arange(len(top))) & 1
+        # The likeliest sets are short, or skip few rows.
+        skipped = (np.floor(np.log2(number)) + 1 - chosen.sum(axis=1)).astype(int)
+        tries = np.minimum(number, np.bincount(skipped).cumsum()[skipped])
+        sets = Amounts(*(chosen @ values for values in self.amounts.at(top)))
+        chances = self.repeating(sets, tries * (1 + 4 * np.log(tries)))
+        if chances.min() < SUSPECT:
+            rows = top[chosen[chances.argmin()] == 1]
+            yield Sums.of_the_rest(np.isin(np.arange(self.length), rows), chances.min())
 
-    rows: np.ndarray
-    chances: Array
-
-
-def _beyond_luck(amounts: Amounts, tried: list[_Trials]) -> Array:
-    """Keep the best matches, for as long as luck would seldom give so many as good."""
-    found = np.full(len(amounts.size), np.inf)
-    trials = sum(len(one.rows) for one in tried)
-    for rows, chances in tried:
-        np.minimum.at(found, rows, trials * chances)
-    best = np.flatnonzero(found <= _MOST_FALSE)
-    best = best[np.argsort(found[best], kind="stable")]
-    # One coincidence among populations recurs in every period, so each size counts once.
-    distinct = found[best[np.sort(np.unique(amounts.size[best], return_index=True)[1])]]
-    limit = max(
-        (
-            by_luck
-            for many, by_luck in enumerate(distinct, 1)
-            if by_luck <= min(0.05 * many, _MOST_FALSE)
-            and many * math.log(by_luck) - math.lgamma(many + 1) < math.log(SUSPECT)
-        ),
-        default=0,
-    )
-    return np.where(found <= limit, found, np.inf)
-
-
-def _runs(amounts: Amounts, precision: Precision) -> Iterator[_Trials]:
-    """Compare each row with the rows just after it, and with those just before it."""
-    n = len(amounts.size)
-    for way in (slice(None), slice(None, None, -1)):
-        order, own = np.arange(n)[way], amounts.at(way)
-        size, running = own.size, own.each(np.cumsum)
-        rows = np.flatnonzero(size[:-2] >= 0.97 * (size[1:-1] + size[2:]))
-        rows = rows[own.least[rows] > 0]
-        target = running.size[rows] + size[rows]
-        last = np.clip(np.searchsorted(running.size, target), rows + 2, n - 1)
-        last -= (last > rows + 2) & (target - running.size[last - 1] < running.size[last] - target)
-        parts, step = running.at(last).less(running.at(rows)), None
-        if precision.whole_sizes:  # Round sizes add up easily, even in a table of others.
-            step = 1.0 * np.gcd.reduce(size[[rows, rows + 1, last]].astype(np.int64))
-        spacing = np.minimum(parts.size / parts.rows, size[rows] / 2)
-        yield _Trials(order[rows], precision.chance(own.at(rows), parts, spacing, step))
-
-
-def _groups(
-    amounts: Amounts, precision: Precision, codes: np.ndarray, order: np.ndarray
-) -> Iterator[_Trials]:
-    """Compare the rows that share a label with the largest of them, and with the nearest of all.
-
-    ``order`` sorts the rows by size.
-    """
-    sums = amounts.by(codes)
-    sizes, largest = amounts.size[order], np.zeros(len(sums.size), int)
-    largest[codes[order]] = order
-    rows = largest[(sums.rows > 2) & (sums.least > 0)]
-    whole = amounts.at(rows)
-    yield _Trials(rows, precision.chance(whole, sums.at(codes[rows]).less(whole), whole.size / 2))
-    labels = np.flatnonzero((sums.rows > 1) & (sums.least > 0) & (sums.size < 1.03 * sizes[-1]))
-    sums = sums.at(labels)
-    above = np.clip(np.searchsorted(sizes, sums.size), 1, len(sizes) - 1)
-    rows = order[above - (sums.size - sizes[above - 1] < sizes[above] - sums.size)]
-    rivals = np.maximum(len(sizes) - np.searchsorted(sizes, sums.size / 2), 1)
-    chances = precision.chance(amounts.at(rows), sums, sums.size / 2 / rivals)
-    yield _Trials(rows, np.where(codes[rows] != labels, chances, np.inf))
-
-
-def _layer(amounts: Amounts, precision: Precision, labels: Sequence[np.ndarray]) -> Array:
-    """The set of large rows that most surely repeats the others, once or several times over.
-
-    It is all the rows with one label, or any set of the largest rows.
-    """
-    found, total = np.full(len(amounts.size), np.inf), amounts.each(np.sum)
-    top = np.argpartition(-amounts.size, min(_LARGEST, len(found) - 1))[:_LARGEST]
-    top = top[np.argsort(-amounts.size[top], kind="stable")]
-    subsets = np.arange(1, 2 ** len(top))
-    members = (subsets[:, None] >> np.arange(len(top))) & 1 == 1
-    # The number of sets that were tried to reach each one.
-    searches: list[tuple[Amounts, Array, np.ndarray | None]] = [
-        (amounts.at(top).each(lambda values: members @ values), 1.0 * subsets, None)
-    ]
-    for codes in labels:
-        searches.append((amounts.by(codes), np.array(len(labels) * (codes.max() + 1.0)), codes))
-    least, chosen = SUSPECT, None
-    for sets, tried, own_codes in searches:
-        rest = total.less(sets)
-        times = np.clip(np.rint(rest.size / (sets.size + 1e-100)), 1, _LAYERS)
-        parts = rest._replace(
-            least=rest.least / times, width=rest.width / times, size=rest.size / times
-        )
-        # One row that sums the rest is by far the commonest, so it needs the least evidence.
-        rarity = np.where(sets.rows > 1, np.maximum(times**2, _LAYERS), times**2)
-        by_luck = rarity * tried * (1 + np.log(tried)) * precision.chance(sets, parts, sets.size)
-        by_luck[(rest.rows < 1.5 * times * sets.rows) | (sets.least == 0)] = np.inf
-        if by_luck[best := by_luck.argmin()] < least:
-            least = by_luck[best]
-            chosen = top[members[best]] if own_codes is None else own_codes == best
-    if chosen is not None:
-        found[chosen] = least
-    return found
-
-
-def nested(amounts: Amounts, has_exposure: bool, labels: Sequence[np.ndarray]) -> Array:
-    """Sums among the rows, such as regions and a nation among districts.
-
-    ``labels`` number the values of other columns, which may say what a row is, or what it lies in.
-    """
-    if has_exposure and np.ptp(amounts.size) == 0:
-        amounts, has_exposure = amounts._replace(size=amounts.least), False
-    found, precision = np.full(len(amounts.size), np.inf), Precision.of(amounts, has_exposure)
-    for _ in range(_LAYERS + 1):
-        if len(left := np.flatnonzero(np.isinf(found))) < 3:
-            break
-        own, own_labels = amounts.at(left), [codes[left] for codes in labels]
-        order = np.argsort(own.size) if labels else left
-        groups = [one for codes in own_labels for one in _groups(own, precision, codes, order)]
-        searches = [_beyond_luck(own, list(_runs(own, precision))), _beyond_luck(own, groups)]
-        found[left] = np.min([*searches, _layer(own, precision, own_labels)], axis=0)
-        if np.isinf(found[left]).all():
-            break
-    return found
-
-
-class Level(NamedTuple):
-    """The rows of a level that sums the others, its chance, and whether it does so everywhere."""
-
-    rows: np.ndarray
-    chance: float
-    everywhere: bool
-
-
-def summing_level(
-    amounts: Amounts, has_exposure: bool, levels: np.ndarray, groups: np.ndarray
-) -> Level | None:
-    """The level that sums the others in each group, as "Both" does the sexes in each county.
-
-    Its exposure is the sum of theirs, or the one that they all repeat.
-    """
-    rest, precision = amounts.by(groups).at(groups).less(amounts), Precision.of(amounts, False)
-    chances, compared = precision.count_chance(amounts, rest), rest.rows > 0
-    exact = compared
-    if has_exposure:
-        repeats = np.isclose(amounts.size * rest.rows, rest.size, rtol=1e-9, atol=0)
-        summed = precision._replace(has_exposure=True)
-        by_size = summed.size_chance(amounts, rest, amounts.size)
-        matched = np.flatnonzero(np.isfinite(by_size))
-        # Sizes that recur are no new evidence.
-        again = np.delete(matched, np.unique(amounts.size[matched], return_index=True)[1])
-        by_size[again] = 1
-        by_count = summed.count_chance(amounts, rest)
-        # Events of no known level, such as of unknown sex, are in the total alone.
-        more = (
-            np.isinf(by_count)
-            & (rest.least < amounts.least)
-            & (amounts.least < 1.5 * rest.least + 3)
-        )
-        chances = np.where(repeats, chances, by_size * np.where(more, 1, by_count))
-        exact = repeats | ~more
-    telling = (rest.rows > 1) & (amounts.least + rest.least > 0)
-    agrees = np.isfinite(chances)
-    evidence = np.bincount(levels, np.log(np.where(agrees & telling, chances, 1)))
-    hits, trials = (np.bincount(levels, mask) for mask in (agrees & telling, telling))
-    # The misses could have been any of the groups, and this bounds the number of ways.
-    misses = trials - hits
-    evidence += misses * (1 + np.log((trials + 1e-9) / (misses + 1e-9)))
-    evidence[2 * hits <= trials] = 0
-    best = int(evidence.argmin())
-    if (chance := len(evidence) * math.exp(evidence[best])) >= SUSPECT:
-        return None
-    rows = (levels == best) & compared
-    return Level(rows, chance, bool((agrees & exact)[rows].all()))
+    def subsets(self) -> Iterator[Sums]:
+        """A row that sums a few others, wherever they stand. Only a short table can show it."""
+        size, tries = self.amounts.size, 0
+        for length in range(2, self.length):
+            if math.comb(self.length, length) > _SETS:
+                return
+            sets = np.array(list(combinations(range(self.length), length)))
+            sums = self.amounts.at(sets).summed()
+            rows, which = np.nonzero(np.abs(sums.size - size[:, None]) < size[:, None] / 4)
+            apart = (sets[which] != rows[:, None]).all(axis=1)
+            rows, which = rows[apart], which[apart]
+            tries += len(rows)
+            match = self.compare(self.amounts.at(rows), sums.at(which), size[rows] / 2)
+            for k in np.flatnonzero(match.exact & (tries * match.chance < SUSPECT)):
+                cells = np.isin(np.arange(self.length), [rows[k], *sets[which[k]]])
+                yield Sums.within(rows[[k]], 1 * cells)._replace(chance=tries * match.chance[k])

@@ -1,228 +1,290 @@
-"""Leave out the rows of a table that only add up its other rows, and warn of those that may."""
+"""Leave out the rows of a table that only add up its other rows, and refuse those that may."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from countshrink.input import numbers, sums
+from countshrink.errors import InputError
+from countshrink.input import numbers
 from countshrink.input.messages import listing, option, rows, shown, warn
-from countshrink.input.names import fold
+from countshrink.input.names import candidates, fold
 from countshrink.input.numbers import Mask
-from countshrink.input.sums import Amounts
-from countshrink.input.table import Rows, codes_of, first_rows, group_codes, joint_codes
+from countshrink.input.sums import CERTAIN, SUSPECT, Amounts, Sums, Units
+from countshrink.input.table import Rows, codes_of, first_rows, joint_codes, names_in
 
-#: Sums are left out if luck would give them less often than this, and are otherwise warned of.
-_CERTAIN = 1e-4
+#: So many sums vouch for one another, and a unit can well be as large as so few others together.
+_MANY_SUMS, _FEW_PARTS = 3, 3
+#: The share of a level's rows that may fail to add up, as when a part is not listed.
+_MOST_MISSES = 0.1
 _MOST_NAMED, _MOST_COLUMNS = 20, 40
-_TOTAL = (
-    r"(?i)^\W*((grand |sub-? ?|overall )?totals?|total g[eé]n[eé]ral|totale|totaal|totalt|sum"
-    r"|summe|(ins)?gesamt|gesamtergebnis|zusammen|合計|総数|总计|合计|итого|всего)\W*$"
+
+_WORD = (
+    r"(\b((sub)?totals?|totale|totaal|totalt|sum|summe|(ins)?gesamt|gesamtergebnis|zusammen"
+    r"|overall|statewide|nationwide|ensemble)\b|合計|総数|总计|合计|итого|всего)"
 )
-_PERHAPS = r"(?i)^$|\b(totals?|all|overall|national|statewide|ensemble|both)\b"
+#: "Georgia total" and "All areas" say that they are totals. "Total hip" and "All Saints" only hint.
+_SAYS = rf"(?i){_WORD}(\W*$|\s*[,:(–-]| (all|for|of|g[eé]n[eé]ral)\b)|^(all|both)( \w+)?$"
+_HINTS = rf"(?i){_WORD}|^$|\b(all|both|national)\b"
+_DEDICATION = r"(?i)^all (saints|souls|hallows)"
+_UNNAMED, _HINTED, _NAMED = range(3)
+#: What a column of levels calls areas, from the widest.
+_TIERS = ["country", "nation", "state", "region", "province", "county", "district", "municipality"]
 
 
-def _labelled(columns: list[pd.Series], pattern: str, length: int) -> Mask:
-    found = np.zeros(length, dtype=bool)
-    for column in columns:
-        if not numbers.is_numeric(column) and column.dtype.name != "geometry":
-            found |= numbers.matches(numbers.as_text(column), pattern)
-    return found
+def _naming(values: pd.Series, is_id: bool) -> np.ndarray:
+    """How plainly each cell calls its row a total."""
+    naming = np.full(len(values), _UNNAMED, dtype=np.int8)
+    if not numbers.is_numeric(values):
+        text = numbers.as_text(values)
+        hints = numbers.matches(text, _HINTS)
+        text = text.filter(hints)
+        says = numbers.matches(text, _SAYS) & ~numbers.matches(text, _DEDICATION)
+        naming[hints] = np.where(says, _NAMED, _HINTED * is_id)
+    # Outside the ids, a word on so many rows is a category's level.
+    return naming * (is_id or np.count_nonzero(naming) <= max(1, len(values) / 3))
 
 
-def _named(ids: pd.DataFrame, totals: Mask) -> str:
-    """These rows, of which some may share their id with a unit."""
-    codes = group_codes(ids)
-    shared = np.isin(codes[totals], codes[~totals]).any()
-    first = np.flatnonzero(totals)[first_rows(codes[totals])]
-    once = np.isin(np.arange(len(ids)), first)
-    return "the sums among " * bool(shared) + rows(ids, once, most=_MOST_NAMED)
+def _labels(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> pd.DataFrame:
+    """The ids, and then the other columns that may say what a row is."""
+    taken = {fold(name) for name in (*measures, *table.ids.columns)}
+    others = {
+        str(name): values.array
+        for name, values in frame.items()
+        if fold(name) not in taken and values.dtype.kind != "f" and values.dtype.name != "geometry"
+    }
+    return table.ids.assign(**dict(list(others.items())[:_MOST_COLUMNS]))
 
 
-def _warn_of_removal(which: str) -> None:
-    warn(f"Left out {which}: a total of other rows, not a unit.")
+class _Table:
+    """The rows that are not yet known as sums. ``keys`` are the columns that tell them apart."""
 
-
-def _by_name(
-    frame: pd.DataFrame, ids: pd.DataFrame, named: Mask, amounts: Amounts, has_exposure: bool
-) -> Mask:
-    """Rows called "Total" that are large enough to be, or a sum whose name or place hints."""
-    n, count, size = len(ids), amounts.least, amounts.size
-
-    def covers(mask: Mask) -> bool:
-        """Whether these rows are as large as all the rest, and the rest is not empty."""
-        if not mask.any() or mask.all():
-            return False
-        shared = count[mask].any() and np.isin(size[mask], size[~mask]).mean() >= 0.5
-        given = [v for v in ([count] if shared else [count, size]) if v[mask].any()]
-        return all(v[mask].sum() >= 0.9 * v[~mask].sum() for v in given)
-
-    def adds_up(mask: Mask) -> bool:
-        whole, rest = count[mask].sum(), amounts.at(~mask).each(np.sum)
-        most = np.inf if rest.unbounded else rest.least + rest.width
-        return bool(
-            rest.least - 1e-9 * whole <= whole <= most + 1e-9 * whole
-            and np.isclose(size[mask].sum(), rest.size, rtol=2e-3, atol=0)
-            and size[mask].sum() > 0
-        )
-
-    marked = _labelled([v for name, v in frame.items() if name not in ids.columns], _TOTAL, n)
-    if marked.sum() > max(1, n // 3):  # so many may be a category's level, unless they share ids
-        marked &= ids.duplicated(keep=False).to_numpy()
-    for totals in (named | marked, named):
-        if covers(totals):
-            return totals
-    if n > 2:
-        hinted, top = _labelled([v for _, v in ids.items()], _PERHAPS, n), int(size.argmax())
-        at_an_end = has_exposure and n > 4 and count[top] >= 10 and top in (0, n - 1)
-        if adds_up(hinted):
-            return hinted
-        if (hinted[top] or at_an_end) and adds_up(largest := np.arange(n) == top):
-            return largest
-    return np.zeros(n, dtype=bool)
-
-
-class _Search:
-    """The search by arithmetic. ``labels`` are the ids, and the columns that may sort the rows."""
-
-    def __init__(
-        self, ids: pd.DataFrame, others: pd.DataFrame, amounts: Amounts, has_exposure: bool
-    ) -> None:
-        self.ids, self.amounts, self.has_exposure = ids, amounts, has_exposure
-        self.labels = {str(name): values for name, values in [*others.items(), *ids.items()]}
-        self.codes = {name: codes_of(values) for name, values in self.labels.items()}
-        few = (name for name in map(str, others) if 0 < self.codes[name].max() < len(ids) / 2)
-        self.others = [name for name in few if name not in ids]
-        self.certain, self.doubtful = np.zeros((2, len(ids)), dtype=bool)
-
-    @property
-    def left(self) -> np.ndarray:
-        return np.flatnonzero(~(self.certain | self.doubtful))
+    def __init__(self, labels: pd.DataFrame, table: Rows, has_exposure: bool) -> None:
+        least = np.nan_to_num(table.lower)
+        most = np.where(np.isfinite(table.upper), table.upper, least + least.sum() + 1000)
+        size = np.nan_to_num(table.exposure) if has_exposure else least
+        self.labels, self.length = labels, len(labels)
+        self.units = Units(Amounts(least, most, size, np.ones(self.length)), has_exposure)
+        self.naming = {name: _naming(v, name in table.ids) for name, v in labels.items()}
+        self.codes = {name: codes_of(values) for name, values in labels.items()}
+        self.sorting = [name for name in labels if 0 < self.codes[name].max() < 0.7 * self.length]
+        self.keys = self.find_keys(list(table.ids))
 
     def joint(self, names: Sequence[str]) -> np.ndarray:
-        left = self.left
-        if len(names) == 1 and len(left) == len(self.ids):
-            return self.codes[names[0]]
-        return joint_codes([self.codes[name][left] for name in names], len(left))
+        codes = [self.codes[name] for name in names]
+        return codes[0] if len(codes) == 1 else joint_codes(codes, self.length)
 
-    def keys(self) -> list[str]:
-        """The ids, and then the columns that tell repeats apart, each of which says something."""
-        keys: list[str] = []
-        text = sorted(
-            self.others, key=lambda n: (numbers.is_numeric(self.labels[n]), -self.codes[n].max())
-        )
-        distinct = 0
-        for name in [*self.ids.columns, *text]:
-            if (
-                distinct + 1 < len(self.left)
-                and (more := self.joint([*keys, name]).max()) > distinct
-            ):
+    def cells(self, key: str) -> np.ndarray:
+        """A number for each set of rows that differ only in this key."""
+        return self.joint([name for name in self.keys if name != key])
+
+    def find_keys(self, ids: list[str]) -> list[str]:
+        """The ids and whatever parts their repeats, less any column that the others imply."""
+        keys, distinct = ids, self.joint(ids).max()
+        for name in sorted(self.sorting, key=lambda name: numbers.is_numeric(self.labels[name])):
+            if distinct + 1 < self.length and (more := self.joint([*keys, name]).max()) > distinct:
                 keys, distinct = [*keys, name], more
-        for name in [key for key in keys if key not in self.ids]:
-            if self.joint(fewer := [key for key in keys if key != name]).max() == distinct:
+        for name in sorted(keys, key=lambda name: (name in ids, self.codes[name].max())):
+            if (fewer := [key for key in keys if key != name]) and self.joint(
+                fewer
+            ).max() == distinct:
                 keys = fewer
         return keys
 
-    def levels(self, keys: list[str]) -> None:
-        """Find each key's level that sums its other levels."""
-        for name in keys:
-            groups = self.joint([other for other in keys if other != name])
-            amounts, left = self.amounts.at(self.left), self.left
-            level = sums.summing_level(amounts, self.has_exposure, self.joint([name]), groups)
-            if level:
-                self.record(
-                    left[level.rows], bool(level.everywhere and level.chance < _CERTAIN), [name]
-                )
+    def named_by(self, names: Sequence[str]) -> np.ndarray:
+        """Each row's naming in these columns, or in any that is not a key."""
+        columns = [name for name in self.labels if name in names or name not in self.keys]
+        return np.max([self.naming[name] for name in columns], axis=0)
 
-    def nested(self, names: list[str]) -> None:
-        """Find sums among the rows that these columns name, or among all rows if there are none."""
-        left = self.left
-        codes = self.joint(names) if names else np.arange(len(left))
-        if names and not 2 <= codes.max() < len(left) - 1:
-            return
-        first = first_rows(codes) if names else codes
-        columns = [*self.others, *(self.ids.columns if self.ids.shape[1] > 1 else ())]
-        labels = (self.codes[name][left] for name in columns if name not in names)
-        constant = [label[first] for label in labels if (label[first][codes] == label).all()]
-        own = self.amounts.at(left)
-        chances = sums.nested(own.by(codes) if names else own, self.has_exposure, constant)[codes]
-        if (found := np.isfinite(chances)).any():
-            # If they repeat the other rows a whole number of times, one is as sure as another.
-            times = own.size[found].sum() / max(own.size[~found].sum(), 1e-100)
-            decisive = np.min if times > 0.5 and abs(times - round(times)) < 1e-6 else np.max
-            self.record(left[found], bool(decisive(chances[found]) < _CERTAIN), names)
+    def find(self) -> list[Sums]:
+        """The sums that the first search to succeed finds."""
+        crossed = self.keys if len(self.keys) > 1 else []
+        levels = []
+        for key in crossed:  # as "Both" sums the sexes in each county
+            found = self.judge(self.codes[key], self.cells(key), self.named_by([key]))
+            levels += [sums._replace(column=key) for sums in found]
+        later = [self.subtotals(), *map(self.over_margin, crossed), self.nested(), self.unproven()]
+        return levels or list(islice(chain(*later), 1))
 
-    def record(self, at: np.ndarray, certain: bool, names: list[str]) -> None:
-        """Mark these rows, and name them by these columns, or by their ids."""
-        found = np.isin(np.arange(len(self.ids)), at)
-        if len(names) == 1:
-            values = self.labels[names[0]].iloc[at].drop_duplicates().map(numbers.spell)
-            which = f"the rows where '{shown(names[0])}' is {listing(values, _MOST_NAMED)}"
+    def judge(self, levels: np.ndarray, cells: np.ndarray, naming: np.ndarray) -> Iterator[Sums]:
+        """Levels whose rows each sum the rest of their cell. A level stands or falls as one."""
+        amounts = self.units.amounts
+        large = amounts.most >= np.bincount(cells, amounts.least)[cells] / 3
+        mostly_large = np.bincount(levels, large) > np.bincount(levels) / 2
+        tried = Sums.within(np.flatnonzero(mostly_large[levels]), cells)
+        level, whole = codes_of(levels[tried.rows]), amounts.at(tried.rows)
+        parts = tried.parts(amounts)
+        compared, several = parts.rows > 0, parts.rows > 1
+        # Shares that are fixed by design leave only sampling noise between a row and its parts.
+        noise = np.minimum(np.sqrt(4 * np.pi * whole.size), whole.size)
+        if self.units.has_exposure:  # A population that recurs is no new evidence.
+            noise[pd.DataFrame({"level": level, "size": whole.size}).duplicated()] = 0
+        match = self.units.compare(whole, parts, noise)
+
+        def total(values: np.ndarray | int) -> np.ndarray:
+            return np.bincount(level, values * compared)
+
+        length, misses = total(1), total(~match.near)
+        evidence = total(several * np.log(match.chance))
+        # The misses could have been any of the rows, and this bounds the number of ways.
+        ways = misses * (1 + np.log(np.maximum(length, 1) / np.maximum(misses, 1)))
+        chance = len(length) * np.exp(np.minimum(evidence + ways, 0))
+        chance = np.maximum(chance, CERTAIN * (misses > _MOST_MISSES * length))
+        recurs = (length > 1) & (misses < length / 2) & (chance < SUSPECT)
+
+        # A name needs less of the arithmetic, and a plain one allows for unassigned events.
+        named = total(naming[tried.rows] < _NAMED) == 0
+        hinted = total(naming[tried.rows] < _HINTED) == 0
+        many_parts = total(parts.rows) > _FEW_PARTS * length
+        covers = (total(match.short) == 0) & (total(several) > 0)
+        covers &= (total(whole.least) > 0) | (evidence < 0)
+        covers &= many_parts | (total(whole.least) <= 2 * total(parts.most))
+        near = covers & (misses == 0)
+        exact = near & (total(~match.exact) == 0) & (evidence < 0)
+        agreed = (hinted & exact) | (named & near & many_parts)
+        for k in np.flatnonzero(recurs | (hinted & near) | (named & covers)):
+            yield tried.only(compared & (level == k))._replace(chance=chance[k], named=agreed[k])
+
+    def subtotals(self) -> Iterator[Sums]:
+        """Named rows that sum the table, the rows with their label, or those up to the next."""
+        naming = self.named_by(self.keys)
+        named = naming == _NAMED
+        if naming.any():
+            yield from self.judge(np.arange(self.length), np.zeros_like(naming), naming)
+        if named.any():
+            blocks = [np.cumsum(named), np.cumsum(named) - named]
+            for cells in [*(self.codes[name] for name in self.sorting), *blocks]:
+                yield from (sums for sums in self.judge(1 * named, cells, naming) if sums.named)
+
+    def nested(self) -> Iterator[Sums]:
+        """Regions among districts. Among years or strata, a true sum is never on one row alone."""
+        sums = self.units.search([self.codes[name] for name in self.sorting])
+        if sums and (len(self.keys) == 1 or len(sums.rows) >= _MANY_SUMS):
+            yield sums
+
+    def over_margin(self, key: str) -> Iterator[Sums]:
+        """Values of a key that sum some others, as "65+" does, in all and in each cell."""
+        unit, first = self.codes[key], first_rows(self.codes[key])
+        labels = [self.codes[name] for name in self.sorting if name != key]
+        constant = [codes[first] for codes in labels if (codes[first][unit] == codes).all()]
+        amounts = self.units.amounts
+        margin = Units(amounts.by(unit)._replace(rows=np.ones(len(first))), self.units.has_exposure)
+        if len(first) > 2 and (sums := margin.search(constant)):
+            which = np.full(len(first), -1)
+            which[sums.rows] = np.arange(len(sums.rows))
+            at = np.flatnonzero(which[unit] >= 0)
+            cell = self.cells(key) * (sums.place.max() + 1)
+            own = sums.only(which[unit[at]])
+            found = Sums(at, cell + sums.place[unit], cell[at] + own.first, cell[at] + own.last)
+            parts = found.parts(amounts)
+            match = self.units.compare(amounts.at(at), parts, spacing=np.zeros(len(at)))
+            exceeds = (parts.rows > 0) & ~match.exact & ~match.short
+            chance = min(sums.chance, match.chance.prod())
+            doubted = exceeds.mean() > _MOST_MISSES
+            yield found._replace(chance=CERTAIN if doubted else chance, column=key)
+
+    def unproven(self) -> Iterator[Sums]:
+        """Rows whose parts cannot be told: a wider tier of area, or the largest, named a total."""
+        size, named = self.units.amounts.size, self.named_by(self.keys) == _NAMED
+        largest = named & (size > size[~named].max(initial=0))
+        if len(self.keys) == 1 and largest.any() and (~named).sum() > _FEW_PARTS * named.sum():
+            yield Sums.of_the_rest(largest)
+        for name in self.sorting:
+            if self.codes[name].max() < len(_TIERS):
+                tier = pd.Index(_TIERS).get_indexer(self.labels[name].astype(str).str.lower())
+                if tier.min() >= 0 and (wider := tier < np.bincount(tier).argmax()).any():
+                    yield Sums.of_the_rest(wider)
+
+
+def _all_sums(labels: pd.DataFrame, table: Rows, has_exposure: bool) -> list[Sums]:
+    """Search, set aside what is found, and search the rest, until nothing more is found."""
+    found, left = [], np.arange(len(labels))
+    rest = labels, table
+    while len(left) > 2 and (more := _Table(*rest, has_exposure).find()):
+        for sums in more:
+            place = np.full(len(labels), -1)
+            place[left] = sums.place
+            found.append(sums._replace(rows=left[sums.rows], place=place))
+        left = np.delete(left, np.concatenate([sums.rows for sums in more]))
+        rest = labels.iloc[left], table[left]
+    return found
+
+
+def _rows_of(found: Sequence[Sums], length: int) -> Mask:
+    return np.isin(np.arange(length), np.concatenate([[], *(sums.rows for sums in found)]))
+
+
+def _conditions(labels: pd.DataFrame, totals: Mask) -> list[str]:
+    """Conditions that leave out these rows and no others, or none if no short list does."""
+    conditions, left = [], totals.copy()
+    texts = {name: numbers.as_text(values).to_pandas() for name, values in labels.items()}
+    for name, text in sorted(texts.items(), key=lambda item: item[1].nunique()):
+        of_units = text[~totals].unique()
+        apart = ~text.isin(of_units).to_numpy()
+        if len(of_units) == 1 and apart[totals].all():
+            return [f"{name}={of_units[0]}"]
+        conditions += [f"{name}!={value}" for value in text[left & apart].unique()]
+        left &= ~apart
+    return [] if left.any() or len(conditions) > _MOST_NAMED else conditions
+
+
+def _described(labels: pd.DataFrame, ids: pd.DataFrame, found: Sequence[Sums]) -> str:
+    """The sums by their levels, or else by their ids."""
+    phrases = []
+    for name in dict.fromkeys(sums.column for sums in found):
+        own = _rows_of([sums for sums in found if sums.column == name], len(ids))
+        if name:
+            values = listing(map(numbers.spell, labels[name][own].unique()), _MOST_NAMED)
+            phrases.append(f"the rows where '{shown(name)}' is {values}")
         else:
-            own = pd.DataFrame({n: self.labels[n].array for n in names}) if names else self.ids
-            which = _named(own, found)
-        if certain:
-            _warn_of_removal(which)
-        else:
-            warn(
-                f"Kept {which}: probably a total of other rows, not a unit. A total counts "
-                f"events twice, and can pass for a hotspot. {self.remedy(found, names)}"
-            )
-        (self.certain if certain else self.doubtful)[at] = True
-
-    def remedy(self, found: Mask, names: list[str]) -> str:
-        """How to leave out these rows, and no others."""
-        rest = ~(found | self.certain)
-        for name in [*names, *self.others, *self.ids.columns]:
-            codes, values = self.codes[name], self.labels[name]
-            if np.isin(codes[found], codes[rest]).any():
-                continue
-            if np.ptp(codes[rest]) == 0:
-                conditions = [f"{name}={numbers.spell(values[rest].iloc[0])}"]
-            else:
-                conditions = [f"{name}!={numbers.spell(v)}" for v in values[found].unique()]
-            if len(conditions) <= _MOST_NAMED:
-                return f"To leave totals out, give {option('where', conditions)}."
-        return "Remove any totals from the table."
-
-
-def _margins(keys: list[str]) -> Iterator[list[str]]:
-    """Each key alone, all keys but one, and then none."""
-    if len(keys) > 1:
-        yield from ([name] for name in keys)
-    if len(keys) > 2:
-        yield from ([other for other in keys if other != name] for name in keys)
-    yield []
+            phrases.append(rows(ids, own, most=_MOST_NAMED))
+    return ", and ".join(phrases)
 
 
 def find_totals(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> Mask:
-    """Which rows are surely totals, with a warning of them, and of those that may be.
+    """Which rows are totals, with a warning. A table with rows that only may be is refused.
 
     ``measures`` name the count and any exposure.
     """
-    has_exposure = len(measures) > 1
-    ids, taken = table.ids, {fold(name) for name in (*measures, *table.ids.columns)}
-    amounts = Amounts.of(table.lower, table.upper, table.exposure if has_exposure else None)
-    others = frame.loc[
-        :,
-        [
-            fold(name) not in taken and kind.kind != "f" and kind.name != "geometry"
-            for name, kind in frame.dtypes.items()
-        ],
-    ]
-    named = _labelled([values for _, values in ids.items()], _TOTAL, len(ids))
-    totals = _by_name(frame, ids, named, amounts, has_exposure)
-    if totals.any():
-        _warn_of_removal(_named(ids, totals))
-    search = _Search(ids, others.iloc[:, :_MOST_COLUMNS], amounts, has_exposure)
-    search.certain |= totals
-    keys = search.keys()
-    if len(keys) > 1:
-        search.levels(keys)
-    for names in _margins(keys):
-        search.nested(names)
-    if (kept := named & ~(search.certain | search.doubtful)).any():
-        warn(f"Kept {rows(ids, kept)}, which is named like a total but is less than the sum.")
-    return search.certain
+    labels = _labels(frame, table, measures)
+    found = _all_sums(labels, table, len(measures) > 1)
+    if not found:
+        return np.zeros(len(labels), dtype=bool)
+    totals, which = _rows_of(found, len(labels)), _described(labels, table.ids, found)
+    trusted = [sums for sums in found if sums.named or sums.chance < CERTAIN]
+    if _rows_of(trusted, len(labels)).sum() < _MANY_SUMS:
+        trusted = [sums for sums in found if sums.named]
+    if (_rows_of(trusted, len(labels)) == totals).all():
+        warn(f"Left out {which}: a total of other rows, not a unit.")
+        return totals
+    given = [name for name in labels if candidates(names_in(frame), name)]
+    remedy = "remove them, or mark them in a column for --where (in Python, where=)"
+    if conditions := _conditions(labels[given], totals):
+        remedy = f"give {option('where', conditions)}"
+    raise InputError(
+        f"The table may hold totals of its other rows, in {which}: names and sums do not settle "
+        "it. A total counts events twice, and can pass for a hotspot. To leave these rows out, "
+        f"{remedy}. If they are units, give {option('keep_totals')}."
+    )
+
+
+def sums_among(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> sparse.csr_array:
+    """The parts of each row that `find_totals` would remove or refuse, shaped (row, row).
+
+    Where the parts cannot be told, every row that could be one is listed.
+    """
+    length = len(table.ids)
+    found = _all_sums(_labels(frame, table, measures), table, len(measures) > 1)
+    units = np.flatnonzero(~_rows_of(found, length))
+    matrix = sparse.lil_array((length, length))
+    for sums in found:
+        order = np.argsort(sums.place, kind="stable")
+        bounds = np.searchsorted(sums.place[order], [sums.first, sums.last + 1])
+        for row, start, stop in zip(sums.rows, *bounds, strict=True):
+            parts = sorted(set(order[start:stop]) - {row}) or list(units)
+            matrix.rows[row], matrix.data[row] = parts, [1] * len(parts)
+    return matrix.tocsr()
