@@ -99,7 +99,7 @@ class Units:
             amounts, has_exposure = amounts._replace(size=amounts.least), False
         self.amounts, self.has_exposure, self.length = amounts, has_exposure, len(amounts.size)
         self.count_step = max(_step(amounts.least * (amounts.least == amounts.most)), 1)
-        self.size_step: float = _step(amounts.size)
+        self.size_step = _step(amounts.size)
 
     def compare(self, whole: Amounts, parts: Amounts, spacing: Array) -> Match:
         """Compare rows with sums, if sizes that are unrelated lie ``spacing`` apart."""
@@ -147,9 +147,9 @@ class Units:
         whole, parts = self.amounts.at(tried.rows), tried.parts(self.amounts)
         spacing = parts.size / np.maximum(np.maximum(parts.rows, rivals), 2)
         # Round sizes add up easily, even in a table of others.
-        spacing[whole.size % 100 == 0] *= min(self.size_step / 100, 1.0)
+        spacing[whole.size % 100 == 0] *= min(self.size_step / 100, 1)
         match, several = self.compare(whole, parts, spacing), parts.rows > 1
-        chances = match.chance * max(several.sum(), 1)
+        chances = match.chance * max(int(several.sum()), 1)
         ordered = np.sort(chances[several & (match.chance < SUSPECT)])
         passed = ordered[ordered < SUSPECT * np.arange(1, len(ordered) + 1)]
         if len(passed):  # A region with one district is believed only beside others.
@@ -176,7 +176,7 @@ class Units:
             sizes = self.amounts.size[order]
             for inside in (True, False):
                 wanted = np.bincount(codes, self.amounts.size) / (2 if inside else 1)
-                nearest = np.searchsorted(sizes, wanted)[:, None] + [-1, 0, 1]
+                nearest = np.searchsorted(sizes, wanted)[:, None] + np.arange(-1, 2)
                 label, side = np.nonzero((nearest >= 0) & (nearest < self.length))
                 tried = Sums(order[nearest[label, side]], codes, label, label)
                 tried = tried.only((codes[tried.rows] == label) == inside)
@@ -194,7 +194,7 @@ class Units:
         number = np.arange(1, 2 ** len(top))
         chosen = (number[:, None] >> np.arange(len(top))) & 1
         # The likeliest sets are short, or skip few rows.
-        skipped = (np.floor(np.log2(number)) + 1 - chosen.sum(axis=1)).astype(int)
+        skipped = np.log2(number).astype(int) + 1 - chosen.sum(axis=1)
         tries = np.minimum(number, np.bincount(skipped).cumsum()[skipped])
         sets = Amounts(*(chosen @ values for values in self.amounts.at(top)))
         chances = self.repeating(sets, tries * (1 + 4 * np.log(tries)))

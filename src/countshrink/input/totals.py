@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from countshrink.errors import InputError
 from countshrink.input import numbers
@@ -16,6 +16,9 @@ from countshrink.input.names import candidates, fold
 from countshrink.input.numbers import Mask
 from countshrink.input.sums import CERTAIN, SUSPECT, Amounts, Sums, Units
 from countshrink.input.table import Rows, codes_of, first_rows, joint_codes, names_in
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 #: So many sums vouch for one another, and a unit can well be as large as so few others together.
 _MANY_SUMS, _FEW_PARTS = 3, 3
@@ -118,7 +121,7 @@ class _Table:
         tried = Sums.within(np.flatnonzero(mostly_large[levels]), cells)
         level, whole = codes_of(levels[tried.rows]), amounts.at(tried.rows)
         parts = tried.parts(amounts)
-        compared, several = parts.rows > 0, parts.rows > 1
+        compared, naming = parts.rows > 0, naming[tried.rows]
         # Shares that are fixed by design leave only sampling noise between a row and its parts.
         noise = np.minimum(np.sqrt(4 * np.pi * whole.size), whole.size)
         if self.units.has_exposure:  # A population that recurs is no new evidence.
@@ -129,7 +132,7 @@ class _Table:
             return np.bincount(level, values * compared)
 
         length, misses = total(1), total(~match.near)
-        evidence = total(several * np.log(match.chance))
+        evidence = total(np.log(match.chance) * ((parts.rows > 1) | (naming == _NAMED)))
         # The misses could have been any of the rows, and this bounds the number of ways.
         ways = misses * (1 + np.log(np.maximum(length, 1) / np.maximum(misses, 1)))
         chance = len(length) * np.exp(np.minimum(evidence + ways, 0))
@@ -137,14 +140,14 @@ class _Table:
         recurs = (length > 1) & (misses < length / 2) & (chance < SUSPECT)
 
         # A name needs less of the arithmetic, and a plain one allows for unassigned events.
-        named = total(naming[tried.rows] < _NAMED) == 0
-        hinted = total(naming[tried.rows] < _HINTED) == 0
+        named = total(naming < _NAMED) == 0
+        hinted = total(naming < _HINTED) == 0
         many_parts = total(parts.rows) > _FEW_PARTS * length
-        covers = (total(match.short) == 0) & (total(several) > 0)
+        exact = (total(~match.exact) == 0) & (evidence < 0)
+        covers = (total(match.short) == 0) & (exact | (total(parts.rows) > length))
         covers &= (total(whole.least) > 0) | (evidence < 0)
         covers &= many_parts | (total(whole.least) <= 2 * total(parts.most))
         near = covers & (misses == 0)
-        exact = near & (total(~match.exact) == 0) & (evidence < 0)
         agreed = (hinted & exact) | (named & near & many_parts)
         for k in np.flatnonzero(recurs | (hinted & near) | (named & covers)):
             yield tried.only(compared & (level == k))._replace(chance=chance[k], named=agreed[k])
@@ -277,6 +280,8 @@ def sums_among(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> spa
 
     Where the parts cannot be told, every row that could be one is listed.
     """
+    from scipy import sparse
+
     length = len(table.ids)
     found = _all_sums(_labels(frame, table, measures), table, len(measures) > 1)
     units = np.flatnonzero(~_rows_of(found, length))
