@@ -15,7 +15,7 @@ import numpy as np
 from countshrink.models.graph import Graph
 
 #: The terms that are not groups. ``trend`` is shared by all units, and is part of the baseline.
-SPACE, TREND, LEVEL, SLOPE = "space", "trend", "level", "slope"
+SPACE, PIECE, TREND, LEVEL, SLOPE = "space", "piece", "trend", "level", "slope"
 #: Each ``sigma`` is exponential with this rate: it can vanish, and passes 1 once in twenty.
 SIGMA_RATE = 3.0
 
@@ -28,6 +28,8 @@ class Term:
     dimension: str
     labels: np.ndarray
     graph: Graph | None = None
+    #: Each label's share of the units, where results give effects less their mean over units.
+    shares: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -92,11 +94,19 @@ class Effects:
         """The same rows, which these terms do not reach."""
         return self.only(*(set(self.spans) - set(names)))
 
-    def at(self, values: Any) -> Any:
-        """Each row's sum of effects, after any leading axes of ``values``, a tensor or an array."""
+    def at(self, values: Any, centred: bool = False) -> Any:
+        """Each row's sum of effects, after any leading axes of ``values``, a tensor or an array.
+
+        If they are ``centred``, a term with shares has its mean over the units taken away.
+        """
         used = np.flatnonzero(self.weights.any(0)).tolist() or [0]
-        first, *rest = (values.take(self.columns[:, k], axis=-1) * self.weights[:, k] for k in used)
-        return sum(rest, first)
+        parts = []
+        for k in used:
+            term, own = self.terms[k], values.take(self.columns[:, k], axis=-1)
+            if centred and term.shares is not None:
+                own = own - (values[..., self.spans[term.name]] @ term.shares)[..., None]
+            parts.append(own * self.weights[:, k])
+        return sum(parts[1:], parts[0])
 
     def watched(self, draws: np.ndarray) -> np.ndarray:
         """Which effects to diagnose, given their draws: the extreme ones, and a spread."""

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-Array = NDArray[np.float64]
+from countshrink.models.observations import Array
+
+_MOST_ROUNDS, _SETTLED = 60, 1e-4
 
 
 def range_chance(lower: Array, upper: Array, mean: Array) -> Array:
@@ -32,3 +35,13 @@ def expected_counts(lower: Array, upper: Array, mean: Array) -> Array:
         inside = mean * range_chance(lower - 1, upper - 1, mean) / chance
     found[at] = np.clip(np.where(chance > 1e-250, inside, mean), lower, upper)
     return found
+
+
+def filled(lower: Array, upper: Array, means_given: Callable[[Array], Array]) -> Array:
+    """The counts, with each range at its expectation under the means that the counts then give."""
+    counts = np.where(np.isinf(upper), lower, (lower + upper) / 2)
+    for _ in range(_MOST_ROUNDS * bool((lower < upper).any())):
+        before, counts = counts, expected_counts(lower, upper, means_given(counts))
+        if np.allclose(counts, before, rtol=_SETTLED, atol=_SETTLED, equal_nan=True):
+            break
+    return counts

@@ -8,11 +8,15 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from countshrink.checks.cautions import all_warnings
 from countshrink.checks.convergence import verdict
 from countshrink.custom_samplers.interface import OWN_RUN
-from countshrink.decisions import masking
 from countshrink.decisions.covariates import checked_steps, effect_table, round_steps
+from countshrink.decisions.options import TableOptions
+from countshrink.errors import without_asides
 from countshrink.explain.measures import baseline_meaning, figure, standardising
+from countshrink.explain.method import hidden_counts, method, without_units
+from countshrink.explain.nouns import unit_periods
 from countshrink.input import Counts
 from countshrink.input.messages import shown
 from countshrink.input.periods import period_text
@@ -27,13 +31,16 @@ _MOST_ROWS = 12
 
 def _data_line(counts: Counts, prior: Prior) -> str:
     data = counts.observations
+    ranges = data.censored & ~counts.masked[counts.fitted]
     asides = [
-        (f"{data.censored.sum():,} censored", data.censored.any()),
+        (f"{counts.masked.sum():,} masked", counts.masked.any()),
+        (f"{ranges.sum():,} censored", ranges.any()),
         (f"listed from a count of {data.truncated}", data.truncated),
         (f"{len(counts) - len(data):,} more not fitted", len(counts) > len(data)),
     ]
     aside = ", ".join(text for text, applies in asides if applies)
     rows = "rows" if counts.structure and counts.structure.calendar else "units"
+    rows = over_periods.many if (over_periods := unit_periods(counts)) else rows
     what = f"{counts.count_name} per {counts.exposure_name}"
     if counts.reference:
         what = f"standardised {counts.count_name} per {counts.reference.population}"
@@ -57,6 +64,7 @@ def structure_lines(structure: Structure | None) -> list[str]:
     if graph := structure.graph:
         islands = int(graph.islands.sum())
         pieces = _many(len(graph.piece_sizes) - islands, "connected piece")
+        pieces += ", each with its own level" * (len(graph.piece_sizes) - islands > 1)
         alone = f", and {_many(islands, 'island')} with no smooth term" * bool(islands)
         lines.append(f"Space: {units} with {_many(len(graph.links), 'link')}, in {pieces}{alone}.")
     for name, levels in structure.groups.items():
@@ -100,16 +108,12 @@ def ratio_lines(result: Result, step: Mapping[str, float] | None) -> list[str]:
 
 
 def describe_fit(
-    result: Result,
-    mask_below: int | None = None,
-    seed: bool = True,
-    per: float | None = None,
-    step: Mapping[str, float] | None = None,
+    result: Result, per: float | None = None, step: Mapping[str, float] | None = None
 ) -> str:
-    """The data, the parameters, the baseline and the verdict, as far as masking allows."""
-    settings, withheld = result.settings, masking.exposes(result, mask_below)
+    """The data, the parameters, the baseline and the verdict."""
+    settings = result.settings
     scalars = {name: values for name, values in result.draws.hyper.items() if values.ndim == 2}
-    draws = {} if withheld else result.spread | scalars
+    draws = result.spread | scalars
     lines = [
         f"Fit of {_data_line(result.counts, result.prior)}",
         *standardising(result.counts, per),
@@ -118,7 +122,7 @@ def describe_fit(
     if result.settings.sampler != "exact":
         lines.append(
             f"Sampler: {result.settings.sampler}, {settings.chains} x {settings.draws:,} draws"
-            + (f", seed {settings.seed}." if seed and settings.sampler != OWN_RUN else ".")
+            + (f", seed {settings.seed}." if settings.sampler != OWN_RUN else ".")
         )
     if draws:
         width = max(map(len, draws))
@@ -132,12 +136,24 @@ def describe_fit(
         if result.counts.structure:
             lines[-1] = lines[-1].replace("units.", "rows, beyond their effects.")
             lines.append("Each sigma is the typical size of that effect on a log rate.")
-    if withheld:
-        lines.append("The parameters are withheld, since they would give masked counts away.")
-    else:
-        lines += ratio_lines(result, step)
-    lines.append(f"Baseline: {masking.baseline_text(result, mask_below)}.")
+    lines += ratio_lines(result, step)
+    lines.append(f"Baseline: {result.baseline.text}.")
     return "\n".join([*lines, *baseline_meaning(result), verdict(result).text])
+
+
+def warning_lines(result: Result) -> list[str]:
+    """A line for each warning of a fit."""
+    return [f"Warning: {message}" for message in all_warnings(result)]
+
+
+def about_sections(result: Result, options: TableOptions) -> dict[str, list[str]]:
+    """What a workbook says of any fit, under its headings."""
+    poor = [] if verdict(result).converged else [without_units(verdict(result).text)]
+    return {
+        "Warnings": [*poor, *map(without_asides, all_warnings(result))],
+        "Hidden counts": hidden_counts(result.counts),
+        "Method": method(result, options),
+    }
 
 
 def as_html(text: str) -> str:

@@ -17,7 +17,6 @@ from countshrink.input.periods import period_text
 from countshrink.result import Result
 
 _NAMED, _CLUSTER_PROB = 3, 0.95
-WITHHELD = "Clusters, trends, alerts and forecasts are left out, since they use the masked counts."
 
 
 class Findings(NamedTuple):
@@ -109,13 +108,11 @@ def _forecast(result: Result, options: TableOptions) -> Findings:
     return Findings([line], columns)
 
 
-def findings(result: Result, options: TableOptions, masked: bool = False) -> Findings:
+def findings(result: Result, options: TableOptions) -> Findings:
     """All that a model of space or time adds. A unit's forecast stands in its latest row."""
     structure = result.counts.structure
     if structure is None or not (structure.graph or structure.calendar):
         return Findings([], {})
-    if masked:
-        return Findings([WITHHELD], {})
     parts = [_clusters] * bool(structure.graph)
     parts += [_trends, _alerts, _forecast] * bool(structure.calendar)
     found = [part(result, replace(options, fdr=options.fdr or 0.05)) for part in parts]

@@ -12,10 +12,12 @@ import pandas as pd
 from countshrink import _compat, describe, inference_data
 from countshrink.arguments import keywords_for
 from countshrink.checks import convergence, loo
+from countshrink.checks.cautions import all_warnings
 from countshrink.checks.predictive import PredictiveCheck, check, replicate
 from countshrink.checks.predictive_groups import predictive_groups
 from countshrink.decisions import clusters, contrasts, forecast, ranks, trends
 from countshrink.decisions.covariates import effect_table
+from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule, signal_table
 from countshrink.decisions.table import rate_table, score_table
@@ -100,7 +102,10 @@ class Fit(Generic[ModelType]):
         fdr, direction, min_prob, min_count, method
             With ``fdr``, add ``q_value``, ``hotspot`` and ``grade``. See :meth:`hotspots`.
         """
-        return rate_table(self.result, TableOptions.among(locals()))
+        return self._shown(rate_table(self.result, TableOptions.among(locals())))
+
+    def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
+        return hide(table, self.result.counts.mask_below)
 
     def score(
         self,
@@ -117,7 +122,7 @@ class Fit(Generic[ModelType]):
         method: str = "calibrated",
     ) -> pd.DataFrame:
         """The table for new units, against this fit's population and baseline, with no refit."""
-        return score_table(self.result, data, TableOptions.among(locals()))
+        return self._shown(score_table(self.result, data, TableOptions.among(locals())))
 
     # Decisions
 
@@ -142,8 +147,11 @@ class Fit(Generic[ModelType]):
         :meth:`table`, whose other options apply. Each has a ``grade``: an outlier, clearly above,
         or probably above.
 
+        By default the probabilities are ``"calibrated"``: they come from a population in which many
+        units may lie exactly at the baseline, whatever the prior. ``method="posterior"`` takes the
+        prior's own ``prob_exceed``, as the paper does, and then lists too many such units.
         ``method="exact"`` tests each count against its ``baseline_count``, and lists by Benjamini
-        and Hochberg's rule. That keeps the rate whatever the prior, and ignores ``min_prob``.
+        and Hochberg's rule. That assumes no population, and ignores ``min_prob``.
         """
         table = rate_table(self.result, TableOptions.among(locals()))
         return table[table["hotspot"]]
@@ -207,7 +215,7 @@ class Fit(Generic[ModelType]):
         :func:`expected_from_margins` add ``prr`` and ``ror``, each with a 95% interval.
         """
         rule = SignalRule(min_eb05, min_reports)
-        return signal_table(self.result, TableOptions.among(locals()), rule)
+        return self._shown(signal_table(self.result, TableOptions.among(locals()), rule))
 
     def effects(
         self, step: Mapping[str, float] | None = None, *, ci_prob: float = 0.95
@@ -299,6 +307,11 @@ class Fit(Generic[ModelType]):
         """One line on convergence, which says what to do if it is poor."""
         return convergence.verdict(self.result).text
 
+    @property
+    def warnings(self) -> list[str]:
+        """What was warned of and assumed, in reading the table and in fitting it."""
+        return [self.verdict] * (not self.converged) + all_warnings(self.result)
+
     def loo(self) -> Any:
         """ArviZ's pointwise leave-one-out result, with each unit's rate integrated out."""
         return loo.loo(self.result)
@@ -326,8 +339,8 @@ class Fit(Generic[ModelType]):
     # Showing and keeping
 
     def summary(self) -> str:
-        """A few lines: the data, the parameters, the baseline and the verdict."""
-        return describe.describe_fit(self.result)
+        """A few lines: the data, the parameters, the baseline, the verdict and any warnings."""
+        return "\n".join([describe.describe_fit(self.result), *describe.warning_lines(self.result)])
 
     __repr__ = summary
 

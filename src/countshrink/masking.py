@@ -7,10 +7,10 @@ from typing import Unpack
 
 import pandas as pd
 
-from countshrink.decisions import masking
 from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.fit import Fit
 from countshrink.groups import GroupFits
+from countshrink.sampling import masked_result
 
 
 def masked_table(
@@ -25,15 +25,17 @@ def masked_table(
     """:meth:`Fit.table`, or :meth:`Fit.signals`, with small counts hidden.
 
     A row whose count is under ``below``, or is known only as a range, keeps nothing but its id and
-    the note ``masked``. Hotspots are listed among the other rows. ``fit`` may be the result of
-    :func:`fit_groups`.
+    the note ``masked``. The model is fitted again with each such count as a range, so that no
+    figure depends on it; ``Model(..., mask_below=)`` saves the first fit. Hotspots are listed among
+    the other rows. ``fit`` may be the result of :func:`fit_groups`.
     """
-    results = [one.result for one in (fit.values() if isinstance(fit, GroupFits) else [fit])]
-    chosen = masking.options_for(results, below, TableOptions.given_to("masked_table", options))
-    if signals:
-        table = fit.signals(min_eb05=min_eb05, min_reports=min_reports, **asdict(chosen))
+    chosen = asdict(TableOptions.given_to("masked_table", options))
+    if isinstance(fit, GroupFits):
+        fit = fit.masked(below)
     else:
-        table = fit.table(**asdict(chosen))
-    table = masking.hide(table, below)
-    masking.warn_of_leaks(results, table, below)
+        fit = Fit(fit.model, masked_result(fit.result, below))
+    if signals:
+        table = fit.signals(min_eb05=min_eb05, min_reports=min_reports, **chosen)
+    else:
+        table = fit.table(**chosen)
     return table.reset_index(drop=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import errno
 import io
 import os
 import secrets
@@ -70,7 +71,8 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> No
         with tempfile.TemporaryFile(dir=target.resolve().parent):
             pass
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        kind = OSError if error.errno in (errno.ENOSPC, errno.EDQUOT) else InputError
+        raise kind(f"Cannot write {path}: {error.strerror}.") from None
 
 
 def check_format(path: PathLike, table: pd.DataFrame | None = None) -> str:
@@ -104,12 +106,12 @@ def atomic(path: PathLike) -> Iterator[Path]:
         return
     check_writable(target)
     target = target.resolve()
-    with _lock:
-        folder = str(target.with_name(f".countshrink-{secrets.token_hex(6)}"))
-        # On Windows, a private folder would hand its own permissions on to the file.
-        os.mkdir(folder, 0o777 if os.name == "nt" else 0o700)
-        _unfinished.add(folder)
+    folder = str(target.with_name(f".countshrink-{secrets.token_hex(6)}"))
     try:
+        with _lock:
+            # On Windows, a private folder would hand its own permissions on to the file.
+            os.mkdir(folder, 0o777 if os.name == "nt" else 0o700)
+            _unfinished.add(folder)
         yield Path(folder, target.name)
         with _lock:
             new = list(Path(folder).iterdir())
@@ -121,6 +123,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
                 if final.exists():
                     shutil.copymode(final, written)
                 os.replace(written, final)
+    except OSError as error:
+        raise OSError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
         shutil.rmtree(folder, ignore_errors=True)
         _unfinished.discard(folder)

@@ -51,6 +51,10 @@ class Result:
     exact_ends: dict[float, Array] = field(default_factory=dict)
     #: The population behind the calibrated list, by its threshold.
     calibrations: dict[float, Calibration] = field(default_factory=dict)
+    #: What ``checks.cautions`` found, once it has looked.
+    cautions: list[str] | None = None
+    #: The same model fitted again to masked counts, by the least count that is shown.
+    masked_fits: dict[int, Result] = field(default_factory=dict)
     #: For new rows, the fit that they are scored against.
     scored_against: Result | None = None
 
@@ -90,7 +94,8 @@ class Result:
         """Each row's effects, less the shared trend, as a ratio: their posterior geometric mean."""
         if (effects := self.counts.every_row.effects) is None:
             return np.ones(len(self.counts))
-        return np.exp(effects.without(TREND).at(self.posterior.theta["effects"].mean(0, float)))
+        means = self.posterior.theta["effects"].mean(0, float)
+        return np.exp(effects.without(TREND).at(means, centred=True))
 
     @cached_property
     def hints(self) -> Array:

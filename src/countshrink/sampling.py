@@ -12,14 +12,16 @@ from countshrink.arguments import whole
 from countshrink.checks.cautions import cautions
 from countshrink.checks.convergence import verdict
 from countshrink.custom_prior import roughness
-from countshrink.custom_samplers.interface import Request, Settings
+from countshrink.custom_samplers.interface import OWN_RUN, Request, Settings
 from countshrink.custom_samplers.registry import get_sampler, samplers_for
 from countshrink.errors import InputError
 from countshrink.inference_data import adopt_groups
 from countshrink.input import Counts
-from countshrink.models.hierarchy import Hierarchy
+from countshrink.input.masking import mask
+from countshrink.input.messages import option, warn
+from countshrink.models.hierarchy import Hierarchy, resolve
 from countshrink.models.observations import Observations
-from countshrink.posterior.baseline import Choice, check_choice
+from countshrink.posterior.baseline import Choice, can_pool, check_choice
 from countshrink.posterior.registry import estimate
 from countshrink.result import Result
 
@@ -48,6 +50,11 @@ def checked_settings(
         raise InputError(
             f"The {hierarchy.prior.name} prior{beside} has no sampler {sampler!r}. "
             f"It has {', '.join(offered)}."
+        )
+    if baseline == "pooled" and not can_pool(data):
+        raise InputError(
+            "A pooled baseline needs the total count, and too much of that is masked or known only "
+            f"as ranges. Give {option('baseline', 'typical')}, or a rate of your own."
         )
     return Settings(
         offered[0] if sampler == "auto" else sampler,
@@ -83,6 +90,37 @@ def sample(
     result = Result(counts, hierarchy, hyperpriors, settings, draws, cores)
     adopt_groups(result)
     return result
+
+
+def fit_again(result: Result, counts: Counts) -> Result:
+    """The same model, settings and seed, on counts that have since been masked."""
+    data, before = counts.observations, result.settings
+    hierarchy = resolve(result.prior, result.hyperpriors, data)
+    sampler = "auto" if before.sampler == OWN_RUN else before.sampler
+    settings = checked_settings(
+        hierarchy,
+        data,
+        sampler,
+        before.draws,
+        before.tune,
+        before.chains,
+        before.seed,
+        before.baseline,
+    )
+    return sample(counts, hierarchy, result.hyperpriors, settings, cores=result.cores)
+
+
+def masked_result(result: Result, below: int | None) -> Result:
+    """The fit that a reader may see, in which no count under ``below`` has a part."""
+    if below is None or whole("mask_below", below, 1) <= result.counts.mask_below:
+        return result
+    if below not in result.masked_fits:
+        masked = result.masked_fits[below] = fit_again(result, mask(result.counts, below))
+        known = {*result.counts.warnings, *advice(result)}
+        for message in [*masked.counts.warnings, *advice(masked)]:
+            if message not in known:
+                warn(message)
+    return result.masked_fits[below]
 
 
 def advice(result: Result) -> list[str]:

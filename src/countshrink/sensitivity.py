@@ -73,12 +73,14 @@ def compare_priors(
     fdr: float = 0.05,
     threshold: float = 1.0,
     direction: str = "high",
+    method: str = "calibrated",
     **options: Any,
 ) -> pd.DataFrame:
     """Refit a model's data under each prior, and list every unit that any of them flags.
 
     Each prior has a column of flags and one of relative risks, and ``agree`` says whether all
-    flag the unit. ``options`` go to :meth:`Model.fit`.
+    flag the unit. The calibrated list hardly depends on the prior: ``method="posterior"`` shows
+    each prior's own. ``options`` go to :meth:`Model.fit`.
     """
     if not isinstance(priors, Mapping):
         names = [get_prior(prior).name for prior in priors]
@@ -88,8 +90,9 @@ def compare_priors(
     flags, risks = {}, {}
     for name, prior in priors.items():
         other = Model.from_counts(model.counts, prior=prior, hyperpriors=model.hyperpriors)
-        table = other.fit(**options).table(fdr=fdr, threshold=threshold, direction=direction)
-        flags[name] = table["hotspot"].to_numpy()
+        fit = other.fit(**options)
+        table = fit.table(fdr=fdr, threshold=threshold, direction=direction, method=method)
+        flags[name] = table["hotspot"].to_numpy(bool, na_value=False)
         risks[f"relative_risk_{name}"] = table["relative_risk"].to_numpy()
     agree = np.all(list(flags.values()), axis=0)
     table = with_ids(model.counts.ids, {**flags, "agree": agree, **risks})

@@ -91,13 +91,20 @@ def _write_about(sheet: Any, names: list[str], about: About) -> None:
             [_text(sheet, left, alignment=top, **style), _text(sheet, right, alignment=top)]
         )
 
+    def add_section(heading: str, paragraphs: Sequence[str]) -> None:
+        for k, paragraph in enumerate(paragraphs):
+            add("" if k else heading, paragraph, font=_BOLD)
+        if paragraphs:
+            sheet.append([])
+
+    sections = dict(about.sections)
+    add_section("Warnings", sections.pop("Warnings", ()))
     add("Column", "Meaning", font=_BOLD)
     for name in names:
         add(name, about.definitions.get(name, "Names the row, as in the input."))
-    for heading, paragraphs in about.sections.items():
-        sheet.append([])
-        for k, paragraph in enumerate(paragraphs):
-            add("" if k else heading, paragraph, font=_BOLD)
+    sheet.append([])
+    for heading, paragraphs in sections.items():
+        add_section(heading, paragraphs)
 
 
 def write_workbook(table: pa.Table, path: Path, about: About | None) -> None:

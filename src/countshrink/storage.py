@@ -7,6 +7,7 @@ in :func:`read`, and a saved file in ``tests/saved``.
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import tempfile
 from dataclasses import asdict, replace
@@ -20,6 +21,7 @@ import xarray as xr
 
 from countshrink import inference_data, memory
 from countshrink._version import __version__
+from countshrink.checks.cautions import cautions
 from countshrink.checks.convergence import diagnostics
 from countshrink.custom_samplers.interface import Draws, Settings
 from countshrink.custom_samplers.units.marginal import take
@@ -37,7 +39,7 @@ from countshrink.models.registry import PRIORS
 from countshrink.output import atomic
 from countshrink.result import Result
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _GROUP = "countshrink"
 _ROW_ARRAYS = ("lower", "upper", "exposure", "fitted")
 _ROW_RECORDS: dict[str, Any] = {"direct": Direct, "margins": Margins}
@@ -93,7 +95,7 @@ def _format_1_checksum(groups: dict[str, Any]) -> str:
     return digest.hexdigest()
 
 
-def _digests(path: Path) -> dict[str, str]:
+def _digests(path: Path | io.BytesIO) -> dict[str, str]:
     """A digest of each group's variables and labels, as stored. HDF5 keeps none itself."""
     import h5netcdf
 
@@ -147,6 +149,8 @@ def _own_group(result: Result, compact: bool) -> xr.Dataset:
         "counts": {name: getattr(counts, name) for name in _COUNT_FIELDS},
         "ids": [[name, str(column.dtype), column.tolist()] for name, column in counts.ids.items()],
         "notes": counts.notes.tolist(),
+        "warnings": counts.warnings,
+        "cautions": cautions(result),
     }
     if compact:  # Under Gibbs and NUTS they cover draws that the file leaves out.
         record["compact"] = {"diagnostics": diagnostics(result).to_dict("split")}
@@ -196,12 +200,16 @@ def save(result: Result, groups: dict[str, Any] | None, path: str | PathLike[str
     groups = groups or inference_data.compact_groups(result)
     groups = {name: _storable(group) for name, group in groups.items()} | {_GROUP: own}
     groups[_GROUP].attrs.update(format_version=FORMAT_VERSION, written_by=__version__)
+    # HDF5 can crash the process when a write fails, so it writes only to memory.
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
+        for name, group in groups.items():
+            group.dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="w"))
+    digests = json.dumps(_digests(content))
+    with h5netcdf.File(content, "a") as file:
+        file[_GROUP].attrs["digests"] = digests
     with atomic(path) as temporary:
-        for index, (name, group) in enumerate(groups.items()):
-            group.to_netcdf(temporary, "a" if index else "w", group=name, engine="h5netcdf")
-        digests = json.dumps(_digests(temporary))
-        with h5netcdf.File(temporary, "a") as file:
-            file[_GROUP].attrs["digests"] = digests
+        temporary.write_bytes(content.getbuffer())
     _mention_compact(groups, path)
 
 
@@ -232,6 +240,7 @@ def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
         ids=pd.DataFrame(ids),
         X=own["X"].values if "X" in own else np.zeros((own.sizes["row"], 0)),
         notes=np.array(record["notes"], dtype=object),
+        warnings=tuple(record.get("warnings", ())),
         **arrays,
         **record["counts"],
     )
@@ -316,6 +325,16 @@ def _check_format_1(result: Result, path: Path, built_in: bool) -> None:
     )
 
 
+def _with_level_pieces(posterior: xr.Dataset, counts: Counts) -> xr.Dataset:
+    """Before format 5, the pieces of a map shared one level: their own were 0."""
+    for term in counts.structure.effects.terms if counts.structure else ():
+        if term.shares is not None:
+            zeros = xr.zeros_like(posterior["alpha"])
+            levels = zeros.expand_dims({term.dimension: term.labels}, axis=2)
+            posterior = posterior.assign({term.sigma_name: zeros, term.effect_name: levels})
+    return posterior
+
+
 def read(path: str | PathLike[str], given: Prior | None) -> Result:
     """See :func:`countshrink.load`."""
     path = Path(path).expanduser()
@@ -332,11 +351,14 @@ def read(path: str | PathLike[str], given: Prior | None) -> Result:
         prior, _decode(saved["hyper"], given), reference_rate=saved["unit"], **arrays
     )
     counts = _counts(own, record)
+    if version < 5:
+        groups["posterior"] = _with_level_pieces(groups["posterior"], counts)
     draws = replace(
         Draws.from_groups(hierarchy, counts.observations, groups), problems=record["problems"]
     )
     settings = Settings(**record["settings"])
     result = Result(counts, hierarchy, record["hyperpriors"], settings, draws)
+    result.cautions = record.get("cautions")
     if compact := record.get("compact"):
         result.diagnostics = pd.DataFrame(**compact["diagnostics"], dtype=float)
         attrs = draws.groups.pop("posterior").attrs  # It is made again, with the units.

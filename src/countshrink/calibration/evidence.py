@@ -101,7 +101,7 @@ class Evidence:
             ratios, weights = (counts / self.size)[some], self.weight[some]
             cap = np.quantile(ratios, 0.9, weights=weights, method="inverted_cdf")
         for _ in range(20 if len(self._ranges) else 1):
-            events = self.weight @ np.minimum(counts, np.maximum(cap * self.size, 1))
+            events = float(self.weight @ np.minimum(counts, np.maximum(cap * self.size, 1)))
             ratio = max(events, 0.5) / total
             counts = expected_counts(self.lower, self.upper, ratio * self.size)
         return float(ratio)

@@ -75,24 +75,30 @@ class Populations:
         """Each atom's and bulk's share times its chance of the count, over the tail's chance."""
         chances = [rows.log_chance_at(self.level + atom.offset) for atom in self.atoms]
         chances += [bulk.log_chance(rows) for bulk in self.bulks]
-        for part, log_chance in zip([*self.atoms, *self.bulks], chances, strict=True):
+        shares = [atom.share for atom in self.atoms] + [bulk.share for bulk in self.bulks]
+        for share, log_chance in zip(shares, chances, strict=True):
             # Single precision is ample for these ratios, and several times as quick.
             log_ratio = (log_chance - tail.log_chance).clip(-60, 60).astype(np.float32)
-            yield part.share.astype(np.float32) * np.exp(log_ratio)
+            yield share.astype(np.float32) * np.exp(log_ratio)
 
     def log_likelihood(self, rows: Evidence, tail: Tail) -> Array:
         """For each draw, less the tail's own."""
-        return np.log(sum(self._joint(rows, tail), self.tail_share.astype(np.float32))) @ rows.weight
+        return (
+            np.log(sum(self._joint(rows, tail), self.tail_share.astype(np.float32))) @ rows.weight
+        )
 
     def chance_beyond(self, rows: Evidence, tail: Tail, offset: float, high: bool) -> Array:
-        """Each row's chance of a log ratio past the level by more than ``offset``, for each draw."""
+        """For each draw, each row's chance of a log ratio beyond ``offset`` from the level."""
         limit, joint = self.level + offset, list(self._joint(rows, tail))
         passes: list[Array | bool] = [
             atom.offset > offset if high else atom.offset < offset for atom in self.atoms
         ]
-        passes += [rows.chance_beyond(bulk.shape, bulk.log_mean, limit, high) for bulk in self.bulks]
-        passing = self.tail_share * tail.chance_beyond(limit.mean(), high)
-        passing = sum((part * chance for part, chance in zip(joint, passes, strict=True)), passing)
+        passes += [
+            rows.chance_beyond(bulk.shape, bulk.log_mean, limit, high) for bulk in self.bulks
+        ]
+        passing = self.tail_share * tail.chance_beyond(limit.mean(0), high)
+        for part, chance in zip(joint, passes, strict=True):
+            passing = passing + part * chance
         return passing / sum(joint, self.tail_share)
 
     def log_medians(self, centre: float) -> Array:

@@ -10,11 +10,12 @@ from countshrink.checks.crowding import Group, crowding, crowding_limit, find_gr
 from countshrink.checks.predictive import draws_to_check
 from countshrink.checks.structure import ignored_space, ignored_time
 from countshrink.custom_samplers.interface import Stream
+from countshrink.errors import kept_warnings
 from countshrink.models.igeh import IGEH
 from countshrink.models.observations import LARGEST_COUNT, Array, Observations
 from countshrink.result import Result
 
-NO_EVENTS = (
+_NO_EVENTS = (
     "No unit is known to have had an event, so the prior decides the scale of the rates. "
     "Read them as rough upper limits."
 )
@@ -65,7 +66,7 @@ def _cannot_shrink(result: Result, made: _Replicates, rng: np.random.Generator) 
     advice = "the default hyperpriors" if name == "igeh" else "the default prior, igeh"
     return (
         f"The {name} prior cannot shrink these data: its units spread {np.median(ratio):.1f} times "
-        f"as widely as the counts do, so noise will pass for hotspots. Use {advice}."
+        f"as widely as the counts do, so its rates keep most of their noise. Use {advice}."
     )
 
 
@@ -113,11 +114,22 @@ def _misfit(result: Result, made: _Replicates, rng: np.random.Generator) -> str 
     )
 
 
-def cautions(result: Result, masked: bool = False) -> list[str]:
-    """Each caution that applies. That no unit has an event is not for a ``masked`` output."""
+def cautions(result: Result) -> list[str]:
+    """Each caution that applies."""
+    if result.cautions is None:
+        result.cautions = _find_cautions(result)
+    return list(result.cautions)
+
+
+def all_warnings(result: Result) -> list[str]:
+    """What the reading, the fit and the work in hand have warned of, but for the verdict."""
+    return list(dict.fromkeys([*result.counts.warnings, *cautions(result), *kept_warnings()]))
+
+
+def _find_cautions(result: Result) -> list[str]:
     data, exact = result.data, result.settings.sampler == "exact"
     if not data.lower.any():
-        return [] if masked else [NO_EVENTS]
+        return [_NO_EVENTS]
     # Only a fully Bayesian prior can take the advice.
     text = result.prior.generative and (ignored_time(result) or ignored_space(result))
     ignored = [text] if text else []

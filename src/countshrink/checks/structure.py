@@ -10,6 +10,7 @@ from scipy import special
 
 from countshrink.errors import InputError
 from countshrink.frames import geometry_name
+from countshrink.input import Counts
 from countshrink.input.matching import id_text
 from countshrink.input.messages import option, shown
 from countshrink.input.names import fold
@@ -39,9 +40,8 @@ def _holds_periods(name: str, column: pd.Series) -> bool:
     )
 
 
-def ignored_time(result: Result) -> str | None:
-    """Whether one id column holds periods, over which the others repeat."""
-    counts = result.counts
+def ignored_period(counts: Counts) -> str | None:
+    """The id column that holds periods over which the others repeat, if the model has no time."""
     if counts.ids.shape[1] < 2 or (counts.structure and counts.structure.calendar):
         return None
     for name, column in counts.ids.items():
@@ -49,11 +49,28 @@ def ignored_time(result: Result) -> str | None:
         if not 2 <= len(periods) <= len(column) / 2 or not _holds_periods(str(name), periods):
             continue
         if counts.ids.drop(columns=name).duplicated().mean() >= 0.3:
-            return (
-                f"Units repeat over '{shown(name)}', and the model takes their rows for unrelated "
-                f"units. To follow each over time, give {option('time', str(name))}."
-            )
+            return str(name)
     return None
+
+
+def period_word(name: str) -> str:
+    """What one period of this column is called."""
+    found = _PERIOD.search(fold(name))
+    return (
+        {"yr": "year", "date": "period", "time": "period"}.get(found[1], found[1])
+        if found
+        else "period"
+    )
+
+
+def ignored_time(result: Result) -> str | None:
+    """Whether units repeat over periods."""
+    if (name := ignored_period(result.counts)) is None:
+        return None
+    return (
+        f"Units repeat over '{shown(name)}', and the model takes their rows for unrelated "
+        f"units. To follow each over time, give {option('time', name)}."
+    )
 
 
 def morans_i(values: Array, links: np.ndarray) -> tuple[float, float]:

@@ -14,11 +14,11 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from countshrink import caches
 from countshrink._version import __version__
-from countshrink.cli import console, interrupt
+from countshrink.cli import console, interrupt, options
 from countshrink.errors import InputError
 
 COMMANDS = [
@@ -36,6 +36,10 @@ _EXAMPLES = """\
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.register("action", None, options.Once)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}\nSee '{self.prog} --help'.\n")
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from countshrink.errors import CountshrinkWarning, without_asides
+from countshrink.errors import CountshrinkWarning, keeping_warnings, without_asides
 
 
 def say(text: str) -> None:
@@ -24,7 +24,7 @@ def for_command(message: object) -> str:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each distinct warning once, as one plain line."""
+    """Show each distinct warning once, as one plain line, and keep it for the outputs."""
     seen = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -32,7 +32,7 @@ def plain_warnings() -> Iterator[None]:
             seen.add(line)
             say(line)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), keeping_warnings():
         for category in (DeprecationWarning, FutureWarning):  # meant for programmers
             warnings.simplefilter("ignore", category)
         warnings.simplefilter("always", CountshrinkWarning)

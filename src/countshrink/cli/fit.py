@@ -6,9 +6,7 @@ The table goes to standard output or --out, and everything else to standard erro
 from __future__ import annotations
 
 import argparse
-import re
 import sys
-import warnings
 from contextlib import ExitStack, redirect_stdout
 from typing import TYPE_CHECKING, Any
 
@@ -74,6 +72,7 @@ def run(args: argparse.Namespace) -> None:
         where=args.where,
         join=args.join,
         reading=options.reading(args),
+        stratified=bool(args.strata),
     )
     frame, style = source.read(args.file)
     # A code may hold a comma itself.
@@ -89,7 +88,6 @@ def run(args: argparse.Namespace) -> None:
 
 def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     """Fit a frame as the options say, and write the results."""
-    from countshrink.checks.cautions import NO_EVENTS
     from countshrink.input.formula import quote
     from countshrink.input.margins import REPORTS
     from countshrink.input.names import find, fold
@@ -119,7 +117,7 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     model = {
         **size,
         **meaning,
-        **options.given(args, "prior", "hyperpriors", "truncated", "fractional"),
+        **options.given(args, "prior", "hyperpriors", "truncated", "fractional", "mask_below"),
         "skip_zero_exposure": args.skip_zero_exposure,
         "categorical": args.categorical,
         **options.given(args, "spatial", "time"),
@@ -128,9 +126,7 @@ def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     sampling = options.given(args, "sampler", "draws", "tune", "chains", "cores", "baseline")
     sampling |= {"random_seed": args.seed, "progressbar": sys.stderr.isatty() and not args.quiet}
     # Nothing that a sampler prints may land in the table.
-    with redirect_stdout(sys.stderr), warnings.catch_warnings():
-        if args.mask_below:
-            warnings.filterwarnings("ignore", f".*{re.escape(NO_EVENTS)}")
+    with redirect_stdout(sys.stderr):
         fit = (_fit_groups if args.by else _fit_one)(formula, frame, model, sampling, args)
     ids = args.by + args.id if args.id else []
     table, lines = results.with_findings(_table(fit, args), fit, args)
@@ -151,13 +147,15 @@ def _from_margins(
 
     from countshrink.input import expected_from_margins
     from countshrink.input.names import candidates, find
+    from countshrink.input.source import ASSUMED
 
     names = ("id", "strata", "comparator", "report_id", "truncated")
     own = options.given(args, *names) | meaning
     groups = frame.groupby(args.by, sort=False, dropna=False) if args.by else [(None, frame)]
     parts = [expected_from_margins(rows, args.count, **own) for _, rows in groups]
     units = pd.concat(parts, join="inner", ignore_index=True)
-    units.attrs = frame.attrs
+    # A group's table may lack its zeros, and that then holds for all.
+    units.attrs = max(parts, key=lambda part: "truncated" in part.attrs.get(ASSUMED, ())).attrs
     for name in args.covariates + args.categorical + args.group:
         if not candidates(units.columns, name):
             raise InputError(
@@ -169,10 +167,6 @@ def _from_margins(
 
 def _table(fit: Any, args: argparse.Namespace) -> pd.DataFrame:
     chosen = options.table(args) | options.signal_rule(args)
-    if args.mask_below:
-        from countshrink.masking import masked_table
-
-        return masked_table(fit, args.mask_below, signals=args.signals, **chosen)
     return (fit.signals if args.signals else fit.table)(**chosen)
 
 
@@ -189,10 +183,6 @@ def _fit_one(
     made = cs.Model(formula, frame, **model)
     checked_steps(made.counts, dict(args.step))
     fit = made.fit(**sampling)
-    if args.mask_below:
-        from countshrink.decisions.masking import require_maskable
-
-        require_maskable(fit.result)  # before the summary states the baseline
     if not args.quiet:
         # A poor verdict has just been warned of.
         summary = results.summary(fit.result, args)

@@ -58,9 +58,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--truncated",
         type=options.WHOLE,
-        default=0,
         metavar="K",
-        help="only counts from K are listed",
+        help="only counts from K are listed; 0 if no row is left out",
     )
     add("--fractional", choices=["round", "keep"], help="what to do with fractional counts")
     options.add_list(group, "--missing", "a code for a missing value, such as -999", "CODE")
@@ -212,18 +211,9 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
             "The name after --report must end in .html.",
         ),
         (
-            args.mask_below and args.save,
-            "A saved fit holds every count, so --save does not go with --mask-below.",
-        ),
-        (
             args.mask_below and args.margins,
             "Expected counts from --margins give away the totals, and so the masked counts. "
             "They do not go with --mask-below.",
-        ),
-        (
-            args.mask_below and args.baseline == "pooled",
-            "A pooled baseline gives away the sum of the masked counts. With --mask-below, give "
-            "--baseline a rate of your own.",
         ),
         (
             args.strata and not (args.exposure or args.margins),

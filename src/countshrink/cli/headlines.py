@@ -9,6 +9,7 @@ from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
 from countshrink.explain.measures import figure, lead_measure
 from countshrink.explain.method import roles
+from countshrink.explain.nouns import unit_periods
 from countshrink.input import Counts
 from countshrink.input.messages import shown
 from countshrink.result import Result
@@ -53,7 +54,7 @@ def _figures(rows: pd.DataFrame, names: dict[str, str]) -> dict[str, list[str]]:
     }
 
 
-def _hotspot_title(table: pd.DataFrame, options: TableOptions) -> str:
+def _hotspot_title(table: pd.DataFrame, counts: Counts, options: TableOptions) -> str:
     side, grades = (
         "above" if options.direction == "high" else "below",
         table["grade"].value_counts(),
@@ -61,10 +62,11 @@ def _hotspot_title(table: pd.DataFrame, options: TableOptions) -> str:
     kinds = {"outlier": "outlier" + "s" * int(grades.get("outlier") != 1)}
     kinds |= {name: name for name in (f"clearly {side}", f"probably {side}")}
     graded = ", ".join(f"{grades[key]:,} {name}" for key, name in kinds.items() if key in grades)
+    nouns = f" {found.many}" if (found := unit_periods(counts)) else ""
     return (
-        f"Hotspots: {table['hotspot'].sum():,} of {len(table):,} have a relative risk {side} "
-        f"{options.threshold:g}, {'by exact tests ' * (options.method == 'exact')}at a "
-        f"false-discovery rate of {(options.fdr or 0) * 100:g}%{f': {graded}' * bool(graded)}."
+        f"Hotspots: {table['hotspot'].sum():,} of {len(table):,}{nouns} have a relative risk "
+        f"{side} {options.threshold:g}, {'by exact tests ' * (options.method == 'exact')}"
+        f"at a false-discovery rate of {(options.fdr or 0) * 100:g}%{f': {graded}' * bool(graded)}."
     )
 
 
@@ -85,7 +87,7 @@ def hotspot_lines(table: pd.DataFrame, counts: Counts, options: TableOptions) ->
     if intervals("rr") != intervals(ends):
         columns |= _figures(top, {"rr_median": "rel. risk"}) | {"its interval": intervals("rr")}
     listed = _listing(top, columns | {"grade": top["grade"].tolist()}, len(flagged))
-    return [_hotspot_title(table, options), *listed]
+    return [_hotspot_title(table, counts, options), *listed]
 
 
 def signal_lines(
@@ -104,5 +106,5 @@ def signal_lines(
         title,
         *_listing(top, columns, len(found)),
         *roles(result),
-        _hotspot_title(table, options),
+        _hotspot_title(table, result.counts, options),
     ]

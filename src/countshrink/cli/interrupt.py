@@ -16,11 +16,17 @@ from contextlib import suppress
 
 from countshrink.output import abandon_writes
 
-_STOPS = (signal.SIGINT, signal.SIGTERM)
+#: Under nohup, a hang-up is already ignored, and stays so.
+_STOPS = tuple(
+    number
+    for number in signal.Signals
+    if number.name in ("SIGINT", "SIGTERM")
+    or (number.name == "SIGHUP" and signal.getsignal(number) != signal.SIG_IGN)
+)
 
 
 def install() -> None:
-    """End the process on SIGINT or SIGTERM, leaving no unfinished file and no worker."""
+    """End the process on SIGINT, SIGTERM or SIGHUP, leaving no unfinished file and no worker."""
     if threading.current_thread() is not threading.main_thread():
         return
     reader, writer = socket.socketpair()

@@ -38,6 +38,16 @@ def split(values: Iterable[str], columns: Iterable[Any] = ()) -> list[str]:
     return [item.strip() for group in groups for item in group if item.strip()]
 
 
+class Once(argparse.Action):
+    """Store an option's value, and refuse a second that differs, which would silently win."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        first = vars(namespace).setdefault("first_values", {}).setdefault(self.dest, values)
+        if first != values:
+            parser.error(f"{flag} takes one value, and was given {first!r} and {values!r}.")
+        setattr(namespace, self.dest, values)
+
+
 class Append(argparse.Action):
     """Collect the values of a repeated option. Before Python 3.13, argparse loses one of ``--``."""
 

@@ -75,20 +75,22 @@ def with_findings(
         return table, []
     import pandas as pd
 
+    from countshrink.decisions.masking import hide
     from countshrink.decisions.options import TableOptions
     from countshrink.decisions.table import with_columns
     from countshrink.findings import findings
 
-    found = findings(fit.result, TableOptions(**options.table(args)), bool(args.mask_below))
-    return with_columns(table, {k: pd.Series(v) for k, v in found.columns.items()}), found.lines
+    found = findings(fit.result, TableOptions(**options.table(args)))
+    table = with_columns(table, {k: pd.Series(v) for k, v in found.columns.items()})
+    return hide(table, fit.result.counts.mask_below), found.lines
 
 
-def summary(result: Result, args: argparse.Namespace, seed: bool = True) -> str:
+def summary(result: Result, args: argparse.Namespace) -> str:
     """The fit's summary, on the scales that the options name."""
     from countshrink.describe import describe_fit
 
     per = None if args.per == 1 else args.per
-    return without_asides(describe_fit(result, args.mask_below, seed, per, dict(args.step)))
+    return without_asides(describe_fit(result, per, dict(args.step)))
 
 
 def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace) -> None:
@@ -100,10 +102,11 @@ def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace
         TableOptions(**options.table(args)),
         headlines.scale_lines(result.counts, args.per),
     )
-    if below := args.mask_below:
+    if below := result.counts.mask_below:
         hidden = table["note"] == "masked"
         lines.append(
-            f"Masked rows, whose counts are under {below:,} or are ranges: {hidden.sum():,}."
+            f"Masked rows, whose counts are under {below:,}, are ranges, or would give one away: "
+            f"{hidden.sum():,}."
         )
         table = table[~hidden]
     if args.signals:
@@ -117,16 +120,20 @@ def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace
 
 def _about(result: Result, args: argparse.Namespace) -> About:
     """What a workbook's second sheet says."""
-    from countshrink.checks.cautions import cautions
     from countshrink.decisions.options import TableOptions
     from countshrink.decisions.signals import SignalRule
+    from countshrink.describe import about_sections
+    from countshrink.errors import kept_warnings
     from countshrink.explain.glossary import definitions
-    from countshrink.explain.method import method, roles, without_units
+    from countshrink.explain.method import roles, without_units
     from countshrink.spreadsheet import About
 
     chosen = TableOptions(**options.table(args))
-    sections = {"Method": method(result, chosen) + roles(result) * args.signals}
+    sections = about_sections(result, chosen)
+    sections["Method"] += roles(result) * args.signals
     if args.by:
+        sections["Warnings"] = [without_units(without_asides(line)) for line in kept_warnings()]
+        del sections["Hidden counts"]  # The notes have each row's.
         sections["The fit"] = [
             f"Each group of {', '.join(args.by)} has its own fit, baseline and list of flags."
         ]
@@ -134,9 +141,7 @@ def _about(result: Result, args: argparse.Namespace) -> About:
             how = f"directly, to {reference.standard}" if reference.standard else "indirectly"
             sections["The fit"].append(f"Its rates are standardised {how}.")
     else:
-        # With the seed, a refit for each guess at a masked count would match exactly.
-        lines = summary(result, args, seed=not args.mask_below).splitlines()
-        lines += cautions(result, bool(args.mask_below))
+        lines = summary(result, args).splitlines()
         sections["The fit"] = [without_units(line) for line in lines]
     rule = SignalRule(**options.signal_rule(args))
     return About(sections, definitions(result.counts, chosen, rule))
@@ -186,7 +191,7 @@ def report(fit: Fit, frame: pd.DataFrame, ids: list[str], args: argparse.Namespa
         keys = list(places.columns)
         places["geometry"] = frame[geometry].array
         places = places.drop_duplicates(keys)
-    chosen = {"mask_below": args.mask_below, "signals": args.signals, **options.table(args)}
+    chosen = {"signals": args.signals, **options.table(args)}
     chosen |= options.signal_rule(args)
     nouns = dict(args.noun)
     fit.report(args.report, places=places, nouns=nouns, step=dict(args.step), **chosen)

@@ -30,7 +30,8 @@ def _smooth_draws(result: Result, units: np.ndarray) -> Array:
     """These units' lasting effects, shaped (draw, unit). A slope averages out over the periods."""
     structure = result.structure_with("spatial")
     rows = structure.latest_rows(result.counts.fitted)[units]
-    return structure.effects[rows].without(TREND, SLOPE).at(result.posterior.theta["effects"])
+    lasting = structure.effects[rows].without(TREND, SLOPE)
+    return lasting.at(result.posterior.theta["effects"], centred=True)
 
 
 def cluster_numbers(

@@ -42,7 +42,7 @@ def standing_out(
     if summary.departure is not None:
         ratio = counts.by_row(summary.departure)
         table = with_columns(table, {"departure": ratio})
-    eligible = among & (counts.lower >= options.min_count)
+    eligible = among & counts.listable(options.min_count)
     if one_sided:
         eligible &= ratio > 1 if options.direction == "high" else ~(ratio > 1)
     q = q_values(np.where(eligible, prob, np.nan))

@@ -76,7 +76,7 @@ def signal_table(result: Result, options: TableOptions, rule: SignalRule) -> pd.
     counts, summary = result.counts, result.summarise((0.05, 0.95), options.threshold)
     values = np.column_stack([np.exp(summary.mean_log), summary.quantiles])
     ebgm, eb05, eb95 = (counts.by_row(column) / result.baseline_rates for column in values.T)
-    signal = (eb05 > rule.min_eb05) & (counts.lower >= rule.min_reports)
+    signal = (eb05 > rule.min_eb05) & counts.listable(rule.min_reports)
     columns = {"ebgm": ebgm, "eb05": eb05, "eb95": eb95, "signal": signal, **_classical(counts)}
     table = with_columns(rate_table(result, options), columns)
     return table.sort_values("eb05", ascending=False, kind="stable")

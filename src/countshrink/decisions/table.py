@@ -53,7 +53,7 @@ def score_table(result: Result, data: Any, options: TableOptions) -> pd.DataFram
 
 def _flags(result: Result, options: TableOptions, baseline_count: Array) -> dict[str, np.ndarray]:
     counts, summary = result.counts, result.summarise(options.probs, options.threshold)
-    eligible, extra = counts.lower[counts.fitted] >= options.min_count, {}
+    eligible, extra = counts.listable(options.min_count)[counts.fitted], {}
     prob = summary.exceed if options.direction == "high" else 1 - summary.exceed
     exact = options.method == "exact"
     if exact or isinstance(result.prior, ML):
@@ -81,7 +81,7 @@ def _grades(
     clear = (
         columns["rr_lower"] > options.threshold if high else columns["rr_upper"] < options.threshold
     )
-    eligible = counts.fitted & (counts.lower >= options.min_count) & ((ratio > 1) == high)
+    eligible = counts.listable(options.min_count) & ((ratio > 1) == high)
     q = q_values(np.where(eligible, tail, np.nan))
     outlier = (q <= (options.fdr or 0)) & (tail >= options.min_prob)
     names = np.array(["", f"probably {side}", f"clearly {side}", "outlier"], dtype=object)

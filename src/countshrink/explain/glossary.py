@@ -33,7 +33,7 @@ def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict
         "rate_sd": "The posterior standard deviation of rate.",
         **_ends("rate", "rate", percent),
         "relative_risk": "The rate over the row's baseline. At 1, it equals the baseline.",
-        "prob_exceed": f"The probability that the true relative risk is above {limit}.",
+        "prob_exceed": f"The model's probability that the true relative risk is above {limit}.",
         "p_value": f"The exact one-sided p-value for a relative risk {side} {limit}.",
         "q_value": "The least false-discovery rate at which the row is flagged.",
         "hotspot": f"Whether the row is flagged as having a relative risk {side} {limit}.",

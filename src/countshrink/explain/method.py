@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 from countshrink._version import __version__
 from countshrink.decisions.options import TableOptions
 from countshrink.explain.measures import rate_measure
+from countshrink.input import Counts
 from countshrink.input.margins import drug_and_event
 from countshrink.input.messages import shown
 from countshrink.input.structure import Structure
@@ -45,6 +47,11 @@ def _flags(options: TableOptions) -> str:
     needs = [f"a probability of at least {options.min_prob:g}"] * (options.method != "exact")
     needs += [f"a count of at least {options.min_count:g}"] * bool(options.min_count)
     text = f"The flags are the longest list whose expected share of false ones is at most {share}."
+    if options.method == "calibrated":
+        text += (
+            " Their probabilities come from a population in which many units may lie exactly at "
+            "the baseline, so a unit can have an interval that excludes it, and no flag."
+        )
     if options.method == "exact":
         text = (
             "The flags come from exact one-sided Poisson tests of each count against its baseline, "
@@ -65,6 +72,27 @@ def roles(result: Result) -> list[str]:
         return []
     drug, event = map(shown, drug_and_event(result.counts.recipe["id"]))
     return [f"The PRR takes '{drug}' for the drug and '{event}' for the event."]
+
+
+def hidden_counts(counts: Counts) -> list[str]:
+    """How masked, suppressed and unlisted counts entered the fit."""
+    lines, ranges = [], counts.fitted & (counts.lower < counts.upper) & ~counts.masked
+    if counts.mask_below:
+        lines.append(
+            f"Masked rows: {counts.masked.sum():,}. Their counts are under {counts.mask_below:,}, "
+            "are known only as a range, or would give such a count away. Only a range informs the "
+            "fit. They have no figure here, and cannot be flagged."
+        )
+    if ranges.any():
+        lines.append(
+            f"Rows whose count is suppressed or known only as a range: {ranges.sum():,}. Each was "
+            "fitted as the range in its note."
+        )
+    if counts.truncated:
+        lines.append(
+            f"Only counts from {counts.truncated:,} are listed, and the fit allows for that."
+        )
+    return lines
 
 
 def method(result: Result, options: TableOptions) -> list[str]:
@@ -89,7 +117,7 @@ def method(result: Result, options: TableOptions) -> list[str]:
         f"The method is {name.upper()}{f', which {_PRIORS[name]}' if name in _PRIORS else ''}. "
         f"Intervals are {options.ci_prob * 100:g}% and {_INTERVALS[options.interval]}. The "
         "relative risk is the rate over the baseline.",
-        _flags(options),
+        _flags(replace(options, method="exact") if name == "ml" else options),
         f"Made by countshrink {__version__}, after Hamura, Irie and Sugasawa, On Global-local "
         "Shrinkage Priors for Count Data (arXiv 1907.01333)."
         + (" IGEH is countshrink's own mixture of their two priors." if name == "igeh" else ""),

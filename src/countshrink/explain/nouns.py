@@ -6,7 +6,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from countshrink.checks.structure import ignored_period, period_word
 from countshrink.errors import InputError
+from countshrink.input import Counts
 
 _ROLES = ("unit", "count", "exposure")
 _KINDS = re.compile(
@@ -60,6 +62,16 @@ class Nouns:
 
         spans = [found.span() for found in kept.finditer(text)] if kept else []
         return re.sub(r"\b(?P<article>[Aa] )?(?P<noun>[Uu]nit)(?P<many>s)?\b", noun, text)
+
+
+def unit_periods(counts: Counts, unit: Nouns | None = None) -> Nouns | None:
+    """Such as "county-year", where a unit's periods are fitted as separate units."""
+    if (period := ignored_period(counts)) is None:
+        return None
+    unit = unit or Nouns.guessed([str(name) for name in counts.ids if name != period], False)
+    if unit.one.endswith(word := period_word(period)):
+        return unit
+    return Nouns.of(f"{'unit' if unit.one == 'row' else unit.one}-{word}")
 
 
 def checked_nouns(nouns: str | Mapping[str, str] | None) -> dict[str, str]:

@@ -107,7 +107,7 @@ def is_code(column: pd.Series, codes: Sequence[str]) -> Mask:
 def read_counts(
     column: pd.Series, ids: pd.DataFrame, style: Style, meaning: Mapping[str, Any], flags: Flags
 ) -> tuple[Array, Array, Mask]:
-    """The bounds of each count, NaN where unknown, and which are suppressed with no range."""
+    """The bounds of each count, NaN where unknown, and which have a mark of suppression."""
     declared, suppressed = (
         is_code(column, meaning.get("suppressed_marks", ())),
         meaning["suppressed"],
@@ -122,7 +122,7 @@ def read_counts(
         cells = np.where(marked, suppressed or "", encoded.dictionary.to_numpy(False))
         bounds = np.array([count_range(cell) or (np.nan, np.nan) for cell in cells], dtype=float)
         lower[odd], upper[odd] = bounds[which].T
-        hidden[odd] = marked[which] & (suppressed is None)
+        hidden[odd] = marked[which]
         refuse_cells(column, odd & np.isnan(lower) & ~hidden, ids, _COUNT)
     if (negative := lower < 0).any():
         raise InputError(

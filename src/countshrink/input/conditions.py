@@ -60,15 +60,13 @@ def _as_text(values: pd.Series) -> pa.Array:
 
 
 def _matching(values: pd.Series, value: str) -> Mask:
-    """The cells that are written so, or else those that are so in another case or as a number."""
+    """The cells that have this value, in any case, or as a number."""
     text, value = _as_text(values), value.removesuffix(" 00:00:00")
-    if (found := pc.equal(text, value).to_numpy(zero_copy_only=False)).any():
-        return found
+    found = pc.equal(text, value).to_numpy(zero_copy_only=False) | numbers.among(text, [value])
     if numbers.is_numeric(values) and values.dtype.kind != "b":
-        return values.isin(pd.to_numeric(pd.Series([value]), errors="coerce").dropna()).to_numpy(
-            bool
-        )
-    return numbers.among(text, [value])
+        number = pd.to_numeric(pd.Series([value]), errors="coerce").dropna()
+        return found | values.isin(number).to_numpy(bool)
+    return found
 
 
 def meeting(frame: pd.DataFrame, conditions: Sequence[Condition]) -> Mask:

@@ -12,8 +12,12 @@ from numpy.typing import NDArray
 
 from countshrink.input.direct import Direct
 from countshrink.input.matching import id_text
+from countshrink.input.pooling import ByStratum
 from countshrink.input.structure import Structure
 from countshrink.models.observations import Array, Observations
+
+#: The note of a row whose count is hidden from the reader.
+MASKED = "masked"
 
 
 class Margins(NamedTuple):
@@ -73,9 +77,32 @@ class Counts:
     population: Array | None = None
     direct: Direct | None = None
     margins: Margins | None = None
+    #: The rows from which the strata's rates were pooled. A saved fit leaves them out.
+    by_stratum: ByStratum | None = field(default=None, repr=False)
+    #: What was warned of as the table was read.
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.lower)
+
+    @property
+    def people(self) -> Array:
+        """Each row's exposure as it was given, before any standardising."""
+        return self.exposure if self.population is None else self.population
+
+    @property
+    def mask_below(self) -> int:
+        """Counts under this were replaced by a range. It is 0 if none were."""
+        return self.recipe.get("mask_below", 0)
+
+    @cached_property
+    def masked(self) -> NDArray[np.bool_]:
+        """The rows that are hidden from the reader."""
+        return self.notes == MASKED if self.mask_below else np.zeros(len(self), bool)
+
+    def listable(self, min_count: float) -> NDArray[np.bool_]:
+        """The rows that a list of flags may have."""
+        return self.fitted & ~self.masked & (self.lower >= min_count)
 
     @cached_property
     def every_row(self) -> Observations:

@@ -9,21 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countshrink.errors import InputError
+from countshrink.errors import InputError, keeping_warnings, kept_warnings
 from countshrink.input import cells, numbers
 from countshrink.input.flags import Flags
 from countshrink.input.meaning import codes_in, meaning_among
-from countshrink.input.messages import listing, rows, shown, warn
+from countshrink.input.messages import WARNINGS, listing, rows, shown, warn
 from countshrink.input.names import as_list, candidates, find, fold
 from countshrink.input.numbers import Style
+from countshrink.input.pooling import ByStratum
 from countshrink.input.read import as_frame
 from countshrink.input.repeats import refuse_blanks, summed, warn_of_shared_exposure
+from countshrink.input.shielding import without_shields
 from countshrink.input.source import Source
 from countshrink.input.table import Rows, column, first_rows, group_codes, read_ids, varies
 from countshrink.input.totals import find_totals
 from countshrink.models.observations import Array
 
+#: In a frame's ``attrs``: its expected counts were pooled from its own counts.
+POOLED = "pooled"
 
+
+@keeping_warnings()
 def expected_from_strata(
     data: Any,
     count: str,
@@ -54,17 +60,19 @@ def expected_from_strata(
     Without it, each stratum's rate is pooled from the data. The other options are `Model`'s.
     """
     id, strata = as_list(id), as_list(strata)
-    meaning = meaning_among({**locals(), "truncated": reading.pop("truncated", 0)})
-    source = Source(count, meaning, id + strata, id + strata, [exposure], where, join, reading)
+    meaning = meaning_among({**locals(), "truncated": reading.pop("truncated", None)})
+    keys = id + strata
+    source = Source(count, meaning, keys, keys, [exposure], where, join, reading, stratified=True)
     frame, table = read_strata(*source.load(data), count, exposure, id, strata, meaning)
-    keys = stratum_labels(table.ids, strata)
+    labels = stratum_labels(table.ids, strata)
     if reference_rates is None:
-        rates = pooled_rates(table, keys)
+        rates = pooled_rates(table, labels)
     else:
-        rates = given_rates(reference_rates, table, keys, count, exposure)[0]
+        rates = given_rates(reference_rates, table, labels, count, exposure)[0]
     result, codes = by_unit(frame, table, id, count, exposure)
     by_row = np.where(table.exposure == 0, 0, rates * table.exposure)
     result["expected"] = np.bincount(codes, by_row)
+    result.attrs |= {POOLED: reference_rates is None, WARNINGS: kept_warnings()}
     return result
 
 
@@ -111,10 +119,8 @@ def stratum_keys(labels: pd.DataFrame) -> pd.MultiIndex:
 def pooled_rates(table: Rows, keys: pd.DataFrame) -> Array:
     """The rate of each row's stratum, over all units."""
     codes = group_codes(stratum_keys(keys).to_frame(index=False))
-    events = stand_in(table, "reference rates")
-    known = ~np.isnan(events + table.exposure)
-    totals = [np.bincount(codes, np.where(known, v, 0)) for v in (events, table.exposure)]
-    return (totals[0] / np.where(totals[1] > 0, totals[1], np.nan))[codes]
+    warn_of_unknown(table, "reference rates")
+    return ByStratum(codes, codes, table.lower, table.upper, table.exposure).rates()[codes]
 
 
 def require_distinct(id: list[str], strata: list[str]) -> None:
@@ -135,10 +141,11 @@ def read_rows(
     """The frame and its parsed rows, less totals. The rows' ids include the strata."""
     require_distinct(id, strata)
     ids, flags, size = read_ids(frame, id + strata), Flags(), np.ones(len(frame))
-    lower, upper, hidden = cells.read_counts(column(frame, count), ids, style, meaning, flags)
+    lower, upper, marked = cells.read_counts(column(frame, count), ids, style, meaning, flags)
     if exposure:
         size = cells.read_exposure(column(frame, exposure), ids, style, codes_in(meaning), flags)
-    table = Rows(ids, lower, upper, hidden, size, pd.DataFrame(index=ids.index), flags.notes(ids))
+    table = Rows(ids, lower, upper, marked & np.isnan(lower), size, ids[[]], flags.notes(ids))
+    table = without_shields(table, marked, (values for _, values in ids.items()))
     if meaning.get("keep_totals"):
         return frame, table
     keep = ~find_totals(frame, table, [count, exposure] if exposure else [count])
@@ -154,16 +161,10 @@ def _constant_columns(frame: pd.DataFrame, codes: Any) -> pd.DataFrame:
     return frame.iloc[first, kept]
 
 
-def stand_in(table: Rows, purpose: str) -> Array:
-    """A number for each count: the middle of its range if it is censored, NaN if unknown."""
-    if (censored := table.lower < table.upper).any():
-        warn(
-            f"For the {purpose}, the censored count in {rows(table.ids, censored)} was taken at "
-            "the middle of its range, or at its start if it has no end."
-        )
+def warn_of_unknown(table: Rows, purpose: str) -> None:
+    """Warn of the rows that have neither a count nor a range."""
     if (unknown := np.isnan(table.lower)).any():
         warn(f"The {purpose} leave out {rows(table.ids, unknown)}, where the count is unknown.")
-    return np.where(np.isinf(table.upper), table.lower, (table.lower + table.upper) / 2)
 
 
 def by_unit(
@@ -234,8 +235,8 @@ def given_rates(
     observed, expected = np.nansum(table.lower), np.nansum(found * table.exposure)
     if expected > 30 * max(observed, 1):
         warn(
-            f"The reference rates expect {expected:,.0f} events, and there are {observed:,.0f}. "
-            f"Rates must be per one unit of '{shown(exposure)}', not per 1,000 or 100,000."
+            f"The reference rates expect {expected:,.0f} events, over 30 times as many as there "
+            f"are. Rates must be per one unit of '{shown(exposure)}', not per 1,000 or 100,000."
         )
     used = np.unique(place[~np.isnan(found)])
     if people is None or not people[used].sum() > 0:

@@ -5,24 +5,26 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from countshrink.errors import InputError
+from countshrink.errors import InputError, keeping_warnings, kept_warnings
 from countshrink.input import cells, limits, numbers
 from countshrink.input.counts import Counts, Margins
-from countshrink.input.expected import by_unit, read_rows, require_distinct, stand_in
+from countshrink.input.expected import by_unit, read_rows, require_distinct, warn_of_unknown
 from countshrink.input.matching import rows_by_id
 from countshrink.input.meaning import meaning_among
-from countshrink.input.messages import listing, option, rows, shown, warn
+from countshrink.input.messages import WARNINGS, listing, option, rows, shown
 from countshrink.input.names import as_list, candidates, fold
 from countshrink.input.numbers import Style
 from countshrink.input.repeats import refuse_blanks, refuse_repeats
-from countshrink.input.source import Source
+from countshrink.input.source import ASSUMED, Source
 from countshrink.input.table import column, first_rows, group_codes, read_ids, varies
 from countshrink.models.observations import Array
+from countshrink.models.ranges import filled
 
 #: What the count is called when it comes from a row a report.
 REPORTS = "reports"
@@ -54,6 +56,13 @@ def _with_expected(
         result[f"{name}_total"] = table.sum(0)[place]
     result[_GRAND_TOTAL] = totals.sum()
     return result
+
+
+def _means(stratum: np.ndarray, labels: list[np.ndarray], counts: Array) -> Array:
+    """What each row's own margins expect of it."""
+    sums = pd.Series(counts)
+    across, down = (sums.groupby([stratum, label]).transform("sum") for label in labels)
+    return (across * down / sums.groupby(stratum).transform("sum")).to_numpy()
 
 
 def _strata_of(ids: pd.DataFrame, strata: list[str]) -> np.ndarray:
@@ -114,9 +123,12 @@ def _without(result: pd.DataFrame, id: list[str], comparator: Any) -> pd.DataFra
             hint = f" Did you mean {listing(near, 3)}?" if near else ""
             raise InputError(f"The comparator '{shown(value)}' is not in {listing(id)}.{hint}")
         compared |= found
-    return result[~compared].reset_index(drop=True)
+    result = result[~compared].reset_index(drop=True)
+    result.attrs[WARNINGS] = kept_warnings()
+    return result
 
 
+@keeping_warnings()
 def expected_from_margins(
     data: Any,
     count: str | None = None,
@@ -133,7 +145,7 @@ def expected_from_margins(
     sum_repeats: bool = False,
     sum_counts: bool = False,
     keep_totals: bool = False,
-    truncated: int = 0,
+    truncated: int | None = None,
     **reading: Any,
 ) -> pd.DataFrame:
     """Expected counts of a two-way table, for ``Model(..., expected="expected")``.
@@ -142,8 +154,8 @@ def expected_from_margins(
     event. A cell's expected count is its row total times its column total over the grand total,
     summed over ``strata``. The result has those totals too, as in ``drug_total``, ``event_total``
     and ``grand_total``. Cells whose drug or event is a ``comparator``, such as ``"Other drugs"``,
-    count in the totals and are left out of the result. Give ``truncated=1``, here and to the
-    model, if cells with no report are not listed. The other options are `Model`'s.
+    count in the totals and are left out of the result. If cells are absent and none is 0, the model
+    takes the table as ``truncated=1``. The other options are `Model`'s.
 
     With ``report_id`` in place of ``count``, ``data`` has a row per report, drug and event. The
     column ``reports`` and every total then count distinct reports. Cells with none are listed too,
@@ -160,27 +172,28 @@ def expected_from_margins(
         )
     meaning, keys = meaning_among(locals()), id + strata
     text = [*keys, *as_list(report_id)]
-    source = Source(count or str(report_id), meaning, keys, text, (), where, join, reading)
+    source = Source(count or REPORTS, meaning, keys, text, (), where, join, reading, bool(strata))
     frame, style = source.load(data)
     if count is None:
-        result = _from_reports(frame, REPORTS, str(report_id), id, strata, truncated)
+        result = _from_reports(frame, REPORTS, str(report_id), id, strata, truncated or 0)
         return _without(result, id, comparator)
     frame, table = read_rows(frame, style, count, None, id, strata, meaning)
     if sum_repeats or sum_counts or strata:
         refuse_blanks(table.ids[id])
     if not (sum_repeats or sum_counts):
         refuse_repeats(table, frame, [count])
-    events, stratum = np.nan_to_num(stand_in(table, "margins")), _strata_of(table.ids, strata)
-    sides = [_Side(stratum, pd.factorize(table.ids[name])[0], events) for name in id]
+    warn_of_unknown(table, "margins")
+    stratum, labels = _strata_of(table.ids, strata), [pd.factorize(table.ids[n])[0] for n in id]
+    events = np.nan_to_num(filled(table.lower, table.upper, partial(_means, stratum, labels)))
+    sides = [_Side(stratum, label, events) for label in labels]
     result, codes = by_unit(frame, table, id, count, None)
     places = [side.label[first_rows(codes)] for side in sides]
     result = _with_expected(result, id, places, sides, np.bincount(stratum, events))
     absent = (int(places[0].max()) + 1) * (int(places[1].max()) + 1) - len(result)
-    if absent and not truncated and (np.bincount(codes, table.lower) > 0).all():
-        warn(
-            f"The table lists no zeros and lacks {absent:,} of its cells, which biases rates "
-            f"upward. If those cells had no events, give {option('truncated', 1)}."
-        )
+    if absent and truncated is None and (np.bincount(codes, table.lower) > 0).all():
+        found = {"assumed": {}, **result.attrs[ASSUMED]}
+        reason = {"truncated": f"since it lists no zeros and lacks {absent:,} of its cells"}
+        result.attrs[ASSUMED] = {"truncated": 1} | found | {"assumed": reason | found["assumed"]}
     return _without(result, id, comparator)
 
 

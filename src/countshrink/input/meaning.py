@@ -19,7 +19,7 @@ def checked_meaning(
     *,
     suppressed: Any = None,
     suppressed_mark: Any = (),
-    truncated: Any = 0,
+    truncated: Any = None,
     fractional: Any = None,
     missing: Any = (),
     sum_repeats: bool = False,
@@ -46,7 +46,7 @@ def checked_meaning(
     return {
         "suppressed": cells.suppressed_range(suppressed),
         "suppressed_marks": [spell(mark).strip() for mark in as_list(suppressed_mark)],
-        "truncated": int(truncated or 0),
+        "truncated": None if truncated is None else int(truncated),
         "fractional": fractional,
         "missing": [spell(code) for code in as_list(missing)],
         "sum_repeats": bool(sum_repeats),

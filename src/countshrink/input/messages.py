@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countshrink.errors import CountshrinkWarning
+from countshrink.errors import CountshrinkWarning, keep
 
 _SHOWN = 5
+#: In a frame's ``attrs``: the warnings that were given as it was made.
+WARNINGS = "warnings"
 
 
 def option(name: str, value: Any = True) -> str:
@@ -60,6 +62,7 @@ def rows(ids: pd.DataFrame, mask: Any, values: Any = None, most: int = _SHOWN) -
 
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
+    keep([message])
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("countshrink."):
         level, frame = level + 1, frame.f_back

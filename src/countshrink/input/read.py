@@ -15,18 +15,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from countshrink.errors import InputError
+from countshrink.errors import InputError, keep, keeping_warnings
 from countshrink.input import formats, layout, marks, numbers
 from countshrink.input.align import frame_of
 from countshrink.input.delimited import read_delimited
 from countshrink.input.excel import read_excel
-from countshrink.input.hidden_rows import warn_of_hidden_rows
-from countshrink.input.messages import listing, warn
+from countshrink.input.messages import WARNINGS, listing, warn
 from countshrink.input.names import as_list, candidates
 from countshrink.input.numbers import Style
-
-#: In a frame's ``attrs``: no warning has yet been given of what its notes say.
-UNREAD_NOTES = "unread_notes"
 
 
 def read_table(
@@ -60,8 +56,9 @@ def read_table(
     sheet
         The sheet of a workbook, or the layer of a GeoPackage.
     """
-    frame = _read_file(source, text, header, decimal, separator, encoding, sheet)
-    warn_of_hidden_rows(frame.attrs["notes"])
+    with keeping_warnings() as given:
+        frame = _read_file(source, text, header, decimal, separator, encoding, sheet)
+    frame.attrs[WARNINGS] = given
     return frame
 
 
@@ -139,8 +136,8 @@ def _typed(
         if name.strip() or not blank.all():
             used.append(k)
     if (empty | repeat).any():
-        keep = ~(empty | repeat)
-        frame, cells = frame[keep].reset_index(drop=True), [c.filter(keep) for c in cells]
+        kept = ~(empty | repeat)
+        frame, cells = frame[kept].reset_index(drop=True), [c.filter(kept) for c in cells]
     names = layout.column_names(header)
     verbatim = {column for name in text for column in candidates(names, name)}
     if style.separator:
@@ -200,7 +197,7 @@ def as_frame(
     """
     if isinstance(data, str | os.PathLike) or hasattr(data, "read"):
         frame = _read_file(data, decimal=decimal, **reading)
-        frame.index, frame.attrs[UNREAD_NOTES] = pd.RangeIndex(1, len(frame) + 1), True
+        frame.index = pd.RangeIndex(1, len(frame) + 1)
     elif isinstance(data, pd.DataFrame):
         frame = data
     elif isinstance(data, Mapping):
@@ -217,6 +214,7 @@ def as_frame(
             "For arrays, use Model.from_arrays."
         )
     formats.check_length(len(frame))
+    keep(frame.attrs.get(WARNINGS, ()))
     if "number_style" in frame.attrs:
         style = Style(**frame.attrs["number_style"])
     else:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from countshrink.errors import InputError
 from countshrink.input import cells, design, limits
-from countshrink.input.cautions import range_hint, warn_of_left_out, warn_of_model
+from countshrink.input.cautions import warn_of_a_logarithm, warn_of_left_out
 from countshrink.input.counts import Counts
 from countshrink.input.flags import Flags, joined
 from countshrink.input.formula import Formula
@@ -20,6 +20,7 @@ from countshrink.input.names import candidates, fold
 from countshrink.input.numbers import Mask, Style
 from countshrink.input.placing import places_of, read_structure
 from countshrink.input.repeats import one_row_an_id
+from countshrink.input.shielding import without_shields
 from countshrink.input.structure import Structure
 from countshrink.input.table import Rows, column, read_ids
 from countshrink.input.totals import find_totals
@@ -131,23 +132,24 @@ def _read_rows(
     else:
         count = column(frame, recipe["count"])
     flags, measures = Flags(), _measures(recipe)
-    coded = recipe | {"missing": [], "suppressed_marks": []} if summed else recipe
-    lower, upper, hidden = cells.read_counts(count, ids, style, coded, flags)
+    plain: dict[str, Any] = {"missing": [], "suppressed_marks": [], "suppressed": None}
+    coded = recipe | plain if summed else recipe
+    lower, upper, marked = cells.read_counts(count, ids, style, coded, flags)
     exposure = _read_exposure(frame, ids, style, recipe, codes_in(coded), flags)
-    table = Rows(
-        ids, lower, upper, hidden, exposure, pd.DataFrame(index=ids.index), flags.notes(ids)
-    )
+    table = Rows(ids, lower, upper, marked & np.isnan(lower), exposure, ids[[]], flags.notes(ids))
+    kinds = [*recipe["id"], *recipe["columns"], *recipe.get("groups", ())]
+    table = without_shields(table, marked, (column(frame, name) for name in kinds))
     drop_totals = drop_totals and not recipe.get("keep_totals")
     if drop_totals and (totals := find_totals(frame, table, measures)).any():
         frame, table = frame[~totals], table[~totals]
     flags = Flags()
-    marked = set(map(fold, recipe["categorical"]))
+    coded_as_levels = set(map(fold, recipe["categorical"]))
     covariates = {}
     for name in recipe["columns"]:
         if "levels" in recipe:
             categorical: bool | None = recipe["levels"][name] is not None
         else:
-            categorical = fold(name) in marked or None
+            categorical = fold(name) in coded_as_levels or None
         covariates[name] = design.read_covariate(
             column(frame, name), table.ids, style, missing, categorical, flags
         )
@@ -239,15 +241,11 @@ def apply_recipe(
         notes[reasons[reason]] = f"not fitted: {reason}"
         fitted &= ~mask
     table.notes = notes = joined(notes, table.notes)
-    as_listed = not (summed or recipe["sum_repeats"] or recipe.get("sum_counts"))
-    hint = range_hint(table.lower if as_listed else np.zeros(0), recipe["truncated"])
     if learning and not fitted.any():
         found = "; ".join(
             f"{why} in {rows(table.ids, at)}" for why, at in reasons.items() if at.any()
         )
-        error = NothingToFit(
-            f"No row can be fitted: {found}." + f" {hint}" * bool(table.hidden.any())
-        )
+        error = NothingToFit(f"No row can be fitted: {found}.")
         error.rows = table
         raise error
     if learning:
@@ -281,9 +279,9 @@ def apply_recipe(
         if counts.structure:
             counts.structure.require_enough(fitted)
         design.check_matrix(counts.observations.X, names, table.ids[fitted])
-        warn_of_model(counts)
+        warn_of_a_logarithm(counts)
     if not forecast:
-        warn_of_left_out(table.ids, reasons, hint)
+        warn_of_left_out(table.ids, reasons)
     return counts
 
 

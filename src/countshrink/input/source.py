@@ -2,42 +2,45 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from countshrink.errors import InputError
-from countshrink.input import cells
+from countshrink.input.assuming import assumed_options
 from countshrink.input.conditions import meeting, read_conditions
-from countshrink.input.flags import Flags
-from countshrink.input.hidden_rows import warn_of_hidden_rows
 from countshrink.input.joining import join_table
 from countshrink.input.meaning import codes_in, warn_of_idle_options
 from countshrink.input.names import candidates
 from countshrink.input.numbers import Style
-from countshrink.input.read import UNREAD_NOTES, as_frame
-from countshrink.input.table import column, names_in
+from countshrink.input.read import as_frame
+from countshrink.input.table import column, names_in, read_ids
 
 #: In a frame's ``attrs``: the options that were checked against the whole table that it came from.
 _CHECKED = "checked_options"
+#: There too: the options that the whole table showed, which hold for any part or sum of it.
+ASSUMED = "assumed_options"
 
 
 @dataclass
 class Source:
-    """How a table is to be read. ``ids`` match a joined table's rows, and ``text`` stays text."""
+    """How a table is to be read. ``ids`` match a joined table's rows, and ``text`` stays text.
+
+    :meth:`select` completes ``meaning`` with what the table shows of its hidden counts.
+    """
 
     count: str
-    meaning: Mapping[str, Any]
+    meaning: dict[str, Any]
     ids: Sequence[str] = ()
     text: Sequence[str] = ()
     measures: Sequence[str] = ()
     where: Any = None
     join: Any = None
     reading: Mapping[str, Any] = field(default_factory=dict)
+    #: Whether a unit has a row for each stratum.
+    stratified: bool = False
 
     def read(self, data: Any) -> tuple[pd.DataFrame, Style]:
         """The whole table."""
@@ -79,20 +82,25 @@ class Source:
 
     def _check(self, frame: pd.DataFrame, style: Style, is_new: bool) -> None:
         known = len(candidates(names_in(frame), self.count)) == 1
-        if frame.attrs.pop(UNREAD_NOTES, False) and (notes := frame.attrs["notes"]):
-            least = self._least_count(frame, style) if known else np.nan
-            warn_of_hidden_rows(notes, self.meaning["truncated"], least)
         options = [self.meaning["suppressed"], *codes_in(self.meaning)]
         if known and not is_new and any(options) and frame.attrs.get(_CHECKED) != options:
             warn_of_idle_options(frame, column(frame, self.count), self.meaning)
         frame.attrs[_CHECKED] = options
+        self._assume(frame, style, known)
 
-    def _least_count(self, frame: pd.DataFrame, style: Style) -> float:
-        count, ids = column(frame, self.count), frame.iloc[:, :1]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Faults are reported when the counts are read in full.
-            try:
-                lower = cells.read_counts(count, ids, style, self.meaning, Flags())[0]
-            except InputError:
-                return np.nan
-        return float(pd.Series(lower).min())
+    def _assume(self, frame: pd.DataFrame, style: Style, known: bool) -> None:
+        meaning = self.meaning
+        if known and ASSUMED not in frame.attrs:
+            named = [name for name in self.ids if len(candidates(names_in(frame), name)) == 1]
+            summed = self.stratified or meaning["sum_repeats"] or meaning.get("sum_counts", False)
+            count, notes = column(frame, self.count), list(frame.attrs.get("notes", ()))
+            ids = read_ids(frame, named)
+            frame.attrs[ASSUMED] = assumed_options(count, ids, style, meaning, notes, summed)
+        found = frame.attrs.get(ASSUMED, {})
+        for name, reason in found.get("assumed", {}).items():
+            if meaning[name] is None:
+                meaning[name] = found[name]
+                meaning["assumed"] = meaning.get("assumed", {}) | {name: reason}
+                if name == "suppressed":
+                    meaning["suppressed_marks"] = found["suppressed_marks"]
+        meaning["truncated"] = meaning["truncated"] or 0

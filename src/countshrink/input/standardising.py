@@ -10,7 +10,6 @@ import pandas as pd
 
 from countshrink.errors import InputError
 from countshrink.input import cells, expected
-from countshrink.input.cautions import warn_of_common_events
 from countshrink.input.counts import Counts, Reference
 from countshrink.input.direct import Direct
 from countshrink.input.flags import joined
@@ -18,6 +17,7 @@ from countshrink.input.matching import rows_by_id
 from countshrink.input.messages import listing, rows, shown, warn
 from countshrink.input.names import candidates, find
 from countshrink.input.numbers import Style
+from countshrink.input.pooling import ByStratum, Totals
 from countshrink.input.recipe import apply_recipe
 from countshrink.input.repeats import mostly_repeat, summed
 from countshrink.input.standards import standard_weights
@@ -69,7 +69,7 @@ def _check_counts_are_by_stratum(data: _Strata, count: str, has_rates: bool) -> 
     if len(data.units) > 2 and large.sum() > 8:
         several = np.bincount(data.unit_of, large)[data.unit_of] > 0
         if mostly_repeat(np.where(several, table.lower, 0), data.unit_of):
-            warn(f"Each unit's strata repeat one '{shown(count)}', which was added up. {fix}")
+            raise InputError(f"Each unit's strata repeat one '{shown(count)}'. {fix}")
 
 
 def _learn(
@@ -84,48 +84,90 @@ def _learn(
         rates, crude = expected.pooled_rates(used, keys), None
     else:
         rates, crude = expected.given_rates(given, used, keys, *names)
-    first = first_rows(group_codes(expected.stratum_keys(keys).to_frame(index=False)))
+    stratum = group_codes(expected.stratum_keys(keys).to_frame(index=False))
+    first = first_rows(stratum)
     people = np.where(np.isnan(rates), 0.0, np.nan_to_num(used.exposure))
     if given is None:  # As in the pooled rates, so that this is all events over all people.
         people[np.isnan(used.lower)] = 0.0
-    events = np.nan_to_num(rates) * people
     reference = Reference(
         population=names[1],
         labels=keys.iloc[first].to_dict("list"),
-        rates=[None if np.isnan(rate) else rate for rate in rates[first].tolist()],
-        overall_rate=crude or float(events.sum() / max(people.sum(), 1e-300)),
+        rates=[],
+        overall_rate=np.nan,
         source="pooled" if given is None else "reference" if crude else "applied",
     )
-    if weights is None:
-        return reference
-    totals = [np.bincount(weights.band_of, values) for values in (events, people)]
-    band_rates = totals[0] / np.maximum(totals[1], 1e-300)
-    return replace(
+    if weights is not None:
+        reference = replace(
+            reference,
+            standard=weights.text,
+            band_of=weights.band_of[first].tolist(),
+            band_weights=weights.weights.tolist(),
+        )
+    reference = _with_rates(reference, rates[first], np.bincount(stratum, people))
+    return replace(reference, overall_rate=crude or reference.overall_rate)
+
+
+def _with_rates(reference: Reference, rates: Array, people: Array) -> Reference:
+    """With each stratum's rate, and the overall rates that follow from its people."""
+    events = np.nan_to_num(rates) * people
+    reference = replace(
         reference,
-        overall_rate=float(weights.weights @ band_rates),
-        standard=weights.text,
-        band_of=weights.band_of[first].tolist(),
-        band_weights=weights.weights.tolist(),
-        band_rates=band_rates.tolist(),
+        rates=[None if np.isnan(rate) else rate for rate in rates.tolist()],
+        overall_rate=float(events.sum() / max(people.sum(), 1e-300)),
+    )
+    if not reference.standard:
+        return reference
+    bands = len(reference.band_weights)
+    totals = [np.bincount(reference.band_of, values, bands) for values in (events, people)]
+    band_rates = totals[0] / np.maximum(totals[1], 1e-300)
+    overall_rate = float(reference.band_weights @ band_rates)
+    return replace(reference, overall_rate=overall_rate, band_rates=band_rates.tolist())
+
+
+def pooled_again(counts: Counts) -> Counts:
+    """Masked counts, against rates that know only the range of each masked unit's total."""
+    rows, reference = counts.by_stratum, counts.reference
+    assert rows is not None and reference is not None
+    rates = rows.rates(Totals(counts.masked, counts.lower, counts.upper))
+    known = ~np.isnan(np.where(counts.masked[rows.unit], counts.lower[rows.unit], rows.lower))
+    people = np.bincount(rows.stratum, np.nan_to_num(rows.people) * known)
+    reference = _with_rates(reference, rates, people)
+    return replace(
+        counts,
+        exposure=np.bincount(rows.unit, rates[rows.stratum] * rows.people, len(counts)),
+        direct=_direct(rows, len(counts), reference) if reference.standard else None,
+        recipe=counts.recipe | {"reference": asdict(reference)},
     )
 
 
-def _direct(data: _Strata, band_of: np.ndarray, reference: Reference) -> Direct:
-    table, shape = data.table, (len(data.units), len(reference.band_weights))
-    cell = np.ravel_multi_index((data.unit_of, band_of), shape)
-    lower, upper, people = (
-        np.bincount(cell, values, shape[0] * shape[1]).reshape(shape)
-        for values in (table.lower, table.upper, table.exposure)
-    )
+def _by_band(rows: ByStratum, values: Array, units: int, reference: Reference) -> Array:
+    """The sums of the rows' values, shaped (unit, band)."""
+    bands = len(reference.band_weights)
+    cell = rows.unit * bands + np.array(reference.band_of)[rows.stratum]
+    return np.bincount(cell, values, units * bands).reshape(units, bands)
+
+
+def _direct(rows: ByStratum, units: int, reference: Reference) -> Direct:
+    sums = (_by_band(rows, v, units, reference) for v in (rows.lower, rows.upper, rows.people))
+    lower, upper, people = sums
     weights, rates = np.array(reference.band_weights), np.array(reference.band_rates)
-    if (gaps := ((people == 0) & (weights > 0)).any(1) & (people > 0).any(1)).any():
-        ids = table.ids.iloc[first_rows(data.unit_of)].drop(columns=list(reference.labels))
+    return Direct.of(lower, upper, people, weights, rates)
+
+
+def _check_direct(counts: Counts, people: Array, reference: Reference) -> None:
+    assert counts.direct is not None
+    weighted = np.array(reference.band_weights) > 0
+    if (gaps := ((people == 0) & weighted).any(1) & (people > 0).any(1)).any():
         warn(
             f"Some band of the standard has no '{shown(reference.population)}' in "
-            f"{rows(ids, gaps)}. Such a unit has no direct_rate, and its std_rate follows the "
-            "pooled rates in that band. If rows are missing, add them, or use wider bands."
+            f"{rows(counts.ids, gaps)}. Such a unit has no direct_rate, and its std_rate follows "
+            "the pooled rates in that band. If rows are missing, add them, or use wider bands."
         )
-    return Direct.of(lower, upper, people, weights, rates)
+    if (weightless := counts.fitted & ~(counts.direct.expected > 0)).any():
+        raise InputError(
+            f"The standard gives no weight to the strata of {rows(counts.ids, weightless)} "
+            "that have events anywhere. Remove those units, or use another standard."
+        )
 
 
 def _as_counts(
@@ -144,18 +186,21 @@ def _as_counts(
     by_row = np.where(empty, 0, np.array(reference.rates, float)[stratum] * table.exposure)
     data.units["expected"] = np.bincount(data.unit_of, by_row)
     counts = apply_recipe(data.units, style, recipe, summed=True, **structure)
-    at, direct = rows_by_id(counts.ids, read_ids(data.units, recipe["id"])), None
+    at = rows_by_id(counts.ids, read_ids(data.units, recipe["id"]))
     flags = summed(replace(table, ids=table.ids[recipe["id"]])).notes[at]
-    counts = replace(counts, notes=joined(counts.notes, flags))
-    if reference.standard:
-        found = _direct(data, np.array(reference.band_of)[stratum], reference)
-        direct = Direct(*(values[at] for values in found))
-        if (weightless := counts.fitted & ~(direct.expected > 0)).any():
-            raise InputError(
-                f"The standard gives no weight to the strata of {rows(counts.ids, weightless)} "
-                "that have events anywhere. Remove those units, or use another standard."
-            )
-    return replace(counts, population=np.bincount(data.unit_of, table.exposure)[at], direct=direct)
+    parts = np.argsort(at)[data.unit_of], stratum, table.lower, table.upper, table.exposure
+    by_stratum = ByStratum(*(values[~empty] for values in parts))
+    counts = replace(
+        counts,
+        notes=joined(counts.notes, flags),
+        population=np.bincount(data.unit_of, table.exposure)[at],
+        direct=_direct(by_stratum, len(counts), reference) if reference.standard else None,
+        by_stratum=by_stratum if reference.source == "pooled" and "like" not in structure else None,
+    )
+    if counts.direct:
+        people = _by_band(by_stratum, by_stratum.people, len(counts), reference)
+        _check_direct(counts, people, reference)
+    return counts
 
 
 def standardise(
@@ -188,10 +233,7 @@ def standardise(
     names = recipe["count"], population
     reference = _learn(data.table, strata, names, standard, reference_rates)
     recipe |= {"exposures": ["expected"], "expected": True, "reference": asdict(reference)}
-    counts = _as_counts(data, style, recipe, reference, spatial=spatial)
-    assert counts.population is not None
-    warn_of_common_events(counts.lower[counts.fitted], counts.population[counts.fitted], population)
-    return counts
+    return _as_counts(data, style, recipe, reference, spatial=spatial)
 
 
 def standardise_like(

@@ -13,7 +13,7 @@ from countshrink.errors import InputError
 from countshrink.input.matching import id_text
 from countshrink.input.messages import listing, shown
 from countshrink.input.periods import Calendar, period_text
-from countshrink.models.effects import LEVEL, SLOPE, SPACE, TREND, Effects, Term
+from countshrink.models.effects import LEVEL, PIECE, SLOPE, SPACE, TREND, Effects, Term
 from countshrink.models.graph import Graph
 from countshrink.models.observations import Array
 
@@ -100,6 +100,19 @@ class Structure:
             taken.add(names.setdefault(column, name))
         return names
 
+    @cached_property
+    def _pieces(self) -> tuple[Term, np.ndarray] | None:
+        """A level for each piece of a map that has several, and each unit's. An island's is -1."""
+        if (graph := self.graph) is None:
+            return None
+        codes = pd.factorize(np.where(graph.islands, np.nan, graph.pieces))[0]
+        if codes.max() < 1:
+            return None
+        _, first, sizes = np.unique(codes[codes >= 0], return_index=True, return_counts=True)
+        name = f"{PIECE}_of_map" if PIECE in self.group_terms.values() else PIECE
+        labels = self.units[codes >= 0][first].to_numpy()
+        return Term(name, "map_piece", labels, shares=sizes / sizes.sum()), codes
+
     def slope_weights(self, positions: Array) -> Array:
         """What a unit's slope is multiplied by: time, standardised over the data's periods."""
         known = self.periods.index.to_numpy()
@@ -111,6 +124,9 @@ class Structure:
         model, ones, units, parts = self.fitted or self, np.ones(len(self.ids)), self._units[1], []
         if model.graph is not None:
             parts.append((Term(SPACE, "area", units, self.graph), self.unit_of, ones))
+        if pieces := model._pieces:
+            codes = np.append(pieces[1], -1)[model.units.get_indexer(self.units)][self.unit_of]
+            parts.append((pieces[0], np.maximum(codes, 0), 1.0 * (codes >= 0)))
         for column, name in self.group_terms.items():
             codes, levels = pd.factorize(self.groups[column].replace("", None), sort=True)
             term = Term(name, f"{name}_level", np.asarray(levels, dtype=object))

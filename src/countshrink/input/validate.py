@@ -4,26 +4,32 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from countshrink.errors import InputError
+from countshrink.errors import InputError, keeping_warnings, kept_warnings
 from countshrink.input.align import aligned, frame_of
+from countshrink.input.cautions import about_counts
 from countshrink.input.counts import Counts
+from countshrink.input.expected import POOLED
 from countshrink.input.formula import Formula, parse_formula
 from countshrink.input.margins import with_margins
+from countshrink.input.masking import mask, mask_new_rows
 from countshrink.input.meaning import meaning_among
-from countshrink.input.messages import listing
+from countshrink.input.messages import listing, warn
 from countshrink.input.names import as_list, candidates
 from countshrink.input.numbers import Style
 from countshrink.input.recipe import apply_recipe, new_recipe
 from countshrink.input.source import Source
 from countshrink.input.standardising import standardise, standardise_like
+from countshrink.input.suppression import statements
 from countshrink.models.observations import Array
 
 
+@keeping_warnings()
 def prepare(
     formula: str,
     data: Any,
@@ -42,13 +48,14 @@ def prepare(
     categorical: str | Sequence[str] = (),
     suppressed: str | tuple[float, float] | None = None,
     suppressed_mark: Any = (),
-    truncated: int = 0,
+    truncated: int | None = None,
     fractional: str | None = None,
     missing: Any = (),
     sum_repeats: bool = False,
     sum_counts: bool = False,
     skip_zero_exposure: bool = False,
     keep_totals: bool = False,
+    mask_below: int | None = None,
     decimal: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
@@ -89,11 +96,13 @@ def prepare(
     categorical
         Covariates that are categories although they hold numbers.
     suppressed
-        The range of the cells marked ``Suppressed`` or ``*``, as in ``"1-9"``.
+        The range of the cells marked ``Suppressed`` or ``*``, as in ``"1-9"``. By default it is
+        the one that the file's notes, or a clear gap in its counts, show.
     suppressed_mark
         Other marks for a suppressed count, such as ``"--"``.
     truncated
-        The smallest count that the table can list, if it leaves out units with less.
+        The smallest count that the table can list, if it leaves out units with less. By default
+        it is found in the same way. 0 says that no row is left out.
     fractional
         ``"round"`` or ``"keep"``, for counts that are not whole.
     missing
@@ -106,6 +115,8 @@ def prepare(
         Leave rows with events but no exposure out of the fit, instead of refusing them.
     keep_totals
         Fit every row, even one that is, or may be, a sum of others.
+    mask_below
+        Hide counts under this. Each is fitted as a range, so that no result depends on it.
     decimal, separator, encoding, sheet
         As in `read_table`.
     """
@@ -134,6 +145,7 @@ def prepare(
         where=where,
         join=join,
         reading={"decimal": decimal, "separator": separator, "encoding": encoding, "sheet": sheet},
+        stratified=bool(strata),
     )
     frame, style = source.read(data)
     if id_names and not isinstance(id, str) and len(id_names) == len(frame) > 3:
@@ -150,11 +162,23 @@ def prepare(
     frame, style = source.select(frame, style)
     recipe = new_recipe(parts, id_names, expected is not None, options, time)
     if strata:
-        return standardise(frame, style, recipe, strata, standard, reference_rates, spatial)
-    counts = apply_recipe(frame, style, recipe, drop_totals=True, spatial=spatial)
-    return with_margins(counts, frame, style)
+        counts = standardise(frame, style, recipe, strata, standard, reference_rates, spatial)
+    else:
+        recipe["pooled_elsewhere"] = recipe["expected"] and frame.attrs.get(POOLED, False)
+        counts = apply_recipe(frame, style, recipe, drop_totals=True, spatial=spatial)
+        counts = with_margins(counts, frame, style)
+    return _finished(counts, mask_below)
 
 
+def _finished(counts: Counts, mask_below: int | None) -> Counts:
+    """The counts, masked if that is wanted, with all that was warned of as they were read."""
+    counts = mask(counts, mask_below)
+    for line in about_counts(counts):
+        warn(line)
+    return replace(counts, warnings=tuple(kept_warnings()))
+
+
+@keeping_warnings()
 def from_arrays(
     y: Any,
     exposure: Any = None,
@@ -166,12 +190,13 @@ def from_arrays(
     covariates: Sequence[str] | None = None,
     suppressed: str | tuple[float, float] | None = None,
     suppressed_mark: Any = (),
-    truncated: int = 0,
+    truncated: int | None = None,
     fractional: str | None = None,
     missing: Any = (),
     sum_repeats: bool = False,
     sum_counts: bool = False,
     skip_zero_exposure: bool = False,
+    mask_below: int | None = None,
 ) -> Counts:
     """Validate counts, exposures and covariates that are given apart.
 
@@ -190,10 +215,11 @@ def from_arrays(
     columns = {"count": y, **given, **ids, **predictors}
     if len(columns) < 1 + len(given) + len(ids) + len(predictors):
         raise InputError("An id or a covariate has the name of another input. Rename it.")
-    frame, style = Source("count", options).load(frame_of(columns))
+    frame, style = Source("count", options, list(ids)).load(frame_of(columns))
     parts = Formula("count", list(predictors))
     (parts.offsets if offset is not None else parts.exposures).extend(given)
-    return apply_recipe(frame, style, new_recipe(parts, list(ids), expected is not None, options))
+    recipe = new_recipe(parts, list(ids), expected is not None, options)
+    return _finished(apply_recipe(frame, style, recipe), mask_below)
 
 
 def prepare_like(counts: Counts, data: Any, **reading: Any) -> Counts:
@@ -204,8 +230,13 @@ def prepare_like(counts: Counts, data: Any, **reading: Any) -> Counts:
     """
     frame, style, recipe = read_like(counts, data, **reading)
     if counts.reference:
-        return standardise_like(frame, style, recipe, counts.structure)
-    return apply_recipe(frame, style, recipe, drop_totals=True, like=counts.structure)
+        new = standardise_like(frame, style, recipe, counts.structure)
+    else:
+        new = apply_recipe(frame, style, recipe, drop_totals=True, like=counts.structure)
+    new = mask_new_rows(new)
+    for line in statements(new.recipe, new.mask_below):
+        warn(line)
+    return new
 
 
 def read_like(
@@ -213,6 +244,8 @@ def read_like(
 ) -> tuple[pd.DataFrame, Style, dict[str, Any]]:
     """New rows as a frame, with its style of numbers and the recipe that applies to it."""
     recipe = copy.deepcopy(counts.recipe)
+    if recipe.get("assumed", {}).pop("truncated", None):  # It was that table's alone.
+        recipe["truncated"] = 0
     try:
         categories = [name for name, levels in recipe["levels"].items() if levels]
         header = [*recipe["exposures"], *recipe["offsets"], *recipe["levels"]]

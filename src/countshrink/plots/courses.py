@@ -11,7 +11,6 @@ import numpy as np
 from countshrink.arguments import whole
 from countshrink.decisions.forecast import forecast_table
 from countshrink.decisions.options import TableOptions
-from countshrink.decisions.table import rate_table
 from countshrink.decisions.trends import alert_table, shared_trend, trend_table
 from countshrink.errors import InputError
 from countshrink.input.messages import listing
@@ -92,8 +91,8 @@ def alerts(
     options = TableOptions(fdr=fdr, direction=direction or "high")
     structure, counts = result.structure_with("time"), result.counts
     listed = alert_table(result, options, None, direction is not None).sort_values("q_value").index
-    table = rate_table(result, replace(options, fdr=None))
-    course = (table["baseline_count"] * table["smooth_rr"]).where(counts.fitted).to_numpy()
+    table = alert_table(result, replace(options, fdr=None), None, one_sided=False)
+    course = (table["rate_median"] / table["departure"] * table["exposure"]).to_numpy()
     ratio, x = table["count"].to_numpy() / course, structure.position_of
     gap = np.diff(structure.periods.index).min()
     x = x + gap * 0.5 * (structure.unit_of / len(structure.units) - 0.5)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from countshrink.decisions import masking
 from countshrink.decisions.flags import strongest_first
+from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table
 from countshrink.errors import InputError
@@ -19,6 +19,7 @@ from countshrink.models.empirical import ML
 from countshrink.models.observations import Array
 from countshrink.plots.style import literal
 from countshrink.result import Fitted, Result, result_of
+from countshrink.sampling import masked_result
 
 
 def has_population(result: Result) -> bool:
@@ -35,19 +36,14 @@ class Rows:
     """``shown`` marks the rows that are fitted and not masked."""
 
     def __init__(self, fit: Fitted, mask_below: int | None, options: TableOptions) -> None:
-        self.result = result = result_of(fit)
+        self.result = result = masked_result(result_of(fit), mask_below)
         self.counts, self.options = result.counts, options
-        if mask_below is None:
-            self.table = rate_table(result, options)
-        else:
-            safe = masking.options_for([result], mask_below, options)
-            self.table = masking.hide(rate_table(result, safe), mask_below)
-        self.masked = (self.table["note"] == masking.NOTE).to_numpy()
+        self.table = hide(rate_table(result, options), self.counts.mask_below)
+        self.masked = self.counts.masked
         self.shown = self.counts.fitted & ~self.masked
         self.flagged = np.zeros(len(self.counts), bool)
         if "hotspot" in self.table:
             self.flagged = self.table["hotspot"].to_numpy(dtype=bool, na_value=False)
-        self.mask_below = mask_below
         #: What a plot shows unless it is told otherwise.
         self.lead = "std_rate" if self.counts.reference else "relative_risk"
         self.has_baseline = not np.isnan(result.baseline_rates).all()
@@ -79,11 +75,6 @@ class Rows:
     def estimate(self, value: str) -> Array:
         """Each row's estimate and its interval's ends. A median stands in for a missing mean."""
         if value == "lam":
-            if self.counts.covariates and masking.exposes(self.result, self.mask_below):
-                raise InputError(
-                    "lam beside the rate gives the coefficients, and here they give masked counts "
-                    "away. Plot value='relative_risk'."
-                )
             spare, parts = (1 - self.options.ci_prob) / 2, []
             for chunk in unit_draws(self.result):
                 lam = chunk["lam"].values.reshape(-1, chunk.sizes["unit"])

@@ -117,7 +117,7 @@ def clusters(
     result, structure = rows.result, rows.result.structure_with("spatial")
     inside = cluster_numbers(result, threshold, prob, direction)[0][structure.unit_of] > 0
     means = result.posterior.theta["effects"].mean(0, dtype=float)
-    surface = np.exp(structure.effects.without(TREND, SLOPE).at(means))
+    surface = np.exp(structure.effects.without(TREND, SLOPE).at(means, centred=True))
     layer = _Layer("smooth_rr", surface, inside, "In a cluster")
     return _draw(rows, layer, places, on, xy, None, None, ax)
 

@@ -37,7 +37,7 @@ def _raw(rows: Rows, data: Observations, divisor: Array) -> tuple[Array, Array, 
 
 def _marks(ax: Axes, rows: Rows, x: Array, y: Array, side: str, ends: Sequence[Array]) -> None:
     """Draw the units. A censored one is hollow, with a bar along ``side`` for its range."""
-    size = max(rows.shown.sum(), 1)
+    size = max(int(rows.shown.sum()), 1)
     area, alpha = np.clip(600 / size**0.65, 2, 24), np.clip(10 / size**0.38, 0.2, 0.75)
     censored = rows.shown & (rows.counts.lower != rows.counts.upper)
     if censored.any():

@@ -133,7 +133,7 @@ def _from_draws(
 def _typical_effects(posterior: Posterior) -> tuple[Array | float, Array | float]:
     """The log of each row's mean factor from its effects, and a typical row's effects by draw.
 
-    The first is relative to a typical row, and includes the trend. Typical rows are the middle half.
+    The first is relative to a typical row, one of the middle half, and includes the trend.
     """
     if (effects := posterior.data.effects) is None:
         return 0.0, 0.0

@@ -16,7 +16,7 @@ from countshrink.models.observations import Array, Observations
 from countshrink.models.registry import get_prior
 from countshrink.posterior.base import Posterior, Rows
 from countshrink.posterior.global_local import GlobalLocal
-from countshrink.posterior.regression import poisson_coefficients, require_plain_counts
+from countshrink.posterior.regression import filled_counts, poisson_coefficients, require_every_row
 
 
 def two_means(values: Array) -> tuple[float, float]:
@@ -35,12 +35,13 @@ class DattaDunson(Posterior):
 
     @staticmethod
     def estimate(hierarchy: Hierarchy, data: Observations) -> tuple[Theta, list[str]]:
-        require_plain_counts("gh-eb", data)
-        zeros = np.sum(data.lower == 0)
+        require_every_row("gh-eb", data)
+        y = filled_counts(data)
+        zeros = int(np.sum(y < 0.5))
         values = {
             "alpha": 0.5,
             "beta": max(zeros, 1) / max(len(data) - zeros, 1),
-            "gamma": max(np.mean(two_means(data.lower)), 1e-3),
+            "gamma": max(np.mean(two_means(y)), 1e-3),
             "coef": poisson_coefficients(data),
         }
         return {name: np.asarray(value) for name, value in values.items()}, []

@@ -13,37 +13,41 @@ from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
 from countshrink.posterior.base import Posterior, Rows
-from countshrink.posterior.regression import poisson_coefficients, require_plain_counts
+from countshrink.posterior.regression import poisson_coefficients, require_every_row
 
 
 class MaximumLikelihood(Posterior):
-    """``exceed`` is one less the exact one-sided p-value. Covariates only move the baseline."""
+    """``exceed`` is one less the exact one-sided p-value. Covariates only move the baseline.
+
+    A range is taken at its middle, and its interval and its test allow for all of it.
+    """
 
     @staticmethod
     def estimate(hierarchy: Hierarchy, data: Observations) -> tuple[Theta, list[str]]:
-        require_plain_counts("ml", data)
+        require_every_row("ml", data)
         return {"coef": poisson_coefficients(data)}, []
 
     def log_median(self) -> None:
         return None
 
     def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
-        require_plain_counts("ml", data)
-        y, exposure = data.lower, data.exposure
-        shape = y[:, None] + (probs > 0.5)
+        require_every_row("ml", data)
+        y, exposure = data.midpoint, data.exposure
+        shape = np.where(probs > 0.5, data.upper[:, None] + 1, data.lower[:, None])
         ends = np.where(shape > 0, special.gammaincinv(shape, probs), 0.0)
+        ends = np.where(np.isinf(shape), np.inf, ends)
         quantiles = np.where(probs == 0.5, y[:, None], ends) / exposure[:, None]
         null = exposure * np.exp(threshold.at(data)[0])
         with np.errstate(divide="ignore"):
             log_rate = np.log(y / exposure)
-        exceed = np.where(y > 0, special.gammaincc(y, null), 0.0)
+        exceed = np.where(data.lower > 0, special.gammaincc(data.lower, null), 0.0)
         return Summary(y / exposure, np.sqrt(y) / exposure, log_rate, exceed, 0 * y, quantiles)
 
     def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
         """Draws from the confidence distribution that lies midway between Garwood's limits."""
         eta = self.eta(data, rows)
         return {
-            "lam": np.random.default_rng(seed).standard_gamma(data.lower + 0.5, eta.shape) / eta
+            "lam": np.random.default_rng(seed).standard_gamma(data.midpoint + 0.5, eta.shape) / eta
         }
 
     def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> NoReturn:

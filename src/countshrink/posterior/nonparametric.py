@@ -10,8 +10,9 @@ from countshrink.custom_samplers.units.conditional import LogLinear, Summary
 from countshrink.custom_samplers.units.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Array, Observations
+from countshrink.models.ranges import expected_counts, range_chance
 from countshrink.posterior.base import Posterior, Rows
-from countshrink.posterior.regression import poisson_coefficients, require_plain_counts
+from countshrink.posterior.regression import poisson_coefficients, require_every_row
 
 GRID_POINTS = 300
 #: The mean log likelihood is certified to be within this of the grid's best.
@@ -33,10 +34,11 @@ def _grid(y: Array, eta: Array) -> Array:
     return np.unique(np.concatenate([even, extra]))
 
 
-def _likelihoods(y: Array, eta: Array, rates: Array) -> tuple[Array, float]:
+def _likelihoods(data: Observations, eta: Array, rates: Array) -> tuple[Array, float]:
     """Poisson probabilities with each unit's largest scaled to 1, and the log of all scales."""
-    mean, y = eta[:, None] * rates, y[:, None]
+    mean, y, at = eta[:, None] * rates, data.lower[:, None], data.censored
     logs = special.xlogy(y, mean / np.maximum(y, 1)) - (mean - y)
+    logs[at] = np.log(np.maximum(range_chance(y[at], data.upper[at, None], mean[at]), 1e-300))
     top = logs.max(1, keepdims=True)
     return np.exp(logs - top), float(top.sum())
 
@@ -78,13 +80,14 @@ class Nonparametric(Posterior):
 
     @staticmethod
     def estimate(hierarchy: Hierarchy, data: Observations) -> tuple[Theta, list[str]]:
-        require_plain_counts("kw", data)
+        require_every_row("kw", data)
         what = f"The kw mixture of {len(data):,} units"
         memory.require(8 * GRID_POINTS * len(data), what, "Use igeh, the default prior.")
         coef, problems = Nonparametric._profile(data)
         eta = data.eta(coef)
-        rates = _grid(data.lower, eta)
-        weights, gap = best_weights(_likelihoods(data.lower, eta, rates)[0])
+        at = data.censored  # A range gives the grid its start and its middle.
+        rates = _grid(np.append(data.lower, data.midpoint[at]), np.append(eta, eta[at]))
+        weights, gap = best_weights(_likelihoods(data, eta, rates)[0])
         if not gap < GAP:
             problems.append(f"the mixture's optimality gap is {gap:.1e}, over {GAP:g}")
         used = weights > 0
@@ -108,10 +111,14 @@ class Nonparametric(Posterior):
 
         def loss(standard: Array) -> tuple[float, Array]:
             eta = data.exposure * np.exp(np.clip(X @ standard, -200, 200))
-            likelihoods, log_scales = _likelihoods(y, eta, rates)
+            likelihoods, log_scales = _likelihoods(data, eta, rates)
             weights = best_weights(likelihoods)[0]
             fitted = likelihoods @ weights
             residuals = y - eta * (likelihoods @ (weights * rates)) / fitted
+            at = data.censored
+            ends = np.broadcast_arrays(y[at, None], data.upper[at, None], eta[at, None] * rates)
+            inside = (likelihoods[at] * expected_counts(*ends)) @ weights / fitted[at]
+            residuals[at] += inside - y[at]
             return -(np.log(fitted).sum() + log_scales) / len(y), -residuals @ X / len(y)
 
         found = minimize(loss, coef * scale, jac=True, options={"gtol": 1e-5})
@@ -123,10 +130,10 @@ class Nonparametric(Posterior):
         return self.theta["rates"][0], self.theta["weights"][0]
 
     def _probabilities(self, data: Observations) -> Array:
-        require_plain_counts("kw", data)
+        require_every_row("kw", data)
         rates, weights = self._atoms()
         eta = self.eta(data, slice(1))[0]
-        joint = _likelihoods(data.lower, eta, np.maximum(rates, 1e-300))[0] * weights
+        joint = _likelihoods(data, eta, np.maximum(rates, 1e-300))[0] * weights
         return joint / joint.sum(1, keepdims=True)
 
     def log_median(self) -> Array | None:

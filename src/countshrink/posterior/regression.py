@@ -6,26 +6,41 @@ import numpy as np
 
 from countshrink.errors import InputError
 from countshrink.models.observations import Array, Observations
+from countshrink.models.ranges import filled
 
 
-def require_plain_counts(name: str, data: Observations) -> None:
-    """Refuse censored or truncated counts, which these recipes do not define."""
-    if data.censored.any() or data.truncated:
+def require_every_row(name: str, data: Observations) -> None:
+    """Refuse truncated counts, which these recipes do not define."""
+    if data.truncated:
         raise InputError(
-            f"{name} takes neither censored nor truncated counts. Use a fully Bayesian prior, "
-            "such as igeh, the default."
+            f"{name} takes no truncated counts. Use a fully Bayesian prior, such as igeh, the "
+            "default."
         )
+
+
+def filled_counts(data: Observations) -> Array:
+    """The counts, with each range at its expectation under the regression."""
+
+    def means_given(counts: Array) -> Array:
+        eta = data.eta(_coefficients(data, counts))
+        return eta * counts.sum() / eta.sum()
+
+    return filled(data.lower, data.upper, means_given)
 
 
 def poisson_coefficients(data: Observations) -> Array:
     """The maximum-likelihood coefficients, beside an intercept."""
+    return _coefficients(data, filled_counts(data))
+
+
+def _coefficients(data: Observations, y: Array) -> Array:
     if not data.X.shape[1]:
         return np.zeros(0)
     from scipy.optimize import minimize
     from scipy.special import logsumexp, softmax
 
     scale = data.X.std(0)
-    X, y, offset = (data.X - data.X.mean(0)) / scale, data.lower, np.log(data.exposure)
+    X, offset = (data.X - data.X.mean(0)) / scale, np.log(data.exposure)
     share = y / max(y.sum(), 1e-300)
 
     def loss(coef: Array) -> tuple[float, Array]:

@@ -7,18 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from countshrink.decisions import masking
 from countshrink.decisions.covariates import effect_table, round_steps
 from countshrink.explain.measures import figure, standardising
-from countshrink.explain.method import roles
+from countshrink.explain.method import hidden_counts, roles
 from countshrink.input.messages import shown
 from countshrink.report.subject import Subject
 
 
 def _baseline(subject: Subject) -> str:
     result, counts = subject.result, subject.counts
-    if masking.exposes(result, subject.mask_below) and not subject.shown.any():
-        return f"The baseline is {masking.baseline_text(result, subject.mask_below)}."
     if not subject.has_baseline:
         return f"The baseline is {result.baseline.name}."
     rates = result.baseline_rates[subject.shown] * subject.rate_scale
@@ -33,7 +30,7 @@ def _baseline(subject: Subject) -> str:
             f"Each unit is compared with units{alike}, so each row has its own baseline, which the "
             "table gives."
         )
-        if masking.exposes(result, subject.mask_below) or not len(rates):
+        if not len(rates):
             return text
         low, high = figure(np.nanmin(rates)), figure(np.nanmax(rates))
         return f"{text} Those run from {low} to {high} ({subject.measure})."
@@ -52,7 +49,7 @@ def _baseline(subject: Subject) -> str:
 
 def comparison(subject: Subject) -> list[str]:
     """The baseline, any standardising, and the rows that have no figure."""
-    counts, below = subject.counts, subject.mask_below
+    counts = subject.counts
     lines = [_baseline(subject), *standardising(counts, subject.options.per)]
     if len(lines) > 1 and lines[0].lower().endswith(lines[1].lower()):
         del lines[1]
@@ -62,13 +59,7 @@ def comparison(subject: Subject) -> list[str]:
         if subject.result.prior.name != "ml"
         else "Rates are raw, so those from few events are mostly chance."
     )
-    if below is not None:
-        lines.append(
-            f"Masked rows: {subject.masked.sum():,}. Their counts are under {below:,} or known "
-            "only as a range. They inform the fit, but have no figure here and cannot be flagged."
-        )
-    elif ranges := (counts.fitted & (counts.lower < counts.upper)).sum():
-        lines.append(f"Rows whose count is known only as a range: {ranges:,}. Their notes give it.")
+    lines += hidden_counts(counts)
     if left := (~subject.shown & ~subject.masked).sum():
         lines.append(f"Rows that could not be fitted: {left:,}. The table's notes say why.")
     return lines + (roles(subject.result) if subject.rule else [])
@@ -108,8 +99,6 @@ def covariates(subject: Subject) -> list[str]:
     result = subject.result
     if not subject.counts.covariates:
         return []
-    if masking.exposes(result, subject.mask_below):
-        return ["What the covariates do is withheld, since it would give masked counts away."]
     steps = round_steps(subject.counts) | subject.steps
     table = effect_table(result, steps, subject.options.ci_prob)
     sentences = dict.fromkeys(_sentence(subject, row) for row in table.to_dict("records"))

@@ -17,10 +17,10 @@ MANY = 20_000
 def _of_structure(
     canvas: Canvas, places: Any, where: dict[str, Any], shared: dict[str, Any]
 ) -> str:
-    """Those of space and time, none of which can leave masked rows out."""
+    """Those of space and time."""
     subject, text = canvas.subject, ""
     result, options, structure = subject.result, subject.options, subject.counts.structure
-    if structure is None or subject.mask_below is not None:
+    if structure is None:
         return ""
     if places is not None and structure.graph:
         chosen: dict[str, Any] = {"threshold": options.threshold, "direction": options.direction}
@@ -48,7 +48,7 @@ def figures(canvas: Canvas, places: Any, where: dict[str, Any]) -> str:
     """The plots of units."""
     subject, text = canvas.subject, ""
     result, options = subject.result, subject.options
-    shared: dict[str, Any] = asdict(options) | {"mask_below": subject.mask_below}
+    shared: dict[str, Any] = asdict(options)
     if not subject.shown.any():
         return subject.paragraphs(["Every fitted row is masked, so there is nothing to draw."])
     if not subject.has_baseline:
@@ -75,8 +75,7 @@ def figures(canvas: Canvas, places: Any, where: dict[str, Any]) -> str:
     text += canvas.figure(partial(plots.funnel, result, **shared), caption)
     caption = "Raw and estimated rates. Units off the diagonal had little data, and were pulled in."
     text += canvas.figure(partial(plots.shrinkage, result, **shared), caption)
-    # Gaps between the ranks shown would place the masked rows.
-    ranked = subject.mask_below is None and subject.rule is None and options.direction == "high"
+    ranked = subject.rule is None and options.direction == "high"
     if ranked and subject.shown.sum() <= MANY:
         draw = partial(plots.ranks, result, top=10, ci_prob=options.ci_prob)
         text += canvas.figure(

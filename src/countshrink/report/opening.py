@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from countshrink.checks.cautions import cautions
+from countshrink.checks.cautions import all_warnings
 from countshrink.checks.convergence import verdict
 from countshrink.checks.predictive import PredictiveCheck
 from countshrink.explain.measures import figure
@@ -36,7 +36,7 @@ def warnings(subject: Subject, check: PredictiveCheck | None, neighbours_alike: 
             "Not converged: the calculation did not settle, so these figures and flags may change "
             "when it is run again. Ask for a longer run before you rely on them."
         )
-    others = cautions(result, subject.mask_below is not None)
+    others = all_warnings(result)
     if neighbours_alike or any(line.startswith(_ALIKE) for line in others):
         structure = subject.counts.structure
         lines.append(
@@ -52,11 +52,6 @@ def warnings(subject: Subject, check: PredictiveCheck | None, neighbours_alike: 
         lines.append(
             "Counts simulated from the model differ from the data, so read the ranges and flags "
             "with care. The section for statisticians shows how."
-        )
-    if hidden := subject.table["note"].str.contains("not fitted: suppressed").sum():
-        lines.append(
-            f"Rows left out because their counts are suppressed: {hidden:,}. Those counts are "
-            "small, so the baseline is too high without them."
         )
     return lines
 

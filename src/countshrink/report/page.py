@@ -15,11 +15,10 @@ from typing import Any
 import pandas as pd
 
 from countshrink import output
-from countshrink.decisions import masking
 from countshrink.decisions.covariates import checked_steps
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
-from countshrink.errors import InputError
+from countshrink.errors import InputError, keeping_warnings
 from countshrink.explain.nouns import checked_nouns
 from countshrink.input.geometry import locate
 from countshrink.report import comparison, opening, table, technical
@@ -27,6 +26,7 @@ from countshrink.report.canvas import Canvas
 from countshrink.report.figures import figures
 from countshrink.report.subject import Subject
 from countshrink.result import Result
+from countshrink.sampling import masked_result
 
 _SCRIPTS = ("rows.js", "plots.js", "table.js", "download.js")
 
@@ -51,7 +51,7 @@ def _explanations(subject: Subject) -> str:
         "risk is the multiple of the baseline that it shares with those around it."
     ] * ("clusters" in kinds)
     terms += ["An alert is one period that departs from a unit's own course."] * ("alerts" in kinds)
-    patterns = subject.findings.lines + terms * (subject.mask_below is None)
+    patterns = subject.findings.lines + terms
     return (
         _section(subject, "patterns", heading, patterns)
         + _section(
@@ -61,6 +61,7 @@ def _explanations(subject: Subject) -> str:
     )
 
 
+@keeping_warnings()
 def write(
     result: Result,
     path: output.PathLike,
@@ -82,9 +83,8 @@ def write(
     if places is not None:
         locate(places, xy)
     nouns, steps = checked_nouns(nouns), checked_steps(result.counts, step)
-    subject = Subject(result, options, mask_below, rule, nouns, steps, places is not None)
-    if mask_below is not None:
-        masking.warn_of_leaks([result], subject.ordered, mask_below)
+    result = masked_result(result, mask_below)
+    subject = Subject(result, options, rule, nouns, steps, places is not None)
     canvas, where = Canvas(subject), {"on": on, "xy": xy}
     drawn, checks = figures(canvas, places, where), technical.run_checks(subject, places, where)
     alerts = opening.warnings(subject, checks.predictive, checks.neighbours_alike)

@@ -11,13 +11,13 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from countshrink.decisions import masking
+from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule, signal_table
 from countshrink.decisions.table import with_columns
 from countshrink.errors import without_asides
 from countshrink.explain.measures import lead_measure
-from countshrink.explain.nouns import Nouns
+from countshrink.explain.nouns import Nouns, unit_periods
 from countshrink.findings import findings
 from countshrink.input.messages import shown
 from countshrink.plots.rows import Rows
@@ -45,20 +45,20 @@ class Subject(Rows):
         self,
         result: Result,
         options: TableOptions,
-        mask_below: int | None,
         rule: SignalRule | None,
         nouns: Mapping[str, str],
         steps: Mapping[str, float],
         mapped: bool,
     ) -> None:
-        super().__init__(_renamed(result, nouns), mask_below, options)
+        super().__init__(_renamed(result, nouns), None, options)
         counts, structure = self.counts, self.counts.structure
         self.rule, self.calendar = rule, structure.calendar if structure else None
         #: The steps that the user chose for covariates.
         self.steps = dict(steps)
         ids = list(map(str, (structure.unit_ids if structure else counts.ids).columns))
-        self.nouns = Nouns.of(nouns["unit"]) if "unit" in nouns else Nouns.guessed(ids, mapped)
-        self.findings = findings(self.result, options, mask_below is not None)
+        given = Nouns.of(nouns["unit"]) if "unit" in nouns else None
+        self.nouns = unit_periods(counts, given) or given or Nouns.guessed(ids, mapped)
+        self.findings = findings(self.result, options)
         self.ordered = self._ordered()
         #: Where each of the fit's rows stands in ``ordered``.
         self.position = np.argsort(self.ordered.index.to_numpy())
@@ -69,15 +69,12 @@ class Subject(Rows):
 
     def _ordered(self) -> pd.DataFrame:
         """By EB05, or else with the flagged rows first."""
-        result, options, below = self.result, self.options, self.mask_below
         if self.rule is None:
             table = self.table.iloc[np.append(self.surest(), np.flatnonzero(~self.flagged))]
-        elif below is None:
-            table = signal_table(result, options, self.rule)
         else:
-            safe = masking.options_for([result], below, options)
-            table = masking.hide(signal_table(result, safe, self.rule), below)
-        return with_columns(table, {k: pd.Series(v) for k, v in self.findings.columns.items()})
+            table = signal_table(self.result, self.options, self.rule)
+        table = with_columns(table, {k: pd.Series(v) for k, v in self.findings.columns.items()})
+        return hide(table, self.counts.mask_below)
 
     def _names_with_our_noun(self) -> re.Pattern[str] | None:
         """The user's own names that hold the word "unit", as sentences and plots write them."""

@@ -14,8 +14,8 @@ import pandas as pd
 
 from countshrink import output
 from countshrink.decisions.signals import SignalRule
+from countshrink.describe import about_sections
 from countshrink.explain.glossary import definitions
-from countshrink.explain.method import method
 from countshrink.input.messages import shown
 from countshrink.report.subject import Subject
 from countshrink.spreadsheet import About
@@ -181,7 +181,7 @@ def workbook_link(subject: Subject, file_name: str) -> str:
     if len(subject.ordered) > _MOST_IN_A_WORKBOOK:
         return ""
     meanings = definitions(subject.counts, subject.options, subject.rule or SignalRule())
-    about = About({"Method": method(subject.result, subject.options)}, meanings)
+    about = About(about_sections(subject.result, subject.options), meanings)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.xlsx"
         output.write_table(subject.ordered.reset_index(drop=True), path, lambda: about)

@@ -13,7 +13,6 @@ from countshrink import plots
 from countshrink.checks import predictive
 from countshrink.checks.convergence import diagnostics, scalar_draws, verdict
 from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck
-from countshrink.decisions import masking
 from countshrink.describe import describe_fit
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.explain.method import method, without_units
@@ -69,7 +68,7 @@ def run_checks(subject: Subject, places: Any, where: dict[str, Any]) -> Checks:
     if not has_population(result) or size > _MOST_CHECKED:
         return Checks(None)
     check = predictive.check(result, 200 if size > MANY else None)
-    if places is None or subject.mask_below is not None:
+    if places is None:
         return Checks(check)
     try:
         with warnings.catch_warnings():
@@ -113,8 +112,6 @@ def _diagnostics(subject: Subject) -> str:
     if result.settings.sampler == "exact":
         return ""
     frame = diagnostics(result).loc[list(scalar_draws(result))]
-    if masking.exposes(result, subject.mask_below):
-        frame = frame.drop(columns=["mean", "sd"])
     table = frame.to_html(float_format="{:.4g}".format, na_rep="", border=0)
     return f'<div class="scroll" tabindex="0">{table}</div>'
 
@@ -122,13 +119,11 @@ def _diagnostics(subject: Subject) -> str:
 def section(canvas: Canvas, checks: Checks) -> str:
     """All of it."""
     subject, check = canvas.subject, checks.predictive
-    result, options, below = subject.result, subject.options, subject.mask_below
+    result, options = subject.result, subject.options
     lines = [without_units(verdict(result).text), _predictive(subject, check)]
     lines += [checks.spatial] * bool(checks.spatial)
     figures = ""
-    if check is not None and below is not None:
-        lines.append("The checks' figures are left out, since they tally the small counts.")
-    elif check is not None:
+    if check is not None:
         captions: dict[Any, str] = {
             plots.rootogram: "How many units have each count. Most bars should end within "
             "their lines.",
@@ -138,8 +133,7 @@ def section(canvas: Canvas, checks: Checks) -> str:
         figures = "".join(
             canvas.figure(partial(plot, check), text) for plot, text in captions.items()
         )
-    # With the seed, a refit for each guess at a masked count would match exactly.
-    summary = describe_fit(result, below, not below, options.per, subject.steps).splitlines()
+    summary = describe_fit(result, options.per, subject.steps).splitlines()
     # The page has given the baseline on its own scale.
     summary = [without_units(line) for line in summary if not line.startswith("Baseline: ")]
     text = (

@@ -31,13 +31,14 @@ THRESHOLDS = (1, 2)
 class PriorMethod:
     """A method that is one of countshrink's fits, with one chain of ``draws``.
 
-    Its lists are those of :meth:`Fit.hotspots` with ``baseline=1``. Under ``"ml"`` they are exact
-    one-sided Poisson tests with Benjamini and Hochberg's rule.
+    Its lists are those of :meth:`Fit.hotspots` with ``baseline=1`` and this ``method``. Under
+    ``"ml"`` they are exact one-sided Poisson tests with Benjamini and Hochberg's rule.
     """
 
     prior: str | Prior
     hyperpriors: str = "default"
     draws: int = 400
+    method: str = "calibrated"
 
     def fit(
         self,
@@ -61,18 +62,18 @@ class PriorMethod:
         fit = self.fit(y, exposure, rng)
         found: dict[str, Any] = {"troubled": bool(fit.result.draws.problems)}
         for threshold in THRESHOLDS:
-            table = fit.table(fdr=FDR, threshold=threshold)
+            table = fit.table(fdr=FDR, threshold=threshold, method=self.method)
             found[f"above_{threshold}"] = table["hotspot"].to_numpy()
         return found | {k: table[k].to_numpy() for k in ("rate", "rate_lower", "rate_upper")}
 
 
 #: The paper's six methods as it ran them, and countshrink's default.
 METHODS: dict[str, Method] = {
-    "IG": PriorMethod("ig", "paper"),
-    "EH": PriorMethod("eh", "paper"),
-    "GH": PriorMethod("gh-eb"),
-    "PG": PriorMethod("pg", "paper"),
-    "KW": PriorMethod("kw"),
+    "IG": PriorMethod("ig", "paper", method="posterior"),
+    "EH": PriorMethod("eh", "paper", method="posterior"),
+    "GH": PriorMethod("gh-eb", method="posterior"),
+    "PG": PriorMethod("pg", "paper", method="posterior"),
+    "KW": PriorMethod("kw", method="posterior"),
     "ML": PriorMethod("ml"),
     "IGEH": PriorMethod("igeh"),
 }

@@ -1,0 +1,128 @@
+"""Replace small counts by the range that the reader is told, so that no result depends on them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from countshrink.arguments import whole
+from countshrink.errors import InputError
+from countshrink.input.cautions import about_counts
+from countshrink.input.counts import MASKED, Counts
+from countshrink.input.messages import option
+from countshrink.input.numbers import Mask
+from countshrink.input.standardising import pooled_again
+from countshrink.input.suppression import BY_GAP
+from countshrink.input.table import Rows
+from countshrink.input.totals import sums_among
+from countshrink.models.observations import Array
+
+
+def _require_maskable(counts: Counts, below: int) -> None:
+    """Refuse expected counts that were made from the small counts, and cannot be made again."""
+    if counts.margins:
+        raise InputError(
+            "Expected counts from margins give away the totals, and so the masked counts. They "
+            "cannot be masked."
+        )
+    pooled = counts.reference and counts.reference.source == "pooled"
+    if counts.recipe.get("pooled_elsewhere") or (pooled and counts.by_stratum is None):
+        raise InputError(
+            "The expected counts were pooled from these same counts, so they would give the masked "
+            "ones away. Fit the rows of each stratum again, with --strata (in Python, strata=) and "
+            f"{option('mask_below', below)}."
+        )
+
+
+def _without_a_masked_gap(counts: Counts, below: int) -> Counts:
+    """A truncation that only the masked counts showed would say how small they are."""
+    assumed = dict(counts.recipe.get("assumed", {}))
+    if assumed.pop("truncated", None) != BY_GAP or counts.truncated >= below:
+        return counts
+    return replace(counts, truncated=0, recipe=counts.recipe | {"assumed": assumed, "truncated": 0})
+
+
+def _as_told(counts: Counts, below: int) -> tuple[Array, Array]:
+    small = counts.upper < below
+    lower = np.where(small, min(counts.truncated, below - 1), counts.lower)
+    return lower, np.where(small, below - 1, counts.upper)
+
+
+def _hide_sums(table: Rows, told: Array, hidden: Mask, has_exposure: bool) -> None:
+    """Hide each row that sums a hidden one. The reader knows the sum of its parts' ranges."""
+    parts = sums_among(table.ids, table, ["count", "exposure"][: 1 + has_exposure])
+    sums = parts @ hidden.astype(float) > 0
+    ranges = (parts @ told.T).T
+    agrees = (ranges[0] <= table.lower) & (table.upper <= ranges[1])
+    told[:, sums] = np.where(agrees, ranges, np.nan)[:, sums]
+    hidden |= sums
+
+
+def _with_ranges(counts: Counts, lower: Array, upper: Array, hidden: Mask, below: int) -> Counts:
+    masked = replace(
+        counts,
+        lower=lower,
+        upper=upper,
+        fitted=counts.fitted & ~np.isnan(lower),
+        notes=np.where(hidden, MASKED, counts.notes),
+        recipe=counts.recipe | {"mask_below": max(below, counts.mask_below)},
+    )
+    if counts.by_stratum is not None:
+        masked = pooled_again(masked)
+    if direct := masked.direct:  # The model's count is scaled as its expected count is.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scale = direct.expected / masked.exposure
+        told = {"lower": np.floor(scale * lower), "upper": np.ceil(scale * upper)}
+        told |= dict.fromkeys(["rate", "variance"], np.full(len(hidden), np.nan))
+        own = {name: np.where(hidden, told[name], getattr(direct, name)) for name in told}
+        masked = replace(masked, direct=direct._replace(**own))
+    return masked
+
+
+def mask_together(groups: Sequence[Counts], keys: pd.DataFrame, below: int) -> list[Counts]:
+    """Mask tables that are published as one. ``keys`` has the labels of each in a row."""
+    below = whole("mask_below", below, 1)
+    for counts in groups:
+        _require_maskable(counts, below)
+    private = {line for counts in groups for line in about_counts(counts)}
+    groups = [_without_a_masked_gap(counts, below) for counts in groups]
+    lower, upper, exposure = (
+        np.concatenate(columns)
+        for columns in zip(*((one.lower, one.upper, one.people) for one in groups), strict=True)
+    )
+    told = np.hstack([_as_told(counts, below) for counts in groups])
+    hidden = (upper < below) | (lower < upper) | np.concatenate([one.masked for one in groups])
+    sizes = list(map(len, groups))
+    if hidden.any() and (len(groups) > 1 or groups[0].recipe.get("keep_totals")):
+        ids = pd.concat([one.ids for one in groups], ignore_index=True)
+        labels = keys.iloc[np.arange(len(groups)).repeat(sizes)].reset_index(drop=True)
+        if not groups[0].recipe["id"]:  # Rows are then matched by their place in their group.
+            ids = pd.DataFrame({"unit": np.concatenate(list(map(np.arange, sizes)))})
+        ids = ids.join(labels.drop(columns=ids.columns, errors="ignore"))
+        blank = np.full(len(ids), "", dtype=object)
+        table = Rows(ids, lower, upper, np.isnan(lower), exposure, ids[[]], blank)
+        _hide_sums(table, told, hidden, bool((exposure != 1).any()))
+    ends, found = np.cumsum(sizes), []
+    for counts, span in zip(groups, map(slice, ends - sizes, ends), strict=True):
+        masked = _with_ranges(counts, told[0, span], told[1, span], hidden[span], below)
+        kept = [line for line in counts.warnings if line not in private]
+        found.append(replace(masked, warnings=(*kept, *about_counts(masked))))
+    return found
+
+
+def mask_new_rows(counts: Counts) -> Counts:
+    """Rows to score, masked as their fit was. Their expected counts come from that fit."""
+    if not (below := counts.mask_below):
+        return counts
+    hidden = (counts.upper < below) | (counts.lower < counts.upper)
+    return _with_ranges(counts, *_as_told(counts, below), hidden, below)
+
+
+def mask(counts: Counts, below: int | None) -> Counts:
+    """The counts with each one under ``below`` as a range, or as they are if that is None."""
+    if below is None:
+        return counts
+    return mask_together([counts], pd.DataFrame(index=[0]), below)[0]
