@@ -70,6 +70,8 @@ class Setting:
     spatial: bool = False
     #: Counts under this are known only as a range.
     censored: int = 0
+    #: Rows with a count under this are left out.
+    truncated: int = 0
 
 
 PAPER = (1.0, 5.0)
@@ -105,6 +107,10 @@ PARTS = {
             FIFTH, events=(1000, 3000), covariates=5, estimated=True
         ),
         "ranges under 10": Setting(steps({2.0: 0.2}), (2, 20), estimated=True, censored=10),
+        "listed from 10": Setting(lognormal(0.4), (3, 25), estimated=True, truncated=10),
+        "listed from 10, 20% at 2": Setting(
+            steps({2.0: 0.2}), (3, 25), estimated=True, truncated=10
+        ),
     },
     "maps": {
         "border": MAP,
@@ -128,7 +134,9 @@ def _model(setting: Setting, rng: np.random.Generator) -> tuple[cs.Model, pd.Dat
     frame["count"] = rng.poisson(frame["base"] * frame["ratio"])
     frame["y"] = frame["count"].astype(str)
     frame.loc[frame["count"] < setting.censored, "y"] = f"<{setting.censored}"
+    frame = frame[frame["count"] >= setting.truncated]
     options: dict[str, object] = {"exposure" if setting.estimated else "expected": "expected"}
+    options["truncated"] = setting.truncated
     if setting.spatial:
         pairs = [(k, k + 1) for k in range(size) if (k + 1) % SIDE]
         options["spatial"] = pd.DataFrame(pairs + [(k, k + SIDE) for k in range(size - SIDE)])

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
 from countshrink.models.observations import Array
 
@@ -14,6 +13,8 @@ _MOST_ROUNDS, _SETTLED = 60, 1e-4
 
 def range_chance(lower: Array, upper: Array, mean: Array) -> Array:
     """The chance of a count from ``lower`` to ``upper``, summed from the side that is precise."""
+    from scipy import special  # Reading a plain table needs none of SciPy, which is slow to load.
+
     lower, upper, mean = np.broadcast_arrays(np.maximum(lower, 0), upper, mean)
     found, low = np.empty(mean.shape), mean > upper
     found[low] = special.gammaincc(upper[low] + 1, mean[low])

@@ -201,7 +201,7 @@ def test_a_masked_report_gives_no_figure_away(visit, fit, counties, tmp_path):
     table = pd.read_csv(downloaded(page, "#download")).set_index("county").loc[small]
     assert table.drop(columns="Note").isna().all(axis=None)
     page.fill("#search", "Northampton")
-    assert marked_plots(page) == [True, False, False, False]
+    assert marked_plots(page) == [True, False, False, False, False]
     page.keyboard.press("Tab")
     page.keyboard.press("Tab")
     assert page.locator("#tip > *").all_inner_texts() == ["Northampton", "Note: masked"]

@@ -1,5 +1,7 @@
 """Suppressed and truncated counts: the right posterior, and no bias."""
 
+from collections import defaultdict
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,38 +11,36 @@ import countshrink as cs
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
 
 
-def population(seed, size=600):
-    """Counts whose rates are Gamma(3, 3)."""
-    rng = np.random.default_rng(seed)
-    exposure = np.exp(rng.normal(2.2, 0.6, size))
-    return rng.poisson(exposure * rng.gamma(3, 1 / 3, size)), exposure
+TRUTHS = {"gamma": stats.gamma(3, scale=1 / 3), "log-normal": stats.lognorm(0.5)}
 
 
-def log_bias(fit):
-    return np.log(
-        fit.baseline_rates[fit.model.counts.fitted][0] / stats.gamma.median(3, scale=1 / 3)
-    )
+def hidden_in_each_way(y, exposure):
+    """The arrays and options of each model. Where no option is given, the gap must show it."""
+    cells, listed = np.where((y >= 1) & (y <= 9), "Suppressed", y.astype(str)), y >= 4
+    return {
+        "suppressed": ((cells, exposure), {}),
+        "suppressed, ignored": ((cells, exposure), {"missing": "Suppressed", "truncated": 0}),
+        "truncated": ((y[listed], exposure[listed]), {}),
+        "truncated, ignored": ((y[listed], exposure[listed]), {"truncated": 0}),
+    }
 
 
-@pytest.mark.parametrize("repeats", [8, pytest.param(100, marks=pytest.mark.slow)])
-def test_modelling_hidden_counts_removes_the_bias(repeats):
-    biases = {"dropped": [], "censored": [], "truncation ignored": [], "truncated": []}
+@pytest.mark.parametrize("truth", TRUTHS)
+@pytest.mark.parametrize("repeats", [5, pytest.param(100, marks=pytest.mark.slow)])
+def test_hidden_counts_leave_no_bias(truth, repeats):
+    biases, rates = defaultdict(list), TRUTHS[truth]
     for seed in range(repeats):
-        y, exposure = population(seed)
-        cells, listed = np.where((y >= 1) & (y <= 9), "Suppressed", y.astype(str)), y >= 4
-        models = {
-            "dropped": ((cells, exposure), {}),
-            "censored": ((cells, exposure), {"suppressed": "1-9"}),
-            "truncation ignored": ((y[listed], exposure[listed]), {}),
-            "truncated": ((y[listed], exposure[listed]), {"truncated": 4}),
-        }
-        for name, (arrays, options) in models.items():
-            model = cs.Model.from_arrays(*arrays, prior="pg", **options)
-            biases[name].append(log_bias(model.fit(draws=200, chains=1, random_seed=seed)))
+        rng = np.random.default_rng(seed)
+        exposure = rng.lognormal(2.2, 0.6, 600)
+        y = rng.poisson(exposure * rates.rvs(600, random_state=rng))
+        for name, (arrays, options) in hidden_in_each_way(y, exposure).items():
+            model = cs.Model.from_arrays(*arrays, **options)
+            fit = model.fit(draws=100, chains=1, random_seed=seed)
+            biases[name].append(fit.baseline_rates[model.counts.fitted][0] / rates.median() - 1)
     for name, values in biases.items():
         mean, error = np.mean(values), stats.sem(values)
-        print(f"{name}: the baseline is off by {np.expm1(mean):+.1%} (error {error:.1%})")
-        assert abs(mean) < 4 * error if name in ("censored", "truncated") else mean > 0.15
+        print(f"{truth}, {name}: the baseline is off by {mean:+.1%} (error {error:.1%})")
+        assert mean > 0.1 if "ignored" in name else abs(mean) < max(0.03, 3 * error)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,9 @@ def test_eh_warns_that_it_cannot_shrink_equal_rates(expected):
 def test_which_flags_change_with_the_prior():
     y = np.random.default_rng(3).poisson(50, 100)
     y[5] = 150
-    table = cs.compare_priors(cs.Model.from_arrays(y, 50), ["igeh", "eh"], random_seed=1)
+    model = cs.Model.from_arrays(y, 50)
+    assert list(cs.compare_priors(model, ["igeh", "eh"], random_seed=1).index) == [5]
+    table = cs.compare_priors(model, ["igeh", "eh"], method="posterior", random_seed=1)
     assert list(table.index[table["agree"]]) == list(table.index[table["igeh"]]) == [5]
     assert table["eh"].sum() == len(table) > 3
 

@@ -91,7 +91,7 @@ def test_clean(clean):
         ("whole_floats.csv", None),
         ("excel_german.csv", None),
         ("footnotes.tsv", None),
-        ("hidden_rows.tsv", "asked for zero and suppressed rows to be left out"),
+        ("hidden_rows.tsv", None),
         ("total_row.csv", "Left out row Total"),
     ],
 )
@@ -157,10 +157,9 @@ def test_the_options_that_refusals_name(awkward, run):
 
 def test_suppressed(awkward):
     result = awkward("suppressed.csv")
-    assert "0 to 4" in result.table["note"][8] and result.table["rate"][8] > 0
-    assert np.isnan(result.table["rate"][9])
-    assert ["--suppressed" in line for line in result.warnings] == [True]
+    assert result.status == 2 and "row 01019" in result.err and "--suppressed 1-9" in result.err
     result = awkward("suppressed.csv", "--suppressed", "1-9")
+    assert "0 to 4" in result.table["note"][8] and result.table["rate"][8] > 0
     assert 1 < result.table["rate"][9] * 700 < 9 and not result.warnings
 
 
@@ -168,9 +167,6 @@ def test_suppressed(awkward):
 class TestUnderEveryPrior:
     def test_ranges(self, awkward, prior):
         result = awkward("count_ranges.csv", "--prior", prior)
-        if not PRIORS[prior].generative:
-            assert result.status == 2 and "censored" in result.err
-            return
         table = result.table[8:]
         assert list(table["note"]) == ["censored: 1 to 9", "censored: 10 to 50"]
         means = table["rate"] * table["exposure"]
@@ -319,7 +315,7 @@ def test_a_map_keeps_each_unit_with_its_shape(run, tmp_path, suffix):
 def test_truncation_is_not_advised_once_it_is_given(run, tmp_path):
     path = tmp_path / "in.csv"
     path.write_text(SMALL.replace("02,0,", "02,4,") + '"---"\n"Show Zero Values: False"\n')
-    assert "--truncated 1" in run("fit", path, *COLUMNS, *SHORT).warnings[0]
+    assert "only counts from 1," in run("fit", path, *COLUMNS, *SHORT).warnings[0]
     assert run("fit", path, *COLUMNS, *SHORT, "--truncated", "1").warnings == []
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -373,7 +369,7 @@ sys.exit(cli.main())
 """
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_ctrl_c_stops_compiled_code_and_leaves_nothing(tmp_path, number):
     (out := tmp_path / "out.csv").write_text("old")
     with process("demo", "--out", out, code=STUCK) as child:
@@ -385,6 +381,28 @@ def test_ctrl_c_stops_compiled_code_and_leaves_nothing(tmp_path, number):
             child.kill()
     assert child.returncode == 128 + number
     assert list(tmp_path.iterdir()) == [out] and out.read_text() == "old"
+
+
+# No file may pass 20 kB once the fit is made.
+FULL = """
+import resource, sys
+from countshrink import Fit, cli
+
+def save(*arguments, save=Fit.save, **options):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
+    save(*arguments, **options)
+
+Fit.save = save
+sys.exit(cli.main())
+"""
+
+
+def test_a_save_that_cannot_be_written_is_one_line_and_leaves_nothing(tmp_path):
+    options = [*COLUMNS, "--seed", "1", "-q", "--save", tmp_path / "fit.nc"]
+    with process("fit", INPUTS / "clean.csv", *options, code=FULL) as child:
+        said = child.communicate(timeout=300)[1].decode()
+    assert said == f"error: Cannot write {tmp_path / 'fit.nc'}: File too large.\n"
+    assert child.returncode == 1 and not list(tmp_path.iterdir())
 
 
 def test_ctrl_c_leaves_no_half_written_sheet(tmp_path, monkeypatch):

@@ -1,5 +1,7 @@
 """The table, and the decisions that follow from a fit."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +16,7 @@ COLUMNS = (
 )
 Y, EXPOSURE = np.array([0, 3, 30, 9, 2]), np.array([1.0, 2, 4, 3, 20])
 GAMMAS = stats.gamma(Y + 2, scale=1 / (EXPOSURE + 1.5))
-MEDIAN = stats.gamma.median(2, scale=1 / 1.5)
+BASELINE = 1.1
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +24,7 @@ def conjugate():
     """A fit whose posterior is GAMMAS exactly."""
     frame = pd.DataFrame({"place": list("abcde"), "y": Y, "e": EXPOSURE})
     model = cs.Model("y ~ 1", frame, exposure="e", id="place", prior=cs.PG(alpha=2, beta=1.5))
-    return model.fit(draws=10_000, random_seed=1)
+    return model.fit(draws=10_000, random_seed=1, baseline=BASELINE)
 
 
 @pytest.fixture(scope="module")
@@ -46,15 +48,15 @@ def test_the_table_is_the_conjugate_posterior(conjugate):
         "rate_sd": GAMMAS.std(),
         "rate_lower": GAMMAS.ppf(0.05),
         "rate_upper": GAMMAS.ppf(0.95),
-        "relative_risk": GAMMAS.mean() / MEDIAN,
-        "baseline_count": MEDIAN * EXPOSURE,
-        "rr_median": GAMMAS.median() / MEDIAN,
-        "rr_lower": GAMMAS.ppf(0.05) / MEDIAN,
-        "rr_upper": GAMMAS.ppf(0.95) / MEDIAN,
+        "relative_risk": GAMMAS.mean() / BASELINE,
+        "baseline_count": BASELINE * EXPOSURE,
+        "rr_median": GAMMAS.median() / BASELINE,
+        "rr_lower": GAMMAS.ppf(0.05) / BASELINE,
+        "rr_upper": GAMMAS.ppf(0.95) / BASELINE,
     }
     for name, values in expected.items():
         np.testing.assert_allclose(table[name], values, rtol=1e-3, err_msg=name)
-    np.testing.assert_allclose(table["prob_exceed"], GAMMAS.sf(2 * MEDIAN), atol=3e-4)
+    np.testing.assert_allclose(table["prob_exceed"], GAMMAS.sf(2 * BASELINE), atol=3e-4)
 
 
 def test_the_hdi_has_equal_density_at_its_ends(conjugate):
@@ -70,7 +72,6 @@ def test_the_hdi_has_equal_density_at_its_ends(conjugate):
         ({"exposure": EXPOSURE}, "pooled", 44 / 30, "pooled"),
         ({"exposure": EXPOSURE}, 0.7, 0.7, "a rate of 0.7"),
         ({"expected": EXPOSURE}, None, 1, "the expected count"),
-        ({"expected": EXPOSURE}, "typical", MEDIAN, "a typical unit"),
     ],
 )
 def test_baselines(options, baseline, rate, words):
@@ -96,11 +97,13 @@ def test_q_values_are_running_means_and_ties_enter_together():
 def test_hotspots_are_the_longest_list_within_the_rate(towns):
     _, fit = towns
     doubt = np.sort(1 - fit.table()["prob_exceed"])
-    found = fit.hotspots(fdr=0.05, min_prob=0)
+    found = fit.hotspots(fdr=0.05, min_prob=0, method="posterior")
     assert doubt[: len(found)].mean() <= 0.05 < doubt[: len(found) + 1].mean()
-    assert fit.hotspots(fdr=0.3, min_prob=0)["prob_exceed"].min() < 0.5
-    assert fit.hotspots(fdr=0.3)["prob_exceed"].min() >= 0.5
-    assert fit.hotspots(min_prob=0.999)["prob_exceed"].min() >= 0.999
+    paper = partial(fit.hotspots, method="posterior")
+    assert paper(fdr=0.3, min_prob=0)["prob_exceed"].min() < 0.5
+    assert paper(fdr=0.3)["prob_exceed"].min() >= 0.5
+    assert paper(min_prob=0.999)["prob_exceed"].min() >= 0.999
+    assert len(fit.hotspots(min_prob=0.999)) < len(fit.hotspots())
     assert fit.hotspots(min_count=600)["count"].min() >= 600
     assert list(fit.hotspots(threshold=3)["town"]) == ["t0", "t1", "t2"]
     low = fit.hotspots(direction="low")
@@ -143,9 +146,9 @@ def test_ranks(conjugate):
 
 def test_excess_events(conjugate):
     table = conjugate.excess()
-    np.testing.assert_allclose(table["excess"], (GAMMAS.mean() - MEDIAN) * EXPOSURE, rtol=2e-3)
+    np.testing.assert_allclose(table["excess"], (GAMMAS.mean() - BASELINE) * EXPOSURE, rtol=2e-3)
     for name, level in (("excess_lower", 0.025), ("excess_upper", 0.975)):
-        np.testing.assert_allclose(GAMMAS.cdf(table[name] / EXPOSURE + MEDIAN), level, atol=0.004)
+        np.testing.assert_allclose(GAMMAS.cdf(table[name] / EXPOSURE + BASELINE), level, atol=0.004)
 
 
 def test_comparing_two_units(conjugate):

@@ -68,8 +68,7 @@ def test_subtotals_do_not_count_twice(strata):
 
 def test_a_censored_stratum_makes_a_censored_unit(strata):
     strata["cases"] = ["*", 9, 3, 1]
-    with pytest.warns(cs.CountshrinkWarning, match="middle of its range"):
-        result = standardise(strata, suppressed="1-3")
+    result = standardise(strata, suppressed="1-3")
     counts = prepare("cases ~ 1", result, expected="expected", id="area")
     assert (list(counts.lower), list(counts.upper)) == ([10, 4], [12, 4])
 
@@ -121,6 +120,10 @@ def test_faulty_margins():
         margins(cells(1, 2, 3, 4), comparator="c")
     with pytest.raises(cs.InputError, match="--sum-repeats"):
         margins(pd.concat([cells(1, 2, 3, 4)] * 2))
-    with pytest.warns(cs.CountshrinkWarning, match="--truncated 1"):
-        margins(cells(1, 2, 3, 4)[1:])
-    margins(cells(1, 2, 3, 4)[1:], truncated=1)
+
+
+def test_margins_that_lack_their_zeros_are_fitted_as_truncated():
+    table = margins(cells(1, 2, 3, 4)[1:])
+    with pytest.warns(cs.CountshrinkWarning, match="lists no zeros and lacks 1 of its cells"):
+        assert prepare("n ~ 1", table, expected="expected").truncated == 1
+    assert prepare("n ~ 1", table, expected="expected", truncated=0).truncated == 0

@@ -182,20 +182,24 @@ ADVICE = {
     "known count": (with_cell("about 3"), "", set()),
     "dash": (with_cell("--"), "", {"--suppressed-mark"}),
     "other mark": (with_cell("–"), "--suppressed 1-4", {"--suppressed-mark"}),
-    "suppressed": (with_cell("Suppressed"), "", {"--suppressed"}),
-    "suppressed and truncated": (towns(["*", *range(12, 19)]), "--truncated 12", {"--suppressed"}),
+    "suppressed": (with_cell("Suppressed"), "", {"--suppressed", "--missing"}),
+    "suppressed and truncated": (
+        towns(["*", *range(12, 19)]),
+        "--truncated 12",
+        {"--suppressed", "--missing"},
+    ),
     "fraction": (with_cell(2.5), "", {"--fractional"}),
     "no exposure": ("events_without_exposure.csv", "", {"--skip-zero-exposure"}),
     "repeats": ("repeated_id.csv", "", {"--sum-repeats"}),
     "causes": ("sum_over_causes.csv", "", {"--sum-counts"}),
     "copies": (towns() + "Alder,3,1200\n", "", set()),
-    "sums": ("nested_areas.csv", "", {"--where"}),
+    "sums": ("nested_areas.csv", "", {"--where", "--keep-totals"}),
     "hidden below 16": (towns(range(16, 24), HIDDEN), "", {"--truncated"}),
-    "hidden beside zeros": (towns(notes=HIDDEN), "", set()),
+    "hidden beside zeros": (towns([0, *range(16, 23)], HIDDEN), "", {"--truncated"}),
     "zeros hidden": (towns(range(1, 9), ECHO[:2]), "", {"--truncated"}),
-    "hidden past the truncation": (towns(range(16, 24), HIDDEN), "--truncated 1", set()),
+    "hidden past the truncation": (towns(range(16, 24), HIDDEN), "--truncated 1", {"--truncated"}),
 }
-VALUE = r"'[^']*'|-?\d[\d-]*|\S+=\w+|few|round|keep"
+VALUE = r"'[^']*'|-?\d[\d-]*|\S+=\w+|few|Suppressed|round|keep"
 HINT = rf"(?:[Gg]ive|with|as in|or) (--[a-z-]+(?:=--|(?: (?:{VALUE}))?))"
 
 
@@ -207,7 +211,10 @@ def test_each_hint_works_when_pasted(run, fault):
     hints = set(re.findall(HINT, said)) - {"--strata"}
     assert said and {re.split("[ =]", hint)[0] for hint in hints} == flags
     for hint in hints:
-        table, after = run(file, f"{options} {hint}")
+        kept = "--id area" if hint.startswith("--truncated") else options
+        table, after = run(file, f"{kept} {hint}")
+        if table is None and hint.startswith("--suppressed-mark"):  # It then asks for the range.
+            table, after = run(file, f"{kept} {hint} {re.search(HINT, after)[1]}")
         assert table is not None and table["rate"].notna().any(), after
         assert said.splitlines()[0] not in after and "matched no" not in after
 
@@ -224,11 +231,12 @@ def test_the_wrong_kind_of_sum_names_the_right_one(run, file, options, other):
     assert run(file, f"--id area {other}")[1] == ""
 
 
-def test_wonders_notes_are_worded_by_what_they_report(run):
-    echoed, reported = (run(towns(range(16, 24), notes))[1] for notes in (ECHO, HIDDEN))
-    assert "not whether there were any" in echoed and "are hidden" not in echoed
-    assert "suppressed rows are hidden" in reported and "--truncated 16" in reported
-    assert "--suppressed 1-15" in run(towns(["*", *range(16, 23)]))[1]
+def test_a_condition_takes_every_spelling(run):
+    sexes = ["Male", "Both", "both", "BOTH ", "male", "Female", "Female", "Both"]
+    rows = pd.read_csv(io.StringIO(towns())).assign(sex=sexes).to_csv(index=False)
+    kept = run(rows, "--id area --where 'sex!=Both'")[0]
+    assert list(kept["area"]) == ["Alder", "Elmwick", "Fenby", "Garth"]
+    assert list(run(rows, "--id area --where sex=Male")[0]["area"]) == ["Alder", "Elmwick"]
 
 
 def test_options_that_match_nothing_warn_once_for_all_groups(run):

@@ -27,7 +27,7 @@ ANY_COUNT = st.integers(0, 9) | st.integers(0, 10**12) | st.sampled_from(["<5", 
 
 
 def fit(frame, prior, draws, seed=1):
-    model = cs.Model("y ~ 1", frame, exposure="n", prior=prior)
+    model = cs.Model("y ~ 1", frame, exposure="n", prior=prior, keep_totals=True)
     return model.fit(draws=draws, chains=2, cores=1, random_seed=seed)
 
 

@@ -41,6 +41,7 @@ def test_the_pymc_model_is_the_stated_one(interpreted):
         0.2 * data.X[:, 0] + point["g_effect"][np.arange(27) % 4] + point["trend_effect"][period]
     )
     log_rate += (point["space_effect"] + point["level_effect"])[unit]
+    log_rate += np.append(point["piece_effect"], 0)[[0] * 6 + [1, 1, 2]][unit]
     log_rate += point["slope_effect"][unit] * years
     mean = 3000 * point["lam"] * np.exp(log_rate)
     assert found["y"] == pytest.approx(stats.poisson.logpmf(data.lower, mean))

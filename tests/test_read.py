@@ -184,7 +184,7 @@ def test_a_broken_file_is_refused_with_its_cause(data, message):
         read(data)
 
 
-@pytest.mark.parametrize("last", ["01007,,", "New York,4", "Lake of the Woods,NA,NA", "\nX,*,NA"])
+@pytest.mark.parametrize("last", ["01007,,", "New York,4", "Lake of the Woods,NA,NA", "\nX,..,NA"])
 def test_a_last_row_with_gaps_is_no_footnote(last):
     with pytest.warns(cs.CountshrinkWarning):
         counts = read(CLEAN + last)
@@ -219,8 +219,9 @@ def test_a_row_of_the_tables_shape_is_never_skipped_in_silence(text, as_workbook
 
 @pytest.mark.parametrize("cells", ["Data suppressed,Not available", "less than 5,NA", "see,below"])
 def test_a_first_row_of_words_may_be_a_unit(cells):
+    options = {"missing": ["see", "below"], "suppressed": "1-9"}
     with pytest.warns(cs.CountshrinkWarning) as caught:
-        counts = read(CLEAN.replace("\n", f"\nHolt,{cells}\n", 1), missing=["see", "below"])
+        counts = read(CLEAN.replace("\n", f"\nHolt,{cells}\n", 1), **options)
     assert counts.labels[0] == "Holt" and not any("Skipped" in str(w.message) for w in caught)
 
 

@@ -73,6 +73,7 @@ def test_masking_hides_every_figure_and_the_order(fit):
     assert set(hidden["note"]) == {"masked"}
     assert rest["note"].iloc[-1].startswith("not fitted")
     # The q-values follow from the visible rows alone, so they say nothing of the others.
+    rest = cs.masked_table(fit, 10, fdr=0.05, method="posterior").dropna(subset="count")
     assert_allclose(rest["q_value"], q_values(rest["prob_exceed"].to_numpy()))
 
 
@@ -94,11 +95,11 @@ def test_the_command_masks_the_table_the_summary_and_the_report(command, tmp_pat
         counted = ordinary & (table["area"] != "a0")
         assert counted.any() and table[counted].iloc[:, 1:4].notna().all(axis=None)
     images = [base64.b64decode(code).decode() for code in re.findall(r'xml;base64,(.*?)"', text)]
-    assert len(images) == 3 and not any("small z" in image for image in images)
+    assert len(images) == 7 and not any("small z" in image for image in images)
     assert text.count("small z") == 1 and "1 to 9" not in text + out
     layers = json.loads(re.search(r'id="layout".*?>(.*?)</script>', text, re.S)[1])["layers"]
     names = data_of(tmp_path / "r.html")["area"]
-    assert len(layers) == 3 and not any(
+    assert len(layers) == 4 and not any(
         names[x["rows"]].str.contains("small").any() for x in layers
     )
     book = base64.b64decode(re.search(r'stream;base64,(.*?)"', text)[1])
@@ -122,20 +123,14 @@ def test_masking_by_group(command, name):
         ("--report r.csv", "must end in .html"),
         ("--report r.html --by half", "--by"),
         ("--noun county", "needs --report"),
-        ("--mask-below 10 --save f.nc", "every count"),
-        ("--mask-below 10 --baseline pooled", "sum of the masked"),
+        ("--count people", "--count takes one value, and was given 'cases' and 'people'"),
+        ("--out a.csv --out b.csv", "--out takes one value"),
     ],
 )
 def test_refusals_come_before_the_fit(command, monkeypatch, options, message):
     monkeypatch.setattr(cs.Model, "fit", None)
     status, out, err = command(*options.split())
     assert (status, out) == (2, "") and message in err
-
-
-def test_a_pooled_baseline_cannot_be_masked(frame):
-    fit = cs.Model("cases ~ 1", frame.drop(5), exposure="people", prior="ml").fit()
-    with pytest.raises(cs.InputError, match="pooled"):
-        cs.masked_table(fit, 10)
 
 
 def text_of(path, section):

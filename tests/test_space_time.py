@@ -210,7 +210,26 @@ def test_everything_of_an_ordinary_fit_works(name, request, tmp_path):
     assert "Clusters: " in page and "What stands out" in page
     assert ("Alerts: 1 of" in page) == ("The shared trend" in page) == (name == "timed")
     fit.report(tmp_path / "masked.html", places=shapes, mask_below=60)
-    assert "Clusters: " not in (tmp_path / "masked.html").read_text()
+    assert "Clusters: " in (tmp_path / "masked.html").read_text()
+
+
+def in_two_pieces(levels, expected=5.0):
+    """Two grids of 50 units, at these ratios."""
+    ids = [f"{piece}{k}" for piece in "ab" for k in range(50)]
+    y = np.random.default_rng(0).poisson(expected * np.repeat(levels, 50))
+    pairs = pd.concat([grid_pairs(10, 5, piece) for piece in "ab"])
+    frame = pd.DataFrame({"id": ids, "y": y, "e": expected})
+    return cs.Model("y ~ 1", frame, expected="e", id="id", spatial=pairs).fit(**RUN)
+
+
+def test_each_piece_of_a_map_has_its_own_level():
+    fit = in_two_pieces([0.7, 1.4])
+    means = fit.table()[["raw_rate", "rate", "smooth_rr"]].groupby(np.arange(100) // 50).mean()
+    assert means["rate"].tolist() == pytest.approx(means["raw_rate"].tolist(), rel=0.03)
+    assert means["smooth_rr"].tolist() == pytest.approx([0.7, 1.4], rel=0.1)
+    assert set(fit.clusters()["units"].item()) == {f"b{k}" for k in range(50)}
+    level = in_two_pieces([1, 1])
+    assert level.clusters().empty and np.ptp(level.table()["smooth_rr"]) < 0.25
 
 
 def test_leave_one_out_prefers_the_map(mapped, places):
@@ -274,7 +293,8 @@ def test_many_levels_go_to_the_field_sampler():
 
 
 def test_the_command_takes_space_groups_time_and_strata(tmp_path, capsys):
-    rows = pd.concat([panel(seed=0).assign(sex="f"), panel(seed=0).assign(sex="m")])
+    women = panel(seed=0).assign(sex="f")
+    rows = pd.concat([women, women.assign(sex="m", y=women["y"] + 1)])
     rows.assign(region=rows["id"].str[-1]).to_csv(tmp_path / "rows.csv", index=False)
     squares(6, 24).to_file(tmp_path / "map.gpkg")
     command = ["fit", tmp_path / "rows.csv", "--count", "y", "--exposure", "people", "--id", "id"]

@@ -32,12 +32,12 @@ def test_numbers_are_readable_and_keep_their_digits(tmp_path):
     assert shown == panel()["y"].where(lambda y: y >= 60, 0).tolist()
     assert sheet.freeze_panes == "A2" and sheet["A1"].font.bold
     text = " ".join(str(cell) for line in about for cell in line)
-    assert "The estimated y per people" in text and "IGEH" in text and "987654" not in text
+    assert "The estimated y per people" in text and "IGEH" in text and "seed 987654" in text
 
 
 @pytest.mark.parametrize("kind", ["over time", "signals", "groups"])
 def test_every_column_is_defined(kind, tmp_path):
-    data = pd.concat([panel().assign(age=age) for age in ("<40", "40+")])
+    data = pd.concat([panel(seed=k).assign(age=age) for k, age in enumerate(["<40", "40+"])])
     grid_pairs(6, 4).to_csv(tmp_path / "pairs.csv", index=False)
     direct = "--exposure people --strata age --standard us2000 --id id"
     options = {
@@ -47,7 +47,8 @@ def test_every_column_is_defined(kind, tmp_path):
     }
     sheet, about = workbook(tmp_path, data, options[kind])
     names = [cell.value for cell in sheet[1]]
-    meanings = dict(about[1 : len(names) + 1])
+    first = about.index(("Column", "Meaning")) + 1
+    meanings = dict(about[first : first + len(names)])
     assert list(meanings) == names and len(names) > 25
     assert {name for name in names if "as in the input" in meanings[name]} == {"id", "year"}
     assert {"Method", "The fit"} <= {line[0] for line in about}

@@ -154,8 +154,7 @@ def test_saving_and_scoring(name, request, tmp_path):
 
 
 def test_masking_goes_by_the_real_count(direct):
-    with pytest.warns(cs.CountshrinkWarning, match="sum of the masked counts"):
-        table = cs.masked_table(direct, 10, fdr=0.05)
+    table = cs.masked_table(direct, 10, fdr=0.05)
     small = direct.table()["count"] < 10
     assert (table["note"] == "masked").equals(small)
     assert table[small].drop(columns=["town", "note"]).isna().all(axis=None)

@@ -37,7 +37,7 @@ def example(sampler="auto"):
 
 
 def example_with_effects():
-    """The fit that those of format 4 hold."""
+    """The fit that those of formats 4 and 5 hold."""
     months = pd.to_datetime(["2020-01-31", "2020-02-29", "2020-05-31"])
     frame = pd.MultiIndex.from_product(
         [["01", "02", "Århus", "04"], months], names=["area", "month"]
@@ -129,7 +129,10 @@ def test_files_of_every_format_open(path):
     if "smooth_rr" in table:  # Its rates are 200 fresh draws, whose median errs by a tenth of a sd.
         gaps = (table["rate_median"] - expected["rate_median"]) / expected["rate_sd"]
         assert gaps.abs().max() < 0.5 and len(cs.load(path).forecast()) == 4
-        numbers = ["count", "exposure", "baseline_count", "smooth_rr"]
+        numbers = ["count", "exposure", "smooth_rr"]
+        # Before format 5, the typical rate was the prior's median.
+        close = 0.05 if path.stem < "format5" else 1e-3
+        np.testing.assert_allclose(table["baseline_count"], expected["baseline_count"], rtol=close)
     np.testing.assert_allclose(table[numbers], expected[numbers], rtol=1e-3, atol=1e-4)
 
 
@@ -141,6 +144,17 @@ def test_files_keep_their_standard_and_their_margins(name, column):
     assert column in expected
     table = cs.load(path).signals().sort_index()
     np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-3, atol=1e-6)
+
+
+def test_a_map_in_pieces_from_before_they_had_levels(tmp_path):
+    """The fit is `example_with_effects`, with "04" joined to "Århus" in place of "02"."""
+    path = SAVED / "columns" / "format4_pieces.nc"
+    fit, expected = cs.load(path), pd.read_csv(path.with_suffix(".csv"))
+    np.testing.assert_allclose(fit.table()["smooth_rr"], expected["smooth_rr"], rtol=1e-4)
+    gaps = (fit.table()["rate_median"] - expected["rate_median"]) / expected["rate_sd"]
+    assert gaps.abs().max() < 0.5 and len(fit.forecast()) == 4
+    fit.save(tmp_path / "again.nc")
+    assert "piece_sigma" not in fit.summary() == cs.load(tmp_path / "again.nc").summary()
 
 
 def test_the_current_format_has_its_files():
@@ -170,15 +184,14 @@ def test_a_newer_file_asks_for_an_upgrade(saved, tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(saved, tmp_path, monkeypatch):
-    target, write = tmp_path / "fit.nc", xr.Dataset.to_netcdf
+    target = tmp_path / "fit.nc"
     target.write_text("old")
 
-    def fail_midway(self, path, mode, **options):
-        if mode == "a":
-            raise KeyboardInterrupt
-        write(self, path, mode, **options)
+    def fail_midway(path, content):
+        path.write_text("half")
+        raise KeyboardInterrupt
 
-    monkeypatch.setattr(xr.Dataset, "to_netcdf", fail_midway)
+    monkeypatch.setattr(Path, "write_bytes", fail_midway)
     with pytest.raises(KeyboardInterrupt):
         saved[0].save(target)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

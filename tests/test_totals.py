@@ -164,7 +164,7 @@ def test_a_named_total_may_hold_more_than_its_parts(name, more):
         table.assign(y=table["y"].astype(str).mask(table["y"] < 12, "1-11")),
         table.assign(y=table["y"].astype(str).mask(table["y"] < 12, "Suppressed")),
     ):
-        counts, said = read(spoilt)
+        counts, said = read(spoilt, suppressed="1-11")
         assert list(counts.labels) == list(frame["area"]) and f"Left out row {name}" in said
 
 

@@ -134,7 +134,7 @@ def test_repeats_are_summed_with_their_ranges():
     assert_array_equal([counts.lower, counts.upper, counts.exposure], [[3, 1], [7, 1], [500, 200]])
 
 
-@pytest.mark.parametrize("name", ["Total", "GRAND TOTAL:", "Insgesamt", "All areas", "", "Georgia"])
+@pytest.mark.parametrize("name", ["Total", "GRAND TOTAL:", "Insgesamt", "All areas", ""])
 @pytest.mark.parametrize("first", [True, False])
 def test_a_total_is_left_out_under_any_name(name, first):
     rows = [("a", 3, 100), ("b", 4, 250), ("c", 5, 300), ("d", 9, 500)]
@@ -144,12 +144,16 @@ def test_a_total_is_left_out_under_any_name(name, first):
         assert list(table(y, sizes, ids).labels) == list("abcd")
 
 
+def test_a_lone_sum_with_a_name_of_its_own_is_refused():
+    with pytest.raises(cs.InputError, match=r"row Georgia.*--where.*--keep-totals"):
+        table([3, 4, 5, 9, 21], [100, 250, 300, 500, 1150], [*"abcd", "Georgia"])
+
+
 def test_a_unit_that_only_sounds_like_a_total_is_kept():
     assert len(table([3, 4, 50], [900, 800, 700], ["a", "b", "Total knee replacement"])) == 3
     data = {"y": [9, 8, 7, 1], "coverage": ["Total"] * 3 + ["Partial"]}
     assert len(prepare("y ~ 1", data)) == 4
-    with pytest.warns(cs.CountshrinkWarning, match="Kept row Total"):
-        assert len(table([30, 4, 5], ids=["Shell", "BP", "Total"])) == 3
+    assert len(table([30, 4, 5], ids=["Shell", "BP", "Total"])) == 3
 
 
 @pytest.mark.parametrize(

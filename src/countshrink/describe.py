@@ -64,7 +64,8 @@ def structure_lines(structure: Structure | None) -> list[str]:
     if graph := structure.graph:
         islands = int(graph.islands.sum())
         pieces = _many(len(graph.piece_sizes) - islands, "connected piece")
-        pieces += ", each with its own level" * (len(graph.piece_sizes) - islands > 1)
+        if structure.piece_levels and len(graph.piece_sizes) - islands > 1:
+            pieces += ", each with its own level"
         alone = f", and {_many(islands, 'island')} with no smooth term" * bool(islands)
         lines.append(f"Space: {units} with {_many(len(graph.links), 'link')}, in {pieces}{alone}.")
     for name, levels in structure.groups.items():

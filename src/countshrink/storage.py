@@ -165,6 +165,7 @@ def _own_group(result: Result, compact: bool) -> xr.Dataset:
             "groups": structure.groups.to_dict("list"),
             "calendar": structure.calendar and asdict(structure.calendar),
             "links": None if structure.links is None else structure.links.tolist(),
+            "piece_levels": structure.piece_levels,
         }
     variables["record"] = ("byte", _as_bytes(record))
     return xr.Dataset(variables | ({"X": (("row", "column"), counts.X)} if counts.X.size else {}))
@@ -248,7 +249,9 @@ def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
         groups = pd.DataFrame(saved["groups"], index=counts.ids.index, dtype=object)
         calendar = saved["calendar"] and Calendar(**saved["calendar"])
         links = saved["links"] and np.array(saved["links"])
-        counts = replace(counts, structure=Structure(counts.ids, groups, calendar, links))
+        levels = saved.get("piece_levels", False)  # from format 5
+        structure = Structure(counts.ids, groups, calendar, links, piece_levels=levels)
+        counts = replace(counts, structure=structure)
     return replace(counts, fitted=counts.fitted == 1, covariates=tuple(counts.covariates))
 
 
@@ -325,16 +328,6 @@ def _check_format_1(result: Result, path: Path, built_in: bool) -> None:
     )
 
 
-def _with_level_pieces(posterior: xr.Dataset, counts: Counts) -> xr.Dataset:
-    """Before format 5, the pieces of a map shared one level: their own were 0."""
-    for term in counts.structure.effects.terms if counts.structure else ():
-        if term.shares is not None:
-            zeros = xr.zeros_like(posterior["alpha"])
-            levels = zeros.expand_dims({term.dimension: term.labels}, axis=2)
-            posterior = posterior.assign({term.sigma_name: zeros, term.effect_name: levels})
-    return posterior
-
-
 def read(path: str | PathLike[str], given: Prior | None) -> Result:
     """See :func:`countshrink.load`."""
     path = Path(path).expanduser()
@@ -351,8 +344,6 @@ def read(path: str | PathLike[str], given: Prior | None) -> Result:
         prior, _decode(saved["hyper"], given), reference_rate=saved["unit"], **arrays
     )
     counts = _counts(own, record)
-    if version < 5:
-        groups["posterior"] = _with_level_pieces(groups["posterior"], counts)
     draws = replace(
         Draws.from_groups(hierarchy, counts.observations, groups), problems=record["problems"]
     )

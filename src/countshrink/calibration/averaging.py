@@ -16,9 +16,9 @@ from countshrink.models.observations import Array
 
 _NO_ATOM, _ATOM, _ATOM_BETWEEN = Shape(()), Shape((0.0,)), Shape((0.0,), two_sided=True)
 #: The prior chance of each shape of population.
-_SHAPES = {_NO_ATOM: 0.6, _ATOM: 0.25, _ATOM_BETWEEN: 0.15}
-#: Beside those, the weight of an atom at a threshold other than 1, alone or with the first.
-_AT_THRESHOLD = 0.1
+_SHAPES = {_NO_ATOM: 0.55, _ATOM: 0.25, _ATOM_BETWEEN: 0.2}
+#: Beside those, the weight of an atom at a threshold other than 1: alone, and with the first.
+_AT_THRESHOLD, _AT_BOTH = 5.0, 0.1
 #: An average takes about this many draws.
 _DRAWS = 64
 #: Past this many rows, a quarter of the draws serve, and rows that are all but equal are pooled.
@@ -46,8 +46,8 @@ class Calibration:
     @classmethod
     def of(cls, table: Table, level_error: float, offset: float) -> Calibration:
         """``offset`` is the log of the threshold, where units may lie exactly, as at the level."""
-        at_threshold = [Shape((offset,)), Shape((0.0, offset))] if offset else []
-        return _fit(table, _SHAPES | dict.fromkeys(at_threshold, _AT_THRESHOLD), level_error)
+        at_threshold = {Shape((offset,)): _AT_THRESHOLD, Shape((0.0, offset)): _AT_BOTH}
+        return _fit(table, _SHAPES | at_threshold if offset else _SHAPES, level_error)
 
     def chance_beyond(self, table: Table, offset: float, high: bool) -> Array:
         """Each row's chance of a log ratio that passes ``offset``, upward if ``high``."""

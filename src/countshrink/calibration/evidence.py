@@ -90,8 +90,9 @@ class Evidence:
             key = key * (cell.max() + 1) + cell
         place = pd.factorize(key, sort=True)[0]
         rows = np.bincount(place)
-        means = (np.bincount(place, values) / rows for values in self._columns[:-1])
-        return Evidence(*means, weight=np.bincount(place, self.weight)), place
+        *sums, weight = (np.bincount(place, values) for values in self._columns)
+        lower, upper, size, hint = (values / rows for values in sums)
+        return Evidence(lower, upper, size, hint, weight), place
 
     def robust_ratio(self) -> float:
         """All events over all sizes, with ratios capped at the 90th percentile of those above 0."""

@@ -12,7 +12,7 @@ from scipy import special
 from countshrink.calibration.population import Atom, Bulk, Populations
 from countshrink.models.observations import Array
 
-#: The tail's share is Beta(1, 9). The first atom's is Beta(4, 1): it tends to hold most units.
+#: The tail's share is Beta(1, 9). An atom at the level has Beta(4, 1), so mostly a majority.
 _TAIL_RARITY, _ATOM_MAJORITY = 9, 4
 #: A bulk's coefficient of variation is half Cauchy. On one side of an atom it has the second scale.
 _SPREAD_SCALE, _SIDE_SPREAD_SCALE = 0.6, 0.2
@@ -81,7 +81,7 @@ class Family:
     def _atom_shares(self, normals: Normals, hint: Array) -> list[Array]:
         """Each atom's share of the units that the earlier ones leave."""
         shares = [special.ndtr(next(normals)) for _ in self.shape.offsets]
-        if shares:
+        if self.shape.offsets[:1] == (0,):
             shares[0] = shares[0] ** (1 / _ATOM_MAJORITY)
         if shares and self.hint_sd:  # The log odds are a parabola in the hint.
             score = hint / self.hint_sd

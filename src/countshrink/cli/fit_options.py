@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from functools import partial
 
 from countshrink.cli import options, results
 from countshrink.errors import InputError
@@ -115,11 +116,13 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="S",
         help="auto (default), collapsed, field, gibbs or nuts",
     )
-    add("--draws", type=options.NATURAL, metavar="N", help="draws per chain (1000)")
-    add("--tune", type=options.WHOLE, metavar="N", help="tuning steps per chain")
-    add("--chains", type=options.NATURAL, metavar="N", help="chains (4)")
-    add("--cores", type=options.NATURAL, metavar="N", help="cores to use")
-    add("--seed", type=options.WHOLE, metavar="N", help="makes the result repeatable")
+    # These settle how the answer is reached, not what is asked, so a later one may override.
+    run = partial(add, action="store", metavar="N")
+    run("--draws", type=options.NATURAL, help="draws per chain (1000)")
+    run("--tune", type=options.WHOLE, help="tuning steps per chain")
+    run("--chains", type=options.NATURAL, help="chains (4)")
+    run("--cores", type=options.NATURAL, help="cores to use")
+    run("--seed", type=options.WHOLE, help="makes the result repeatable")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler for the groups of --by")
     add = options.add_table(parser).add_argument
     add(

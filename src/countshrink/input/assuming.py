@@ -13,7 +13,7 @@ import pandas as pd
 from countshrink.errors import InputError, keeping_warnings
 from countshrink.input import cells, marks, numbers, suppression
 from countshrink.input.flags import Flags
-from countshrink.input.messages import option, rows, shown
+from countshrink.input.messages import option, rows, shown, warn
 from countshrink.input.numbers import Style
 from countshrink.input.suppression import Listing
 
@@ -40,18 +40,25 @@ def assumed_options(
         except InputError:
             return {}
     written = numbers.as_text(count[marked]).unique().to_pylist()
-    known = lower[lower == upper]
-    listing = Listing(str(count.name), known, written, notes, bool((lower < upper).any()))
-    found: dict[str, Any] = {"assumed": {}}
-    if meaning["truncated"] is None and (cut := suppression.shown_truncation(listing, summed)):
-        found["truncated"], found["assumed"]["truncated"] = cut
-    if meaning["suppressed"] is not None:
-        return found
     unknown = numbers.as_text(count[np.isnan(lower) & ~marked])
     dashes = [dash for dash in unknown.unique().to_pylist() if dash in marks.DASHES]
     dashes = [dash for dash in dashes if dash not in meaning["missing"]]
+    known, has_ranges = lower[lower == upper], bool((lower < upper).any())
+    listing = Listing(str(count.name), known, written or dashes, notes, has_ranges)
+    found: dict[str, Any] = {"assumed": {}}
+    given = meaning["truncated"]
+    if given != 0 and (cut := suppression.shown_truncation(listing, summed and given is None)):
+        if given is None:
+            found["truncated"], found["assumed"]["truncated"] = cut
+        elif given < cut[0] and not summed:
+            warn(
+                f"The table seems to list only counts from {cut[0]}, {cut[1]}, and not from "
+                f"{given}. If so, give {option('truncated', cut[0])}."
+            )
+    if meaning["suppressed"] is not None:
+        return found
     truncated = found.get("truncated") or meaning["truncated"] or 0
-    if (written or dashes) and (hidden := suppression.shown_range(listing)):
+    if listing.marks and (hidden := suppression.shown_range(listing)):
         start = max(truncated, listing.has_zeros)
         if start <= hidden[0]:
             found["suppressed"], found["assumed"]["suppressed"] = (

@@ -32,6 +32,8 @@ class Structure:
     links: np.ndarray | None = None
     #: For new rows, the structure of the fit, whose terms they take.
     fitted: Structure | None = None
+    #: Whether each piece of a map has a level of its own, or all share one.
+    piece_levels: bool = True
 
     @property
     def unit_ids(self) -> pd.DataFrame:
@@ -103,7 +105,7 @@ class Structure:
     @cached_property
     def _pieces(self) -> tuple[Term, np.ndarray] | None:
         """A level for each piece of a map that has several, and each unit's. An island's is -1."""
-        if (graph := self.graph) is None:
+        if (graph := self.graph) is None or not self.piece_levels:
             return None
         codes = pd.factorize(np.where(graph.islands, np.nan, graph.pieces))[0]
         if codes.max() < 1:

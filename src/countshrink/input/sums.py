@@ -100,6 +100,9 @@ class Units:
         self.amounts, self.has_exposure, self.length = amounts, has_exposure, len(amounts.size)
         self.count_step = max(_step(amounts.least * (amounts.least == amounts.most)), 1)
         self.size_step = _step(amounts.size)
+        # Where counts follow exposures more closely than chance allows, they add up when those do.
+        means = amounts.size * amounts.least.sum() / max(amounts.size.sum(), 1e-100)
+        self.dispersion = min(np.mean((amounts.least - means) ** 2 / np.maximum(means, 1)) * 4, 1)
 
     def compare(self, whole: Amounts, parts: Amounts, spacing: Array) -> Match:
         """Compare rows with sums, if sizes that are unrelated lie ``spacing`` apart."""
@@ -111,7 +114,7 @@ class Units:
         exact = ~short & (over <= 0)
         near = over <= _UNASSIGNED_SHARE * whole.least + _UNASSIGNED_EVENTS
         window = whole.most - whole.least + parts.most - parts.least + 2 * rounding + 1
-        noise = np.sqrt(4 * np.pi * whole.least) if self.has_exposure else spacing
+        noise = np.sqrt(4 * np.pi * self.dispersion * whole.least) if self.has_exposure else spacing
         chance = np.where(exact, window / np.maximum(noise, window), 1)
         if self.has_exposure:
             # An exposure says nothing if it is blank, or if the parts repeat it, as causes do.
