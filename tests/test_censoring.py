@@ -14,6 +14,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning"
 TRUTHS = {"gamma": stats.gamma(3, scale=1 / 3), "log-normal": stats.lognorm(0.5)}
 
 
+def population(seed, size, rates=TRUTHS["gamma"]):
+    rng = np.random.default_rng(seed)
+    exposure = rng.lognormal(2.2, 0.6, size)
+    return rng.poisson(exposure * rates.rvs(size, random_state=rng)), exposure
+
+
 def hidden_in_each_way(y, exposure):
     """The arrays and options of each model. Where no option is given, the gap must show it."""
     cells, listed = np.where((y >= 1) & (y <= 9), "Suppressed", y.astype(str)), y >= 4
@@ -30,9 +36,7 @@ def hidden_in_each_way(y, exposure):
 def test_hidden_counts_leave_no_bias(truth, repeats):
     biases, rates = defaultdict(list), TRUTHS[truth]
     for seed in range(repeats):
-        rng = np.random.default_rng(seed)
-        exposure = rng.lognormal(2.2, 0.6, 600)
-        y = rng.poisson(exposure * rates.rvs(600, random_state=rng))
+        y, exposure = population(seed, 600, rates)
         for name, (arrays, options) in hidden_in_each_way(y, exposure).items():
             model = cs.Model.from_arrays(*arrays, **options)
             fit = model.fit(draws=100, chains=1, random_seed=seed)

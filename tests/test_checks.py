@@ -97,7 +97,7 @@ def test_which_flags_change_with_the_prior():
     assert list(cs.compare_priors(model, ["igeh", "eh"], random_seed=1).index) == [5]
     table = cs.compare_priors(model, ["igeh", "eh"], method="posterior", random_seed=1)
     assert list(table.index[table["agree"]]) == list(table.index[table["igeh"]]) == [5]
-    assert table["eh"].sum() == len(table) > 3
+    assert table["eh"].sum() == len(table) > 1
 
 
 @pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")

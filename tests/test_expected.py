@@ -56,7 +56,7 @@ def test_supplied_rates(strata, rates):
 def test_faulty_rates(strata):
     with pytest.raises(cs.InputError, match=r"lack 'age'.*old"):
         standardise(strata, reference_rates={"young": 0.02})
-    with pytest.warns(cs.CountshrinkWarning, match="100,000"):
+    with pytest.raises(cs.InputError, match="100,000"):
         standardise(strata, reference_rates={"young": 1000, "old": 2000})
 
 

@@ -122,11 +122,12 @@ def test_a_merged_cell_holds_for_its_range(write, tmp_path):
 def test_a_header_over_two_rows_and_a_count_over_two(tmp_path):
     rows = [["town", "2020", None], [None, "cases", "n"], ["a", 3, 900], ["b", None, 800]]
     xlsx(tmp_path / "b.xlsx", [(0, 1, 0, 0), (0, 0, 1, 2), (2, 3, 1, 1)], rows)
-    with pytest.warns(
-        cs.CountshrinkWarning, match="'cases' is merged over the sheet's rows 3 to 4"
-    ):
-        counts = prepare("cases ~ 1", tmp_path / "b.xlsx", exposure="n", id="town")
-    assert (list(counts.labels), list(counts.lower)) == (["a", "b"], [3, 3])
+    with pytest.raises(cs.InputError, match="'cases' is merged over the sheet's rows 3 to 4"):
+        prepare("cases ~ 1", tmp_path / "b.xlsx", exposure="n", id="town")
+    rows[3][1] = 4
+    xlsx(tmp_path / "b.xlsx", [(0, 1, 0, 0), (0, 0, 1, 2)], rows)
+    counts = prepare("cases ~ 1", tmp_path / "b.xlsx", exposure="n", id="town")
+    assert (list(counts.labels), list(counts.lower)) == (["a", "b"], [3, 4])
 
 
 def packed(name):

@@ -204,7 +204,6 @@ def test_a_footnote_with_as_many_commas_as_a_row():
 @pytest.mark.parametrize(
     "text",
     [
-        CLEAN + "Stand: Mitte,4,900\n",
         CLEAN + "The Isles of the Far Western Sea,,\n",
         CLEAN + "\nSource: a survey\nHolt,few,many\n",
         "Holt,2,1500\n" + CLEAN,
@@ -215,6 +214,12 @@ def test_a_footnote_with_as_many_commas_as_a_row():
 def test_a_row_of_the_tables_shape_is_never_skipped_in_silence(text, as_workbook):
     with pytest.warns(cs.CountshrinkWarning, match="Skipped"):
         assert_clean(read(workbook(csv.reader(text.splitlines())) if as_workbook else text))
+
+
+def test_a_footnote_with_all_the_numbers_of_a_row_is_refused():
+    with pytest.raises(cs.InputError, match="'Stand: Mitte' stands among the footnotes"):
+        read(CLEAN + "Stand: Mitte,4,900\n")
+    assert read(CLEAN.replace("\n", "\nStand: Mitte,4,900\n", 1)).labels[0] == "Stand: Mitte"
 
 
 @pytest.mark.parametrize("cells", ["Data suppressed,Not available", "less than 5,NA", "see,below"])

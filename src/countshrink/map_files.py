@@ -68,6 +68,7 @@ def _distinct(names: list[str]) -> list[str]:
 def write_map(table: pd.DataFrame, geometry: Any, path: Path, suffix: str) -> None:
     """Write a table with its geometry, into a folder that holds nothing else."""
     import geopandas
+    from pyogrio.errors import DataLayerError, DataSourceError
 
     from countshrink.input.messages import warn
 
@@ -87,6 +88,9 @@ def write_map(table: pd.DataFrame, geometry: Any, path: Path, suffix: str) -> No
         options = {"FID": own[0], "GEOMETRY_NAME": own[1]}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
-        frame.to_file(path, index=False, **options)
+        try:
+            frame.to_file(path, index=False, **options)
+        except (DataLayerError, DataSourceError) as error:  # as on a full disk
+            raise OSError(str(error)) from error
     if suffix == ".shp" and not path.exists():  # GDAL writes the extension in lower case.
         path.with_suffix(".shp").rename(path)

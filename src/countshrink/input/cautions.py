@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from countshrink.errors import InputError
 from countshrink.input.counts import Counts
 from countshrink.input.messages import option, rows, shown, warn
 from countshrink.input.names import fold
@@ -25,14 +26,14 @@ def warn_of_left_out(ids: pd.DataFrame, reasons: dict[str, Mask]) -> None:
         warn(f"Left out of the fit, and kept in the table with a note: {'; '.join(found)}.")
 
 
-def warn_of_a_logarithm(counts: Counts) -> None:
-    """Warn of an exposure that may be the logarithm of one."""
+def refuse_a_logarithm(counts: Counts) -> None:
+    """Refuse an exposure whose name and size are those of a logarithm."""
     named = re.match(r"(log|ln)(\b|pop|\d)", fold(counts.exposure_name))
     plain = counts.recipe["exposures"] and not counts.expected
     if plain and named and counts.observations.exposure.max() < 50:
-        warn(
+        raise InputError(
             f"'{shown(counts.exposure_name)}' is named like a logarithm. If it is one, give "
-            f"{option('offset', counts.exposure_name)} instead."
+            f"{option('offset', counts.exposure_name)} instead. If not, rename the column."
         )
 
 

@@ -57,7 +57,7 @@ def read_excel(
     if any(c is not None and spell(c) not in header for row in grid[top + 1 : start] for c in row):
         start = top + 1
     page.fill_across(start, end, width)
-    _warn_of_shared_counts(page, start, header, wanted)
+    _refuse_shared_counts(page, start, header, wanted)
     body = [[spell(cell) for cell in row] for row in grid[start:end][:50]]
     padded = [row + [""] * (width - len(row)) for row in titles]
     layout.warn_of_skipped_rows(
@@ -69,7 +69,7 @@ def read_excel(
     return frame, list(dict.fromkeys(filter(None, notes)))
 
 
-def _warn_of_shared_counts(
+def _refuse_shared_counts(
     page: Sheet, start: int, header: list[str], wanted: Sequence[str]
 ) -> None:
     """The first of the ``wanted`` names is the count's, if there is one."""
@@ -77,8 +77,8 @@ def _warn_of_shared_counts(
     for span in page.merged:
         value = page.value(span)
         if span.left in own and start <= span.top < span.bottom and isinstance(value, int | float):
-            warn(
+            raise InputError(
                 f"'{shown(header[span.left])}' is merged over the sheet's rows {span.top + 1} to "
-                f"{span.bottom + 1}, so each has that number. If they share it, make them one row."
+                f"{span.bottom + 1}. If they share that count, make them one row. If each has it, "
+                "write it in each."
             )
-            return

@@ -234,7 +234,7 @@ def given_rates(
         )
     observed, expected = np.nansum(table.lower), np.nansum(found * table.exposure)
     if expected > 30 * max(observed, 1):
-        warn(
+        raise InputError(
             f"The reference rates expect {expected:,.0f} events, over 30 times as many as there "
             f"are. Rates must be per one unit of '{shown(exposure)}', not per 1,000 or 100,000."
         )

@@ -6,8 +6,9 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from countshrink.errors import InputError
 from countshrink.input import marks
-from countshrink.input.messages import listing, warn
+from countshrink.input.messages import listing, shown, warn
 from countshrink.input.names import fold
 
 Row = Sequence[str]
@@ -133,7 +134,8 @@ def warn_of_skipped_rows(
 ) -> None:
     """Warn of titles and footnotes that have the shape of the rows in ``body``.
 
-    ``gap`` says that an empty row comes before the footnotes.
+    ``gap`` says that an empty row comes before the footnotes. A footnote that has all the numbers
+    of a row is refused.
     """
     width = max(map(len, body), default=0)
     numeric = {k for row in body for k, cell in enumerate(row) if _is_numeric(cell.strip())}
@@ -145,6 +147,11 @@ def warn_of_skipped_rows(
     shaped = [row for row in titles if len(row) == width and holds_values(row)]
     for k, row in enumerate(footnotes):
         if len(row) == width and (cells := filled(row)):
+            if len(numeric) > 1 and all(_is_numeric(row[column].strip()) for column in numeric):
+                raise InputError(
+                    f"The line '{shown(cells[0])}' stands among the footnotes, but has the numbers "
+                    "of a row. If it is a unit, move it up into the table. If not, delete it."
+                )
             plain = cells[0][0].isalnum() and not _LABELLED.match(cells[0])
             if holds_values(row) or (plain and (len(cells) > 1 or (k == 0 and not gap))):
                 shaped.append(row)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from countshrink.errors import InputError
 from countshrink.input import cells, design, limits
-from countshrink.input.cautions import warn_of_a_logarithm, warn_of_left_out
+from countshrink.input.cautions import refuse_a_logarithm, warn_of_left_out
 from countshrink.input.counts import Counts
 from countshrink.input.flags import Flags, joined
 from countshrink.input.formula import Formula
@@ -279,7 +279,7 @@ def apply_recipe(
         if counts.structure:
             counts.structure.require_enough(fitted)
         design.check_matrix(counts.observations.X, names, table.ids[fitted])
-        warn_of_a_logarithm(counts)
+        refuse_a_logarithm(counts)
     if not forecast:
         warn_of_left_out(table.ids, reasons)
     return counts

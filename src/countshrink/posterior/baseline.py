@@ -24,9 +24,9 @@ POOLED = "the pooled rate"
 _TYPICAL = "a typical unit (the median of the true rates)"
 _ROBUST = "a robust pooled rate (events are too sparse for a typical unit to serve)"
 _NONE = "none, as no unit has an event, so relative risks are left empty"
-#: The median is no baseline if this share of units may have no event, and the robust pooled rate is
-#: this many times as high. A small unit with no event would then come out well above the median.
-_MANY_ZEROS, _MOST_SKEW = 0.25, 1.3
+#: The median is no baseline if this share of units may have no event, and small ones among them
+#: would come out this many times as high.
+_MANY_ZEROS, _MOST_FOR_A_ZERO = 0.25, 1.5
 #: A pooled rate needs the total count, of which ranges may leave this share in doubt.
 _MOST_DOUBT = 0.1
 
@@ -148,6 +148,16 @@ def _typical_effects(posterior: Posterior) -> tuple[Array | float, Array | float
     return effects.at(means) - typical.mean() + squares / len(some) / 2, typical
 
 
+def _too_sparse(rows: Evidence, median: float) -> bool:
+    """Whether units with no event would pass for high, if ratios have a mean of 1 and this median."""
+    zeros = rows.lower == 0
+    if zeros.mean() < _MANY_ZEROS or median >= 1:
+        return False
+    shape = 1 / (9 * (1 - np.cbrt(median)))  # of such a gamma, by Wilson and Hilferty's rule
+    small = np.quantile(rows.size[zeros], 0.05)
+    return bool(shape / (shape + small) > _MOST_FOR_A_ZERO * median)
+
+
 def _typical(posterior: Posterior, expected: bool, may_be_sparse: bool) -> Baseline:
     """The median of a population that is fitted apart from the prior, whatever that is.
 
@@ -161,8 +171,8 @@ def _typical(posterior: Posterior, expected: bool, may_be_sparse: bool) -> Basel
     pooled = rows.robust_ratio()
     rows = replace(rows, size=pooled * rows.size)
     log_ratio = log_median(Table(rows, doubt(posterior, data), data.truncated))
-    sparse = (data.lower == 0).mean() >= _MANY_ZEROS and log_ratio < -np.log(_MOST_SKEW)
-    name, log_ratio = (_ROBUST, 0.0) if sparse and may_be_sparse else (_TYPICAL, log_ratio)
+    sparse = may_be_sparse and _too_sparse(rows, np.exp(log_ratio))
+    name, log_ratio = (_ROBUST, 0.0) if sparse else (_TYPICAL, log_ratio)
     own = posterior.log_median() if name == _TYPICAL else None
     level = -subset.theta["coef"] @ x_mean if own is None else own + typical_effects
     return _from_draws(posterior, level, name, expected, np.log(pooled) + log_ratio)
