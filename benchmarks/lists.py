@@ -13,6 +13,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,10 @@ def border(columns: int, ratio: float) -> Rates:
     return lambda rng, size: np.where(np.arange(size) % SIDE < columns, ratio, 1.0)
 
 
+def in_tens(rates: Rates) -> Rates:
+    return lambda rng, size: rates(rng, size // 10).repeat(10)
+
+
 def surface(rng: np.random.Generator, size: int) -> np.ndarray:
     from scipy.ndimage import gaussian_filter
 
@@ -67,7 +72,8 @@ class Setting:
     #: Whether the baseline is estimated. The truth is then relative to the population's median.
     estimated: bool = False
     covariates: int = 0
-    spatial: bool = False
+    #: A square map, groups of ten rows, or units with ten periods each.
+    effect: Literal["space", "groups", "time"] | None = None
     #: Counts under this are known only as a range.
     censored: int = 0
     #: Rows with a count under this are left out.
@@ -82,7 +88,7 @@ DESIGN = {name: Setting(scenario(name), PAPER) for name in SCENARIOS} | {
 }
 FIFTH = Setting(steps({1.5: 0.2}), (10, 30))
 BOTH = Setting(steps({0.6: 0.2, 1.5: 0.2}), (25, 75))
-MAP = Setting(border(6, 1.5), (10, 30), SIDE**2, spatial=True)
+MAP = Setting(border(6, 1.5), (10, 30), SIDE**2, effect="space")
 PARTS = {
     "design": DESIGN,
     "estimated": {
@@ -112,7 +118,7 @@ PARTS = {
             steps({2.0: 0.2}), (3, 25), estimated=True, truncated=10
         ),
     },
-    "maps": {
+    "effects": {
         "border": MAP,
         "border, estimated": replace(MAP, estimated=True),
         "border, low": replace(MAP, rates=border(6, 0.6), direction="low", estimated=True),
@@ -120,6 +126,12 @@ PARTS = {
         "border, 4 events": replace(MAP, rates=border(10, 2.0), events=(2, 6)),
         "border, 100 events": replace(MAP, rates=border(10, 1.3), events=(50, 150)),
         "smooth": replace(MAP, rates=surface),
+        "groups, 20% at 1.5": Setting(in_tens(FIFTH.rates), (10, 30), 400, effect="groups"),
+        "groups that explain nothing": replace(FIFTH, units=400, effect="groups"),
+        "time, 20% of units at 1.5": Setting(
+            in_tens(FIFTH.rates), (10, 30), 400, estimated=True, effect="time"
+        ),
+        "time, 20% of rows at 1.5": replace(FIFTH, units=400, estimated=True, effect="time"),
     },
 }
 
@@ -136,11 +148,16 @@ def _model(setting: Setting, rng: np.random.Generator) -> tuple[cs.Model, pd.Dat
     frame.loc[frame["count"] < setting.censored, "y"] = f"<{setting.censored}"
     frame = frame[frame["count"] >= setting.truncated]
     options: dict[str, object] = {"exposure" if setting.estimated else "expected": "expected"}
-    options["truncated"] = setting.truncated
-    if setting.spatial:
+    options |= {"truncated": setting.truncated, "keep_totals": True}
+    if setting.effect == "space":
         pairs = [(k, k + 1) for k in range(size) if (k + 1) % SIDE]
         options["spatial"] = pd.DataFrame(pairs + [(k, k + SIDE) for k in range(size - SIDE)])
     terms = " + ".join(f"x{k}" for k in range(setting.covariates)) or "1"
+    if setting.effect == "groups":
+        frame["group"], terms = frame["id"] // 10, "(1 | group)"
+    if setting.effect == "time":
+        frame["id"], frame["year"] = divmod(frame["id"], 10)
+        options["time"] = "year"
     return cs.Model(f"y ~ {terms}", frame, id="id", **options), frame  # type: ignore[arg-type]
 
 
@@ -150,7 +167,7 @@ def replicate(part: str, name: str, seed: int, replication: int) -> dict[tuple[s
     rng = rng.spawn(replication + 1)[-1]
     model, frame = _model(setting, rng)
     fit = model.fit(draws=200, chains=1, cores=1, random_seed=rng)
-    population = np.sort(setting.rates(rng, 100_000))[50::100] if not setting.spatial else None
+    population = np.sort(setting.rates(rng, 100_000))[50::100] if not setting.effect else None
     ratios = frame["ratio"].to_numpy()
     typical = np.median(ratios if population is None else population) if setting.estimated else 1
     sign, limit = 1 if setting.direction == "high" else -1, typical * setting.threshold
@@ -199,7 +216,7 @@ def _lists(part: str, seed: int, replications: int) -> list[bool]:
     runs = {}
     with ProcessPoolExecutor() as pool:
         for name, setting in PARTS[part].items():
-            count = replications // (5 if setting.spatial or setting.units > 1000 else 1)
+            count = replications // (5 if setting.effect or setting.units > 1000 else 1)
             runs[name] = pd.DataFrame(pool.map(partial(replicate, part, name, seed), range(count)))
     means = pd.DataFrame({name: run.mean() for name, run in runs.items()}).T
     means.columns = pd.MultiIndex.from_tuples(means.columns)

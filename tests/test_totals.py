@@ -15,7 +15,7 @@ import pytest
 import countshrink as cs
 from countshrink.input import prepare
 from countshrink.input.table import Rows
-from countshrink.input.totals import sums_among
+from countshrink.input.totals import all_sums
 
 INPUTS = Path(__file__).parent / "inputs"
 
@@ -249,12 +249,22 @@ def test_a_kind_called_total_is_a_unit(total):
 
 
 def parts_of(table, ids):
-    """The parts that `sums_among` gives each sum, by position."""
+    """The parts of each sum, by position."""
     y, n = (table[name].to_numpy(float) for name in "yn")
     parsed = Rows(table[ids], y, y, y < 0, n, table[[]], np.full(len(y), ""))
-    matrix = sums_among(table[ids], parsed, ["y", "n"]).toarray()
-    assert matrix.shape == (len(y), len(y)) and set(matrix.ravel()) <= {0, 1}
-    return {row: list(np.flatnonzero(parts)) for row, parts in enumerate(matrix) if parts.any()}
+    parts = {}
+    for found in all_sums(table[ids], parsed, has_exposure=True):
+        for row, first, last in zip(found.rows, found.first, found.last, strict=True):
+            inside = np.flatnonzero((first <= found.place) & (found.place <= last))
+            parts[row] = [part for part in inside if part != row]
+    return parts
+
+
+def test_long_tables_are_not_refused_by_luck():
+    rng = np.random.default_rng(13)
+    for n in rng.integers(200, 5000, (150, 300)):
+        table = pd.DataFrame({"area": range(300), "y": rng.poisson(0.003 * n), "n": n})
+        assert outcome(table, 300) == "right"
 
 
 def test_the_parts_of_a_level():

@@ -15,9 +15,10 @@ from countshrink.input.counts import MASKED, Counts
 from countshrink.input.messages import option
 from countshrink.input.numbers import Mask
 from countshrink.input.standardising import pooled_again
+from countshrink.input.sums import Amounts
 from countshrink.input.suppression import BY_GAP
 from countshrink.input.table import Rows
-from countshrink.input.totals import sums_among
+from countshrink.input.totals import all_sums
 from countshrink.models.observations import Array
 
 
@@ -53,12 +54,16 @@ def _as_told(counts: Counts, below: int) -> tuple[Array, Array]:
 
 def _hide_sums(table: Rows, told: Array, hidden: Mask, has_exposure: bool) -> None:
     """Hide each row that sums a hidden one. The reader knows the sum of its parts' ranges."""
-    parts = sums_among(table.ids, table, ["count", "exposure"][: 1 + has_exposure])
-    sums = parts @ hidden.astype(float) > 0
-    ranges = (parts @ told.T).T
-    agrees = (ranges[0] <= table.lower) & (table.upper <= ranges[1])
-    told[:, sums] = np.where(agrees, ranges, np.nan)[:, sums]
-    hidden |= sums
+    # The search finds the widest sums first, and those may have narrower ones as parts.
+    for sums in reversed(all_sums(table.ids, table, has_exposure)):
+        lower, upper = np.where(np.isfinite(told), told, 0)
+        unknown = 1.0 * ~np.isfinite(told).all(axis=0)
+        parts = sums.parts(Amounts(lower, upper, size=unknown, rows=1.0 * hidden))
+        at = sums.rows
+        agrees = (parts.least <= table.lower[at]) & (table.upper[at] <= parts.most)
+        ranges = np.where(agrees & (parts.size == 0), [parts.least, parts.most], np.nan)
+        told[:, at] = np.where(parts.rows > 0, ranges, told[:, at])
+        hidden[at] |= parts.rows > 0
 
 
 def _with_ranges(counts: Counts, lower: Array, upper: Array, hidden: Mask, below: int) -> Counts:

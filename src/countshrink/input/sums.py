@@ -16,6 +16,8 @@ from countshrink.models.observations import Array
 SUSPECT, CERTAIN = 0.003, 1e-5
 #: A total may hold this share, and so many more events, that none of its parts does.
 _UNASSIGNED_SHARE, _UNASSIGNED_EVENTS = 0.15, 2
+#: In a longer table, a lone sum of the next rows is mostly luck, and needs ten times the evidence.
+_SHORT_TABLE = 30
 #: Limits on the searches: the layers of sums, the largest rows, and the sets of one length.
 _LAYERS, _LARGEST, _SETS = 3, 12, 5000
 
@@ -170,7 +172,10 @@ class Units:
             at = np.flatnonzero(fits & (size[:-1] > 0))
             running = np.cumsum(size)
             last = np.searchsorted(running - size / 2, running[at] + size[at]) - 1
-            yield from self.beyond_luck(Sums(place[at], place, at + 1, np.maximum(last, at + 1)))
+            tried = Sums(place[at], place, at + 1, np.maximum(last, at + 1))
+            for sums in self.beyond_luck(tried):
+                if len(sums.rows) > 1 or self.length <= _SHORT_TABLE or sums.chance < SUSPECT / 10:
+                    yield sums
 
     def groups(self, labels: Sequence[np.ndarray]) -> Iterator[Sums]:
         """Rows that sum the others with one label, whether or not they have it themselves."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,9 +15,6 @@ from countshrink.input.names import candidates, fold
 from countshrink.input.numbers import Mask
 from countshrink.input.sums import CERTAIN, SUSPECT, Amounts, Sums, Units
 from countshrink.input.table import Rows, codes_of, first_rows, joint_codes, names_in
-
-if TYPE_CHECKING:
-    from scipy import sparse
 
 #: So many sums vouch for one another, and a unit can well be as large as so few others together.
 _MANY_SUMS, _FEW_PARTS = 3, 3
@@ -92,9 +88,8 @@ class _Table:
             if distinct + 1 < self.length and (more := self.joint([*keys, name]).max()) > distinct:
                 keys, distinct = [*keys, name], more
         for name in sorted(keys, key=lambda name: (name in ids, self.codes[name].max())):
-            if (fewer := [key for key in keys if key != name]) and self.joint(
-                fewer
-            ).max() == distinct:
+            fewer = [key for key in keys if key != name]
+            if fewer and self.joint(fewer).max() == distinct:
                 keys = fewer
         return keys
 
@@ -203,7 +198,7 @@ class _Table:
                     yield Sums.of_the_rest(wider)
 
 
-def _all_sums(labels: pd.DataFrame, table: Rows, has_exposure: bool) -> list[Sums]:
+def all_sums(labels: pd.DataFrame, table: Rows, has_exposure: bool) -> list[Sums]:
     """Search, set aside what is found, and search the rest, until nothing more is found."""
     found, left = [], np.arange(len(labels))
     rest = labels, table
@@ -254,7 +249,7 @@ def find_totals(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> Ma
     ``measures`` name the count and any exposure.
     """
     labels = _labels(frame, table, measures)
-    found = _all_sums(labels, table, len(measures) > 1)
+    found = all_sums(labels, table, len(measures) > 1)
     if not found:
         return np.zeros(len(labels), dtype=bool)
     totals, which = _rows_of(found, len(labels)), _described(labels, table.ids, found)
@@ -273,23 +268,3 @@ def find_totals(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> Ma
         "it. A total counts events twice, and can pass for a hotspot. To leave these rows out, "
         f"{remedy}. If they are units, give {option('keep_totals')}."
     )
-
-
-def sums_among(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> sparse.csr_array:
-    """The parts of each row that `find_totals` would remove or refuse, shaped (row, row).
-
-    Where the parts cannot be told, every row that could be one is listed.
-    """
-    from scipy import sparse
-
-    length = len(table.ids)
-    found = _all_sums(_labels(frame, table, measures), table, len(measures) > 1)
-    units = np.flatnonzero(~_rows_of(found, length))
-    matrix = sparse.lil_array((length, length))
-    for sums in found:
-        order = np.argsort(sums.place, kind="stable")
-        bounds = np.searchsorted(sums.place[order], [sums.first, sums.last + 1])
-        for row, start, stop in zip(sums.rows, *bounds, strict=True):
-            parts = sorted(set(order[start:stop]) - {row}) or list(units)
-            matrix.rows[row], matrix.data[row] = parts, [1] * len(parts)
-    return matrix.tocsr()

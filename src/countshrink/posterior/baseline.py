@@ -149,7 +149,7 @@ def _typical_effects(posterior: Posterior) -> tuple[Array | float, Array | float
 
 
 def _too_sparse(rows: Evidence, median: float) -> bool:
-    """Whether units with no event would pass for high, if ratios have a mean of 1 and this median."""
+    """Whether units with no event would pass for high, where the mean ratio is 1."""
     zeros = rows.lower == 0
     if zeros.mean() < _MANY_ZEROS or median >= 1:
         return False
