@@ -144,12 +144,6 @@ def test_a_total_is_left_out_under_any_name(name, first):
         assert list(table(y, sizes, ids).labels) == list("abcd")
 
 
-def test_a_small_exposure_that_is_named_like_a_logarithm_is_refused():
-    data = {"y": [3, 0, 12], "log_pop": [7.1, 6.1, 8.6]}
-    with pytest.raises(cs.InputError, match="--offset log_pop"):
-        prepare("y ~ 1", data, exposure="log_pop")
-
-
 def test_a_lone_sum_with_a_name_of_its_own_is_refused():
     with pytest.raises(cs.InputError, match=r"row Georgia.*--where.*--keep-totals"):
         table([3, 4, 5, 9, 21], [100, 250, 300, 500, 1150], [*"abcd", "Georgia"])
@@ -305,7 +299,7 @@ def test_warnings_about_the_model(frame):
     frame = frame.assign(patients=frame.y * 3 + 5, patient_years=frame.y * 3 + 5, log_pop=frame.x)
     with pytest.warns(cs.CountshrinkWarning, match="not rare"):
         prepare("y ~ 1", frame, exposure="patients")
-    with pytest.warns(cs.CountshrinkWarning, match="--offset log_pop"):
+    with pytest.raises(cs.InputError, match="--offset log_pop"):
         prepare("y ~ 1", frame, exposure="log_pop")
     prepare("y ~ 1", frame, exposure="patient_years")
     prepare("y ~ 1", frame, expected="patients")

@@ -20,6 +20,8 @@ _SPREAD_SCALE, _SIDE_SPREAD_SCALE = 0.6, 0.2
 _MEAN_SCALE, _SIDE_DISTANCE = 0.3, 0.5
 #: This share of a bulk with no atom is moved, by about this many of its deviations.
 _SKEWED_SHARE, _SKEW_REACH = 0.1, 1.2
+#: Hints that vary less than this are mostly noise, and move the shares the less.
+_FAINT_HINT = 0.15
 
 Normals = Iterator[Array]
 
@@ -50,6 +52,10 @@ class Family:
         supply = iter(np.zeros((20, 1, 1)))
         self._made_of(supply, np.zeros(1))
         return 20 - len(list(supply))
+
+    @property
+    def _hint_scale(self) -> float:
+        return max(self.hint_sd, _FAINT_HINT)
 
     def at(self, points: Array, hint: Array) -> Populations:
         """The populations of rows with these hints, at points shaped (draw, parameter)."""
@@ -84,8 +90,8 @@ class Family:
         if self.shape.offsets[:1] == (0,):
             shares[0] = shares[0] ** (1 / _ATOM_MAJORITY)
         if shares and self.hint_sd:  # The log odds are a parabola in the hint.
-            score = hint / self.hint_sd
-            tilt = 3 * next(normals) * score + next(normals) * (score**2 - 1)
+            score, variance = hint / self._hint_scale, (self.hint_sd / self._hint_scale) ** 2
+            tilt = 3 * next(normals) * score + next(normals) * (score**2 - variance)
             shares = [special.expit(special.logit(share) + tilt) for share in shares]
         return shares
 
@@ -98,7 +104,8 @@ class Family:
     def _sides(self, normals: Normals, hint: Array, share: Array, level: Array) -> list[Bulk]:
         upper = special.ndtr(next(normals))
         if self.hint_sd:
-            upper = special.expit(special.logit(upper) + 3 * next(normals) * hint / self.hint_sd)
+            tilt = 3 * next(normals) * hint / self._hint_scale
+            upper = special.expit(special.logit(upper) + tilt)
         bulks = []
         for sign, part in ((1, upper), (-1, 1 - upper)):
             distance = _SIDE_DISTANCE * np.exp(0.7 * next(normals))

@@ -147,7 +147,8 @@ def warn_of_skipped_rows(
     shaped = [row for row in titles if len(row) == width and holds_values(row)]
     for k, row in enumerate(footnotes):
         if len(row) == width and (cells := filled(row)):
-            if len(numeric) > 1 and all(_is_numeric(row[column].strip()) for column in numeric):
+            numbers = [row[column].strip() for column in numeric - {0}]
+            if len(numbers) > 1 and all(map(_is_numeric, numbers)):
                 raise InputError(
                     f"The line '{shown(cells[0])}' stands among the footnotes, but has the numbers "
                     "of a row. If it is a unit, move it up into the table. If not, delete it."

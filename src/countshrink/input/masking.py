@@ -57,8 +57,8 @@ def _hide_sums(table: Rows, told: Array, hidden: Mask, has_exposure: bool) -> No
     # The search finds the widest sums first, and those may have narrower ones as parts.
     for sums in reversed(all_sums(table.ids, table, has_exposure)):
         lower, upper = np.where(np.isfinite(told), told, 0)
-        unknown = 1.0 * ~np.isfinite(told).all(axis=0)
-        parts = sums.parts(Amounts(lower, upper, size=unknown, rows=1.0 * hidden))
+        unknown = (~np.isfinite(told).all(axis=0)).astype(float)
+        parts = sums.parts(Amounts(lower, upper, size=unknown, rows=hidden.astype(float)))
         at = sums.rows
         agrees = (parts.least <= table.lower[at]) & (table.upper[at] <= parts.most)
         ranges = np.where(agrees & (parts.size == 0), [parts.least, parts.most], np.nan)

@@ -145,6 +145,9 @@ class Units:
         once = Amounts(rest.least / times, rest.most / times, rest.size / times, rest.rows)
         match = self.compare(layer, once, layer.size)
         chance = np.maximum(tries * times**2 * match.chance, CERTAIN * ~match.exact)
+        # One row that has exactly the events and the exposure of all the others is always suspect.
+        whole_table = match.exact & (layer.rows == 1) & (times == 1) & (rest.rows > 2)
+        chance = np.minimum(chance, np.where(whole_table & self.has_exposure, SUSPECT / 2, np.inf))
         return np.where(rest.rows >= 1.5 * times * layer.rows, chance, 1)
 
     def beyond_luck(self, tried: Sums, rivals: int | np.ndarray = 1) -> Iterator[Sums]:
