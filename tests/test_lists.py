@@ -43,7 +43,7 @@ def by_plain_monte_carlo():
     at_one = np.array([stats.poisson.pmf(COUNTS, EXPECTED), 0 * COUNTS])[:, None]
     mean, bulk = centre * np.exp(0.3 * np.sinh(rng.standard_normal(size))), spread(0.6)
     moved = mean * np.exp(1.2 * rng.standard_normal(size) * np.log1p(bulk.clip(0, 10) ** 2) ** 0.5)
-    atom, upper = rng.beta(4, 1, size), rng.random(size)
+    atom, upper = rng.beta(2, 1, size), rng.random(size)
     sides = sum(
         gamma_part(
             share, spread(0.2), np.exp(sign * rng.lognormal(np.log(0.5), 0.7, size).clip(0, 50))

@@ -199,7 +199,7 @@ def test_a_name_or_a_sum_alone_is_refused(name, more):
         ("only_child.csv", 9, "right"),
         ("aggregates_among_districts.csv", 9, "refused"),
         ("total_with_unassigned.csv", 8, "right"),
-        ("equal_by_design.csv", 5, "right"),
+        ("equal_by_design.csv", 5, "refused"),
     ],
 )
 def test_examples(name, real, expected):

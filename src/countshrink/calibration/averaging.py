@@ -19,8 +19,8 @@ _NO_ATOM, _ATOM, _ATOM_BETWEEN = Shape(()), Shape((0.0,)), Shape((0.0,), two_sid
 _SHAPES = {_NO_ATOM: 0.55, _ATOM: 0.25, _ATOM_BETWEEN: 0.2}
 #: Beside those, the weight of an atom at a threshold other than 1: alone, and with the first.
 _AT_THRESHOLD, _AT_BOTH = 5.0, 0.1
-#: An average takes about this many draws.
-_DRAWS = 64
+#: An average takes about this many draws, from a sample with so many effective ones.
+_DRAWS, _EFFECTIVE = 64, 80
 #: Past this many rows, a quarter of the draws serve, and rows that are all but equal are pooled.
 _MANY, _FINENESS = 1000, 5
 #: Arrays of this many numbers stay in the processor's cache.
@@ -88,7 +88,8 @@ def _fit(table: Table, shapes: dict[Shape, float], level_error: float) -> Calibr
         pooled += rows.listing(table.truncated).pooled()[0]
     families = [Family(shape, centre, level_error, hint_sd) for shape in shapes]
     tail = Tail(centre, pooled)
-    samples = [_sample(family, pooled, tail) for family in families]
+    enough = _EFFECTIVE / (4 if len(rows) > _MANY else 1)
+    samples = [_sample(family, pooled, tail, enough) for family in families]
     log_odds = np.log([*shapes.values()]) + [one.log_evidence for one in samples]
     counts = np.rint(_DRAWS * special.softmax(log_odds)).astype(int)
     kept = zip(families, samples, counts, strict=True)
@@ -96,11 +97,11 @@ def _fit(table: Table, shapes: dict[Shape, float], level_error: float) -> Calibr
     return Calibration(draws, centre, hint_mean)
 
 
-def _sample(family: Family, rows: Evidence, tail: Tail) -> importance.Sample:
+def _sample(family: Family, rows: Evidence, tail: Tail, enough: float) -> importance.Sample:
     def log_likelihood(points: Array) -> Array:
         batches = np.array_split(points, min(len(points) * len(rows) // _BATCH + 1, len(points)))
         return np.concatenate(
             [family.at(batch, rows.hint).log_likelihood(rows, tail) for batch in batches]
         )
 
-    return importance.sample(log_likelihood, family.size)
+    return importance.sample(log_likelihood, family.size, enough)

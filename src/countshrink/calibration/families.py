@@ -12,8 +12,8 @@ from scipy import special
 from countshrink.calibration.population import Atom, Bulk, Populations
 from countshrink.models.observations import Array
 
-#: The tail's share is Beta(1, 9). An atom at the level has Beta(4, 1), so mostly a majority.
-_TAIL_RARITY, _ATOM_MAJORITY = 9, 4
+#: The tail's share is Beta(1, 9). An atom at the level has Beta(2, 1), so mostly a majority.
+_TAIL_RARITY, _ATOM_MAJORITY = 9, 2
 #: A bulk's coefficient of variation is half Cauchy. On one side of an atom it has the second scale.
 _SPREAD_SCALE, _SIDE_SPREAD_SCALE = 0.6, 0.2
 #: A bulk's log mean is about this far from the centre, and one side's this far from the atom.

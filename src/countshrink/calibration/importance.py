@@ -12,9 +12,7 @@ from countshrink.models.observations import Array
 
 #: For each parameter: the draws in a round, and how many must be effective to refit the proposal.
 _DRAWS, _EFFECTIVE = 36, 6
-#: Sampling ends when this many draws are effective, or after so many rounds.
-_ENOUGH, _MOST_ROUNDS = 80, 40
-_DEGREES_OF_FREEDOM = 6
+_MOST_ROUNDS, _DEGREES_OF_FREEDOM = 40, 6
 _POWERS = np.geomspace(1, 1e-14, 48)[:, None]
 
 
@@ -61,8 +59,11 @@ def _moments(sample: Sample) -> tuple[Array, Array]:
     return mean, (weights * gaps.T) @ gaps
 
 
-def sample(log_likelihood: Callable[[Array], Array], size: int) -> Sample:
-    """The posterior of ``size`` parameters. One likelihood always gives the same sample."""
+def sample(log_likelihood: Callable[[Array], Array], size: int, enough: float) -> Sample:
+    """The posterior of ``size`` parameters, once ``enough`` draws are effective.
+
+    One likelihood always gives the same sample.
+    """
     rng = np.random.default_rng(0)
     mean, covariance = np.zeros(size), np.eye(size)
     found = Sample(np.zeros((0, size)), np.zeros(0))
@@ -71,7 +72,7 @@ def sample(log_likelihood: Callable[[Array], Array], size: int) -> Sample:
         latest = Sample(points, log_weights + log_likelihood(points))
         together = Sample(*map(np.concatenate, zip(found, latest, strict=True)))
         found = max(together, latest, key=lambda one: float(_effective(one.log_weights)))
-        if _effective(found.log_weights) >= _ENOUGH:
+        if _effective(found.log_weights) >= enough:
             break
         mean, refitted = _moments(found)
         covariance = 0.9 * refitted + 0.1 * covariance
