@@ -31,21 +31,20 @@ def leave_one_out(folder: Path) -> list[bool]:
 
 
 def equal_rates(data_sets: int, levels: tuple[int, ...] = (3, 50, 2000)) -> list[bool]:
-    """200 units with one rate. EH flags so many that a fifth of the data sets shows it."""
+    """200 units with one rate."""
     met = []
     for expected in levels:
         print(f"Equal rates, expected counts near {expected}")
         for prior in PRIORS:
             flags = []
-            for seed in range(data_sets // 5 if prior == "eh" else data_sets):
+            for seed in range(data_sets):
                 rng = np.random.default_rng([expected, seed])
                 exposure = expected * rng.uniform(0.5, 1.5, 200)
                 subject = cs.Model.from_arrays(rng.poisson(exposure), exposure, prior=prior)
                 flags.append(len(subject.fit(draws=500, chains=1, random_seed=seed).hotspots()))
             share = np.mean(np.array(flags) > 0)
             print(f"  {prior}: any in {share:.0%} of {len(flags)}, mean {np.mean(flags):.2f}")
-            if prior == "igeh":
-                met.append(judge("IGEH's share", share, 0.1, at_most=True))
+            met.append(judge("that share", share, 0.1, at_most=True))
     return met
 
 
