@@ -157,6 +157,14 @@ def test_the_typical_rate_is_the_median_of_the_true_rates(truth, prior):
     assert fit.baseline_rates[0] == pytest.approx(np.median(rates), rel=0.05)
 
 
+@pytest.mark.parametrize("truth", [stats.lognorm(1.1), stats.uniform(0, 2)], ids=["skewed", "flat"])
+def test_with_large_counts_it_is_the_median_whatever_the_shape(truth):
+    rng = np.random.default_rng(5)
+    rates = truth.rvs(800, random_state=rng)
+    fit = cs.Model.from_arrays(rng.poisson(1000 * rates), 1000).fit(**QUICK)
+    assert fit.baseline_rates[0] == pytest.approx(np.median(rates), rel=0.02)
+
+
 def test_pooling_many_rows_changes_no_chance_by_much(monkeypatch):
     rng = np.random.default_rng(4)
     expected = rng.lognormal(2, 1, 3000)

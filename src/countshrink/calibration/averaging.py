@@ -23,6 +23,8 @@ _AT_THRESHOLD, _AT_BOTH = 5.0, 0.1
 _DRAWS, _EFFECTIVE = 64, 80
 #: Past this many rows, a quarter of the draws serve, and rows that are all but equal are pooled.
 _MANY, _FINENESS = 1000, 5
+#: The quantiles that stand for a population.
+_LEVELS = (np.arange(60) + 0.5) / 60
 #: Arrays of this many numbers stay in the processor's cache.
 _BATCH = 32_000
 
@@ -69,14 +71,23 @@ class Calibration:
 
 
 def log_median(table: Table) -> float:
-    """The log of the population's median: the mean of the middle half of its draws."""
+    """The log of the median ratio.
+
+    The population gives it where counts are small, and the rows themselves where they are large:
+    it is the median of all the rows' posteriors together, each within the fitted population.
+    """
     found = _fit(table, {shape: _SHAPES[shape] for shape in (_NO_ATOM, _ATOM)}, np.inf)
     parts = [
-        family.at(points, np.zeros(1)).log_medians(found.centre)
+        family.at(points[::4], np.zeros(1)).log_quantiles(found.centre, _LEVELS)
         for family, points in found.draws.items()
     ]
-    draws = np.sort(np.concatenate(parts))
-    return float(draws[len(draws) // 4 : -(len(draws) // 4)].mean())
+    quantiles = np.median(np.concatenate(parts), axis=0)
+    shares = np.full(len(_LEVELS), 1 / len(_LEVELS))
+    if not table.truncated:  # Rows that were listed for their counts are not typical.
+        rows = table.rows.blurred(table.variance).pooled()[0]
+        posteriors = special.softmax(rows.log_chance_at(quantiles[:, None]), axis=0)
+        shares = posteriors @ rows.weight / rows.weight.sum()
+    return float(np.interp(0.5, shares.cumsum() - shares / 2, quantiles))
 
 
 def _fit(table: Table, shapes: dict[Shape, float], level_error: float) -> Calibration:

@@ -101,14 +101,17 @@ class Populations:
             passing = passing + part * chance
         return passing / sum(joint, self.tail_share)
 
-    def log_medians(self, centre: float) -> Array:
-        """Each draw's, by bisection."""
+    def log_quantiles(self, centre: float, levels: Array) -> Array:
+        """Shaped (draw, level), by bisection."""
         gammas = _tail_gammas(centre)
-        low, high = (np.full_like(self.level, centre + reach) for reach in (-16, 16))
-        for _ in range(24):
+        grid = centre + np.linspace(-16, 16, 129)
+        tail = gammas.below(grid).T @ gammas.share[:, 0]
+        low, high = (np.full((len(self.level), len(levels)), end) for end in grid[[0, -1]])
+        for _ in range(26):
             middle = (low + high) / 2
-            below = self.tail_share * (gammas.below(middle.T).T @ gammas.share)
+            below = self.tail_share * np.interp(middle, grid, tail)
             below += sum(bulk.share * bulk.below(middle) for bulk in self.bulks)
             below += sum(atom.share * (self.level + atom.offset <= middle) for atom in self.atoms)
-            low, high = np.where(below < 0.5, middle, low), np.where(below < 0.5, high, middle)
-        return high[:, 0]
+            short = below < levels
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return (low + high) / 2
