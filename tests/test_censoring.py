@@ -44,7 +44,11 @@ def test_hidden_counts_leave_no_bias(truth, repeats):
     for name, values in biases.items():
         mean, error = np.mean(values), stats.sem(values)
         print(f"{truth}, {name}: the baseline is off by {mean:+.1%} (error {error:.1%})")
-        assert mean > 0.1 if "ignored" in name else abs(mean) < max(0.03, 3 * error)
+    for name in ("suppressed", "truncated"):
+        allowed = max(0.03, 3 * stats.sem(biases[name]))
+        assert abs(np.mean(biases[name])) < allowed
+        # The same data sets, so the harm of ignoring is free of their noise.
+        assert np.mean(biases[f"{name}, ignored"]) - np.mean(biases[name]) > allowed
 
 
 @pytest.mark.parametrize(
