@@ -30,8 +30,8 @@ METHODS = ("calibrated", "posterior", "exact")
 SIDE = 20
 
 
-def scenario(name: str) -> Rates:
-    return lambda rng, size: SCENARIOS[name].sample(size, 0.05, rng).lam
+def scenario(name: str, outliers: float = 0.05) -> Rates:
+    return lambda rng, size: SCENARIOS[name].sample(size, outliers, rng).lam
 
 
 def lognormal(sd: float) -> Rates:
@@ -107,6 +107,10 @@ PARTS = {
         "20% at 1.5, low": replace(FIFTH, direction="low", estimated=True),
         "III, low": Setting(scenario("III"), (5, 25), direction="low"),
         "IV, above 2": replace(DESIGN["IV"], threshold=2),
+        "IV with 10% outliers, above 2": Setting(scenario("IV", 0.1), PAPER, 400, threshold=2),
+        "20% at a threshold of 0.7, low": Setting(
+            steps({0.7: 0.2, 0.4: 0.1}), (20, 60), threshold=0.7, direction="low"
+        ),
         "20% at the threshold": Setting(steps({1.5: 0.2, 2.5: 0.1}), (20, 60), threshold=1.5),
         "five covariates": replace(FIFTH, covariates=5, estimated=True),
         "five covariates, 2,000 events": replace(

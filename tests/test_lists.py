@@ -11,6 +11,7 @@ from countshrink.calibration import averaging, population
 from countshrink.calibration.evidence import Evidence
 from countshrink.decisions.calibrated import calibrated_chances
 from countshrink.models.registry import PRIORS
+from countshrink.study import SCENARIOS
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
 
@@ -120,6 +121,17 @@ def test_units_that_sit_at_the_threshold_stay_off_the_list(ratios, formula, aske
     assert false < 0.075 and found > 0.55
     if "threshold" in asked:
         assert shares(fits, truths, method="posterior", **asked)[0] > 0.2
+
+
+def test_a_gap_just_beyond_a_threshold():
+    """Ordinary rates run up to 2, and outliers start at 4. The mean's error is about 0.012."""
+    samples = [SCENARIOS["IV"].sample(400, 0.1, np.random.default_rng(seed)) for seed in range(12)]
+    fits = [
+        cs.Model.from_arrays(one.y, expected=one.exposure, prior="pg").fit(**QUICK)
+        for one in samples
+    ]
+    false, found = shares(fits, [one.lam > 2 for one in samples], threshold=2)
+    assert false < 0.085 and found > 0.65
 
 
 def test_a_sharp_border_on_a_map():

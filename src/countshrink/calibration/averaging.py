@@ -18,7 +18,7 @@ _NO_ATOM, _ATOM, _ATOM_BETWEEN = Shape(()), Shape((0.0,)), Shape((0.0,), two_sid
 #: The prior chance of each shape of population.
 _SHAPES = {_NO_ATOM: 0.55, _ATOM: 0.25, _ATOM_BETWEEN: 0.2}
 #: Beside those, the weight of an atom at a threshold other than 1: alone, and with the first.
-_AT_THRESHOLD, _AT_BOTH = 5.0, 0.1
+_AT_THRESHOLD, _AT_BOTH = 50.0, 20.0
 #: An average takes about this many draws, from a sample with so many effective ones.
 _DRAWS, _EFFECTIVE = 64, 80
 #: Past this many rows, a quarter of the draws serve, and rows that are all but equal are pooled.
@@ -48,7 +48,10 @@ class Calibration:
     @classmethod
     def of(cls, table: Table, level_error: float, offset: float) -> Calibration:
         """``offset`` is the log of the threshold, where units may lie exactly, as at the level."""
-        at_threshold = {Shape((offset,)): _AT_THRESHOLD, Shape((0.0, offset)): _AT_BOTH}
+        at_threshold = {
+            Shape((offset,), group_beyond=True): _AT_THRESHOLD,
+            Shape((0.0, offset)): _AT_BOTH,
+        }
         return _fit(table, _SHAPES | at_threshold if offset else _SHAPES, level_error)
 
     def chance_beyond(self, table: Table, offset: float, high: bool) -> Array:

@@ -20,6 +20,8 @@ _SPREAD_SCALE, _SIDE_SPREAD_SCALE = 0.6, 0.2
 _MEAN_SCALE, _SIDE_DISTANCE = 0.3, 0.5
 #: This share of a bulk with no atom is moved, by about this many of its deviations.
 _SKEWED_SHARE, _SKEW_REACH = 0.1, 1.2
+#: A group beyond a threshold has a share of Beta(1, 4), this spread, and about this distance.
+_GROUP_RARITY, _GROUP_SPREAD_SCALE, _GROUP_DISTANCE = 4, 0.3, 0.7
 #: Hints that vary less than this are mostly noise, and move the shares the less.
 _FAINT_HINT = 0.15
 
@@ -31,6 +33,8 @@ class Shape(NamedTuple):
 
     offsets: tuple[float, ...]
     two_sided: bool = False
+    #: Whether a second bulk lies beyond the last atom, as a group that passes a threshold would.
+    group_beyond: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,10 @@ class Family:
     def _made_of(self, normals: Normals, hint: Array) -> Populations:
         tail_share = -np.expm1(special.log_ndtr(-next(normals)) / _TAIL_RARITY)
         level = self._level(normals) + np.zeros_like(tail_share)
-        left, atoms = 1 - tail_share, []
+        left, atoms, groups = 1 - tail_share, [], []
+        if self.shape.group_beyond:
+            groups.append(self._group(normals, left, level))
+            left = left - groups[0].share
         for offset, share in zip(self.shape.offsets, self._atom_shares(normals, hint), strict=True):
             atoms.append(Atom(left * share, offset))
             left = left * (1 - share)
@@ -74,7 +81,7 @@ class Family:
             bulks = [self._bulk(normals, hint, left)]
         else:
             bulks = _skewed(self._bulk(normals, hint, left), next(normals))
-        return Populations(level, atoms, bulks, tail_share)
+        return Populations(level, atoms, bulks + groups, tail_share)
 
     def _near_centre(self, normal: Array) -> Array:
         return self.centre + _MEAN_SCALE * np.sinh(normal)
@@ -100,6 +107,13 @@ class Family:
         if self.hint_sd:
             log_mean = log_mean + (1 + next(normals) / 2) * hint
         return Bulk(share, _gamma_shape(next(normals), _SPREAD_SCALE), log_mean)
+
+    def _group(self, normals: Normals, left: Array, level: Array) -> Bulk:
+        share = -np.expm1(special.log_ndtr(-next(normals)) / _GROUP_RARITY)
+        shape = _gamma_shape(next(normals), _GROUP_SPREAD_SCALE)
+        threshold = self.shape.offsets[-1]
+        distance = _GROUP_DISTANCE * np.exp(0.7 * next(normals))
+        return Bulk(left * share, shape, level + threshold + np.sign(threshold) * distance)
 
     def _sides(self, normals: Normals, hint: Array, share: Array, level: Array) -> list[Bulk]:
         upper = special.ndtr(next(normals))
