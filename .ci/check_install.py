@@ -42,7 +42,7 @@ def run_main_job(scratch: Path) -> None:
 def check_types(scratch: Path) -> None:
     """A user's mypy follows the lazily loaded names."""
     mypy = sys.executable, "-m", "mypy", "--python-executable", scratch / "venv/bin/python"
-    assert "countshrink.input.counts.Counts" in run(*mypy, "-c", TYPED, cwd=scratch)
+    assert "countshrink.data.counts.Counts" in run(*mypy, "-c", TYPED, cwd=scratch)
 
 
 def check_git_url(scratch: Path, pip: tuple[object, ...], wheel: zipfile.ZipFile) -> None:

@@ -10,7 +10,7 @@ import nutpie
 import pymc as pm
 
 from countshrink.custom_samplers.numerics.threads import available_cores
-from countshrink.models.graph import Graph
+from countshrink.models.terms.graph import Graph
 
 
 class Run(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import countshrink as cs
-from countshrink.models.graph import Graph
+from countshrink.models.terms.graph import Graph
 
 TOKYO_COVARIATES = ["popden", "dpopden", "forpden", "single_hh", "stau_len"]
 

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import countshrink as cs
-from countshrink.models.graph import Graph
+from countshrink.models.terms.graph import Graph
 
 PARTS = ["speed", "hotspots", "surfaces"]
 #: Each map's counts, neighbours, id, count and exposure.

@@ -10,6 +10,8 @@ from countshrink.models.observations import Observations
 
 #: From this many coefficients, the collapsed sampler's proposal is too slow to fit.
 MANY_COEFFICIENTS = 25
+#: The samplers that PyMC runs.
+IN_PYMC = ("gibbs", "nuts")
 
 
 def samplers_for(hierarchy: Hierarchy, data: Observations) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import countshrink
-from countshrink.input import prepare
+from countshrink.data.prepare import prepare
 from countshrink.models.prior import GLOBALS
 
 PAGE = Path(__file__).with_name("api.md")

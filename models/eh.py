@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
-from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Form, Params, Prior
 
@@ -51,6 +51,10 @@ class EH(Prior):
         π(u) = gamma / (1 + u) * (1 + log(1 + u))^-(1 + gamma),    u > 0
 
     :class:`LogEH` is its PyMC distribution.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.EH(gamma=1))
     """
 
     name = "eh"
@@ -87,15 +91,17 @@ class LogEH:
 
     Parameters
     ----------
+    name
+        The variable's name.
     gamma
         Positive. The smaller it is, the heavier the tail. ``u`` has no mean for any value.
+    **kwargs
+        As for any PyMC distribution.
 
     Examples
     --------
-    ::
-
-        with pm.Model(coords={"unit": range(100)}):
-            log_u = cs.LogEH("log_u", pm.Gamma("gamma", 1, 1), dims="unit")
+    >>> with pm.Model(coords={"unit": range(100)}):
+    ...     log_u = cs.LogEH("log_u", pm.Gamma("gamma", 1, 1), dims="unit")
     """
 
     def __new__(cls, name: str, gamma: Any, **kwargs: Any) -> Any:

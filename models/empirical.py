@@ -1,4 +1,4 @@
-"""The paper's methods that are not fully Bayesian. ``countshrink.estimators`` computes them."""
+"""The paper's methods that are not fully Bayesian. ``countshrink.posterior`` computes them."""
 
 from __future__ import annotations
 
@@ -19,18 +19,33 @@ class _Empirical(Prior):
 
 
 class GHEmpirical(_Empirical):
-    """GH by Datta and Dunson's empirical Bayes recipe, as in the paper's simulation."""
+    """GH by Datta and Dunson's empirical Bayes recipe, as in the paper's simulation.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.GHEmpirical())
+    """
 
     name = "gh-eb"
 
 
 class KW(_Empirical):
-    """The Kiefer-Wolfowitz mixture: the population of rates that makes the counts most likely."""
+    """The Kiefer-Wolfowitz mixture: the population of rates that makes the counts most likely.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.KW())
+    """
 
     name = "kw"
 
 
 class ML(_Empirical):
-    """Maximum likelihood: raw rates with exact Poisson intervals, and no shrinkage."""
+    """Maximum likelihood: raw rates with exact Poisson intervals, and no shrinkage.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.ML())
+    """
 
     name = "ml"

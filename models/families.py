@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Terms(NamedTuple):
+class Coefficients(NamedTuple):
     """The coefficients of a log density in the one form that :func:`add_terms` evaluates."""
 
     constant: float
@@ -46,11 +46,11 @@ def add_terms(terms: Any, x: Any) -> Any:
     return total
 
 
-class Family(NamedTuple):
+class HyperpriorFamily(NamedTuple):
     """A family, under PyMC's name for it. Each function takes the parameters in PyMC's order."""
 
     parameters: tuple[str, ...]
-    terms: Callable[..., Terms]
+    terms: Callable[..., Coefficients]
     #: The same distribution, given the module ``scipy.stats`` first.
     scipy: Callable[..., Any]
     #: PyTensor's random operations of this family, and the parameters from each one's own.
@@ -62,63 +62,63 @@ def _log_normal_constant(sigma: float) -> float:
 
 
 FAMILIES = {
-    "Beta": Family(
+    "Beta": HyperpriorFamily(
         ("alpha", "beta"),
-        lambda a, b: Terms(
+        lambda a, b: Coefficients(
             lgamma(a + b) - lgamma(a) - lgamma(b), a - 1, complement_power=b - 1, upper=1.0
         ),
         lambda stats, a, b: stats.beta(a, b),
         {"beta": lambda a, b: (a, b)},
     ),
-    "Gamma": Family(
+    "Gamma": HyperpriorFamily(
         ("alpha", "beta"),
-        lambda a, b: Terms(a * log(b) - lgamma(a), a - 1, rate=b),
+        lambda a, b: Coefficients(a * log(b) - lgamma(a), a - 1, rate=b),
         lambda stats, a, b: stats.gamma(a, scale=1 / b),
         {"gamma": lambda a, scale: (a, 1 / scale), "exponential": lambda scale: (1, 1 / scale)},
     ),
-    "HalfCauchy": Family(
+    "HalfCauchy": HyperpriorFamily(
         ("beta",),
-        lambda b: Terms(log(2 / (pi * b)), cauchy_scale=b),
+        lambda b: Coefficients(log(2 / (pi * b)), cauchy_scale=b),
         lambda stats, b: stats.halfcauchy(scale=b),
         {"halfcauchy": lambda *given: given[-1:]},
     ),
-    "HalfNormal": Family(
+    "HalfNormal": HyperpriorFamily(
         ("sigma",),
-        lambda sigma: Terms(log(2) + _log_normal_constant(sigma), precision=sigma**-2),
+        lambda sigma: Coefficients(log(2) + _log_normal_constant(sigma), precision=sigma**-2),
         lambda stats, sigma: stats.halfnorm(scale=sigma),
         {"halfnormal": lambda *given: given[-1:]},
     ),
-    "InverseGamma": Family(
+    "InverseGamma": HyperpriorFamily(
         ("alpha", "beta"),
-        lambda a, b: Terms(a * log(b) - lgamma(a), -a - 1, inverse_rate=b),
+        lambda a, b: Coefficients(a * log(b) - lgamma(a), -a - 1, inverse_rate=b),
         lambda stats, a, b: stats.invgamma(a, scale=b),
         {"invgamma": lambda a, b: (a, b)},
     ),
-    "LogNormal": Family(
+    "LogNormal": HyperpriorFamily(
         ("mu", "sigma"),
-        lambda mu, sigma: Terms(
+        lambda mu, sigma: Coefficients(
             _log_normal_constant(sigma), -1.0, log_mean=mu, log_precision=sigma**-2
         ),
         lambda stats, mu, sigma: stats.lognorm(sigma, scale=np.exp(mu)),
         {"lognormal": lambda mu, sigma: (mu, sigma)},
     ),
-    "LogUniform": Family(
+    "LogUniform": HyperpriorFamily(
         ("lower", "upper"),
-        lambda a, b: Terms(-log(log(b / a)), -1.0, lower=a, upper=b),
+        lambda a, b: Coefficients(-log(log(b / a)), -1.0, lower=a, upper=b),
         lambda stats, a, b: stats.loguniform(a, b),
         {},
     ),
-    "Normal": Family(
+    "Normal": HyperpriorFamily(
         ("mu", "sigma"),
-        lambda mu, sigma: Terms(
+        lambda mu, sigma: Coefficients(
             _log_normal_constant(sigma), mean=mu, precision=sigma**-2, lower=-inf
         ),
         lambda stats, mu, sigma: stats.norm(mu, sigma),
         {"normal": lambda mu, sigma: (mu, sigma)},
     ),
-    "Uniform": Family(
+    "Uniform": HyperpriorFamily(
         ("lower", "upper"),
-        lambda a, b: Terms(-log(b - a), lower=a, upper=b),
+        lambda a, b: Coefficients(-log(b - a), lower=a, upper=b),
         lambda stats, a, b: stats.uniform(a, b - a),
         {"uniform": lambda a, b: (a, b)},
     ),

@@ -35,6 +35,10 @@ class GEH(Prior):
 
     The hyperparameters are ``gamma1`` to ``gamma5``. EH has the first three at 1 and the fourth
     at 0. A large ``gamma1`` empties the left tail, so GEH can shrink where EH cannot.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.GEH(gamma1=3))
     """
 
     name = "geh"

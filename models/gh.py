@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from countshrink.common.arrays import Array
 from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
-from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Params, Prior
 from countshrink.models.tpb import log_tpb
@@ -24,6 +24,10 @@ class GH(Prior):
     :class:`LogGH` is its PyMC distribution.
 
     The normaliser is by quadrature: ``hyp2f1`` overflows here, and PyTensor's gradient of it fails.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.GH(gamma=1))
     """
 
     name = "gh"
@@ -53,18 +57,20 @@ class LogGH:
 
     Parameters
     ----------
+    name
+        The variable's name.
     gamma
         Positive. The larger it is, the more small counts are shrunk.
     beta
         Positive: the same ``beta`` as in the rates' ``Gamma(alpha, beta / u)``.
+    **kwargs
+        As for any PyMC distribution.
 
     Examples
     --------
-    ::
-
-        with pm.Model(coords={"unit": range(100)}):
-            beta = pm.Gamma("beta", 1, 1)
-            log_u = cs.LogGH("log_u", pm.Gamma("gamma", 1, 1), beta, dims="unit")
+    >>> with pm.Model(coords={"unit": range(100)}):
+    ...     beta = pm.Gamma("beta", 1, 1)
+    ...     log_u = cs.LogGH("log_u", pm.Gamma("gamma", 1, 1), beta, dims="unit")
     """
 
     def __new__(cls, name: str, gamma: Any, beta: Any, **kwargs: Any) -> Any:

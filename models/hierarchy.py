@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.errors import InputError
 from countshrink.models.hyperpriors import Hyperprior
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.models.ops import NUMPY, Ops, trigamma
 from countshrink.models.prior import Params, Prior
 

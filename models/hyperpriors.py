@@ -7,18 +7,29 @@ from typing import Any
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.errors import InputError
 from countshrink.models.families import FAMILIES, add_terms
-from countshrink.models.observations import Array
 
 
 @dataclass(frozen=True, init=False)
 class Hyperprior:
-    """A distribution for a hyperparameter, such as ``Hyperprior("Gamma", 2, 1)``.
+    """A distribution for a hyperparameter.
 
-    The families are Beta, Gamma (shape, rate), HalfCauchy, HalfNormal, InverseGamma, LogNormal,
-    LogUniform and Uniform, and Normal for coefficients. Parameters come in PyMC's order.
     Any positive ``pm.X.dist(...)`` is accepted in its place, at the cost of importing PyMC.
+
+    Parameters
+    ----------
+    family
+        Beta, Gamma (shape, rate), HalfCauchy, HalfNormal, InverseGamma, LogNormal, LogUniform or
+        Uniform, or Normal for coefficients.
+    *args
+        Its parameters, in PyMC's order.
+
+    Examples
+    --------
+    >>> cs.Hyperprior("Uniform", 1, 5).bounds
+    (1.0, 5.0)
     """
 
     family: str

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
-from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops, trigamma
 from countshrink.models.prior import Form, Params, Prior
 
@@ -42,6 +42,10 @@ class IG(Prior):
     The density, from section 3.1 of Hamura, Irie and Sugasawa (arXiv 1907.01333), is::
 
         π(u) = gamma^gamma / Γ(gamma) * u^-(1 + gamma) * exp(-gamma / u),    u > 0
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.IG(gamma=5))
     """
 
     name = "ig"

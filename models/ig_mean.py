@@ -13,7 +13,12 @@ from countshrink.models.prior import Form, Params, Prior
 
 
 class IGMean(Prior):
-    """``u ~ IG(gamma + 1, gamma)``, whose mean is 1. Large counts keep a bias of ``-gamma - 1``."""
+    """``u ~ IG(gamma + 1, gamma)``, whose mean is 1. Large counts keep a bias of ``-gamma - 1``.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.IGMean(gamma=5))
+    """
 
     name = "ig-mean"
     defaults: ClassVar = {"gamma": FLAT_SPREAD}

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.models.eh import EH, LogEH, eh_form, log_eh
 from countshrink.models.hyperpriors import FLAT_SPREAD, Hyperprior
 from countshrink.models.ig import IG, inverse_gamma_form, log_ig_dist, log_inverse_gamma
-from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY, Ops, trigamma
 from countshrink.models.prior import Component, Form, Params, Prior
 
@@ -22,6 +22,10 @@ class IGEH(Prior):
     """``u ~ (1 - w) IG(gamma, gamma) + w EH(1)``: shrinks as IG does, with EH's tail.
 
     ``w`` is the share of units in the tail, which :meth:`Fit.outliers` lists.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.IGEH(w=0.01))
     """
 
     name = "igeh"

@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from countshrink.models.effects import TREND, Effects
+from countshrink.common.arrays import Array
+from countshrink.models.likelihoods.base import Likelihood
+from countshrink.models.likelihoods.poisson import POISSON
 from countshrink.models.predictor import Predictor
-
-Array = NDArray[np.float64]
-
-#: Poisson draws take their mean up to here, since NumPy's generator stops near 9e18.
-LARGEST_COUNT = 1e18
+from countshrink.models.terms.effects import Effects
 
 
 @dataclass(frozen=True)
@@ -35,6 +33,7 @@ class Observations:
     X: Array
     truncated: int = 0
     effects: Effects | None = None
+    likelihood: Likelihood = POISSON
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -66,7 +65,7 @@ class Observations:
     @property
     def at_baseline(self) -> Observations:
         """The same rows, with no effect but the trend that all share."""
-        return replace(self, effects=self.effects.only(TREND)) if self.effects else self
+        return replace(self, effects=self.effects.in_baseline) if self.effects else self
 
     @property
     def censored(self) -> NDArray[np.bool_]:

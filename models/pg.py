@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 from countshrink.models.ops import NUMPY, Ops
 from countshrink.models.prior import Component, Params, Prior
 
@@ -18,6 +18,10 @@ class PG(Prior):
     """``u = 1``: every unit is shrunk alike, real outliers too.
 
     The rates are ``lam ~ Gamma(alpha, rate=beta)``, so the counts are negative binomial.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.PG(alpha=2))
     """
 
     name = "pg"

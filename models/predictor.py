@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from countshrink.models.effects import Effects
+from countshrink.models.terms.effects import Effects
 
 
 def covariate_term(X: Any, coef: Any) -> Any:

@@ -63,9 +63,20 @@ def as_hyperprior(name: str, value: Any) -> Any:
 class Prior:
     """A prior for the local scale ``u`` in ``lam ~ Gamma(alpha, rate=beta / u)``.
 
-    Each keyword sets one hyperparameter: a number fixes it, and a :class:`Hyperprior` or a PyMC
-    ``.dist()`` is its prior. Besides a prior's own there are ``alpha``, ``coef`` (a Normal for
-    every coefficient, on the scale of the data), and either ``beta`` or ``typical_rate``.
+    A subclass states its density. In its methods, ``t`` is ``log u``, ``p`` holds the
+    hyperparameters by name, and ``xp`` has the mathematical functions of NumPy or of PyTensor.
+
+    Parameters
+    ----------
+    **hyperparameters
+        A number fixes one, and a :class:`Hyperprior` or a PyMC ``.dist()`` is its prior. Besides a
+        prior's own there are ``alpha``, ``coef`` (a Normal for every coefficient, on the scale of
+        the data), and either ``beta`` or ``typical_rate``.
+
+    Examples
+    --------
+    >>> cs.EH(gamma=2, alpha=cs.Hyperprior("Gamma", 2, 1))
+    EH(gamma=2.0, alpha=Gamma(2, 1))
     """
 
     name: ClassVar[str]
@@ -169,11 +180,11 @@ class Prior:
 
     def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
         """Random ``log u``. Without a closed form, the density is inverted on a fine grid."""
-        levels = rng.random(size).ravel()
+        probs = rng.random(size).ravel()
         rows = np.stack([np.zeros(size), *(np.broadcast_to(v, size) for v in p.values())], -1)
-        distinct, row = np.unique(rows.reshape(len(levels), -1), axis=0, return_inverse=True)
+        distinct, row = np.unique(rows.reshape(len(probs), -1), axis=0, return_inverse=True)
         v = np.linspace(-21.4, 21.4, 20_001)  # sinh spreads these from 1e-6 apart out to 1e6.
-        result = np.empty(len(levels))
+        result = np.empty(len(probs))
         for i, values in enumerate(distinct):
             one = dict(zip(p, values[1:], strict=True))
             t = self.center(one) + 1e-3 * np.sinh(v)
@@ -181,7 +192,7 @@ class Prior:
                 mass = np.exp(self.log_density(t, one)) * 1e-3 * np.cosh(v) * (v[1] - v[0])
             # Mass beyond the grid lands on its last point, where u has long overflowed.
             here = row.ravel() == i
-            result[here] = np.interp(levels[here], np.cumsum(mass) - mass / 2, t)
+            result[here] = np.interp(probs[here], np.cumsum(mass) - mass / 2, t)
         return result.reshape(size)
 
     def bulk_variance(self, p: Params, xp: Ops = NUMPY) -> Any:
@@ -199,7 +210,7 @@ class Prior:
         z, t = (edges[1:] + edges[:-1]) / 2, form.log_u(edges)
         mass = xp.exp(density(form.log_u(z)) + form.log_slope(z)) * (edges[1] - edges[0]) + 1e-300
         below = xp.cumsum(mass, axis=-1) - mass
-        lower, upper = (xp.clip((level - below) / mass, 0, 1) for level in (0.25, 0.75))
+        lower, upper = (xp.clip((prob - below) / mass, 0, 1) for prob in (0.25, 0.75))
         return (((upper - lower) * (t[..., 1:] - t[..., :-1])).sum(-1) / (2 * _QUARTILE)) ** 2
 
     def tail_index(self, p: Params) -> Any:

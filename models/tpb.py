@@ -50,6 +50,10 @@ class TPB(Prior):
 
     The supplement gives this density to ``u / beta``, so that ``beta`` cancels out of its model.
     Here ``beta`` stays the global scale, and ``TPB(beta=1)`` is the supplement's model.
+
+    Examples
+    --------
+    >>> other = cs.Model.from_counts(model.counts, prior=cs.TPB(beta=1))
     """
 
     name = "tpb"

@@ -1,5 +1,6 @@
 """The package's rules: lazy imports, in one direction, and a README that runs."""
 
+import argparse
 import graphlib
 import inspect
 import pkgutil
@@ -14,10 +15,11 @@ import grimp
 import pytest
 
 import countshrink as cs
-from countshrink.cli import main
+from countshrink.cli import fit_options, main
 from countshrink.custom_samplers.numerics.compiling import kernel_sources
+from countshrink.data.spec import DataKeywords, DataSpec
 from countshrink.decisions.options import TableKeywords, TableOptions
-from countshrink.input import from_arrays, prepare
+from countshrink.fitting.sampling import Sampling
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -57,7 +59,8 @@ def test_a_change_to_any_compiled_file_empties_the_kernels_cache():
         if re.search(r"^@(kernel|inner|helper|summing|vectorised|inlined)$", path.read_text(), re.M)
     }
     assert len({path.parent for path in compiled}) >= 3
-    assert compiled | {ROOT / "models/families.py"} == {path.resolve() for path in kernel_sources()}
+    compiled |= {ROOT / "models/families.py", ROOT / "models/nodes.py"}
+    assert compiled == {path.resolve() for path in kernel_sources()}
 
 
 def test_every_public_name_resolves():
@@ -69,35 +72,41 @@ def defaults(function):
 
 
 @pytest.mark.parametrize(
-    "method, source, own",
+    ("method", "record", "own", "absent"),
     [
-        (cs.Fit.table, TableOptions, {}),
-        (cs.Fit.score, TableOptions, {}),
-        (cs.Fit.signals, TableOptions, {}),
-        (cs.Fit.hotspots, TableOptions, {"fdr": 0.05}),
-        (cs.Fit.report, TableOptions, {"fdr": 0.05}),
-        (cs.Model, prepare, {}),
-        (cs.Model.from_arrays, from_arrays, {}),
+        (cs.Fit.table, TableOptions, {}, []),
+        (cs.Fit.score, TableOptions, {}, []),
+        (cs.Fit.signals, TableOptions, {}, []),
+        (cs.Fit.hotspots, TableOptions, {"fdr": 0.05}, []),
+        (cs.Fit.report, TableOptions, {"fdr": 0.05}, []),
+        (cs.Fit.outliers, TableOptions, {"fdr": 0.05, "direction": None}, ["method"]),
+        (cs.Fit.alerts, TableOptions, {"fdr": 0.05, "direction": None}, ["method"]),
+        (cs.Model, DataSpec, {}, ["assumed"]),
+        (cs.Model.fit, Sampling, {}, ["options"]),
     ],
 )
-def test_methods_name_every_option_that_they_pass_on(method, source, own):
-    assert (defaults(source) | own).items() <= defaults(method).items()
-    assert "options" not in defaults(method)
-
-
-@pytest.mark.parametrize("method", [cs.Fit.outliers, cs.Fit.alerts])
-def test_lists_of_the_tail_take_every_option_but_the_method(method):
-    expected = defaults(TableOptions) | {"fdr": 0.05, "direction": None}
-    assert {name for name, _ in expected.items() - defaults(method).items()} == {"method"}
+def test_methods_show_every_option_of_their_record(method, record, own, absent):
+    expected = defaults(record) | own
+    assert [
+        name for name in expected if defaults(method).get(name, ...) != expected[name]
+    ] == absent
 
 
 def test_a_mistyped_option_names_the_function_that_was_called():
-    assert list(TableKeywords.__annotations__) == list(defaults(TableOptions))
     fit = cs.Model.from_arrays([1, 5, 2] * 7, prior="ml").fit()
     with pytest.raises(TypeError, match=r"Fit\.table\(\).*'pre'"):
         fit.table(pre=10)
     with pytest.raises(TypeError, match=r"funnel\(\).*'pre'.*threshold, per"):
         cs.plots.funnel(fit, pre=10)
+    with pytest.raises(TypeError, match=r"Model\.__init__\(\).*'assumed'"):
+        cs.Model("y ~ 1", {"y": [1, 2]}, assumed={})
+
+
+def test_the_command_has_a_flag_for_every_option():
+    parser = argparse.ArgumentParser()
+    fit_options.add_arguments(parser)
+    flags = vars(parser.parse_args(["file", "--count", "y"]))
+    assert {*DataKeywords.__annotations__, *TableKeywords.__annotations__} <= set(flags)
 
 
 def blocks(language):

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from countshrink import memory
+from countshrink.common import memory
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.modes import Mode
 from countshrink.custom_samplers.collapsed.proposal import Mixture, fit_mixture, log_sum
 from countshrink.custom_samplers.collapsed.sharpen import Sharpened, sharpen
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.progress import Progress
-from countshrink.models.observations import Array
 
 _GOOD_EFFICIENCY = 0.72
 _MAX_ROUNDS = 12

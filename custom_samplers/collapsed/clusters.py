@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countshrink.models.observations import Array, Observations
+from countshrink.common.arrays import Array
+from countshrink.models.observations import Observations
 
 #: A sample of this size shows any cluster that is large enough to be the bulk.
 _MOST_UNITS = 300
@@ -85,9 +86,9 @@ class _RoughModel:
         rank = (self.residual.argsort().argsort() + 0.5) / len(self.y)
         inside = (_WINDOWS[:, :1] <= rank) & (rank <= _WINDOWS[:, 1:])
         inside = inside[inside.any(1)]
-        level = np.quantile(self.residual, (inside @ rank) / inside.sum(1))
-        spread = (inside * (self.residual - level[:, None]) ** 2).sum(1) / inside.sum(1)
-        shift = level[:, None] * np.eye(self.design.shape[1])[0]
+        intercept = np.quantile(self.residual, (inside @ rank) / inside.sum(1))
+        spread = (inside * (self.residual - intercept[:, None]) ** 2).sum(1) / inside.sum(1)
+        shift = intercept[:, None] * np.eye(self.design.shape[1])[0]
         return shift, np.clip(spread, _TIGHT, _MOST_VARIANCE), np.clip(1 - inside.mean(1), 0.1, 0.5)
 
     def planes(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:

@@ -9,9 +9,10 @@ from typing import Protocol
 
 import numpy as np
 
-from countshrink.custom_samplers.units.marginal import SortedUnits, Theta, at_least, take
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.marginal import SortedUnits, Theta, at_least, take
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 #: A lattice serves coefficients that move log rates this far from its anchor, in root mean square.
 _REACH = 0.1
@@ -23,7 +24,7 @@ _HIGH_LEVERAGE = 25.0
 _MOST_CUBIC = 8
 
 
-class Likelihood(Protocol):
+class TotalLikelihood(Protocol):
     """The log likelihood at each draw of a batch."""
 
     #: How many integrals one evaluation stands for.
@@ -51,9 +52,9 @@ class OnLattice:
     """A lattice's likelihood near each of ``coefs``, and the ``exact`` one anywhere else."""
 
     def __init__(
-        self, data: Observations, step: float, coefs: Sequence[Array], exact: Likelihood
+        self, data: Observations, step: float, coefs: Sequence[Array], exact: TotalLikelihood
     ) -> None:
-        from countshrink.custom_samplers.units.lattice import Anchor, summed
+        from countshrink.custom_samplers.quadrature.lattice import Anchor, summed
 
         size, centred = data.X.shape[1], data.X - data.X.mean(0)
         leverage = (centred @ np.linalg.pinv(centred.T @ centred, hermitian=True) * centred).sum(1)

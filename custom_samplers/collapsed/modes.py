@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 
 #: No direction is taken to be wider than this, however flat the density is along it.
 _WIDEST = 3.0

@@ -7,13 +7,14 @@ from itertools import cycle, islice
 import numpy as np
 from scipy import special
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.modes import Mode
 from countshrink.custom_samplers.collapsed.search import DEPTH, Peak, search
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.numerics.threads import workers
-from countshrink.custom_samplers.units.marginal import Theta, draw_units, within_range
+from countshrink.custom_samplers.quadrature.marginal import Theta, draw_units, within_range
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 #: A peak with this share of the posterior gets a chain, and one with the second must be visited.
 _WORTH_A_CHAIN, _MUST_BE_VISITED = 0.02, 0.1

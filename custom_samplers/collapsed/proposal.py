@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 
 #: The share, width and degrees of freedom of one wide component, which covers what the rest miss.
 _GUARD_SHARE, _GUARD_WIDTH, _GUARD_FREEDOM = 0.05, 1.7, 3.0

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.adaptation import Adaptation
 from countshrink.custom_samplers.collapsed.search import lattice_error, search
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.numerics.threads import workers
 from countshrink.custom_samplers.progress import Progress, progress_bar
-from countshrink.models.observations import Array
 
 #: Chains take more steps a draw until every parameter has this many effective draws a draw.
 _GOOD_MIXING = 0.36

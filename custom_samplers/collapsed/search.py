@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countshrink import memory
+from countshrink.common import memory
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.clusters import find_clusters
-from countshrink.custom_samplers.collapsed.likelihood import Likelihood, OnLattice, WeightedSum
+from countshrink.custom_samplers.collapsed.likelihood import OnLattice, TotalLikelihood, WeightedSum
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode, follow_ridge
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.errors import InputError
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 #: A part of the posterior this far below the top, in logarithms, holds no weight.
 DEPTH = 9.0
@@ -47,7 +48,7 @@ class Search(NamedTuple):
     """The peaks, and the exact likelihood, for which the target may now hold a lattice's."""
 
     peaks: list[Peak]
-    exact: Likelihood
+    exact: TotalLikelihood
 
 
 class _Start(NamedTuple):
@@ -102,8 +103,8 @@ def _cluster_starts(target: Target, data: Observations, known: Mode) -> list[_St
     hierarchy = target.hierarchy
     theta = target.theta(known.mean[None])[0]
     clusters = find_clusters(data, theta["coef"][0])
-    level = clusters.intercept + clusters.coef @ data.X.mean(0)
-    located = np.column_stack([level, clusters.coef * data.X.std(0)])
+    intercept = clusters.intercept + clusters.coef @ data.X.mean(0)
+    located = np.column_stack([intercept, clusters.coef * data.X.std(0)])
     deviation = np.sqrt(clusters.variance)
     alike = np.linalg.norm(located - located[:, None], axis=2) < 0.3 * deviation
     alike &= np.abs(np.log(deviation / deviation[:, None])) < 0.2
@@ -194,7 +195,7 @@ def _find_peaks(target: Target, data: Observations, known: Sequence[Mode] = ()) 
     return [peak for peak in peaks if peak]
 
 
-def lattice_error(target: Target, exact: Likelihood, z: Array) -> float:
+def lattice_error(target: Target, exact: TotalLikelihood, z: Array) -> float:
     """How far the lattice's log likelihood varies from the units' own, over these points."""
     log_posteriors = target(z)
     near = log_posteriors > log_posteriors.max() - 12

@@ -14,9 +14,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.proposal import Mixture
 from countshrink.custom_samplers.numerics.threads import Run
-from countshrink.models.observations import Array
 
 #: Every draw has at least this chance, which bounds the harm of a wrong guess.
 _LEAST_CHANCE = 0.2

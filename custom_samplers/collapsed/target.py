@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from countshrink.custom_samplers.collapsed.likelihood import Likelihood, WeightedSum
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.collapsed.likelihood import TotalLikelihood, WeightedSum
 from countshrink.custom_samplers.numerics.threads import Run, batch_size
-from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.coordinates import constrain, from_ridge, to_ridge, unconstrain
 from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 #: This many integrals take longer than handing them to another thread does.
 _WORTH_THREADS = 10_000
@@ -127,7 +128,7 @@ class Target(Coordinates):
     def __init__(self, hierarchy: Hierarchy, data: Observations, run: Run) -> None:
         super().__init__(hierarchy, data)
         self.run = run
-        self.likelihood: Likelihood = WeightedSum(data)
+        self.likelihood: TotalLikelihood = WeightedSum(data)
 
     @cached_property
     def mixture(self) -> bool:
@@ -136,7 +137,7 @@ class Target(Coordinates):
         params = self.hierarchy.local_params(self.theta(self.start()[None])[0])
         return bool(prior.probabilities) or len(prior.components(params)) > 1
 
-    def __call__(self, z: Array, likelihood: Likelihood | None = None) -> Array:
+    def __call__(self, z: Array, likelihood: TotalLikelihood | None = None) -> Array:
         """The log density at each row of ``z``, under another ``likelihood`` if given."""
         likelihood, (theta, total) = likelihood or self.likelihood, self.log_prior(z)
         rows = np.flatnonzero(total > -np.inf)

@@ -1,16 +1,17 @@
-"""The Gaussian block: the level, the coefficients and every effect, as one vector."""
+"""The Gaussian block: the intercept, the coefficients and every effect, as one vector."""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
 
-from countshrink.custom_samplers.field.hyperparameters import level_is_normal
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.field.hyperparameters import intercept_is_normal
 from countshrink.custom_samplers.field.sparse_kernels import Sparse
-from countshrink.custom_samplers.field.whitening_kernels import Block
-from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.custom_samplers.field.whitening_kernels import BlockArrays
+from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 #: The precision that the factor gives the mean of a piece, which the constraint then removes.
 _RIDGE = 0.05
@@ -29,27 +30,28 @@ class GaussianBlock:
     """
 
     def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
-        self.hierarchy, self.holds_level = hierarchy, level_is_normal(hierarchy)
-        self.log_reference = hierarchy.hyper["typical_rate"].args[0] if self.holds_level else 0.0
+        self.hierarchy, self.holds_intercept = hierarchy, intercept_is_normal(hierarchy)
+        self.log_reference = (
+            hierarchy.hyper["typical_rate"].args[0] if self.holds_intercept else 0.0
+        )
         design, structure, mean = self._coefficients(data.X)
         designs, structures, self.fixed = [design], [structure], len(mean)
         pieces, kept, ranks = [np.full(len(mean), -1)], [np.zeros(0, bool)], []
         self.piece_count = 0
         for k, term in enumerate(data.effects.terms if data.effects else ()):
             assert data.effects is not None
-            graph = term.graph
-            kept.append(np.ones(len(term), bool) if graph is None else ~graph.islands)
+            sets = term.zero_sums
+            # An effect that sums to zero by itself, as an island's does, is zero.
+            free = (sets < 0) | (np.bincount(sets + 1)[sets + 1] > 1)
             entries = data.effects.weights[:, k], (np.arange(len(data)), data.effects.codes[:, k])
-            designs.append(sparse.csc_array(entries, (len(data), len(term)))[:, kept[-1]])
-            ranks.append(len(term) if graph is None else graph.rank)
-            if graph is None:
-                structures.append(sparse.eye_array(len(term)))
-                pieces.append(np.full(len(term), -1))
-            else:
-                structures.append(graph.precision[kept[-1]][:, kept[-1]])
-                numbers = np.unique(graph.pieces[kept[-1]], return_inverse=True)[1]
-                pieces.append(self.piece_count + numbers)
-                self.piece_count += int(numbers.max()) + 1
+            designs.append(sparse.csc_array(entries, (len(data), len(term)))[:, free])
+            structures.append(term.precision[free][:, free])
+            kept.append(free)
+            distinct = np.unique(sets[free & (sets >= 0)])
+            numbers = self.piece_count + distinct.searchsorted(sets[free])
+            pieces.append(np.where(sets[free] < 0, -1, numbers))
+            ranks.append(free.sum() - len(distinct))
+            self.piece_count += len(distinct)
         self.kept, self.ranks = np.concatenate(kept), np.array(ranks, float)
         self.design = sparse.csr_array(sparse.hstack(designs))
         self.design.sort_indices()
@@ -58,7 +60,7 @@ class GaussianBlock:
             self.design.shape[1],
         )
         self.pattern = self._upper_triangle(np.concatenate(pieces))
-        self.arrays = Block(
+        self.arrays = BlockArrays(
             by_row=for_kernels(self.design),
             by_column=for_kernels(self.design.tocsc()),
             places=np.argsort(self.design.indices, kind="stable").astype(np.uint32),
@@ -71,11 +73,11 @@ class GaussianBlock:
         )
 
     def _coefficients(self, X: Array) -> tuple[sparse.csc_array, sparse.csc_array, Array]:
-        """The design, the prior precision and the prior mean of the level and the coefficients."""
+        """The design, prior precision and prior mean of the intercept and the coefficients."""
         hierarchy = self.hierarchy
         precision, mean = np.diag(hierarchy.coef_sd**-2.0), hierarchy.coef_mean
         self.centre = hierarchy.x_mean * (hierarchy.scale == "typical_rate")
-        if not self.holds_level:
+        if not self.holds_intercept:
             return sparse.csc_array(X - self.centre), sparse.csc_array(precision), mean
         # An indicator stays sparse, and the prior makes up for its not being centred.
         self.centre = np.where((X != 0).mean(0) > 0.5, X.mean(0), 0.0)
@@ -102,6 +104,9 @@ class GaussianBlock:
 
     def on_model_scale(self, theta: Theta, fixed: Array) -> Theta:
         """``theta`` with the model's own ``coef`` and ``beta``, given the block's first entries."""
-        coef = fixed[:, int(self.holds_level) :]
-        level = fixed[:, 0] + self.log_reference if self.holds_level else 0.0
-        return theta | {"coef": coef, "beta": theta["beta"] * np.exp(coef @ self.centre - level)}
+        coef = fixed[:, int(self.holds_intercept) :]
+        intercept = fixed[:, 0] + self.log_reference if self.holds_intercept else 0.0
+        return theta | {
+            "coef": coef,
+            "beta": theta["beta"] * np.exp(coef @ self.centre - intercept),
+        }

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.field import steps
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters, HyperSpace
 from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import Torn
 from countshrink.custom_samplers.field.whitening import RowMoments, Whitener
-from countshrink.models.observations import Array
 
 #: This share of proposals are random-walk steps, which free a chain where the rest seldom reach.
 _WALKS = 0.1

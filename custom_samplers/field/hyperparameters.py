@@ -7,19 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.target import Coordinates
-from countshrink.custom_samplers.units.grid_kernels import NODES
-from countshrink.custom_samplers.units.marginal import Theta, tabulate, take
+from countshrink.custom_samplers.quadrature.marginal import Theta, tabulate, take
 from countshrink.models.coordinates import from_ridge, to_ridge
-from countshrink.models.effects import LEVEL, SIGMA_RATE, SPACE
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.nodes import NODES
+from countshrink.models.observations import Observations
+from countshrink.models.terms.base import SIGMA_RATE
+from countshrink.models.terms.space import Space
+from countshrink.models.terms.unit import UnitLevel
 
 #: Below this a ``sigma`` has three parts in a hundred million of its prior.
 _LEAST_SIGMA = 1e-8
 
 
-def level_is_normal(hierarchy: Hierarchy) -> bool:
+def intercept_is_normal(hierarchy: Hierarchy) -> bool:
     """Whether the log typical rate can join the Gaussian block. It cannot if it shapes ``u``."""
     typical = hierarchy.free.get("typical_rate")
     return typical is not None and typical.family == "LogNormal" and not hierarchy.prior.uses_beta
@@ -33,7 +36,7 @@ class Hyperparameters(NamedTuple):
     alpha: float
     sigma: Array
     #: The log typical rate, or 0 where the Gaussian block holds that.
-    level: float
+    intercept: float
     #: What turns a row's log mean at the typical rate into ``log(eta / beta)``.
     log_odds_shift: float
     #: As in ``row_kernels.RowTable``.
@@ -50,18 +53,17 @@ class HyperSpace:
 
     def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
         none = np.zeros(0)
-        hyper = hierarchy.hyper | ({"typical_rate": 1.0} if level_is_normal(hierarchy) else {})
+        hyper = hierarchy.hyper | ({"typical_rate": 1.0} if intercept_is_normal(hierarchy) else {})
         self.hierarchy = replace(hierarchy, hyper=hyper, coef_mean=none, coef_sd=none, x_mean=none)
         self.coordinates = Coordinates(self.hierarchy, replace(data, X=data.X[:, :0]))
         self.terms = data.effects.terms if data.effects else ()
         self.size = self.coordinates.size + len(self.terms)
-        names = [term.name for term in self.terms]
-        self._pair = (
-            [names.index(SPACE), names.index(LEVEL)] if {SPACE, LEVEL} <= set(names) else []
-        )
-        self.ratios = [0] * self.coordinates.ridge + [
-            self.coordinates.size + k for k in self._pair[:1]
-        ]
+        # A map beside time gives each unit two lasting effects.
+        pair = [k for k, term in enumerate(self.terms) if isinstance(term, Space | UnitLevel)]
+        self._pair = pair if len(pair) == 2 else []
+        self.ratios = [0] if self.coordinates.ridge else []
+        if self._pair:
+            self.ratios.append(self.coordinates.size + self._pair[0])
 
     def start(self) -> Array:
         """A wide spread and moderate effects, from which an outlier falls to the tail."""
@@ -91,7 +93,7 @@ class HyperSpace:
         inside = np.flatnonzero(np.isfinite(log_prior))
         theta, found = take(theta, inside), dict[int, Hyperparameters]()
         scale = self.hierarchy.log_beta_times_rate(theta)
-        level, components = scale - np.log(theta["beta"]), list(tabulate(self.hierarchy, theta))
+        intercept, components = scale - np.log(theta["beta"]), list(tabulate(self.hierarchy, theta))
         log_weights = np.hstack([weights for weights, _ in components], dtype=float)
         point = np.full((len(inside), len(NODES)), np.nan)
         densities = np.stack([point if table is None else table for _, table in components], 1)
@@ -101,7 +103,7 @@ class HyperSpace:
                 float(log_prior[row]),
                 float(theta["alpha"][k]),
                 np.array([theta[term.sigma_name][k] for term in self.terms]),
-                float(level[k]),
+                float(intercept[k]),
                 float(-scale[k]),
                 log_weights[k].copy(),
                 densities[k],

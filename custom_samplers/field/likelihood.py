@@ -6,8 +6,8 @@ import numpy as np
 
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.row_kernels import RowTable
-from countshrink.custom_samplers.units.grid_kernels import new_work
-from countshrink.custom_samplers.units.marginal import SortedUnits, at_least
+from countshrink.custom_samplers.quadrature.grid_kernels import new_work
+from countshrink.custom_samplers.quadrature.marginal import SortedUnits, at_least
 from countshrink.models.observations import Observations
 
 

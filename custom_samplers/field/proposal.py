@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.proposal import Mixture, fit_mixture
-from countshrink.models.observations import Array
 
 #: No power is so large that the proposal's tail could be shorter than a vanishing sigma's.
 _POWERS = np.linspace(-0.95, 0.95, 20)

@@ -13,6 +13,7 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import helper, inner, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import (
     fast_exp,
@@ -21,16 +22,15 @@ from countshrink.custom_samplers.numerics.special_kernels import (
     log_range_mass,
     softplus_rest,
 )
-from countshrink.custom_samplers.units.grid_kernels import (
-    NODES,
+from countshrink.custom_samplers.quadrature.grid_kernels import (
     SIZE,
     WEIGHT,
     U,
     integrate,
     start_grid,
 )
-from countshrink.custom_samplers.units.marginal import MAX_LOG_ODDS
-from countshrink.models.observations import Array
+from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
+from countshrink.models.nodes import NODES
 
 Index = NDArray[np.int64]
 

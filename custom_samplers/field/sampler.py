@@ -10,17 +10,17 @@ from functools import partial
 
 import numpy as np
 
-from countshrink import memory
+from countshrink.common import memory
 from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.chain import Chain
-from countshrink.custom_samplers.field.hyperparameters import HyperSpace, level_is_normal
+from countshrink.custom_samplers.field.hyperparameters import HyperSpace, intercept_is_normal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.whitening import Whitener
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.numerics.threads import Run, workers
 from countshrink.custom_samplers.progress import Progress, progress_bar
-from countshrink.custom_samplers.units.marginal import Pointwise, Theta, take
+from countshrink.custom_samplers.quadrature.marginal import Pointwise, Theta, take
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations
 
@@ -134,7 +134,7 @@ def sample(request: Request) -> Draws:
     request.refuse_options()
     hierarchy, settings, start = request.hierarchy, request.settings, time.perf_counter()
     data = _in_order(request.data)
-    if not (data.effects or data.X.size or level_is_normal(hierarchy)):
+    if not (data.effects or data.X.size or intercept_is_normal(hierarchy)):
         raise InputError("This model leaves the field sampler no Gaussian part. Use 'collapsed'.")
     space, block = HyperSpace(hierarchy, data), GaussianBlock(hierarchy, data)
     streams = settings.stream(Stream.SAMPLER).spawn(settings.chains)

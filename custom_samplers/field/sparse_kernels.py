@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import inlined, inner, vectorised
-from countshrink.models.observations import Array
 
 Sparse = tuple[Any, Any, Array]
 

@@ -1,7 +1,8 @@
 """Rows that are torn between their effects and the tail, under a mixture prior.
 
-A large count pins its log mean down as an ordinary row, and leaves it free in the tail. No stand-in
-suits both, and no step crosses between them. So such a row's component joins the chain's state.
+A large count pins its log mean down as an ordinary row, and leaves it free in the tail. No
+quadratic suits both, and no step crosses between them. So such a row's component joins the chain's
+state.
 """
 
 from __future__ import annotations
@@ -10,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.whitening import RowMoments
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 #: A count pins its row down if it is this many times as precise as all else that bears on it.
 _PINNED = 3.0

@@ -9,6 +9,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
 from countshrink.custom_samplers.field.chain import Chain, Tuning
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
@@ -21,11 +22,11 @@ from countshrink.custom_samplers.field.torn import (
     components_for,
     find_torn,
 )
-from countshrink.custom_samplers.field.whitening import RowMoments, StandIns
+from countshrink.custom_samplers.field.whitening import Quadratics, RowMoments
 from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.progress import Progress
 from countshrink.errors import InputError
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 R = TypeVar("R")
 
@@ -51,16 +52,16 @@ def _moments(mean: Array, variance: Array) -> RowMoments:
 
 
 def _settle_rows(
-    chain: Chain, hyper: Hyperparameters | None, rows: RowMoments | StandIns, noise: Array
+    chain: Chain, hyper: Hyperparameters | None, rows: RowMoments | Quadratics, noise: Array
 ) -> RowMoments:
-    """The moments that their own stand-ins give, by damped Newton steps."""
+    """The moments that their own quadratics give, by damped Newton steps."""
     damping, last = 1.0, np.inf
     for _ in range(25):
         if hyper is None or (given := chain.whitener(hyper, rows)) is None:
             raise InputError(_NO_DENSITY)
         mean, draws = given.log_mean(0 * noise[0]), np.array([given.log_mean(z) for z in noise])
         found = _moments(mean, ((draws - mean) ** 2).mean(0))
-        if isinstance(rows, StandIns):
+        if isinstance(rows, Quadratics):
             rows = found
             continue
         move = mean - rows.mean
@@ -99,7 +100,7 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
     noise = first.rng.standard_normal((_NOISE_DRAWS, first.whitener.block.size))
     mode = Mode(space.start(), 0.1 * np.eye(space.size), -np.inf)
     ordinary = as_ordinary(data, space.spread(mode.mean[None]))
-    crude = StandIns(ordinary.mean, np.zeros(len(data)), ordinary.sd**-2)
+    crude = Quadratics(ordinary.mean, np.zeros(len(data)), ordinary.sd**-2)
     rows = _settle_rows(first, space.at(mode.mean[None])[0], crude, noise)
     for climb in range(_MOST_CLIMBS if space.size else 0):
         progress("Finding the mode", climb / _MOST_CLIMBS)
@@ -167,7 +168,7 @@ def _learn(
     ordinary = as_ordinary(data, space.spread(positions[::10]))
     found = find_torn(block, [chain.state for chain in chains], rows, ordinary)
     torn = _torn_rows(chains, found[~data.censored[found]])
-    # The tail is nearly flat, so a stand-in that is fitted here serves either component.
+    # The tail is nearly flat, so a quadratic that is fitted here serves either component.
     rows.mean[torn.rows], rows.sd[torn.rows] = (values[torn.rows] for values in ordinary)
     proposal = old.proposal and old.proposal.refitted(positions)
     tuning = Tuning(rows, proposal, _steps_for(old.hamiltonian_steps, acceptance.mean()), torn)

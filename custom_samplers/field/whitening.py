@@ -1,8 +1,8 @@
 """The posterior over the hyperparameters and a nearly white vector, which stands for the block.
 
-A normal stand-in for each row's likelihood gives the block a mean, and a sparse precision ``G G'``.
+A quadratic for each row's likelihood gives the block a mean, and a sparse precision ``G G'``.
 The block is that mean plus ``G^-T white``, less the part that would break a sum to zero. That part
-of ``white`` stays standard normal. The stand-ins shape this map alone: the density is the model's.
+of ``white`` stays standard normal. The quadratics shape this map alone: the density is the model's.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import qdldl
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.field import whitening_kernels as kernels
 from countshrink.custom_samplers.field.block import GaussianBlock, for_kernels
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
@@ -20,7 +21,7 @@ from countshrink.custom_samplers.field.row_kernels import RowTable
 from countshrink.custom_samplers.field.sparse_kernels import Root
 from countshrink.custom_samplers.field.whitening_kernels import Map, Point
 from countshrink.custom_samplers.numerics.compiling import announce
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 
 class RowMoments(NamedTuple):
@@ -30,7 +31,7 @@ class RowMoments(NamedTuple):
     sd: Array
 
 
-class StandIns(NamedTuple):
+class Quadratics(NamedTuple):
     """A quadratic for each row's log likelihood, around the log mean ``at``."""
 
     at: Array
@@ -42,7 +43,7 @@ class Whitened(NamedTuple):
     """The map and the density, under one value of the hyperparameters."""
 
     hyper: Hyperparameters
-    block: kernels.Block
+    block: kernels.BlockArrays
     table: RowTable
     map: Map
     #: What a point's ``log_density`` lacks: the hyperpriors, the sigmas' powers and the Jacobian.
@@ -81,19 +82,22 @@ class Whitener:
         return Root(for_kernels(lower), np.sqrt(pivots), order) if pivots.min() > 0 else None
 
     def __call__(
-        self, hyper: Hyperparameters, rows: RowMoments | StandIns, chosen: np.ndarray | None = None
+        self,
+        hyper: Hyperparameters,
+        rows: RowMoments | Quadratics,
+        chosen: np.ndarray | None = None,
     ) -> Whitened | None:
         """The map, or None where rounding leaves the precision no root. ``chosen`` is a table's."""
         return self.with_table(hyper, rows, self.likelihood.table(hyper, chosen))
 
     def with_table(
-        self, hyper: Hyperparameters, rows: RowMoments | StandIns, table: RowTable
+        self, hyper: Hyperparameters, rows: RowMoments | Quadratics, table: RowTable
     ) -> Whitened | None:
         """The same, given the table under these hyperparameters."""
         block = self.block.arrays
         if isinstance(rows, RowMoments):
-            rows = StandIns(rows.mean, *kernels.fit_stand_ins(table, *rows))
-        scales = np.append(1.0, hyper.sigma**-2.0), hyper.level
+            rows = Quadratics(rows.mean, *kernels.fit_quadratics(table, *rows))
+        scales = np.append(1.0, hyper.sigma**-2.0), hyper.intercept
         pull = kernels.fill_precision(block, *scales, *rows, self._upper.data)
         if (root := self._factorise()) is None:
             return None

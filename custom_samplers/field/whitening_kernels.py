@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.field.row_kernels import RowTable, log_likelihood
 from countshrink.custom_samplers.field.sparse_kernels import (
     Root,
@@ -22,10 +23,9 @@ from countshrink.custom_samplers.field.sparse_kernels import (
     solve_transposed_root,
 )
 from countshrink.custom_samplers.numerics.compiling import inner, kernel
-from countshrink.models.observations import Array
 
 
-class Block(NamedTuple):
+class BlockArrays(NamedTuple):
     """``log mean = offset + design @ x``, and ``x`` has the precision ``structure / sigma^2``."""
 
     by_row: Sparse
@@ -35,7 +35,7 @@ class Block(NamedTuple):
     offset: Array
     structure: Sparse
     prior_mean: Array
-    #: Each entry's term, counted from 1, with 0 for the level and the coefficients.
+    #: Each entry's term, counted from 1, with 0 for the intercept and the coefficients.
     owners: Any
     #: Each entry's piece, whose entries sum to zero, or -1.
     pieces: Any
@@ -51,7 +51,7 @@ class Map(NamedTuple):
     centre: Array
     #: Each owner's ``1 / sigma^2``, and the log typical rate where the block lacks it.
     precisions: Array
-    level: float
+    intercept: float
 
 
 class Point(NamedTuple):
@@ -68,7 +68,7 @@ class Point(NamedTuple):
 
 
 @kernel
-def fit_stand_ins(table: RowTable, mean: Array, sd: Array) -> tuple[Array, Array]:
+def fit_quadratics(table: RowTable, mean: Array, sd: Array) -> tuple[Array, Array]:
     """Each row's mean slope and curvature, by Gauss and Hermite's two-point rule."""
     slopes, curvatures, at = np.zeros(len(mean)), np.zeros(len(mean)), np.empty(len(mean))
     for side in (-1.0, 1.0):
@@ -84,7 +84,7 @@ def fit_stand_ins(table: RowTable, mean: Array, sd: Array) -> tuple[Array, Array
 
 
 @inner
-def _prior_gradient(block: Block, precisions: Array, gaps: Array) -> Array:
+def _prior_gradient(block: BlockArrays, precisions: Array, gaps: Array) -> Array:
     """The log prior's gradient, where ``x`` falls short of its mean by ``gaps``."""
     gradient = multiply(block.structure, gaps)
     for j in range(len(gaps)):
@@ -94,15 +94,15 @@ def _prior_gradient(block: Block, precisions: Array, gaps: Array) -> Array:
 
 @kernel
 def fill_precision(
-    block: Block,
+    block: BlockArrays,
     precisions: Array,
-    level: float,
+    intercept: float,
     at: Array,
     slopes: Array,
     curvatures: Array,
     values: Array,
 ) -> Array:
-    """Fill ``values`` with the stand-ins' posterior precision, and return that times their mean."""
+    """Fill ``values`` with the approximate precision, and return that times the mean."""
     starts, indices, prior = block.pattern
     for j in range(len(block.owners)):
         for p in range(starts[j], starts[j + 1]):
@@ -111,7 +111,7 @@ def fill_precision(
     add_weighted_products(block.by_row, block.by_column, block.places, curvatures, upper)
     by_row = np.empty(len(at))
     for i in range(len(at)):
-        by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - level)
+        by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - intercept)
     pull, own = (
         multiply(block.by_column, by_row),
         _prior_gradient(block, precisions, block.prior_mean),
@@ -134,7 +134,7 @@ def _remove_held(held: Array, white: Array) -> float:
 
 
 @kernel
-def orient(block: Block, root: Root, pull: Array, held: Array) -> tuple[Array, float]:
+def orient(block: BlockArrays, root: Root, pull: Array, held: Array) -> tuple[Array, float]:
     """Fill ``held`` with the orthonormal directions that would break a sum to zero.
 
     Returns the map's centre, and its log Jacobian: that of ``G``, less that of the sums.
@@ -158,7 +158,7 @@ def orient(block: Block, root: Root, pull: Array, held: Array) -> tuple[Array, f
 
 
 @kernel
-def unwhiten(block: Block, map: Map, white: Array) -> tuple[Array, Array, float]:
+def unwhiten(block: BlockArrays, map: Map, white: Array) -> tuple[Array, Array, float]:
     """The block, the rows' log means, and the sum of squares of the held part of ``white``."""
     free = white.copy()
     squares = _remove_held(map.held, free)
@@ -167,12 +167,12 @@ def unwhiten(block: Block, map: Map, white: Array) -> tuple[Array, Array, float]
     x = solve_transposed_root(map.root, free)
     log_mean = multiply(block.by_row, x)
     for i in range(len(log_mean)):
-        log_mean[i] += block.offset[i] + map.level
+        log_mean[i] += block.offset[i] + map.intercept
     return x, log_mean, squares
 
 
 @inner
-def _point(block: Block, table: RowTable, map: Map, white: Array) -> Point:
+def _point(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point:
     x, log_mean, squares = unwhiten(block, map, white)
     likelihood, slopes = log_likelihood(table, log_mean)
     gaps, gradient = np.empty(len(x)), multiply(block.by_column, slopes)
@@ -192,7 +192,7 @@ def _point(block: Block, table: RowTable, map: Map, white: Array) -> Point:
 
 @kernel
 def travel(
-    block: Block,
+    block: BlockArrays,
     table: RowTable,
     map: Map,
     white: Array,

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs import gh_kernels, sweep_kernels
 from countshrink.custom_samplers.gibbs import state_kernels as k
 from countshrink.custom_samplers.gibbs.generic import coefficient_axes
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.eh import EH
-from countshrink.models.families import FAMILIES, Terms
+from countshrink.models.families import FAMILIES, Coefficients
 from countshrink.models.gh import GH
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.hyperpriors import OtherHyperprior
 from countshrink.models.ig import IG
 from countshrink.models.igeh import IGEH
-from countshrink.models.observations import Array
 from countshrink.models.prior import Prior
 
 #: By exact class, since a subclass may have another density.
@@ -51,7 +51,10 @@ class CompiledSweeps:
         self.hierarchy = hierarchy
         typical = hierarchy.scale == "typical_rate"
         moves = np.array([name in free for name in (*_HYPERPARAMETERS, "coef")])
-        hyperpriors, conjugate = np.zeros((k.COEF, len(Terms._fields))), np.zeros(k.COEF, bool)
+        hyperpriors, conjugate = (
+            np.zeros((k.COEF, len(Coefficients._fields))),
+            np.zeros(k.COEF, bool),
+        )
         for row, name in enumerate(("alpha", hierarchy.scale, "gamma", "w")):
             if moves[row]:
                 given = hierarchy.hyper[name]

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs.state_kernels import (
     ALPHA,
     AUGMENTED_EVENTS,
@@ -26,7 +27,6 @@ from countshrink.custom_samplers.numerics.variate_kernels import (
     log_rising,
     softplus,
 )
-from countshrink.models.observations import Array
 
 
 @inner
@@ -64,7 +64,7 @@ def draw_hyperparameter(
         log_rate += softplus(math.log(terms[RATE]) - log_rate)
         theta[which] = log_gamma_variate(rng, shape + terms[POWER] + 1) - log_rate
         return
-    level = _log_conditional(problem, which, theta, shape, log_rate) - rng.standard_exponential()
+    height = _log_conditional(problem, which, theta, shape, log_rate) - rng.standard_exponential()
     low = -10.0 * rng.random()
     high, new = low + 10.0, np.empty(len(theta))
     while high - low > 1e-12:
@@ -72,7 +72,7 @@ def draw_hyperparameter(
         assign(new, theta)
         new[which] += 0.0 if which == SCALE else step
         aim_beta(problem, new, log_beta(problem, theta) + (step if which == SCALE else 0.0))
-        if _log_conditional(problem, which, new, shape, log_rate) > level:
+        if _log_conditional(problem, which, new, shape, log_rate) > height:
             assign(theta, new)
             return
         low, high = (step, high) if step < 0 else (low, step)

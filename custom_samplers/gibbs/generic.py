@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from countshrink.common.arrays import Array
 from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.ig import draw_log_gamma
-from countshrink.models.observations import Array
 from countshrink.models.ops import NUMPY
 from countshrink.models.predictor import Predictor
 
@@ -29,12 +29,12 @@ def _log_kernel(x: Array, y: Array, alpha: float) -> Array:
 
 def _slice(rng: np.random.Generator, log_target: Callable[[float], float], width: float) -> float:
     """A slice update from 0 in a window of the given width (Neal 2003)."""
-    level = log_target(0.0) - rng.exponential()
+    height = log_target(0.0) - rng.exponential()
     low = -width * rng.random()
     high = low + width
     while high - low > 1e-12:
         d = rng.uniform(low, high)
-        if log_target(d) > level:
+        if log_target(d) > height:
             return d
         low, high = (d, high) if d < 0 else (low, d)
     return 0.0
@@ -184,8 +184,8 @@ class GenericSweeps:
 
         def log_rate(theta: Array) -> float:
             values = self._values(theta)
-            level = theta[0] + self.prior.center(values) + x_mean @ values["coef"]
-            return level - np.log(values["beta"])
+            log_scale = theta[0] + self.prior.center(values) + x_mean @ values["coef"]
+            return log_scale - np.log(values["beta"])
 
         def follow(theta: Array, new: Array) -> Array:
             if 1 in self.free and new[1] == theta[1]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs.move_kernels import log_count
 from countshrink.custom_samplers.gibbs.paper_kernels import draw_lam
 from countshrink.custom_samplers.gibbs.state_kernels import (
@@ -37,7 +38,6 @@ from countshrink.custom_samplers.numerics.variate_kernels import (
     log_rising,
     softplus,
 )
-from countshrink.models.observations import Array
 
 #: A slice step's path is one of these, an entry of ``theta``, or ``COEF`` plus a row of ``axes``.
 _RIDGE = -1
@@ -183,8 +183,8 @@ def _slide(
     units: Array,
 ) -> None:
     """One slice update (Neal 2003) in a window of random width."""
-    level = _log_along(problem, frame, holds_means, theta, theta, units)
-    level -= rng.standard_exponential()
+    height = _log_along(problem, frame, holds_means, theta, theta, units)
+    height -= rng.standard_exponential()
     # A large alpha is hardly bounded by the data, so its windows are mostly wide.
     wide = rng.random() < (0.6 if path in (ALPHA, _RIDGE) else 0.12)
     width = 10.0 if wide else (8.0 if path >= COEF else 20.0) / math.sqrt(len(problem.y))
@@ -193,7 +193,7 @@ def _slide(
     while high - low > 1e-12:
         d = low + (high - low) * rng.random()
         _displace(problem, frame, path, d, theta, new)
-        if _log_along(problem, frame, holds_means, theta, new, units) > level:
+        if _log_along(problem, frame, holds_means, theta, new, units) > height:
             assign(theta, new)
             assign(units[LOG_U], units[MOVED])
             assign(units[LOG_ETA], units[HELD])

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.adaptation import Adaptation
 from countshrink.custom_samplers.collapsed.likelihood import WeightedSum
 from countshrink.custom_samplers.collapsed.proposal import Mixture
@@ -16,10 +17,10 @@ from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
 from countshrink.custom_samplers.numerics.threads import in_turn
-from countshrink.custom_samplers.units.hidden_kernels import LARGEST_LOG_ODDS
-from countshrink.custom_samplers.units.marginal import SortedUnits, Theta
+from countshrink.custom_samplers.quadrature.hidden_kernels import LARGEST_LOG_ODDS
+from countshrink.custom_samplers.quadrature.marginal import SortedUnits, Theta
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
 State = dict[str, Any]
 

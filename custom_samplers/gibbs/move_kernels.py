@@ -7,6 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs.conditional_kernels import draw_hyperparameter
 from countshrink.custom_samplers.gibbs.state_kernels import (
     ALPHA,
@@ -36,7 +37,6 @@ from countshrink.custom_samplers.numerics.variate_kernels import (
     log_rising,
     softplus,
 )
-from countshrink.models.observations import Array
 
 
 class Slide(IntEnum):
@@ -205,7 +205,7 @@ def slide(rng: Generator, problem: Problem, move: Slide, theta: Array, units: Ar
         sd = log_gamma_sd(theta[ALPHA])
         for i in range(len(t)):
             units[HELD, i] = (units[LOG_LAM, i] - t[i] - mean) / sd
-    level = log_along(problem, move, theta, theta, units) - rng.standard_exponential()
+    height = log_along(problem, move, theta, theta, units) - rng.standard_exponential()
     wide = rng.random() < 0.2
     width = 10.0 if wide else (60 if move == Slide.ALPHA_HOLDING_RATES else 12) / math.sqrt(len(t))
     if move == Slide.IG_RIDGE:
@@ -216,7 +216,7 @@ def slide(rng: Generator, problem: Problem, move: Slide, theta: Array, units: Ar
     while high - low > 1e-12:
         d = low + (high - low) * rng.random()
         displace(problem, move, d, theta, new)
-        if log_along(problem, move, theta, new, units) > level:
+        if log_along(problem, move, theta, new, units) > height:
             assign(theta, new)
             # Where an IG u was integrated out, it is drawn again before anything reads it.
             if move != Slide.ALPHA_HOLDING_U and (not holds_rates(move) or problem.kind != IG):

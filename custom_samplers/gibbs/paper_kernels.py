@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs.conditional_kernels import draw_hyperparameter
 from countshrink.custom_samplers.gibbs.move_kernels import Slide, eh_gamma, slide
 from countshrink.custom_samplers.gibbs.regression_kernels import Shift, laplace
@@ -38,7 +39,6 @@ from countshrink.custom_samplers.numerics.variate_kernels import (
     softplus,
     table_count,
 )
-from countshrink.models.observations import Array
 
 
 @summing

@@ -7,6 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs.move_kernels import eh_gamma
 from countshrink.custom_samplers.gibbs.state_kernels import (
     ALPHA,
@@ -32,7 +33,6 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
 )
 from countshrink.custom_samplers.numerics.compiling import inner
 from countshrink.custom_samplers.numerics.variate_kernels import Generator, softplus
-from countshrink.models.observations import Array
 
 
 class Shift(IntEnum):

@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc as pm
 
-from countshrink._compat import groups_of
+from countshrink.common.compat import groups_of
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.gibbs.compiled import compiled_kind, is_compiled
 from countshrink.custom_samplers.gibbs.state_kernels import GH, IG, IGEH

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import inner
-from countshrink.models.families import Terms, add_terms
+from countshrink.models.families import Coefficients, add_terms
 from countshrink.models.hierarchy import SHAPE_RANGE
-from countshrink.models.observations import Array
 
 PG, IG, EH, IGEH, GH = range(5)
 #: Positions in ``theta``.
@@ -26,7 +26,7 @@ ALPHA, SCALE, GAMMA, W, COEF = range(5)
 LOG_U, LOG_LAM, LOG_ETA, EH_W, LOG_V, IS_EH, HELD, MOVED = ROWS = range(8)
 #: Columns of ``Problem.hyperpriors``.
 POWER, RATE, INVERSE_RATE, LOG_MEAN, LOG_PRECISION, LOWER, UPPER = map(
-    Terms._fields.index,
+    Coefficients._fields.index,
     ("power", "rate", "inverse_rate", "log_mean", "log_precision", "lower", "upper"),
 )
 
@@ -48,7 +48,7 @@ class Problem(NamedTuple):
     repeats: Array  # how many units have each.
     at_least: Array  # at_least[j] units have j + 1 events or more, up to AUGMENTED_EVENTS.
     free: Any  # Which of theta's first four entries move, and whether the coefficients do.
-    hyperpriors: Array  # The Terms of each of those four, as a row.
+    hyperpriors: Array  # The Coefficients of each of those four, as a row.
     conjugate: Any  # Which of those four have a gamma distribution for their conditional.
     coef_mean: Array
     coef_sd: Array

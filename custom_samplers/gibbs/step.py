@@ -11,6 +11,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs.block import checked_counts, find_block
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, is_compiled
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
@@ -19,7 +20,7 @@ from countshrink.custom_samplers.gibbs.scales import Point, scales_of
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
 from countshrink.models.ig import IG
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.models.pg import PG
 from countshrink.models.pymc.tensors import evaluate
 
@@ -34,8 +35,23 @@ class Gibbs(BlockedStep):
     sample anything else in the Poisson mean, which is read again at each draw. In a model from
     ``Model.pymc()``, ``cs.Gibbs()`` updates the coefficients too.
 
-    Each draw runs ``sweeps`` sweeps. ``extra_moves=False`` leaves only the paper's updates, for
-    PG, IG and EH. Nothing is tuned, so tuning draws are plain burn-in.
+    Nothing is tuned, so tuning draws are plain burn-in.
+
+    Parameters
+    ----------
+    vars
+        The rate, in a list. By default, the model's only one.
+    sweeps
+        How many sweeps make a draw.
+    extra_moves
+        False leaves only the paper's updates, for PG, IG and EH.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for any of PyMC's steps.
+
+    Examples
+    --------
+    >>> with model.pymc():  # doctest: +SKIP
+    ...     idata = pm.sample(step=cs.Gibbs())
     """
 
     name = "countshrink_gibbs"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs.move_kernels import (
     Slide,
     draw_parts,
@@ -33,7 +34,6 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
 )
 from countshrink.custom_samplers.numerics.compiling import kernel
 from countshrink.custom_samplers.numerics.variate_kernels import Generator
-from countshrink.models.observations import Array
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import Any
 
 from numba import config, njit
 
-from countshrink.caches import spare_folder
+from countshrink.common.caches import spare_folder
 
 # What only other kernels call needs no Python wrapper, which saves time in compiling.
 _INNER: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -29,9 +29,10 @@ _announced = False
 
 @cache
 def kernel_sources() -> list[Path]:
-    """Every file with code that Numba compiles."""
+    """Every file with code or constants that Numba compiles."""
     samplers = Path(__file__).parents[1]
-    return [*sorted(samplers.rglob("*_kernels.py")), samplers.parent / "models" / "families.py"]
+    models = samplers.parent / "models"
+    return [*sorted(samplers.rglob("*_kernels.py")), models / "families.py", models / "nodes.py"]
 
 
 def _indexes(compiled: Any) -> list[Path]:

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed import sampler as collapsed
 from countshrink.custom_samplers.field import sampler as field
 from countshrink.custom_samplers.interface import Request, Settings
 from countshrink.models.coordinates import to_ridge
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.models.prior import Params
 
 #: One seed, so that the same data always give the same model.
@@ -40,7 +41,7 @@ class Bend(NamedTuple):
     """Slopes on the features: of the coordinate across the ridge, and of the log typical rate."""
 
     across: float
-    level: Array
+    intercept: Array
 
     @classmethod
     def of(cls, hierarchy: Hierarchy, data: Observations) -> Bend:
@@ -51,12 +52,12 @@ class Bend(NamedTuple):
         draws = {k: v[0] for k, v in sample(Request(hierarchy, data, _PILOT)).hyper.items()}
         across = to_ridge(np.log(draws["alpha"]), np.log(draws["gamma"]))[1]
         centred = replace(hierarchy, x_mean=data.X.mean(0))
-        level, features = (
+        intercept, features = (
             centred.log_beta_times_rate(draws) - np.log(draws["beta"]),
             _features(draws),
         )
-        return cls(_slopes(across, features[:1])[0], _slopes(level, features))
+        return cls(_slopes(across, features[:1])[0], _slopes(intercept, features))
 
     def offset(self, values: Params) -> Any:
         """What to add to the log typical rate, for it to be the same all along the ridge."""
-        return -sum(slope * x for slope, x in zip(self.level, _features(values), strict=True))
+        return -sum(slope * x for slope, x in zip(self.intercept, _features(values), strict=True))

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 
 from countshrink.custom_samplers.nuts.bend import Bend
 from countshrink.custom_samplers.nuts.integrated import add_counts, log_listed
-from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -21,7 +21,7 @@ from countshrink.models.prior import Prior
 from countshrink.models.pymc.builder import Builder
 from countshrink.models.pymc.hyperpriors import log_density, starting_value, unnamed_variable
 from countshrink.models.pymc.tensors import as_double
-from countshrink.models.pymc.transforms import Level, Ridge, Stretch
+from countshrink.models.pymc.transforms import Ridge, Stretch, TypicalRate
 
 FORMS = ("full", "integrated", "nuts")
 
@@ -77,7 +77,7 @@ class _NutsBuilder(Builder):
             dist=lambda total, offset, size: unnamed_variable(own, size),
             logp=lambda value, *_: log_density(own, value),
             support_point=lambda rv, size, total, _: pt.exp(total) / data.reference_rate,
-            default_transform=Level(own.bounds),
+            default_transform=TypicalRate(own.bounds),
             class_name="Hyperprior",
         )
 

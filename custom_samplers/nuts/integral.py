@@ -13,7 +13,7 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from countshrink.custom_samplers.numerics.compiling import announce, kernel_sources
-from countshrink.custom_samplers.units.gradient_kernels import log_integrals
+from countshrink.custom_samplers.quadrature.gradient_kernels import log_integrals
 from countshrink.models.pymc.tensors import as_double
 
 _NO_FACTORS = np.zeros(0)

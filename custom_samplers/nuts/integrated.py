@@ -12,16 +12,16 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import disconnected_grad
 
 from countshrink.custom_samplers.nuts.integral import log_integral
-from countshrink.custom_samplers.units.grid_kernels import NODES
-from countshrink.custom_samplers.units.marginal import MAX_LOG_ODDS
+from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import SHAPE_RANGE
 from countshrink.models.ig import draw_log_gamma
+from countshrink.models.likelihoods.poisson_pymc import draw_counts
+from countshrink.models.nodes import NODES
 from countshrink.models.normaliser import at_nodes
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Params, Prior
-from countshrink.models.pymc.counts import draw_counts
 from countshrink.models.pymc.layers import LARGEST_LOG_RATE, add_hyperparameters, hierarchy_for_user
 from countshrink.models.pymc.tensors import as_double, draw_shape, evaluate
 from countshrink.models.registry import DEFAULT
@@ -159,10 +159,30 @@ def ShrinkageCounts(
 ) -> Any:
     """Add counts to the current PyMC model, with each unit's ``u`` and rate integrated out.
 
-    The log probability is differentiable, so NUTS samples only what lies above the units.
-    ``exposure`` may be any positive expression, and a hyperparameter may be a variable of your
-    model, one value or one a unit: ``prior=cs.IG(beta=by_region[region])``. The others are added
-    as ``{name}_alpha`` and so on, with the hyperpriors of :func:`ShrinkageRate`.
+    The log probability is differentiable, so NUTS samples only what lies above the units. The
+    hyperparameters are added as ``{name}_alpha`` and so on.
+
+    Parameters
+    ----------
+    name
+        The variable's name.
+    prior, hyperpriors
+        As in :class:`Model`. A hyperparameter may be a variable of your model, one value or
+        one a unit: ``prior=cs.IG(beta=by_region[region])``.
+    exposure
+        Any positive expression.
+    observed
+        The counts.
+    reference_rate
+        The default hyperpriors put the typical rate within a factor of about 400 of this, so set
+        it unless the exposures are expected counts.
+    dims, shape
+        The number of units, if nothing else gives it.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = cs.ShrinkageCounts("y", exposure=[4, 2, 9], observed=[3, 0, 41])
     """
     hierarchy = hierarchy_for_user(prior, hyperpriors, reference_rate)
     if observed is not None:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from countshrink._compat import groups_of
+from countshrink.common.compat import groups_of
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.nuts.forms import build, starting_point
+from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
-from countshrink.custom_samplers.units.marginal import Theta
 from countshrink.errors import InputError
 
 #: nutpie's own default, and PyMC's.

@@ -15,8 +15,6 @@ from countshrink.models.hyperpriors import ANY_SHAPE, FLAT_SPREAD
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.predictor import Predictor
-from countshrink.models.pymc.counts import poisson_counts
-from countshrink.models.pymc.effects import add_effects
 from countshrink.models.pymc.layers import (
     RateTag,
     add_beta,
@@ -27,12 +25,12 @@ from countshrink.models.pymc.layers import (
 from countshrink.models.pymc.local_scale import add_log_u
 from countshrink.models.pymc.tensors import as_double
 from countshrink.models.pymc.transforms import (
+    Decorrelated,
     NonCentred,
     RateGivenCount,
     ScaleGivenCount,
     Stretch,
     Stretched,
-    Whitened,
 )
 
 #: The priors with a ``u`` under which NUTS converges on the full model, each with the shape of the
@@ -96,7 +94,7 @@ class Builder:
                 "coef",
                 hierarchy.coef_mean,
                 hierarchy.coef_sd,
-                default_transform=Whitened(self.data.X, hierarchy.coef_sd)
+                default_transform=Decorrelated(self.data.X, hierarchy.coef_sd)
                 if self.for_nuts
                 else None,
                 dims="covariate",
@@ -105,7 +103,9 @@ class Builder:
         spread = hierarchy.spread(values, pytensor_ops())
         pm.Deterministic(hierarchy.name_for("spread"), spread)
         if self.data.effects:
-            values["effects"] = add_effects(self.model, self.data.effects)
+            values["effects"] = pt.concatenate(
+                [term.add_to_pymc() for term in self.data.effects.terms]
+            )
 
     def _transform_of(self, name: str) -> Stretched | None:
         given = self.hierarchy.free.get(name)
@@ -141,11 +141,12 @@ class Builder:
         )
 
     def add_rates_and_counts(self, log_listed: Any = 0.0) -> None:
-        """Add ``lam``, ``rate`` and ``y``. ``log_listed`` is as in ``poisson_counts``."""
+        """Add ``lam``, ``rate`` and ``y``. ``log_listed`` is as the likelihood takes it."""
         tag, values = RateTag(self.hierarchy, "", self.data), self.values
         transform = RateGivenCount(self.data) if self.for_nuts else None
         rate = add_rate("lam", tag, values, transform, dims="unit")
         if self.X is not None or self.data.effects:
             rate = rate * pt.exp(self.predictor.log_factor(*self._linear_values))
         rate = pm.Deterministic(self.hierarchy.name_for("rate"), rate, dims="unit")
-        poisson_counts("y", rate * self.exposure, self.data, as_double(log_listed), dims="unit")
+        mean = rate * self.exposure
+        self.data.likelihood.add_to_pymc("y", mean, self.data, as_double(log_listed), dims="unit")

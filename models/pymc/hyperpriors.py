@@ -15,10 +15,10 @@ from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph.traversal import ancestors
 
+from countshrink.common.arrays import Array
 from countshrink.errors import InputError
 from countshrink.models.families import FAMILIES
 from countshrink.models.hyperpriors import Hyperprior, OtherHyperprior
-from countshrink.models.observations import Array
 from countshrink.models.pymc.tensors import compile_function, draw_shape, evaluate
 
 #: Each PyTensor random operation, with its family and the parameters in PyMC's order.

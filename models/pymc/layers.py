@@ -24,7 +24,7 @@ from countshrink.models.pymc.hyperpriors import (
     unnamed_variable,
 )
 from countshrink.models.pymc.tensors import as_double
-from countshrink.models.pymc.transforms import Level, RateGivenCount
+from countshrink.models.pymc.transforms import RateGivenCount, TypicalRate
 from countshrink.models.registry import get_prior
 
 #: Drawn rates stop at the exponential of this, which leaves room to multiply by an exposure.
@@ -88,7 +88,7 @@ def add_beta(
 ) -> Any:
     """Add ``beta``, with its own hyperprior or the one that the typical rate's implies.
 
-    ``for_nuts`` gives the implied one the transform :class:`Level`, with any ``offset``.
+    ``for_nuts`` gives the implied one the transform :class:`TypicalRate`, with any ``offset``.
     """
     if hierarchy.scale == "beta":
         return add_scalar(hierarchy, "beta", prefix)
@@ -114,7 +114,7 @@ def add_beta(
         dist=dist,
         logp=logp,
         support_point=lambda rv, size, total, *_: pt.exp(total) / start,
-        default_transform=Level(typical.bounds) if for_nuts else transforms.log,
+        default_transform=TypicalRate(typical.bounds) if for_nuts else transforms.log,
         class_name="LogNormal" if typical.family == "LogNormal" else "Reciprocal",
     )
 

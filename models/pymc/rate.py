@@ -29,10 +29,25 @@ def ShrinkageRate(
     """Add rates ``Gamma(alpha, beta / u)`` to the current PyMC model, and return them.
 
     The inner variables are ``{name}_alpha``, ``{name}_beta``, the prior's own and ``{name}_log_u``.
-    A hyperparameter may be a variable of your model, as in ``prior=cs.EH(alpha=my_alpha)``.
-    The default hyperpriors put the typical rate within a factor of about 400 of
-    ``reference_rate``, so set that unless the exposures are expected counts.
-    Give the number of units by ``dims`` or ``shape``.
+
+    Parameters
+    ----------
+    name
+        The variable's name.
+    prior, hyperpriors
+        As in :class:`Model`. A hyperparameter may be a variable of your model, as in
+        ``prior=cs.EH(alpha=my_alpha)``.
+    reference_rate
+        The default hyperpriors put the typical rate within a factor of about 400 of this, so set
+        it unless the exposures are expected counts.
+    dims, shape
+        Either gives the number of units.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     lam = cs.ShrinkageRate("lam", "eh", shape=3)
+    ...     y = pm.Poisson("y", lam * [4, 2, 9], observed=[3, 0, 41])
     """
     if dims is None and shape is None:
         raise InputError(f"Say how many rates {name!r} holds, with dims= or shape=.")

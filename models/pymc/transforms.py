@@ -16,9 +16,10 @@ from pymc.logprob.transforms import Transform
 from pytensor.compile.ops import TypeCastingOp
 from pytensor.graph import Apply
 
+from countshrink.common.arrays import Array
 from countshrink.errors import CountshrinkWarning
 from countshrink.models.coordinates import Bounds, constrain, from_ridge, to_ridge, unconstrain
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Form, Prior
 
@@ -51,7 +52,7 @@ class Elementwise(Transform):
         return pt.zeros_like(value) + self.to_value(value, *self._params(inputs))[1]
 
 
-class Whitened(Elementwise):
+class Decorrelated(Elementwise):
     """Coefficients, along directions that move the log rates by uncorrelated, small amounts."""
 
     name = "whitened"
@@ -135,7 +136,7 @@ class Ridge(Elementwise):
         return pt.stack([self.stretch.undo(along), across - self._crest(along)], -1)
 
 
-class Level(Elementwise):
+class TypicalRate(Elementwise):
     """``beta``, as the log of the typical rate that it implies, plus an offset.
 
     The data fix that rate, while ``alpha`` and ``beta`` can rise together a millionfold.

@@ -5,23 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from os import PathLike
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, Unpack
 
 import pandas as pd
 
-from countshrink import _compat, describe, inference_data
-from countshrink.arguments import keywords_for
+from countshrink import inference_data
 from countshrink.checks import convergence, loo
 from countshrink.checks.cautions import all_warnings
 from countshrink.checks.predictive import PredictiveCheck, check, replicate
 from countshrink.checks.predictive_groups import predictive_groups
+from countshrink.common import compat
+from countshrink.common.arrays import Array
+from countshrink.common.options import takes
+from countshrink.data.prepare import load_like
 from countshrink.decisions import clusters, contrasts, forecast, ranks, trends
 from countshrink.decisions.covariates import effect_table
 from countshrink.decisions.masking import hide
-from countshrink.decisions.options import TableOptions
-from countshrink.decisions.signals import SignalRule, signal_table
-from countshrink.decisions.table import rate_table, score_table
-from countshrink.models.observations import Array
+from countshrink.decisions.options import ListKeywords, TableKeywords, TableOptions, TailKeywords
+from countshrink.decisions.patterns import full_table
+from countshrink.decisions.signals import SignalRule
+from countshrink.decisions.table import score_table
+from countshrink.explain.summary import as_html, describe_fit, warning_lines
 from countshrink.result import Result
 
 #: :class:`Model`, which imports this module.
@@ -31,8 +35,26 @@ ModelType = TypeVar("ModelType")
 class Fit(Generic[ModelType]):
     """The result of :meth:`Model.fit`, :meth:`Model.from_idata` or :func:`load`.
 
-    ``model`` is what was fitted. ``settings`` has the sampler, draws, chains and seed. ``hyper``
-    has NumPy draws of the hyperparameters, ``coef`` and any ``effects``, shaped (chain, draw, ...).
+    Attributes
+    ----------
+    model
+        What was fitted.
+    settings
+        The sampler, draws, chains and seed.
+    hyper
+        NumPy draws of the hyperparameters, ``coef`` and any ``effects``, shaped (chain, draw, ...).
+
+    Examples
+    --------
+    The methods' examples use three fits: a plain one, one on a map, and one over time.
+
+    >>> counties = cs.datasets.nc_sids(geometry=True)
+    >>> columns = {"exposure": "births74", "id": "county"}
+    >>> fit = cs.Model("deaths74 ~ 1", counties, **columns).fit(random_seed=1)
+    >>> mapped = cs.Model("deaths74 ~ 1", counties, spatial=True, **columns).fit(draws=200)
+    >>> years = pd.wide_to_long(counties, ["deaths", "births"], "county", "year").reset_index()
+    >>> yearly = cs.Model("deaths ~ 1", years, exposure="births", id="county", time="year")
+    >>> yearly = yearly.fit(draws=200)
     """
 
     def __init__(self, model: ModelType, result: Result) -> None:
@@ -53,13 +75,23 @@ class Fit(Generic[ModelType]):
         Its log likelihood has each unit's rate integrated out. Past 50 million draws times units
         it holds only the hyperparameters: see :meth:`unit_draws`.
         """
-        return _compat.container(inference_data.all_groups(self.result))
+        return compat.container(inference_data.all_groups(self.result))
 
     def unit_draws(self, units: Sequence[Any] | None = None) -> Iterator[Any]:
-        """Yield draws of ``lam`` and ``rate`` for these ids, or for all units, in chunks.
+        """Yield draws of ``lam`` and ``rate`` in chunks, so that memory stays bounded.
 
         Each chunk is an xarray data set of at most 8 million draws times units, whose chains and
-        draws match ``hyper``. Memory stays bounded for any number of units.
+        draws match ``hyper``.
+
+        Parameters
+        ----------
+        units
+            Their ids. By default, all.
+
+        Examples
+        --------
+        >>> [chunk["rate"].shape for chunk in fit.unit_draws(["Anson", "Wake"])]
+        [(4, 1000, 2)]
         """
         return inference_data.unit_draws(self.result, units)
 
@@ -75,155 +107,198 @@ class Fit(Generic[ModelType]):
         """The baseline, in words."""
         return self.result.baseline.text
 
-    def table(
-        self,
-        *,
-        ci_prob: float = 0.95,
-        interval: str = "eti",
-        threshold: float = 1.0,
-        per: float = 1,
-        fdr: float | None = None,
-        direction: str = "high",
-        min_prob: float = 0.5,
-        min_count: float = 0,
-        method: str = "calibrated",
-    ) -> pd.DataFrame:
+    @takes(TableOptions, TableKeywords)
+    def table(self, **options: Unpack[TableKeywords]) -> pd.DataFrame:
         """One row for each row of the input, in its order.
+
+        With ``fdr`` it is the table that the command writes. It then has ``q_value``, ``hotspot``
+        and ``grade``; on a map, ``cluster``; and over time, ``change``, ``alert`` and ``forecast``.
 
         Parameters
         ----------
-        ci_prob, interval
-            The interval's probability (0.95), and ``"eti"`` for equal tails or ``"hdi"``. With
-            ``"exact"`` it is a confidence interval, which covers that often whatever the prior.
-        threshold
-            ``prob_exceed`` is the probability that the relative risk passes this (1).
-        per
-            Give rates per this much exposure, such as 100,000. No flag changes.
-        fdr, direction, min_prob, min_count, method
-            With ``fdr``, add ``q_value``, ``hotspot`` and ``grade``. See :meth:`hotspots`.
+        **options
+            The fields of ``TableOptions``.
+
+        Examples
+        --------
+        >>> rates = fit.table(per=1000, fdr=0.05)
+        >>> rates.loc[rates["rate"].idxmax(), "county"]
+        'Anson'
         """
-        return self._shown(rate_table(self.result, TableOptions.among(locals())))
+        return self._shown(full_table(self.result, TableOptions(**options)))
 
     def _shown(self, table: pd.DataFrame) -> pd.DataFrame:
         return hide(table, self.result.counts.mask_below)
 
-    def score(
-        self,
-        data: Any,
-        *,
-        ci_prob: float = 0.95,
-        interval: str = "eti",
-        threshold: float = 1.0,
-        per: float = 1,
-        fdr: float | None = None,
-        direction: str = "high",
-        min_prob: float = 0.5,
-        min_count: float = 0,
-        method: str = "calibrated",
-    ) -> pd.DataFrame:
-        """The table for new units, against this fit's population and baseline, with no refit."""
-        return self._shown(score_table(self.result, data, TableOptions.among(locals())))
+    @takes(TableOptions, TableKeywords)
+    def score(self, data: Any, **options: Unpack[TableKeywords]) -> pd.DataFrame:
+        """The table for new units, against this fit's population and baseline, with no refit.
+
+        Parameters
+        ----------
+        data
+            A frame or a file with the columns that the fit used. It is read as the fit's was.
+        **options
+            The table's, as in :meth:`table`.
+
+        Examples
+        --------
+        >>> new = fit.score({"county": ["New"], "deaths74": [9], "births74": [1500]}, per=1000)
+        """
+        chosen = TableOptions(**options)
+        return self._shown(score_table(self.result, load_like(self.result.counts, data), chosen))
 
     # Decisions
 
+    @takes(TableOptions, ListKeywords)
     def hotspots(
-        self,
-        fdr: float = 0.05,
-        threshold: float = 1.0,
-        *,
-        ci_prob: float = 0.95,
-        interval: str = "eti",
-        per: float = 1,
-        direction: str = "high",
-        min_prob: float = 0.5,
-        min_count: float = 0,
-        method: str = "calibrated",
+        self, fdr: float = 0.05, threshold: float = 1.0, **options: Unpack[ListKeywords]
     ) -> pd.DataFrame:
-        """The longest list of units whose expected share of false flags is at most ``fdr``.
+        """The rows of :meth:`table` that are flagged.
 
-        A flag is true if the relative risk is above ``threshold``, or below it with
-        ``direction="low"``. A unit also needs a probability of ``min_prob`` (0.5, so that sure
-        units cannot carry unlikely ones in) and a count of ``min_count``. Returns those rows of
-        :meth:`table`, whose other options apply. Each has a ``grade``: an outlier, clearly above,
-        or probably above.
+        Each has a ``grade``: an outlier, clearly above, or probably above.
 
-        By default the probabilities are ``"calibrated"``: they come from a population in which many
-        units may lie exactly at the baseline, whatever the prior. ``method="posterior"`` takes the
-        prior's own ``prob_exceed``, as the paper does, and then lists too many such units.
-        ``method="exact"`` tests each count against its ``baseline_count``, and lists by Benjamini
-        and Hochberg's rule. That assumes no population, and ignores ``min_prob``.
+        Parameters
+        ----------
+        fdr
+            The list is the longest whose expected share of false flags is at most this.
+        threshold
+            A flag is true if the relative risk passes this.
+        **options
+            The table's, as in :meth:`table`.
+
+        Examples
+        --------
+        >>> "Anson" in set(fit.hotspots(fdr=0.05)["county"])
+        True
         """
-        table = rate_table(self.result, TableOptions.among(locals()))
+        table = full_table(self.result, TableOptions(fdr=fdr, threshold=threshold, **options))
         return table[table["hotspot"]]
 
+    @takes(TableOptions, TailKeywords)
     def outliers(
         self,
         fdr: float | None = 0.05,
         *,
-        ci_prob: float = 0.95,
-        interval: str = "eti",
-        threshold: float = 1.0,
-        per: float = 1,
         direction: str | None = None,
-        min_prob: float = 0.5,
-        min_count: float = 0,
+        **options: Unpack[TailKeywords],
     ) -> pd.DataFrame:
         """Units beyond the ordinary spread between units, high or low, under the IGEH prior.
 
-        Returns rows of :meth:`table` with ``prob_outlier``, the probability of being in the
-        prior's tail, and its ``q_value``. With ``fdr=None``, returns every row. Only units with
-        a count of ``min_count`` are listed, and with ``direction``, only those on that side.
-        Beside effects, they stand out from their neighbours or group, by the ratio ``departure``.
+        Returns rows of :meth:`table` with ``prob_outlier``, the probability of being in the prior's
+        tail, and its ``q_value``. Beside effects, they stand out from their neighbours or group, by
+        the ratio ``departure``.
+
+        Parameters
+        ----------
+        fdr
+            The list's false-discovery rate. With None, every row is returned.
+        direction
+            List only those on one side, ``"high"`` or ``"low"``.
+        **options
+            The table's, as in :meth:`table`.
+
+        Examples
+        --------
+        >>> chances = fit.outliers(fdr=None)[["county", "prob_outlier"]]
         """
-        options = TableOptions.among(locals() | {"direction": direction or "high"})
-        return contrasts.outlier_table(self.result, options, one_sided=direction is not None)
+        chosen = TableOptions(fdr=fdr, direction=direction or "high", **options)
+        return contrasts.outlier_table(self.result, chosen, one_sided=direction is not None)
 
     def ranks(
         self, top: int = 10, *, ci_prob: float = 0.95, by: str = "relative_risk"
     ) -> pd.DataFrame:
-        """Each unit's median rank (1 is highest), its interval, and its chance of the ``top``."""
+        """Each unit's median rank, where 1 is the highest, with its interval.
+
+        Parameters
+        ----------
+        top
+            ``prob_top`` is the chance of being among this many.
+        ci_prob
+            The probability of each interval.
+        by
+            ``"relative_risk"`` or ``"rate"``.
+
+        Examples
+        --------
+        >>> likely = fit.ranks(top=5).query("prob_top > 0.5")
+        """
         return ranks.rank_table(self.result, top, ci_prob, by)
 
     def excess(self, *, ci_prob: float = 0.95) -> pd.DataFrame:
-        """Events beyond those that each unit's baseline would give, with an interval."""
+        """Events beyond those that each unit's baseline would give, with an interval.
+
+        Parameters
+        ----------
+        ci_prob
+            The probability of each interval.
+
+        Examples
+        --------
+        >>> most = fit.excess().nlargest(3, "excess")
+        """
         return contrasts.excess_table(self.result, ci_prob)
 
     def compare_units(self, a: Any, b: Any, *, ci_prob: float = 0.95) -> pd.Series:
-        """The chance that ``a``'s rate is higher than ``b``'s, and their ratio and difference."""
+        """The chance that one unit's rate is higher than another's, and their ratio and difference.
+
+        Parameters
+        ----------
+        a, b
+            Their ids.
+        ci_prob
+            The probability of each interval.
+
+        Examples
+        --------
+        >>> bool(fit.compare_units("Anson", "Wake")["prob_higher"] > 0.99)
+        True
+        """
         return contrasts.compare_units(self.result, a, b, ci_prob)
 
+    @takes(TableOptions, TableKeywords)
     def signals(
-        self,
-        *,
-        ci_prob: float = 0.95,
-        interval: str = "eti",
-        threshold: float = 1.0,
-        per: float = 1,
-        fdr: float | None = None,
-        direction: str = "high",
-        min_prob: float = 0.5,
-        min_count: float = 0,
-        method: str = "calibrated",
-        min_eb05: float = 2.0,
-        min_reports: float = 3,
+        self, *, min_eb05: float = 2.0, min_reports: float = 3, **options: Unpack[TableKeywords]
     ) -> pd.DataFrame:
         """The table for drug safety, ranked by ``eb05``.
 
         ``ebgm`` is the relative risk's posterior geometric mean, and ``eb05`` and ``eb95`` are its
-        5% and 95% quantiles. A ``signal`` has an ``eb05`` above ``min_eb05``, and at least
-        ``min_reports``. Expected counts add the information component ``ic``, and those of
+        5% and 95% quantiles. Expected counts add the information component ``ic``, and those of
         :func:`expected_from_margins` add ``prr`` and ``ror``, each with a 95% interval.
+
+        Parameters
+        ----------
+        min_eb05, min_reports
+            A ``signal`` has an ``eb05`` above the first, and a count of at least the second.
+        **options
+            The table's, as in :meth:`table`.
+
+        Examples
+        --------
+        >>> found = fit.signals(min_eb05=1.2).query("signal")
         """
         rule = SignalRule(min_eb05, min_reports)
-        return self._shown(signal_table(self.result, TableOptions.among(locals()), rule))
+        return self._shown(full_table(self.result, TableOptions(**options), rule))
 
     def effects(
         self, step: Mapping[str, float] | None = None, *, ci_prob: float = 0.95
     ) -> pd.DataFrame:
         """Each covariate's ``rate_ratio``, a median, with its interval and its ``comparison``.
 
-        A level is compared with the reference level. A number's ratio is per 1, or per its
-        ``step``, as in ``{"income": 1000}``. Only fully Bayesian priors give an interval.
+        A category is compared with its first level. Only fully Bayesian priors give an interval.
+
+        Parameters
+        ----------
+        step
+            A number's ratio is per 1, or per its step here, as in ``{"income": 1000}``.
+        ci_prob
+            The probability of each interval.
+
+        Examples
+        --------
+        >>> sized = cs.Model("deaths74 ~ births79", counties, **columns).fit(draws=200)
+        >>> sized.effects({"births79": 1000})["comparison"].tolist()
+        ['per 1,000']
         """
         return effect_table(self.result, step, ci_prob)
 
@@ -235,13 +310,26 @@ class Fit(Generic[ModelType]):
         period: Any = None,
         ci_prob: float = 0.95,
     ) -> pd.DataFrame:
-        """Each unit's count in a new period with this exposure, by default its latest.
+        """Each unit's count in a new period, with a ``log_score`` if it was ``observed``.
 
-        Give one number, an array with a value a unit, or a Series indexed by id. With the
-        ``observed`` counts of that period, each forecast also gets its ``log_score``.
+        Without ``time``, each rate stays the same. With it, each follows its trend, at its latest
+        covariates, and ``forecast`` is a median.
 
-        Without ``time``, each rate stays the same. With it, each follows its trend to ``period``,
-        by default the next, at its latest covariates, and ``forecast`` is a median.
+        Parameters
+        ----------
+        exposure
+            The new period's, by default each unit's latest: one number, an array with a value a
+            unit, or a Series indexed by id.
+        observed
+            That period's counts, given in the same way.
+        period
+            Over time, the period to forecast, by default the next.
+        ci_prob
+            The probability of each interval.
+
+        Examples
+        --------
+        >>> later = fit.forecast(counties["births79"], observed=counties["deaths79"])
         """
         return forecast.forecast_table(self.result, exposure, observed, period, ci_prob)
 
@@ -255,46 +343,86 @@ class Fit(Generic[ModelType]):
         direction: str = "high",
         ci_prob: float = 0.95,
     ) -> pd.DataFrame:
-        """Connected sets of units whose ``smooth_rr`` passes ``threshold``, largest first.
+        """Connected sets of units whose smooth relative risks pass a threshold, largest first.
 
-        With probability ``prob``, every unit of every cluster passes. Each row has a cluster's own
-        joint ``prob``, its counts and relative risks, and the ids of its ``units``.
+        Each row has a cluster's own joint ``prob``, its counts and relative risks, and the ids of
+        its ``units``.
+
+        Parameters
+        ----------
+        threshold, direction
+            The units' ``smooth_rr`` is above this, ``"high"``, or below it, ``"low"``.
+        prob
+            With this probability, every unit of every cluster passes.
+        ci_prob
+            The probability of each interval.
+
+        Examples
+        --------
+        >>> members = mapped.clusters(prob=0.9).explode("units")
         """
         return clusters.cluster_table(self.result, threshold, prob, direction, ci_prob)
 
     def trends(self, *, shared: bool = False, ci_prob: float = 0.95) -> pd.DataFrame:
         """Each unit's ``change`` a period, in percent, with an interval.
 
-        It is the ``shared_change`` of all units, compounded with the unit's ``own_change``. With
-        ``shared=True``, a row a period gives the shared trend's ``ratio`` to an average period.
+        It is the ``shared_change`` of all units, compounded with the unit's ``own_change``.
+
+        Parameters
+        ----------
+        shared
+            Give instead a row a period, with the shared trend's ``ratio`` to an average period.
+        ci_prob
+            The probability of each interval.
+
+        Examples
+        --------
+        >>> len(yearly.trends()), len(yearly.trends(shared=True))
+        (100, 2)
         """
         return (trends.shared_trend if shared else trends.trend_table)(self.result, ci_prob)
 
+    @takes(TableOptions, TailKeywords)
     def alerts(
         self,
         fdr: float | None = 0.05,
         *,
         period: Any = None,
-        ci_prob: float = 0.95,
-        interval: str = "eti",
-        threshold: float = 1.0,
-        per: float = 1,
         direction: str | None = None,
-        min_prob: float = 0.5,
-        min_count: float = 0,
+        **options: Unpack[TailKeywords],
     ) -> pd.DataFrame:
-        """The rows that leave their unit's own course, in all periods or in one.
+        """The rows that leave their unit's own course.
 
-        Returns rows of :meth:`table` with ``departure``, the rate over that course,
-        ``prob_alert`` and its ``q_value``. The options are those of :meth:`outliers`.
+        Returns rows of :meth:`table` with ``departure``, the rate over that course, ``prob_alert``
+        and its ``q_value``.
+
+        Parameters
+        ----------
+        fdr
+            The list's false-discovery rate. With None, every row is returned.
+        direction
+            List only those on one side, ``"high"`` or ``"low"``.
+        period
+            List only this period's.
+        **options
+            The table's, as in :meth:`table`.
+
+        Examples
+        --------
+        >>> latest = yearly.alerts(period=79, direction="high")
         """
-        options = TableOptions.among(locals() | {"direction": direction or "high"})
-        return trends.alert_table(self.result, options, period, one_sided=direction is not None)
+        chosen = TableOptions(fdr=fdr, direction=direction or "high", **options)
+        return trends.alert_table(self.result, chosen, period, one_sided=direction is not None)
 
     # Checks
 
     def diagnostics(self) -> pd.DataFrame:
-        """ArviZ's R-hat and ESS for the hyperparameters and, under PyMC's samplers, some units."""
+        """ArviZ's R-hat and ESS for the hyperparameters and, under PyMC's samplers, some units.
+
+        Examples
+        --------
+        >>> worst = fit.diagnostics()["r_hat"].max()
+        """
         return convergence.diagnostics(self.result)
 
     @property
@@ -313,15 +441,44 @@ class Fit(Generic[ModelType]):
         return [self.verdict] * (not self.converged) + all_warnings(self.result)
 
     def loo(self) -> Any:
-        """ArviZ's pointwise leave-one-out result, with each unit's rate integrated out."""
+        """ArviZ's pointwise leave-one-out result, with each unit's rate integrated out.
+
+        Examples
+        --------
+        >>> score = fit.loo()
+        """
         return loo.loo(self.result)
 
     def replicate(self, draws: int = 1000, exposure: Any = None) -> Array:
-        """Counts shaped (draw, fitted unit), each from a rate redrawn from the population."""
+        """Counts shaped (draw, fitted unit), each from a rate redrawn from the population.
+
+        Parameters
+        ----------
+        draws
+            How many replicates.
+        exposure
+            Other exposures, given as to :meth:`forecast`.
+
+        Examples
+        --------
+        >>> fit.replicate(50).shape
+        (50, 100)
+        """
         return replicate(self.result, draws, exposure)
 
     def check(self, draws: int | None = None) -> PredictiveCheck:
-        """Compare the data with :meth:`replicate`: zeros, maxima, a rootogram and the PIT."""
+        """Compare the data with :meth:`replicate`: zeros, maxima, a rootogram and the PIT.
+
+        Parameters
+        ----------
+        draws
+            How many replicates. By default 1,000, or fewer for very many units.
+
+        Examples
+        --------
+        >>> fit.check().passed
+        True
+        """
         return check(self.result, draws)
 
     def predictive(
@@ -330,23 +487,42 @@ class Fit(Generic[ModelType]):
         """ArviZ's container with prior and posterior predictive counts ``y``, for its own plots.
 
         Each rate is redrawn from the population, to match the integrated log likelihood, so
-        LOO-PIT is uniform if the model is right. ``draws`` thins the posterior. A heavy tail gives
-        counts that no plot can hold, so they stop at ``cap``: by default twice the largest observed
-        count plus 10, which leaves every PIT as it is. ``cap=np.inf`` keeps them.
+        LOO-PIT is uniform if the model is right.
+
+        Parameters
+        ----------
+        draws, prior_draws
+            How many of each. By default the posterior is thinned only to fit in memory.
+        cap
+            A heavy tail gives counts that no plot can hold, so they stop here: by default at twice
+            the largest observed count plus 10, which leaves every PIT as it is. ``np.inf`` keeps
+            them.
+
+        Examples
+        --------
+        >>> fit.predictive(draws=400)["posterior_predictive"]["y"].shape
+        (4, 100, 100)
         """
-        return _compat.container(predictive_groups(self.result, draws, prior_draws, cap))
+        return compat.container(predictive_groups(self.result, draws, prior_draws, cap))
 
     # Showing and keeping
 
     def summary(self) -> str:
-        """A few lines: the data, the parameters, the baseline, the verdict and any warnings."""
-        return "\n".join([describe.describe_fit(self.result), *describe.warning_lines(self.result)])
+        """A few lines: the data, the parameters, the baseline, the verdict and any warnings.
+
+        Examples
+        --------
+        >>> fit.summary().splitlines()[0]
+        'Fit of deaths74 per births74 in 100 units, under the IGEH prior.'
+        """
+        return "\n".join([describe_fit(self.result), *warning_lines(self.result)])
 
     __repr__ = summary
 
     def _repr_html_(self) -> str:
-        return describe.as_html(self.summary())
+        return as_html(self.summary())
 
+    @takes(TableOptions, TableKeywords, fdr=0.05)
     def report(
         self,
         path: str | PathLike[str],
@@ -359,39 +535,69 @@ class Fit(Generic[ModelType]):
         mask_below: int | None = None,
         step: Mapping[str, float] | None = None,
         signals: bool = False,
-        ci_prob: float = 0.95,
-        interval: str = "eti",
-        threshold: float = 1.0,
-        per: float = 1,
-        fdr: float = 0.05,
-        direction: str = "high",
-        min_prob: float = 0.5,
-        min_count: float = 0,
-        method: str = "calibrated",
         min_eb05: float = 2.0,
         min_reports: float = 3,
+        **options: Unpack[TableKeywords],
     ) -> None:
         """Write one HTML file that works offline: the finding, plots, table, checks and method.
 
-        ``places``, ``on`` and ``xy`` add a map, as in :func:`plots.map`. ``mask_below`` hides
-        small counts, as in :func:`masked_table`. ``step`` is as in :meth:`effects`, with a round
-        step by default. ``title`` heads the page, and ``signals=True`` leads with :meth:`signals`.
-        The other options are those of that and of :meth:`table`.
+        Parameters
+        ----------
+        path
+            The file to write.
+        title
+            The page's heading.
+        nouns
+            The word for a unit, such as ``"county"`` or ``"person,people"``, or a dict with any of
+            ``unit``, ``count`` and ``exposure``. By default they follow the columns' names.
+        places, on, xy
+            Add a map, as in :func:`plots.map`.
+        mask_below
+            Hide counts under this, as in :func:`masked_table`.
+        step
+            As in :meth:`effects`, with a round step by default.
+        signals
+            Lead with :meth:`signals`.
+        min_eb05, min_reports
+            A ``signal`` has an ``eb05`` above the first, and a count of at least the second.
+        **options
+            The table's, as in :meth:`table`.
 
-        ``nouns`` is the word for a unit, such as ``"county"`` or ``"person,people"``, or a dict
-        with any of ``unit``, ``count`` and ``exposure``. By default they follow the columns' names.
+        Examples
+        --------
+        >>> fit.report("report.html", per=1000, nouns={"count": "deaths", "exposure": "births"})
         """
         from countshrink.report import write
 
-        rule = SignalRule(min_eb05, min_reports) if signals else None
-        write(self.result, path, TableOptions.among(locals()), **keywords_for(write, locals()))
+        write(
+            self.result,
+            path,
+            TableOptions(**options),
+            title=title,
+            nouns=nouns,
+            places=places,
+            on=on,
+            xy=xy,
+            mask_below=mask_below,
+            step=step,
+            rule=SignalRule(min_eb05, min_reports) if signals else None,
+        )
 
     def save(self, path: str | PathLike[str], *, compact: bool = False) -> None:
         """Write the fit, with its data, settings and seed, as NetCDF that ArviZ can read.
 
-        A ``compact`` file leaves out the units' draws, and any group that you added to ``idata``.
-        It loads with the same table, and draws the units again when they are needed.
-        """
-        from countshrink.storage import save
+        Parameters
+        ----------
+        path
+            The file to write.
+        compact
+            Leave out the units' draws, and any group that you added to ``idata``. The file loads
+            with the same table, and draws the units again when they are needed.
 
-        save(self.result, None if compact else _compat.groups_of(self.idata), path)
+        Examples
+        --------
+        >>> fit.save("fit.nc", compact=True)
+        """
+        from countshrink.io.saved.writing import save
+
+        save(self.result, None if compact else compat.groups_of(self.idata), path)

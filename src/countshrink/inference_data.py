@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from countshrink import memory
 from countshrink._version import __version__
+from countshrink.common import memory
 from countshrink.custom_samplers.interface import Stream
-from countshrink.input import Counts
+from countshrink.data.counts import Counts
 from countshrink.result import Result
 
 _DIMENSION = {"coef": "covariate", "lam": "unit", "log_u": "unit", "rate": "unit", "y": "unit"}

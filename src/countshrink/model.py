@@ -2,41 +2,60 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
-from countshrink import describe, sampling
-from countshrink.arguments import keywords_for
-from countshrink.custom_samplers.interface import Settings
-from countshrink.errors import CountshrinkWarning, InputError
+from countshrink.common.messages import warn_caller
+from countshrink.common.options import explains, takes
+from countshrink.data.counts import Counts
+from countshrink.data.formula import parse_formula
+from countshrink.data.prepare import prepare, prepare_arrays
+from countshrink.data.spec import ArrayKeywords, DataKeywords, DataSpec
+from countshrink.explain.summary import as_html, describe_model
 from countshrink.fit import Fit
-from countshrink.input import Counts, from_arrays, prepare
+from countshrink.fitting.pymc_runs import result_of_run
+from countshrink.fitting.sampling import Sampling, advice, sample
 from countshrink.models.hierarchy import Hierarchy, resolve
 from countshrink.models.prior import Prior
 from countshrink.models.registry import DEFAULT, get_prior
-from countshrink.pymc_runs import result_of_run
 
 if TYPE_CHECKING:
     import pymc as pm
 
 
+@explains(DataSpec)
 class Model:
     """Counts with exposures, and a prior for their rates.
 
-    ``formula`` is like ``"deaths ~ 1"`` or ``"crimes ~ density + C(ward)"``, and ``data`` is a
-    frame or a path. ``prior`` is a name, or an object such as ``cs.EH(gamma=2)``. With
-    ``hyperpriors="paper"`` the model is the paper's; the default does not depend on any unit.
-    The other options, such as ``exposure``, ``expected`` and ``id``, say how to read the data:
-    see :func:`countshrink.input.prepare`. ``spatial``, ``time`` and a term ``(1 | group)`` add
-    effects that units share, beside each row's own shrunk rate. ``strata`` and ``standard``
-    standardise the rates.
+    Parameters
+    ----------
+    formula
+        ``"deaths ~ 1"``, or with covariates, ``"deaths ~ income + C(ward) + offset(log(people))"``.
+        ``(1 | region)`` adds an effect that the units of a group share.
+    data
+        A pandas or Polars frame, a GeoDataFrame, or a file that :func:`read_table` reads.
+    prior
+        A name, such as ``"igeh"``, ``"eh"``, ``"ig"`` or ``"pg"``, or an object such as
+        ``cs.EH(gamma=2)``.
+    hyperpriors
+        ``"default"``, which do not depend on the unit of exposure, or ``"paper"``.
+    **options
+        How the table is read: the fields of ``DataSpec``.
+
+    Examples
+    --------
+    >>> counties = cs.datasets.nc_sids()
+    >>> model = cs.Model("deaths74 ~ 1", counties, exposure="births74", id="county")
+    >>> fit = model.fit(random_seed=1)
+    >>> fit.converged
+    True
     """
 
     counts: Counts
     hierarchy: Hierarchy
 
+    @takes(DataSpec, DataKeywords)
     def __init__(
         self,
         formula: str,
@@ -44,35 +63,11 @@ class Model:
         *,
         prior: str | Prior = DEFAULT,
         hyperpriors: str = "default",
-        exposure: Any = None,
-        expected: Any = None,
-        offset: Any = None,
-        id: Any = None,
-        where: Any = None,
-        join: Any = None,
-        strata: str | Sequence[str] = (),
-        standard: Any = None,
-        reference_rates: Any = None,
-        spatial: Any = None,
-        time: str | None = None,
-        categorical: str | Sequence[str] = (),
-        suppressed: str | tuple[float, float] | None = None,
-        suppressed_mark: Any = (),
-        truncated: int | None = None,
-        fractional: str | None = None,
-        missing: Any = (),
-        sum_repeats: bool = False,
-        sum_counts: bool = False,
-        skip_zero_exposure: bool = False,
-        keep_totals: bool = False,
-        mask_below: int | None = None,
-        decimal: str | None = None,
-        separator: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
+        **options: Unpack[DataKeywords],
     ) -> None:
         prior = get_prior(prior)
-        self._settle(prepare(formula, data, **keywords_for(prepare, locals())), prior, hyperpriors)
+        spec = DataSpec(parse_formula(formula), **options)
+        self._settle(prepare(spec, data), prior, hyperpriors)
 
     def _settle(self, counts: Counts, prior: Prior, hyperpriors: str) -> None:
         if counts.structure:
@@ -81,6 +76,7 @@ class Model:
         self.hierarchy = resolve(prior, hyperpriors, counts.observations)
 
     @classmethod
+    @takes(DataSpec, ArrayKeywords)
     def from_arrays(
         cls,
         y: Any,
@@ -93,25 +89,54 @@ class Model:
         offset: Any = None,
         id: Any = None,
         covariates: Sequence[str] | None = None,
-        suppressed: str | tuple[float, float] | None = None,
-        suppressed_mark: Any = (),
-        truncated: int | None = None,
-        fractional: str | None = None,
-        missing: Any = (),
-        sum_repeats: bool = False,
-        sum_counts: bool = False,
-        skip_zero_exposure: bool = False,
-        mask_below: int | None = None,
+        **options: Unpack[ArrayKeywords],
     ) -> Model:
-        """A model of counts ``y``. ``X`` has a row per unit and no intercept."""
-        counts = from_arrays(y, exposure, X, **keywords_for(from_arrays, locals()))
+        """A model of counts that are not in a table.
+
+        Parameters
+        ----------
+        y
+            The counts.
+        exposure, expected, offset
+            One of the populations at risk, the expected counts, or the exposures' logarithms.
+            ``expected=True`` says that ``exposure`` holds expected counts.
+        X, covariates
+            The covariates, with a row per unit and no intercept, and their names.
+        prior, hyperpriors
+            As in :class:`Model`.
+        id
+            The units' names: an array, or a frame of several.
+        **options
+            What the cells mean, as in :class:`Model`.
+
+        Examples
+        --------
+        >>> small = cs.Model.from_arrays([3, 0, 41, 7], exposure=[1200, 450, 3900, 3100])
+        """
+        if isinstance(expected, bool):
+            exposure, expected = (None, exposure) if expected else (exposure, None)
+        sizes = {"exposure": exposure, "expected": expected, "offset": offset}
+        given = {role: values for role, values in sizes.items() if values is not None}
+        counts = prepare_arrays(y, given, X, covariates, id, options)
         return cls.from_counts(counts, prior=prior, hyperpriors=hyperpriors)
 
     @classmethod
     def from_counts(
         cls, counts: Counts, *, prior: str | Prior = DEFAULT, hyperpriors: str = "default"
     ) -> Model:
-        """A model of data that are already validated, such as another model's ``counts``."""
+        """A model of data that are already validated.
+
+        Parameters
+        ----------
+        counts
+            Another model's ``counts``.
+        prior, hyperpriors
+            As in :class:`Model`.
+
+        Examples
+        --------
+        >>> under_eh = cs.Model.from_counts(model.counts, prior="eh")
+        """
         model = cls.__new__(cls)
         model._settle(counts, get_prior(prior), hyperpriors)
         return model
@@ -121,24 +146,28 @@ class Model:
         """The local prior."""
         return self.hierarchy.prior
 
-    def pymc(self, integrated: bool = False, *, form: str | None = None) -> pm.Model:
-        """The model in PyMC, in one of three forms with the same posterior.
+    def pymc(self, *, form: str | None = None) -> pm.Model:
+        """The model in PyMC. :meth:`from_idata` takes a run of it.
 
-        ``"full"``, the default, has each unit's ``log_u``, ``lam`` and ``rate``. ``"integrated"``,
-        or ``integrated=True``, has those integrated out. ``"nuts"`` is what ``fit("nuts")``
-        samples, and converges under a plain ``pm.sample()`` for every prior. :meth:`from_idata`
-        takes a run of any of them, and ``fit.idata`` is valid for the first two.
+        Parameters
+        ----------
+        form
+            One of three with the same posterior. ``"full"``, the default, has each unit's
+            ``log_u``, ``lam`` and ``rate``. ``"integrated"`` has those integrated out. ``"nuts"``
+            is what ``fit("nuts")`` samples, and converges under a plain ``pm.sample()`` for every
+            prior. ``fit.idata`` is valid for the first two.
+
+        Examples
+        --------
+        >>> "rate" in model.pymc().named_vars
+        True
         """
         self.prior.require_generative("A PyMC model")
-        if isinstance(integrated, str):
-            raise InputError(f"Name the form by its keyword: model.pymc(form={integrated!r}).")
-        if integrated and form not in (None, "integrated"):
-            raise InputError(f"integrated=True is form='integrated', so it cannot be {form!r}.")
         from countshrink.custom_samplers.nuts.forms import build
 
-        counts, form = self.counts, form or ("integrated" if integrated else "full")
-        labels = counts.units.tolist(), counts.covariates
-        return build(self.hierarchy, counts.observations, form, *labels)
+        counts = self.counts
+        units = counts.units.tolist()
+        return build(self.hierarchy, counts.observations, form or "full", units, counts.covariates)
 
     def fit(
         self,
@@ -157,15 +186,36 @@ class Model:
         target_accept: float | None = None,
         **options: Any,
     ) -> Fit[Model]:
-        """Sample the posterior with ``"collapsed"``, ``"field"``, ``"gibbs"`` or ``"nuts"``.
+        """Sample the posterior. A fit that has not converged gives a warning.
 
-        ``"auto"`` takes the first, or the second for effects or for 25 coefficients and more.
-        Each sampler chooses its own ``tune`` unless told. Relative risks are relative to
-        ``baseline``: ``"typical"``, ``"pooled"`` or a rate. It is a typical unit by default, or 1
-        for expected counts with no covariates and no ``time``.
+        Parameters
+        ----------
+        sampler
+            ``"collapsed"``, ``"field"``, ``"gibbs"`` or ``"nuts"``. ``"auto"`` takes the first, or
+            the second for effects or for 25 coefficients and more.
+        draws, chains
+            The draws that each chain keeps, and the number of chains.
+        tune
+            The tuning steps of each chain. By default, the sampler chooses.
+        cores
+            How many to use, by default all.
+        random_seed
+            A whole number or a NumPy generator, which makes the fit repeatable.
+        progressbar
+            Show progress.
+        baseline
+            What relative risks are relative to: ``"typical"``, ``"pooled"`` or a rate. By default
+            it is a typical unit, or 1 for expected counts with no covariates and no ``time``.
+        sweeps, extra_moves
+            As in :class:`Gibbs`, for that sampler.
+        nuts_sampler, target_accept
+            As in ``pm.sample``, for NUTS.
+        **options
+            Under Gibbs and NUTS, further arguments for ``pm.sample`` or nutpie.
 
-        ``sweeps`` and ``extra_moves`` are for Gibbs, and ``nuts_sampler`` and ``target_accept``
-        for NUTS. Under those two, other ``options`` go to ``pm.sample`` or to nutpie.
+        Examples
+        --------
+        >>> pooled = model.fit(draws=500, baseline="pooled", random_seed=1)
         """
         named = {
             "sweeps": sweeps,
@@ -174,55 +224,86 @@ class Model:
             "target_accept": target_accept,
         }
         options |= {name: value for name, value in named.items() if value is not None}
-        settings = sampling.checked_settings(
-            self.hierarchy,
-            self.counts.observations,
-            sampler,
-            draws,
-            tune,
-            chains,
-            random_seed,
-            baseline,
+        sampling = Sampling(
+            sampler=sampler,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            baseline=baseline,
+            options=options,
         )
-        fit = fit_silently(self, settings, cores=cores, progressbar=progressbar, options=options)
-        return _with_advice(fit)
+        return fit_with_advice(self, sampling)
 
     def from_idata(
         self, idata: Any, *, baseline: str | float | None = None, random_seed: Any = None
     ) -> Fit[Model]:
         """A fit from your own PyMC run of any form of :meth:`pymc`, with any step method.
 
-        It takes the run's ``posterior`` and ``sample_stats``, and refuses a run of other data or
-        another prior. The verdict judges the chains as it would ours. ``random_seed`` is for what
-        the fit draws later, and ``baseline`` is as in :meth:`fit`.
+        A run of other data or another prior is refused. The verdict judges the chains as it would
+        ours.
+
+        Parameters
+        ----------
+        idata
+            What ``pm.sample`` returned. Its ``posterior`` and ``sample_stats`` are taken.
+        baseline
+            As in :meth:`fit`.
+        random_seed
+            For what the fit draws later.
+
+        Examples
+        --------
+        >>> with model.pymc(form="nuts"):  # doctest: +SKIP
+        ...     own = model.from_idata(pm.sample())
         """
         parts = self.counts, self.hierarchy, self.hyperpriors
         return _with_advice(Fit(self, result_of_run(*parts, idata, baseline, random_seed)))
 
     def __repr__(self) -> str:
-        return describe.describe_model(self.counts, self.hierarchy)
+        return describe_model(self.counts, self.hierarchy)
 
     def _repr_html_(self) -> str:
-        return describe.as_html(repr(self))
+        return as_html(repr(self))
 
 
 def _with_advice(fit: Fit[Model]) -> Fit[Model]:
-    for message in sampling.advice(fit.result):
-        warnings.warn(message, CountshrinkWarning, stacklevel=3)
+    for message in advice(fit.result):
+        warn_caller(message)
     return fit
 
 
-def fit_silently(model: Model, settings: Settings, **running: Any) -> Fit[Model]:
-    """A fit with no verdict and no cautions. ``running`` is as in ``sampling.sample``."""
-    parts = model.counts, model.hierarchy, model.hyperpriors
-    return Fit(model, sampling.sample(*parts, settings, **running))
+def fit_silently(model: Model, sampling: Sampling) -> Fit[Model]:
+    """A fit that warns of nothing."""
+    return Fit(model, sample(model.counts, model.hierarchy, model.hyperpriors, sampling))
+
+
+def fit_with_advice(model: Model, sampling: Sampling) -> Fit[Model]:
+    """A fit that warns of a poor verdict and of any caution."""
+    return _with_advice(fit_silently(model, sampling))
 
 
 def load(path: str | PathLike[str], *, prior: Prior | None = None) -> Fit[Model]:
-    """Open a fit kept by :meth:`Fit.save`. A fit under your own prior needs that ``prior``."""
-    from countshrink.storage import read
+    """Open a fit kept by :meth:`Fit.save`, by this release or any earlier one.
 
-    result = read(path, prior)
+    Parameters
+    ----------
+    path
+        The file.
+    prior
+        The prior, if it was your own. A file holds no code.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> cs.load("fit.nc").table().equals(fit.table())
+    True
+    """
+    from countshrink.io.saved.reading import read_fit
+
+    result = read_fit(path, prior)
     model = Model.from_counts(result.counts, prior=result.prior, hyperpriors=result.hyperpriors)
     model.hierarchy = result.hierarchy
     return Fit(model, result)

@@ -10,24 +10,23 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from countshrink import memory
 from countshrink.calibration import borrowing
 from countshrink.calibration.averaging import Calibration
 from countshrink.calibration.evidence import Evidence
+from countshrink.common import memory
+from countshrink.common.arrays import Array
+from countshrink.common.messages import listing
 from countshrink.custom_samplers.interface import Draws, Settings, Stream
-from countshrink.custom_samplers.units.conditional import Summary
-from countshrink.custom_samplers.units.marginal import take
+from countshrink.custom_samplers.quadrature.conditional import Summary
+from countshrink.custom_samplers.quadrature.marginal import take
+from countshrink.data.counts import Counts
+from countshrink.data.placing.structure import Structure
 from countshrink.errors import InputError
-from countshrink.input import Counts
-from countshrink.input.messages import listing
-from countshrink.input.structure import Structure
-from countshrink.models.effects import TREND
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.models.prior import Prior
 from countshrink.posterior.base import Posterior
 from countshrink.posterior.baseline import Baseline, find_baseline
-from countshrink.posterior.new_rows import effects_for
 from countshrink.posterior.registry import posterior_type
 from countshrink.posterior.with_effects import WithEffects
 
@@ -51,6 +50,8 @@ class Result:
     exact_ends: dict[float, Array] = field(default_factory=dict)
     #: The population behind the calibrated list, by its threshold.
     calibrations: dict[float, Calibration] = field(default_factory=dict)
+    #: The last findings of ``decisions.patterns``, by their options.
+    patterns: dict[Any, Any] = field(default_factory=dict)
     #: What ``checks.cautions`` found, once it has looked.
     cautions: list[str] | None = None
     #: The same model fitted again to masked counts, by the least count that is shown.
@@ -95,7 +96,7 @@ class Result:
         if (effects := self.counts.every_row.effects) is None:
             return np.ones(len(self.counts))
         means = self.posterior.theta["effects"].mean(0, float)
-        return np.exp(effects.without(TREND).at(means, centred=True))
+        return np.exp(effects.beyond_baseline.at(means, centred=True))
 
     @cached_property
     def hints(self) -> Array:
@@ -134,7 +135,9 @@ class Result:
         new.posterior, new.baseline, new.scored_against = self.posterior, self.baseline, self
         if counts.structure and self.counts.structure:
             theta, rng = dict(self.posterior.subset.theta), self.settings.rng(Stream.NEW_EFFECTS)
-            theta["effects"] = effects_for(counts.structure, self.counts.structure, theta, rng)
+            theta["effects"] = self.counts.structure.effects.continued(
+                counts.structure.effects, theta, rng
+            )
             hyper = {name: values[None] for name, values in theta.items()}
             new.posterior = posterior = WithEffects(self.hierarchy, hyper, self.data, self.cores)
             posterior.new_counts = ~counts.row_keys().isin(self.counts.row_keys())

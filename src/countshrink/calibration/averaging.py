@@ -12,7 +12,7 @@ from countshrink.calibration import importance
 from countshrink.calibration.evidence import Evidence
 from countshrink.calibration.families import Family, Shape
 from countshrink.calibration.population import Tail
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 
 _NO_ATOM, _ATOM, _ATOM_BETWEEN = Shape(()), Shape((0.0,)), Shape((0.0,), two_sided=True)
 #: The prior chance of each shape of population.
@@ -24,12 +24,12 @@ _DRAWS, _EFFECTIVE = 64, 80
 #: Past this many rows, a quarter of the draws serve, and rows that are all but equal are pooled.
 _MANY, _FINENESS = 1000, 5
 #: The quantiles that stand for a population.
-_LEVELS = (np.arange(60) + 0.5) / 60
+_PROBS = (np.arange(60) + 0.5) / 60
 #: Arrays of this many numbers stay in the processor's cache.
 _BATCH = 32_000
 
 
-class Table(NamedTuple):
+class ListedRows(NamedTuple):
     """Rows, the variance of each one's log size, and the least count that could be listed."""
 
     rows: Evidence
@@ -46,15 +46,15 @@ class Calibration:
     hint_mean: float
 
     @classmethod
-    def of(cls, table: Table, level_error: float, offset: float) -> Calibration:
-        """``offset`` is the log of the threshold, where units may lie exactly, as at the level."""
+    def of(cls, table: ListedRows, origin_error: float, offset: float) -> Calibration:
+        """``offset`` is the log of the threshold, where units may lie exactly, as at the origin."""
         at_threshold = {
             Shape((offset,), group_beyond=True): _AT_THRESHOLD,
             Shape((0.0, offset)): _AT_BOTH,
         }
-        return _fit(table, _SHAPES | at_threshold if offset else _SHAPES, level_error)
+        return _fit(table, _SHAPES | at_threshold if offset else _SHAPES, origin_error)
 
-    def chance_beyond(self, table: Table, offset: float, high: bool) -> Array:
+    def chance_beyond(self, table: ListedRows, offset: float, high: bool) -> Array:
         """Each row's chance of a log ratio that passes ``offset``, upward if ``high``."""
         rows = table.rows.blurred(table.variance)
         rows, place, step = replace(rows, hint=rows.hint - self.hint_mean), np.arange(len(rows)), 1
@@ -73,7 +73,7 @@ class Calibration:
         return np.concatenate(parts)[place].clip(0, 1)
 
 
-def log_median(table: Table) -> float:
+def log_median(table: ListedRows) -> float:
     """The log of the median ratio.
 
     The population gives it where counts are small, and the rows themselves where they are large:
@@ -81,11 +81,11 @@ def log_median(table: Table) -> float:
     """
     found = _fit(table, {shape: _SHAPES[shape] for shape in (_NO_ATOM, _ATOM)}, np.inf)
     parts = [
-        family.at(points[::4], np.zeros(1)).log_quantiles(found.centre, _LEVELS)
+        family.at(points[::4], np.zeros(1)).log_quantiles(found.centre, _PROBS)
         for family, points in found.draws.items()
     ]
     quantiles = np.median(np.concatenate(parts), axis=0)
-    shares = np.full(len(_LEVELS), 1 / len(_LEVELS))
+    shares = np.full(len(_PROBS), 1 / len(_PROBS))
     if not table.truncated:  # Rows that were listed for their counts are not typical.
         rows = table.rows.blurred(table.variance).pooled()[0]
         posteriors = special.softmax(rows.log_chance_at(quantiles[:, None]), axis=0)
@@ -93,14 +93,14 @@ def log_median(table: Table) -> float:
     return float(np.interp(0.5, shares.cumsum() - shares / 2, quantiles))
 
 
-def _fit(table: Table, shapes: dict[Shape, float], level_error: float) -> Calibration:
+def _fit(table: ListedRows, shapes: dict[Shape, float], origin_error: float) -> Calibration:
     hint_mean, hint_sd = float(table.rows.hint.mean()), float(table.rows.hint.std())
     rows = replace(table.rows, hint=table.rows.hint - hint_mean)
     pooled = rows.blurred(table.variance).pooled()[0]
     centre = float(np.log(pooled.robust_ratio()))
     if table.truncated:
         pooled += rows.listing(table.truncated).pooled()[0]
-    families = [Family(shape, centre, level_error, hint_sd) for shape in shapes]
+    families = [Family(shape, centre, origin_error, hint_sd) for shape in shapes]
     tail = Tail(centre, pooled)
     enough = _EFFECTIVE / (4 if len(rows) > _MANY else 1)
     samples = [_sample(family, pooled, tail, enough) for family in families]
@@ -111,7 +111,7 @@ def _fit(table: Table, shapes: dict[Shape, float], level_error: float) -> Calibr
     return Calibration(draws, centre, hint_mean)
 
 
-def _sample(family: Family, rows: Evidence, tail: Tail, enough: float) -> importance.Sample:
+def _sample(family: Family, rows: Evidence, tail: Tail, enough: float) -> importance.WeightedSample:
     def log_likelihood(points: Array) -> Array:
         batches = np.array_split(points, min(len(points) * len(rows) // _BATCH + 1, len(points)))
         return np.concatenate(

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from countshrink.models.effects import TREND
-from countshrink.models.observations import Array, Observations
+from countshrink.common.arrays import Array
+from countshrink.models.observations import Observations
 
 #: Rows are left out in this many folds.
 _FOLDS = 16
@@ -29,19 +29,15 @@ def hints(
     from scipy import sparse
 
     assert data.effects is not None
-    effects, count = data.effects.without(TREND), len(data)
+    effects, count = data.effects.beyond_baseline, len(data)
     rows = np.arange(count).repeat(len(effects.terms))
     entries = effects.weights.ravel(), (rows, effects.columns.ravel())
     design = sparse.csr_array(entries, (count, effects.size))
-    prior = sparse.block_diag(
-        [
-            (term.graph.precision + _TIE * sparse.eye_array(len(term)))
-            / max(sigmas[term.name], 1e-3) ** 2
-            if term.graph
-            else sparse.eye_array(len(term)) / max(sigmas[term.name], 1e-3) ** 2
-            for term in effects.terms
-        ]
-    )
+    precisions = []
+    for term in effects.terms:
+        ties = sparse.diags_array(_TIE * (term.zero_sums >= 0))
+        precisions.append((term.precision + ties) / max(sigmas[term.name], 1e-3) ** 2)
+    prior = sparse.block_diag(precisions)
     # A range that holds its mean says little, as does a count that was listed only by luck.
     nearest, variance = np.clip(mean, data.lower, data.upper), 1 / mean + spread**2
     weights = ((nearest != mean) & (mean >= data.truncated)) / variance

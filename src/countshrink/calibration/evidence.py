@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from countshrink.models.observations import Array
-from countshrink.models.ranges import expected_counts, range_chance
+from countshrink.common.arrays import Array
+from countshrink.models.likelihoods.poisson import POISSON
 
 #: Rows are pooled within these steps of a count's deviation, the log size and the hint.
 _DEVIATION_STEP, _SIZE_STEP, _HINT_STEP = 0.3, 0.8, 0.5
@@ -104,7 +104,7 @@ class Evidence:
         for _ in range(20 if len(self._ranges) else 1):
             events = float(self.weight @ np.minimum(counts, np.maximum(cap * self.size, 1)))
             ratio = max(events, 0.5) / total
-            counts = expected_counts(self.lower, self.upper, ratio * self.size)
+            counts = POISSON.expected_counts(self.lower, self.upper, ratio * self.size)
         return float(ratio)
 
     @cached_property
@@ -124,7 +124,7 @@ class Evidence:
         mean = self.size * np.exp(log_ratio)
         found = self._constant + self.lower * log_ratio - mean
         if len(at := self._ranges):
-            found[:, at] = _log(range_chance(self.lower[at], self.upper[at], mean[:, at]))
+            found[:, at] = _log(POISSON.range_chance(self.lower[at], self.upper[at], mean[:, at]))
         return found
 
     def log_chance_under(self, shape: Array, log_mean: Array) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from countshrink.calibration.population import Atom, Bulk, Populations
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 
-#: The tail's share is Beta(1, 9). An atom at the level has Beta(2, 1), so mostly a majority.
+#: The tail's share is Beta(1, 9). An atom at the origin has Beta(2, 1), so mostly a majority.
 _TAIL_RARITY, _ATOM_MAJORITY = 9, 2
 #: A bulk's coefficient of variation is half Cauchy. On one side of an atom it has the second scale.
 _SPREAD_SCALE, _SIDE_SPREAD_SCALE = 0.6, 0.2
@@ -29,7 +29,7 @@ Normals = Iterator[Array]
 
 
 class Shape(NamedTuple):
-    """Where a population's atoms lie from its level, and whether a bulk lies on each side."""
+    """Where a population's atoms lie from its origin, and whether a bulk lies on each side."""
 
     offsets: tuple[float, ...]
     two_sided: bool = False
@@ -41,12 +41,13 @@ class Shape(NamedTuple):
 class Family:
     """Populations of one shape, around a ``centre`` that is roughly the log of the mean ratio.
 
-    Their level is within three times ``level_error`` of 0, or if that is infinite, near the centre.
+    Their origin is within three times ``origin_error`` of 0, or if that is infinite, near the
+    centre.
     """
 
     shape: Shape
     centre: float
-    level_error: float
+    origin_error: float
     #: The deviation of the rows' hints, whose mean is 0.
     hint_sd: float
 
@@ -67,29 +68,29 @@ class Family:
 
     def _made_of(self, normals: Normals, hint: Array) -> Populations:
         tail_share = -np.expm1(special.log_ndtr(-next(normals)) / _TAIL_RARITY)
-        level = self._level(normals) + np.zeros_like(tail_share)
+        origin = self._origin(normals) + np.zeros_like(tail_share)
         left, atoms, groups = 1 - tail_share, [], []
         if self.shape.group_beyond:
-            groups.append(self._group(normals, left, level))
+            groups.append(self._group(normals, left, origin))
             left = left - groups[0].share
         for offset, share in zip(self.shape.offsets, self._atom_shares(normals, hint), strict=True):
             atoms.append(Atom(left * share, offset))
             left = left * (1 - share)
         if self.shape.two_sided:
-            bulks = self._sides(normals, hint, left, level)
+            bulks = self._sides(normals, hint, left, origin)
         elif atoms:
             bulks = [self._bulk(normals, hint, left)]
         else:
             bulks = _skewed(self._bulk(normals, hint, left), next(normals))
-        return Populations(level, atoms, bulks + groups, tail_share)
+        return Populations(origin, atoms, bulks + groups, tail_share)
 
     def _near_centre(self, normal: Array) -> Array:
         return self.centre + _MEAN_SCALE * np.sinh(normal)
 
-    def _level(self, normals: Normals) -> Array | float:
-        if self.level_error == np.inf:
+    def _origin(self, normals: Normals) -> Array | float:
+        if self.origin_error == np.inf:
             return self._near_centre(next(normals)) if self.shape.offsets else 0.0
-        return 3 * self.level_error * np.tanh(next(normals) / 3) if self.level_error else 0.0
+        return 3 * self.origin_error * np.tanh(next(normals) / 3) if self.origin_error else 0.0
 
     def _atom_shares(self, normals: Normals, hint: Array) -> list[Array]:
         """Each atom's share of the units that the earlier ones leave."""
@@ -108,14 +109,14 @@ class Family:
             log_mean = log_mean + (1 + next(normals) / 2) * hint
         return Bulk(share, _gamma_shape(next(normals), _SPREAD_SCALE), log_mean)
 
-    def _group(self, normals: Normals, left: Array, level: Array) -> Bulk:
+    def _group(self, normals: Normals, left: Array, origin: Array) -> Bulk:
         share = -np.expm1(special.log_ndtr(-next(normals)) / _GROUP_RARITY)
         shape = _gamma_shape(next(normals), _GROUP_SPREAD_SCALE)
         threshold = self.shape.offsets[-1]
         distance = _GROUP_DISTANCE * np.exp(0.7 * next(normals))
-        return Bulk(left * share, shape, level + threshold + np.sign(threshold) * distance)
+        return Bulk(left * share, shape, origin + threshold + np.sign(threshold) * distance)
 
-    def _sides(self, normals: Normals, hint: Array, share: Array, level: Array) -> list[Bulk]:
+    def _sides(self, normals: Normals, hint: Array, share: Array, origin: Array) -> list[Bulk]:
         upper = special.ndtr(next(normals))
         if self.hint_sd:
             tilt = 3 * next(normals) * hint / self._hint_scale
@@ -124,7 +125,7 @@ class Family:
         for sign, part in ((1, upper), (-1, 1 - upper)):
             distance = _SIDE_DISTANCE * np.exp(0.7 * next(normals))
             shape = _gamma_shape(next(normals), _SIDE_SPREAD_SCALE)
-            bulks.append(Bulk(share * part, shape, level + sign * distance))
+            bulks.append(Bulk(share * part, shape, origin + sign * distance))
         return bulks
 
 

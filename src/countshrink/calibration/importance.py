@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 
 #: For each parameter: the draws in a round, and how many must be effective to refit the proposal.
 _DRAWS, _EFFECTIVE = 36, 6
@@ -16,7 +16,7 @@ _MOST_ROUNDS, _DEGREES_OF_FREEDOM = 40, 6
 _POWERS = np.geomspace(1, 1e-14, 48)[:, None]
 
 
-class Sample(NamedTuple):
+class WeightedSample(NamedTuple):
     """Points shaped (draw, parameter). Their mean weight estimates the marginal likelihood."""
 
     points: Array
@@ -38,7 +38,7 @@ def _effective(log_weights: Array) -> Array:
     return weights.sum(-1) ** 2 / (weights**2).sum(-1)
 
 
-def _propose(rng: np.random.Generator, mean: Array, covariance: Array) -> Sample:
+def _propose(rng: np.random.Generator, mean: Array, covariance: Array) -> WeightedSample:
     """Draws of a Student distribution, weighted to stand for the prior."""
     size, degrees, root = len(mean), _DEGREES_OF_FREEDOM, np.linalg.cholesky(covariance)
     white = rng.standard_normal((_DRAWS * size, size))
@@ -47,10 +47,10 @@ def _propose(rng: np.random.Generator, mean: Array, covariance: Array) -> Sample
     log_proposal = special.gammaln(power) - special.gammaln(degrees / 2)
     log_proposal -= size / 2 * np.log(degrees / 2) + np.log(root.diagonal()).sum()
     log_proposal -= power * np.log1p((white**2).sum(1) / degrees)
-    return Sample(points, -(points**2).sum(1) / 2 - log_proposal)
+    return WeightedSample(points, -(points**2).sum(1) / 2 - log_proposal)
 
 
-def _moments(sample: Sample) -> tuple[Array, Array]:
+def _moments(sample: WeightedSample) -> tuple[Array, Array]:
     """The mean and covariance, under weights flattened until enough of the draws count."""
     trials, least = _POWERS * sample.log_weights, _EFFECTIVE * sample.points.shape[1]
     weights = special.softmax(trials[np.argmax(_effective(trials) >= least)])
@@ -59,18 +59,18 @@ def _moments(sample: Sample) -> tuple[Array, Array]:
     return mean, (weights * gaps.T) @ gaps
 
 
-def sample(log_likelihood: Callable[[Array], Array], size: int, enough: float) -> Sample:
+def sample(log_likelihood: Callable[[Array], Array], size: int, enough: float) -> WeightedSample:
     """The posterior of ``size`` parameters, once ``enough`` draws are effective.
 
     One likelihood always gives the same sample.
     """
     rng = np.random.default_rng(0)
     mean, covariance = np.zeros(size), np.eye(size)
-    found = Sample(np.zeros((0, size)), np.zeros(0))
+    found = WeightedSample(np.zeros((0, size)), np.zeros(0))
     for _ in range(_MOST_ROUNDS):
         points, log_weights = _propose(rng, mean, covariance)
-        latest = Sample(points, log_weights + log_likelihood(points))
-        together = Sample(*map(np.concatenate, zip(found, latest, strict=True)))
+        latest = WeightedSample(points, log_weights + log_likelihood(points))
+        together = WeightedSample(*map(np.concatenate, zip(found, latest, strict=True)))
         found = max(together, latest, key=lambda one: float(_effective(one.log_weights)))
         if _effective(found.log_weights) >= enough:
             break

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from countshrink.calibration.evidence import Evidence
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 
 #: The tail is a fixed mixture of gammas. Most of it lies from 2 to 20 times the centre.
 _TAIL = np.array(
@@ -37,7 +37,7 @@ class Bulk(NamedTuple):
 
 
 class Atom(NamedTuple):
-    """Units whose log ratio is exactly ``offset`` from the population's level."""
+    """Units whose log ratio is exactly ``offset`` from the population's origin."""
 
     share: Array
     offset: float
@@ -66,14 +66,14 @@ class Tail:
 class Populations:
     """One population for each of a batch of draws. Arrays are shaped (draw, 1 or row)."""
 
-    level: Array
+    origin: Array
     atoms: list[Atom]
     bulks: list[Bulk]
     tail_share: Array
 
     def _joint(self, rows: Evidence, tail: Tail) -> Iterator[Array]:
         """Each atom's and bulk's share times its chance of the count, over the tail's chance."""
-        chances = [rows.log_chance_at(self.level + atom.offset) for atom in self.atoms]
+        chances = [rows.log_chance_at(self.origin + atom.offset) for atom in self.atoms]
         chances += [bulk.log_chance(rows) for bulk in self.bulks]
         shares = [atom.share for atom in self.atoms] + [bulk.share for bulk in self.bulks]
         for share, log_chance in zip(shares, chances, strict=True):
@@ -88,8 +88,8 @@ class Populations:
         )
 
     def chance_beyond(self, rows: Evidence, tail: Tail, offset: float, high: bool) -> Array:
-        """For each draw, each row's chance of a log ratio beyond ``offset`` from the level."""
-        limit, joint = self.level + offset, list(self._joint(rows, tail))
+        """For each draw, each row's chance of a log ratio beyond ``offset`` from the origin."""
+        limit, joint = self.origin + offset, list(self._joint(rows, tail))
         passes: list[Array | bool] = [
             atom.offset > offset if high else atom.offset < offset for atom in self.atoms
         ]
@@ -101,17 +101,17 @@ class Populations:
             passing = passing + part * chance
         return passing / sum(joint, self.tail_share)
 
-    def log_quantiles(self, centre: float, levels: Array) -> Array:
-        """Shaped (draw, level), by bisection."""
+    def log_quantiles(self, centre: float, probs: Array) -> Array:
+        """Shaped (draw, prob), by bisection."""
         gammas = _tail_gammas(centre)
         grid = centre + np.linspace(-16, 16, 129)
         tail = gammas.below(grid).T @ gammas.share[:, 0]
-        low, high = (np.full((len(self.level), len(levels)), end) for end in grid[[0, -1]])
+        low, high = (np.full((len(self.origin), len(probs)), end) for end in grid[[0, -1]])
         for _ in range(26):
             middle = (low + high) / 2
             below = self.tail_share * np.interp(middle, grid, tail)
             below += sum(bulk.share * bulk.below(middle) for bulk in self.bulks)
-            below += sum(atom.share * (self.level + atom.offset <= middle) for atom in self.atoms)
-            short = below < levels
+            below += sum(atom.share * (self.origin + atom.offset <= middle) for atom in self.atoms)
+            short = below < probs
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return (low + high) / 2

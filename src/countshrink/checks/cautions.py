@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countshrink.checks.crowding import Group, crowding, crowding_limit, find_groups
+from countshrink.checks.crowding import Crowd, crowding, crowding_limit, find_groups
 from countshrink.checks.predictive import draws_to_check
 from countshrink.checks.structure import ignored_space, ignored_time
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.interface import Stream
 from countshrink.errors import kept_warnings
 from countshrink.models.igeh import IGEH
-from countshrink.models.observations import LARGEST_COUNT, Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.result import Result
 
 _NO_EVENTS = (
@@ -45,7 +46,7 @@ def _replicate(result: Result, rng: np.random.Generator) -> _Replicates:
     rows = draws_to_check(result, rows, rng)
     eta = posterior.eta(data, rows)
     lam = posterior.draw_population(data, rows, rng)
-    return _Replicates(data, eta, rng.poisson(np.minimum(lam * eta, LARGEST_COUNT)).astype(float))
+    return _Replicates(data, eta, data.likelihood.draw(rng, lam * eta).astype(float))
 
 
 def _cannot_shrink(result: Result, made: _Replicates, rng: np.random.Generator) -> str | None:
@@ -79,7 +80,7 @@ def _pit(made: _Replicates, rng: np.random.Generator) -> Array:
     return (below + rng.random(len(data)) * (not_above - below + 1)) / (listed.sum(0) + 1)
 
 
-def _in_groups(result: Result, groups: list[Group]) -> str:
+def _in_groups(result: Result, groups: list[Crowd]) -> str:
     largest = max(groups, key=lambda group: group.share)
     others = [
         f"{group.share:.0%} at {float(f'{np.exp(group.log_rate - largest.log_rate):.2g}'):,g} times"

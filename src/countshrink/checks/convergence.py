@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from countshrink.custom_prior import ROUGH
 from countshrink.inference_data import keeps_units, posterior_group
+from countshrink.models.custom import ROUGH
 from countshrink.result import Result
 
 MOST_RHAT = 1.01

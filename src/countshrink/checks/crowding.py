@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 
 #: The half widths, in log rate, of the windows in which units are counted, and how far a peak must
 #: stand above its valley, in a count's deviations. Narrow windows give chance more tries.
@@ -37,14 +37,14 @@ def crowding_limit(units: int) -> float:
     return float(np.log(units) + 6.0)
 
 
-class Group(NamedTuple):
+class Crowd(NamedTuple):
     """Units with similar rates: their share of all, and their median log rate."""
 
     share: float
     log_rate: float
 
 
-def find_groups(log_rates: Array) -> list[Group]:
+def find_groups(log_rates: Array) -> list[Crowd]:
     """The groups, lowest first, that clear valleys part. A single one means that none does."""
     from scipy.signal import find_peaks
 
@@ -53,13 +53,13 @@ def find_groups(log_rates: Array) -> list[Group]:
         grid = np.arange(values[0] - 2 * half, values[-1] + 2 * half, half / 4)
         counts = np.searchsorted(values, grid + half) - np.searchsorted(values, grid - half)
         # Anscombe's transform gives every count a deviation of 1. The slope breaks ties.
-        level = 2 * np.sqrt(counts + 3 / 8) + 1e-9 * grid
+        height = 2 * np.sqrt(counts + 3 / 8) + 1e-9 * grid
         least = 2 * np.sqrt(_LEAST_SHARE * len(values))
-        peaks, found = find_peaks(level, height=least, prominence=prominence)[0], []
+        peaks, found = find_peaks(height, height=least, prominence=prominence)[0], []
         for left, right in pairwise(peaks):
             between = counts[left:right]
             if between.min() < min(counts[left], counts[right]) / 3:
                 found.append(float(np.median(grid[left:right][between == between.min()])))
         cuts = found if len(found) > len(cuts) else cuts
     parts = np.split(values, np.searchsorted(values, cuts))
-    return [Group(len(part) / len(values), float(np.median(part))) for part in parts]
+    return [Crowd(len(part) / len(values), float(np.median(part))) for part in parts]

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countshrink import _compat, memory
 from countshrink.checks.convergence import diagnostics
+from countshrink.common import compat, memory
 from countshrink.errors import InputError
 from countshrink.inference_data import dataset, log_likelihood_group
 from countshrink.result import HoldsResult, Result
@@ -33,7 +33,7 @@ def loo(result: Result) -> Any:
         "log_likelihood": log_likelihood_group(result, rows, chains=1),
     }
     ess = diagnostics(result)["ess_bulk"].mean()
-    return _compat.loo(_compat.container(groups), float(np.fmin(ess / len(rows), 1.0)))
+    return compat.loo(compat.container(groups), float(np.fmin(ess / len(rows), 1.0)))
 
 
 def _require_same_data(results: Mapping[str, Result]) -> None:
@@ -56,6 +56,16 @@ def compare(fits: Mapping[str, HoldsResult]) -> pd.DataFrame:
     The columns are ``elpd`` and its ``se``, the shortfall ``elpd_diff`` from the best and its
     ``dse``, the effective number of parameters ``p``, and how many units' scores are
     ``unreliable`` (Pareto k above 0.7). They are the same on any ArviZ.
+
+    Parameters
+    ----------
+    fits
+        A dict of fits by name.
+
+    Examples
+    --------
+    >>> gamma = cs.Model.from_counts(fit.model.counts, prior="pg").fit(random_seed=1)
+    >>> ranking = cs.compare({"igeh": fit, "pg": gamma})
     """
     if not isinstance(fits, Mapping) or not all(hasattr(fit, "result") for fit in fits.values()):
         raise InputError("compare takes fits by name, such as {'eh': fit_a, 'pg': fit_b}.")
@@ -65,7 +75,7 @@ def compare(fits: Mapping[str, HoldsResult]) -> pd.DataFrame:
     _require_same_data(results)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Estimated shape parameter")  # It has a column.
-        parts = {name: _compat.loo_parts(loo(result)) for name, result in results.items()}
+        parts = {name: compat.loo_parts(loo(result)) for name, result in results.items()}
     best = max(parts.values(), key=lambda part: part["elpd"])
     rows = {
         name: {

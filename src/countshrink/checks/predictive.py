@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countshrink import memory
-from countshrink.arguments import whole
 from countshrink.checks.crowding import crowding
+from countshrink.common import memory
+from countshrink.common.arguments import whole
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.interface import Stream
+from countshrink.custom_samplers.quadrature.marginal import at_least
 from countshrink.custom_samplers.registry import MANY_COEFFICIENTS
-from countshrink.custom_samplers.units.marginal import at_least
-from countshrink.input.align import per_unit
-from countshrink.models.observations import LARGEST_COUNT, Array, Observations
+from countshrink.data.counts import per_unit
+from countshrink.models.observations import Observations
 from countshrink.posterior.base import Posterior
 from countshrink.result import Result
 
@@ -58,13 +59,9 @@ class PredictiveCheck:
 
 def _within(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
     """Counts drawn from the population, given only that each lies in its range."""
-    from scipy.stats import poisson
-
     lam = posterior.draw(data, rows, np.random.SeedSequence(rng.integers(2**63)))["lam"]
-    mean = np.clip(lam * posterior.factor(data, rows) * data.exposure, 1e-12, 1e12)
-    start, stop = poisson.sf(data.lower - 1, mean), poisson.sf(data.upper, mean)
-    counts = poisson.isf(stop + rng.random(mean.shape) * (start - stop), mean)
-    return np.clip(np.nan_to_num(counts, nan=0, posinf=0), data.lower, data.upper)
+    mean = lam * posterior.factor(data, rows) * data.exposure
+    return data.likelihood.draw_within(rng, mean, data.lower, data.upper)
 
 
 def draw_replicates(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
@@ -74,7 +71,7 @@ def draw_replicates(posterior: Posterior, data: Observations, rows: Any, rng: An
     # A truncated table lists only units that pass, so redraw the rate as well as the count.
     for _ in range(50):
         mean = posterior.draw_population(data[short], rows, rng) * eta[:, short]
-        fresh = rng.poisson(np.fmin(mean, LARGEST_COUNT))
+        fresh = data.likelihood.draw(rng, mean)
         counts[:, short] = np.where(counts[:, short] < data.truncated, fresh, counts[:, short])
         short = np.flatnonzero((counts < data.truncated).any(0))
         if not len(short):

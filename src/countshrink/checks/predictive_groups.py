@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from countshrink import _compat, memory
-from countshrink.arguments import require_between, whole
 from countshrink.checks.predictive import draw_replicates
+from countshrink.common import compat, memory
+from countshrink.common.arguments import require_between, whole
+from countshrink.common.messages import warn
 from countshrink.custom_samplers.interface import Stream
-from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.errors import InputError
 from countshrink.inference_data import dataset, log_likelihood_group
-from countshrink.input.messages import warn
-from countshrink.models.effects import SIGMA_RATE, Effects
 from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.terms.base import SIGMA_RATE
+from countshrink.models.terms.effects import Effects
 from countshrink.posterior.global_local import GlobalLocal
 from countshrink.result import Result
 
@@ -86,7 +87,7 @@ def predictive_groups(
         settings.rng(Stream.POSTERIOR_PREDICTIVE),
     )
     replicated = np.minimum(draw_replicates(posterior, data, rows, rng), np.floor(cap))
-    observed, replicated = _compat.for_loo_pit(data.recorded, replicated, rng)
+    observed, replicated = compat.for_loo_pit(data.recorded, replicated, rng)
 
     rng = settings.rng(Stream.PRIOR_PREDICTIVE)
     prior = _draw_hyperparameters(hierarchy, whole("prior_draws", prior_draws, 1), rng)

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from countshrink.common.arrays import Array
+from countshrink.common.frames import geometry_name
+from countshrink.common.messages import option, shown
+from countshrink.data.counts import Counts
+from countshrink.data.placing.neighbours import as_links, from_places
+from countshrink.data.placing.periods import Calendar
 from countshrink.errors import InputError
-from countshrink.frames import geometry_name
-from countshrink.input import Counts
-from countshrink.input.matching import id_text
-from countshrink.input.messages import option, shown
-from countshrink.input.names import fold
-from countshrink.input.neighbours import as_links, from_places
-from countshrink.input.periods import Calendar
-from countshrink.models.effects import LEVEL
-from countshrink.models.observations import Array
+from countshrink.models.terms.unit import UnitLevel
+from countshrink.read.ids import id_text
+from countshrink.read.names import fold
 from countshrink.result import Result
 
 _PERIOD = re.compile(r"\b(year|yr|date|month|week|quarter|period|time|day|season)s?\b")
@@ -88,7 +88,7 @@ def _residuals(result: Result) -> pd.Series:
     """Each unit's departure from the fit, by id: a standardised count, or over time its level."""
     counts, data, structure = result.counts, result.data, result.counts.structure
     if structure and structure.calendar:
-        levels = result.posterior.theta["effects"][:, structure.effects.spans[LEVEL]]
+        levels = result.posterior.theta["effects"][:, structure.effects.spans[UnitLevel.kind]]
         return pd.Series(levels.mean(0), structure.units)
     mean = result.baseline.rates(data) * data.exposure * result.smooth_rr[counts.fitted]
     spread = np.mean([*result.spread.values()] or 0.0)

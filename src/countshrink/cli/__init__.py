@@ -16,9 +16,9 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
-from countshrink import caches
 from countshrink._version import __version__
 from countshrink.cli import console, interrupt, options
+from countshrink.common import caches
 from countshrink.errors import InputError
 
 COMMANDS = [

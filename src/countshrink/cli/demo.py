@@ -6,9 +6,9 @@ import argparse
 from importlib.util import find_spec
 from pathlib import Path
 
-from countshrink import output
 from countshrink.cli import fit, fit_options
 from countshrink.cli.console import say
+from countshrink.io.tables import MAP_FORMATS
 
 HELP = "fit the bundled North Carolina data"
 EXAMPLES = """\
@@ -40,6 +40,6 @@ def run(args: argparse.Namespace) -> None:
             f"On your own file: countshrink fit FILE {' '.join(_COLUMNS[1:])}\n"
         )
     args.noun = [("count", "deaths"), ("exposure", "births"), *args.noun]
-    mapped = Path(args.out or "").suffix.lower() in output.MAP_FORMATS
+    mapped = Path(args.out or "").suffix.lower() in MAP_FORMATS
     mapped |= args.spatial is True or bool(args.report and find_spec("geopandas"))
     fit.analyse(nc_sids(geometry=mapped), args)

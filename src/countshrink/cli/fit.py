@@ -7,16 +7,19 @@ from __future__ import annotations
 
 import argparse
 import sys
-from contextlib import ExitStack, redirect_stdout
+from contextlib import nullcontext, redirect_stdout
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from countshrink import output
 from countshrink.cli import fit_options, options, results
 from countshrink.cli.console import say
 from countshrink.errors import InputError
+from countshrink.io.tables import check_format
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from countshrink.data.table import Table
+    from countshrink.fitting.sampling import Sampling
 
 HELP = "estimate rates and mark hotspots"
 EXAMPLES = """\
@@ -58,131 +61,113 @@ add_arguments = fit_options.add_arguments
 
 def run(args: argparse.Namespace) -> None:
     fit_options.check(args, [args.file, args.reference_rates, args.standard])
+    analyse(args.file, args)
 
-    from countshrink.input.meaning import meaning_among
-    from countshrink.input.source import Source
 
-    keys = [*args.id, *args.by, *args.strata]
-    labels = [*keys, *args.categorical, *args.group, *filter(None, [args.report_id])]
-    source = Source(
-        args.count or args.report_id,
-        meaning_among(vars(args) | {"missing": [*args.missing, *options.split(args.missing)]}),
+def _load(data: Any, args: argparse.Namespace) -> Table:
+    """The table that the options describe.
+
+    They list names with commas, and a name may hold one. So the files are read first.
+    """
+    from countshrink.data.formula import Formula
+    from countshrink.data.margins import REPORTS
+    from countshrink.data.spec import DataKeywords, DataSpec
+    from countshrink.data.table import load_table
+    from countshrink.read.files import as_frame
+
+    count = args.count or REPORTS
+    report_id = [args.report_id] if args.report_id else []
+    labels = [*args.id, *args.by, *args.strata, *args.categorical, *args.group, *report_id]
+    read = partial(
+        as_frame,
+        header=[count, *options.given(args, "exposure", "expected", "offset").values()],
         text=[*labels, *options.split(labels)],
-        measures=list(options.given(args, "exposure", "expected", "offset").values()),
-        where=args.where,
-        join=args.join,
-        reading=options.reading(args),
-        stratified=bool(args.strata),
+        codes=[*args.missing, *options.split(args.missing), *args.suppressed_mark],
     )
-    frame, style = source.read(args.file)
-    # A code may hold a comma itself.
-    whole = [code for code in args.missing if "," in code and frame.isin([code]).any(axis=None)]
-    args.missing = options.split(args.missing, whole)
-    source.meaning = meaning_among(vars(args))
-    if args.id:
-        source.ids = [*options.split(keys, frame.columns), *filter(None, [args.time])]
-    frame, _ = source.select(frame, style)
-    results.describe_input(frame, args)
-    analyse(frame, args)
-
-
-def analyse(frame: pd.DataFrame, args: argparse.Namespace) -> None:
-    """Fit a frame as the options say, and write the results."""
-    from countshrink.input.formula import quote
-    from countshrink.input.margins import REPORTS
-    from countshrink.input.names import find, fold
-
+    frame, style = read(data, **options.reading(args))
+    joined = [read(path, decimal=style.decimal)[0] for path in args.join]
+    columns = [name for table in (frame, *joined) for name in table.columns]
     for name in ("id", "by", "strata", "covariates", "categorical", "group"):
-        setattr(args, name, options.split(getattr(args, name), frame.columns))
-    args.by = [find(frame.columns, name) for name in args.by]
-    if args.time:  # From here on, the period is the last id.
-        args.id = [name for name in args.id if fold(name) != fold(args.time)] + [args.time]
-    meaning = options.given(
-        args, "missing", "suppressed", "suppressed_mark", "sum_repeats", "sum_counts", "keep_totals"
+        setattr(args, name, options.split(getattr(args, name), columns))
+    whole_codes = [
+        code for code in args.missing if "," in code and frame.isin([code]).any(axis=None)
+    ]
+
+    formula = Formula(
+        count,
+        columns=list(dict.fromkeys([*args.covariates, *args.categorical])),
+        groups=list(dict.fromkeys(args.group)),
     )
-    size = options.given(args, "exposure", "expected", "offset")
-    if args.margins:
-        frame, size = _from_margins(frame, args, meaning), {"expected": "expected"}
-    elif args.strata:
-        size |= options.given(args, "strata", "standard", "reference_rates")
-    elif not size and not args.quiet:
-        say("With no --exposure or --expected, every unit has an exposure of 1.")
-    shapes = results.with_borders(frame, args)
-    if args.out:
-        output.check_format(args.out, shapes)
-    # Quoted names are only ever looked up, never evaluated.
-    covariates = dict.fromkeys([*args.covariates, *args.categorical])
-    terms = [*map(quote, covariates), *(f"(1 | {quote(name)})" for name in args.group)]
-    formula = f"{quote(args.count or REPORTS)} ~ {' + '.join(terms) or 1}"
-    model = {
-        **size,
-        **meaning,
-        **options.given(args, "prior", "hyperpriors", "truncated", "fractional", "mask_below"),
-        "skip_zero_exposure": args.skip_zero_exposure,
-        "categorical": args.categorical,
-        **options.given(args, "spatial", "time"),
-        "id": args.id or None,
-    }
-    sampling = options.given(args, "sampler", "draws", "tune", "chains", "cores", "baseline")
-    sampling |= {"random_seed": args.seed, "progressbar": sys.stderr.isatty() and not args.quiet}
-    # Nothing that a sampler prints may land in the table.
-    with redirect_stdout(sys.stderr):
-        fit = (_fit_groups if args.by else _fit_one)(formula, frame, model, sampling, args)
-    ids = args.by + args.id if args.id else []
-    table, lines = results.with_findings(_table(fit, args), fit, args)
-    fits = list(fit.values()) if args.by else [fit]
-    try:
-        results.write(table, shapes, ids, args, fits[0].result, lines)
-    except BrokenPipeError:  # A reader that stops early, such as head, must not cost the report.
-        results.report(fit, shapes, ids, args)
-        raise
-    results.report(fit, shapes, ids, args)
+    given = options.given(args, *DataKeywords.__annotations__)
+    given |= {"id": args.id or None, "join": joined}
+    given["missing"] = options.split(args.missing, whole_codes)
+    return load_table(DataSpec(formula, **given), frame, keys=[*args.by, *report_id])
 
 
-def _from_margins(
-    frame: pd.DataFrame, args: argparse.Namespace, meaning: dict[str, Any]
-) -> pd.DataFrame:
+def _from_margins(table: Table, args: argparse.Namespace) -> Table:
     """A row per cell, with expected counts. Each group of ``--by`` is worked out on its own."""
     import pandas as pd
 
-    from countshrink.input import expected_from_margins
-    from countshrink.input.names import candidates, find
-    from countshrink.input.source import ASSUMED
+    from countshrink.data.margins import two_way_table
+    from countshrink.read.names import find
 
-    names = ("id", "strata", "comparator", "report_id", "truncated")
-    own = options.given(args, *names) | meaning
-    groups = frame.groupby(args.by, sort=False, dropna=False) if args.by else [(None, frame)]
-    parts = [expected_from_margins(rows, args.count, **own) for _, rows in groups]
-    units = pd.concat(parts, join="inner", ignore_index=True)
+    by = [find(table.frame.columns, name) for name in args.by]
+    groups = table.frame.groupby(by, sort=False, dropna=False) if by else [(None, table.frame)]
+    parts = [
+        two_way_table(replace(table, frame=rows), args.comparator, args.report_id)
+        for _, rows in groups
+    ]
+    cells = pd.concat([part.frame for part in parts], join="inner", ignore_index=True)
     # A group's table may lack its zeros, and that then holds for all.
-    units.attrs = max(parts, key=lambda part: "truncated" in part.attrs.get(ASSUMED, ())).attrs
-    for name in args.covariates + args.categorical + args.group:
-        if not candidates(units.columns, name):
-            raise InputError(
-                f"Covariate '{find(frame.columns, name)}' differs between the rows of one unit. "
-                "Add it to --strata, or give it one value a unit."
-            )
-    return units
+    return replace(max(parts, key=lambda part: part.spec.truncated or 0), frame=cells)
 
 
-def _table(fit: Any, args: argparse.Namespace) -> pd.DataFrame:
-    chosen = options.table(args) | options.signal_rule(args)
-    return (fit.signals if args.signals else fit.table)(**chosen)
+def analyse(data: Any, args: argparse.Namespace) -> None:
+    """Fit a file or a frame as the options say, and write the results."""
+    from countshrink.explain.findings import finding_lines
+    from countshrink.fitting.sampling import Sampling
+    from countshrink.models.registry import get_prior
+
+    get_prior(args.prior)
+    table = _load(data, args)
+    results.describe_input(table.frame, args)
+    if args.margins:
+        table = _from_margins(table, args)
+    elif not table.spec.sizes and not args.quiet:
+        say("With no --exposure or --expected, every unit has an exposure of 1.")
+    shapes = results.with_borders(table, args)
+    if args.out:
+        check_format(args.out, shapes)
+
+    sampling = Sampling(
+        **options.given(args, "sampler", "draws", "tune", "chains", "cores", "baseline"),
+        random_seed=args.seed,
+        progressbar=sys.stderr.isatty() and not args.quiet,
+    )
+    # Nothing that a sampler prints may land in the table.
+    with redirect_stdout(sys.stderr):
+        fit = _fit_groups(table, sampling, args) if args.by else _fit_one(table, sampling, args)
+    keywords = options.table(args) | options.signal_rule(args)
+    rates = fit.signals(**keywords) if args.signals else fit.table(**keywords)
+    result = next(iter(fit.values())).result if args.by else fit.result
+    lines = [] if args.by or args.quiet else finding_lines(result, results.table_options(args))
+    ids = [*args.by, *table.spec.ids] if args.id else []
+    try:
+        results.write(rates, shapes, ids, args, result, lines)
+    except BrokenPipeError:  # A reader that stops early, such as head, must not cost the report.
+        results.report(fit, shapes, args)
+        raise
+    results.report(fit, shapes, args)
 
 
-def _fit_one(
-    formula: str,
-    frame: pd.DataFrame,
-    model: dict[str, Any],
-    sampling: dict[str, Any],
-    args: argparse.Namespace,
-) -> Any:
-    import countshrink as cs
+def _fit_one(table: Table, sampling: Sampling, args: argparse.Namespace) -> Any:
+    from countshrink.data.prepare import counts_of
     from countshrink.decisions.covariates import checked_steps
+    from countshrink.model import Model, fit_with_advice
 
-    made = cs.Model(formula, frame, **model)
-    checked_steps(made.counts, dict(args.step))
-    fit = made.fit(**sampling)
+    model = Model.from_counts(counts_of(table), prior=args.prior, hyperpriors=args.hyperpriors)
+    checked_steps(model.counts, dict(args.step))
+    fit = fit_with_advice(model, sampling)
     if not args.quiet:
         # A poor verdict has just been warned of.
         summary = results.summary(fit.result, args)
@@ -194,18 +179,11 @@ def _fit_one(
     return fit
 
 
-def _fit_groups(
-    formula: str,
-    frame: pd.DataFrame,
-    model: dict[str, Any],
-    sampling: dict[str, Any],
-    args: argparse.Namespace,
-) -> Any:
-    import countshrink as cs
+def _fit_groups(table: Table, sampling: Sampling, args: argparse.Namespace) -> Any:
+    from countshrink.many_fits.groups import fit_by_group
 
-    with ExitStack() as stack:
-        client = stack.enter_context(_connect(args.scheduler)) if args.scheduler else None
-        fits = cs.fit_groups(formula, frame, by=args.by, client=client, **model, **sampling)
+    with _connect(args.scheduler) if args.scheduler else nullcontext() as client:
+        fits = fit_by_group(table, args.by, args.prior, args.hyperpriors, sampling, client)
     if not args.quiet:
         good = sum(fit.converged for fit in fits.values())
         say(f"Converged in {good:,} of {len(fits):,} groups, each with its own baseline and list.")

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import pandas as pd
 
+from countshrink.common.messages import shown
+from countshrink.data.counts import Counts
 from countshrink.decisions.flags import strongest_first
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
 from countshrink.explain.measures import figure, lead_measure
 from countshrink.explain.method import roles
 from countshrink.explain.nouns import unit_periods
-from countshrink.input import Counts
-from countshrink.input.messages import shown
 from countshrink.result import Result
 
 _LISTED = 10
@@ -56,7 +56,7 @@ def _figures(rows: pd.DataFrame, names: dict[str, str]) -> dict[str, list[str]]:
 
 def _hotspot_title(table: pd.DataFrame, counts: Counts, options: TableOptions) -> str:
     side, grades = (
-        "above" if options.direction == "high" else "below",
+        options.side,
         table["grade"].value_counts(),
     )
     kinds = {"outlier": "outlier" + "s" * int(grades.get("outlier") != 1)}
@@ -83,7 +83,7 @@ def hotspot_lines(table: pd.DataFrame, counts: Counts, options: TableOptions) ->
         pairs = top[[f"{start}_lower", f"{start}_upper"]].to_numpy()
         return [f"{figure(low)} to {figure(high)}" for low, high in pairs]
 
-    columns = _figures(top, names) | {f"{options.ci_prob * 100:g}% interval": intervals(ends)}
+    columns = _figures(top, names) | {f"{options.percent} interval": intervals(ends)}
     if intervals("rr") != intervals(ends):
         columns |= _figures(top, {"rr_median": "rel. risk"}) | {"its interval": intervals("rr")}
     listed = _listing(top, columns | {"grade": top["grade"].tolist()}, len(flagged))

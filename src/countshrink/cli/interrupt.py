@@ -14,7 +14,7 @@ import sys
 import threading
 from contextlib import suppress
 
-from countshrink.output import abandon_writes
+from countshrink.io.files import abandon_writes
 
 #: Under nohup, a hang-up is already ignored, and stays so.
 _STOPS = tuple(

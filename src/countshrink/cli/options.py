@@ -99,13 +99,11 @@ def add_table(parser: argparse.ArgumentParser) -> Any:
     )
     add("--per", type=POSITIVE, default=1, metavar="N", help="give rates per N, such as 100000")
     add("--ci-prob", type=SHARE, default=0.95, metavar="P", help="the intervals' mass (0.95)")
-    kind = group.add_mutually_exclusive_group()
-    kind.add_argument(
+    add(
         "--interval",
         choices=["eti", "hdi", "exact"],
         help="equal-tailed (default), highest-density, or exact whatever the prior",
     )
-    kind.add_argument("--hdi", action="store_true", help="the same as --interval hdi")
     add(
         "--method",
         choices=["calibrated", "posterior", "exact"],
@@ -130,8 +128,9 @@ def add_table(parser: argparse.ArgumentParser) -> Any:
 
 def table(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments for `Fit.table`."""
-    names = ("per", "ci_prob", "fdr", "threshold", "direction", "min_prob", "min_count", "method")
-    return given(args, *names) | {"interval": args.interval or ("hdi" if args.hdi else "eti")}
+    from countshrink.decisions.options import TableKeywords
+
+    return given(args, *TableKeywords.__annotations__)
 
 
 def signal_rule(args: argparse.Namespace) -> dict[str, Any]:

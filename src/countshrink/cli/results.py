@@ -6,20 +6,23 @@ import argparse
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from countshrink import output
 from countshrink.cli import options
 from countshrink.cli.console import say
+from countshrink.common.frames import geometry_name
 from countshrink.errors import without_asides
-from countshrink.frames import geometry_name
+from countshrink.io.files import check_writable
+from countshrink.io.tables import MAP_FORMATS, check_format, write_table
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from countshrink.data.table import Table
+    from countshrink.decisions.options import TableOptions
     from countshrink.fit import Fit
+    from countshrink.io.workbooks import About
     from countshrink.result import Result
-    from countshrink.spreadsheet import About
 
 
 def check_paths(
@@ -34,15 +37,15 @@ def check_paths(
     ]
     for path in (args.out, *others):
         if path is not None:
-            output.check_writable(path, taken)
+            check_writable(path, taken)
             taken.append(path)
     if args.out:
-        output.check_format(args.out)
+        check_format(args.out)
 
 
 def describe_input(frame: pd.DataFrame, args: argparse.Namespace) -> None:
     """Say which lines of the file were not part of its table."""
-    from countshrink.input.messages import listing
+    from countshrink.common.messages import listing
 
     if (notes := frame.attrs.get("notes")) and not args.quiet:
         # A footnote may state a total.
@@ -50,44 +53,33 @@ def describe_input(frame: pd.DataFrame, args: argparse.Namespace) -> None:
         say(f"Skipped as titles or footnotes: {which}.")
 
 
-def with_borders(frame: pd.DataFrame, args: argparse.Namespace) -> pd.DataFrame:
+def with_borders(table: Table, args: argparse.Namespace) -> pd.DataFrame:
     """The frame, with the geometry of ``--spatial FILE`` if a map is wanted and it has none."""
-    from countshrink.input.matching import id_text
-    from countshrink.input.neighbours import as_table
-    from countshrink.input.table import read_ids
+    from countshrink.data.placing.neighbours import as_table
+    from countshrink.read.columns import read_ids
+    from countshrink.read.ids import id_text
 
-    wanted = args.report or Path(args.out or "").suffix.lower() in output.MAP_FORMATS
+    frame, units = table.frame, table.spec.unit_ids
+    wanted = args.report or Path(args.out or "").suffix.lower() in MAP_FORMATS
     mapped = isinstance(args.spatial, str) and not args.spatial.lower().endswith(".gal")
     if not (wanted and mapped and args.id) or geometry_name(frame) is not None:
         return frame
-    units = args.id[:-1] if args.time else args.id
     if (name := geometry_name(borders := as_table(args.spatial, units))) is None:
         return frame
     shapes = borders.dissolve(id_text(read_ids(borders, units)))[name]
     return frame.assign(geometry=shapes.reindex(id_text(read_ids(frame, units))).array)
 
 
-def with_findings(
-    table: pd.DataFrame, fit: Any, args: argparse.Namespace
-) -> tuple[pd.DataFrame, list[str]]:
-    """The table with the columns that space and time add, and their sentences."""
-    if args.by or not (args.spatial or args.time):
-        return table, []
-    import pandas as pd
-
-    from countshrink.decisions.masking import hide
+def table_options(args: argparse.Namespace) -> TableOptions:
+    """The options of the table."""
     from countshrink.decisions.options import TableOptions
-    from countshrink.decisions.table import with_columns
-    from countshrink.findings import findings
 
-    found = findings(fit.result, TableOptions(**options.table(args)))
-    table = with_columns(table, {k: pd.Series(v) for k, v in found.columns.items()})
-    return hide(table, fit.result.counts.mask_below), found.lines
+    return TableOptions(**options.table(args))
 
 
 def summary(result: Result, args: argparse.Namespace) -> str:
     """The fit's summary, on the scales that the options name."""
-    from countshrink.describe import describe_fit
+    from countshrink.explain.summary import describe_fit
 
     per = None if args.per == 1 else args.per
     return without_asides(describe_fit(result, per, dict(args.step)))
@@ -95,11 +87,10 @@ def summary(result: Result, args: argparse.Namespace) -> str:
 
 def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace) -> None:
     from countshrink.cli import headlines
-    from countshrink.decisions.options import TableOptions
     from countshrink.decisions.signals import SignalRule
 
     chosen, lines = (
-        TableOptions(**options.table(args)),
+        table_options(args),
         headlines.scale_lines(result.counts, args.per),
     )
     if below := result.counts.mask_below:
@@ -120,15 +111,14 @@ def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace
 
 def _about(result: Result, args: argparse.Namespace) -> About:
     """What a workbook's second sheet says."""
-    from countshrink.decisions.options import TableOptions
     from countshrink.decisions.signals import SignalRule
-    from countshrink.describe import about_sections
     from countshrink.errors import kept_warnings
     from countshrink.explain.glossary import definitions
     from countshrink.explain.method import roles, without_units
-    from countshrink.spreadsheet import About
+    from countshrink.explain.summary import about_sections
+    from countshrink.io.workbooks import About
 
-    chosen = TableOptions(**options.table(args))
+    chosen = table_options(args)
     sections = about_sections(result, chosen)
     sections["Method"] += roles(result) * args.signals
     if args.by:
@@ -159,7 +149,7 @@ def write(
 
     ``result`` is the fit's, or under ``--by`` any one group's.
     """
-    from countshrink.input.table import read_ids
+    from countshrink.read.columns import read_ids
 
     if not args.quiet:
         _say_headlines(table, result, args)
@@ -174,20 +164,20 @@ def write(
         keys = list(shapes.columns)
         shapes["geometry"] = frame[geometry].array
         table = table.merge(shapes.drop_duplicates(keys), on=keys, how="left")
-    output.write_table(table, args.out, lambda: _about(result, args))
+    write_table(table, args.out, lambda: _about(result, args))
     if args.out and not args.quiet:
         say(f"Wrote {len(table):,} rows to {args.out}.")
 
 
-def report(fit: Fit, frame: pd.DataFrame, ids: list[str], args: argparse.Namespace) -> None:
+def report(fit: Fit, frame: pd.DataFrame, args: argparse.Namespace) -> None:
     """Write the report if one is wanted, with a map if ``frame`` has geometry."""
     if not args.report:
         return
-    from countshrink.input.table import read_ids
+    from countshrink.read.columns import read_ids
 
     places, geometry = None, geometry_name(frame)
     if geometry is not None and not (frame[geometry].isna() | frame[geometry].array.is_empty).all():
-        places = read_ids(frame, ids[:-1] if args.time else ids)
+        places = read_ids(frame, fit.result.counts.spec.unit_ids)
         keys = list(places.columns)
         places["geometry"] = frame[geometry].array
         places = places.drop_duplicates(keys)

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import argparse
 
-from countshrink import output
 from countshrink.cli import options, results
+from countshrink.io.tables import check_format
 
 HELP = "score new units against a saved fit"
 EXAMPLES = """\
@@ -33,13 +33,16 @@ def run(args: argparse.Namespace) -> None:
     results.check_paths(args, [args.fit, args.file, *args.join])
 
     import countshrink as cs
-    from countshrink.input.validate import read_like
+    from countshrink.data.prepare import load_like
+    from countshrink.decisions.masking import hide
+    from countshrink.decisions.table import score_table
 
-    fit = cs.load(args.fit)
-    frame, _, recipe = read_like(
-        fit.model.counts, args.file, args.where, args.join, **options.reading(args)
+    result = cs.load(args.fit).result
+    table = load_like(
+        result.counts, args.file, where=args.where, join=args.join, **options.reading(args)
     )
-    results.describe_input(frame, args)
+    results.describe_input(table.frame, args)
     if args.out:
-        output.check_format(args.out, frame)
-    results.write(fit.score(frame, **options.table(args)), frame, recipe["id"], args, fit.result)
+        check_format(args.out, table.frame)
+    rates = score_table(result, table, results.table_options(args))
+    results.write(hide(rates, result.counts.mask_below), table.frame, table.spec.ids, args, result)

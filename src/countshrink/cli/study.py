@@ -74,8 +74,8 @@ def _pick(kind: str, names: list[str], known: dict[str, Any]) -> dict[str, Any]:
 
 def run(args: argparse.Namespace) -> None:
     from countshrink import study
+    from countshrink.io.tables import write_table
     from countshrink.models.registry import PRIORS
-    from countshrink.output import write_table
 
     scenarios, methods = _extensions(args.extend)
     scenarios, methods = study.SCENARIOS | scenarios, study.METHODS | methods

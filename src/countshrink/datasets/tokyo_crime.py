@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from countshrink.common.messages import warn
 from countshrink.errors import InputError
-from countshrink.input.messages import warn
-from countshrink.input.names import find
-from countshrink.input.read import read_table
-from countshrink.output import PathLike, atomic
+from countshrink.io.files import PathLike, atomic
+from countshrink.read.files import read_table
+from countshrink.read.names import find
 
 URL = (
     "https://raw.githubusercontent.com/sshonosuke/RSB/"
@@ -33,11 +33,17 @@ def tokyo(path: PathLike | None = None) -> pd.DataFrame:
     ``dpopden``, ``forpden``, ``single_hh``, ``stau_len``), ``lon`` and ``lat``. The source is the
     University of Tsukuba's GIS database of crime, by way of the repository sshonosuke/RSB.
 
-    ``path`` is a local copy: the authors' ``crimedata.RData``, or a CSV with these columns.
-    An RData file of other towns, such as that repository's ``CrimeDataset.RData``, is refused.
-    Without ``path``, the file is downloaded once, checked against its SHA-256, and kept in the
-    folder ``$COUNTSHRINK_DATA``, by default ``~/.cache/countshrink``. RData needs the ``tokyo``
-    extra.
+    Parameters
+    ----------
+    path
+        A local copy: the authors' ``crimedata.RData``, or a CSV with these columns. An RData file
+        of other towns, such as that repository's ``CrimeDataset.RData``, is refused. Without it,
+        the file is downloaded once, checked against its SHA-256, and kept in the folder
+        ``$COUNTSHRINK_DATA``, by default ``~/.cache/countshrink``. RData needs the ``tokyo`` extra.
+
+    Examples
+    --------
+    >>> towns = cs.datasets.tokyo()  # doctest: +SKIP
     """
     if path is not None and Path(path).suffix.lower() not in (".rdata", ".rda"):
         frame = read_table(path, text="town")

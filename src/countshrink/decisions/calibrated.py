@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from countshrink.calibration.averaging import Calibration, Table
+from countshrink.calibration.averaging import Calibration, ListedRows
 from countshrink.calibration.evidence import Evidence
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 from countshrink.posterior.baseline import doubt
 from countshrink.result import Result
 
 
-def _table(result: Result) -> Table:
+def _table(result: Result) -> ListedRows:
     """The fitted rows against their baseline counts."""
     data, baseline = result.data, result.baseline
     rows = Evidence.of(data.lower, data.upper, baseline.rates(data) * data.exposure, result.hints)
     variance = doubt(result.posterior, data) if baseline.estimated else np.zeros(len(data))
-    return Table(rows, variance, data.truncated)
+    return ListedRows(rows, variance, data.truncated)
 
 
 def _error_of_a_median(rows: Evidence) -> float:
@@ -28,7 +28,7 @@ def _error_of_a_median(rows: Evidence) -> float:
 
 def calibrated_chances(result: Result, threshold: float, direction: str) -> Array:
     """Each fitted row's chance of a relative risk that is strictly beyond the threshold."""
-    if np.isnan(result.baseline.level):
+    if np.isnan(result.baseline.intercept):
         return np.zeros(len(result.data))
     fit, table, offset = result.scored_against or result, _table(result), np.log(threshold)
     if threshold not in fit.calibrations:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from countshrink.arguments import require_between
+from countshrink.common.arguments import require_between
+from countshrink.common.arrays import Array
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table
-from countshrink.models.effects import SLOPE, TREND
-from countshrink.models.observations import Array
 from countshrink.result import Result
 
 _COLUMNS = ["cluster", "size", "prob", "count", "baseline_count", "relative_risk", "smooth_rr"]
@@ -30,7 +29,7 @@ def _smooth_draws(result: Result, units: np.ndarray) -> Array:
     """These units' lasting effects, shaped (draw, unit). A slope averages out over the periods."""
     structure = result.structure_with("spatial")
     rows = structure.latest_rows(result.counts.fitted)[units]
-    lasting = structure.effects[rows].without(TREND, SLOPE)
+    lasting = structure.effects[rows].lasting
     return lasting.at(result.posterior.theta["effects"], centred=True)
 
 

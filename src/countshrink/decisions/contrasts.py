@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countshrink.arguments import require_between
+from countshrink.common.arguments import require_between
 from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.flags import q_values
 from countshrink.decisions.options import TableOptions

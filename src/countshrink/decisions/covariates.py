@@ -9,13 +9,13 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from countshrink.arguments import require_between
+from countshrink.common.arguments import require_between
+from countshrink.common.messages import listing, shown
+from countshrink.data.counts import Counts
 from countshrink.decisions.options import TableOptions
 from countshrink.errors import InputError
-from countshrink.input import Counts
-from countshrink.input.messages import listing, shown
-from countshrink.input.names import candidates
-from countshrink.input.numbers import spell
+from countshrink.read.names import candidates
+from countshrink.read.numbers import spell
 from countshrink.result import Result
 
 _LEVEL = re.compile(r"(.+?)\[T\.(.*)\]", re.DOTALL)
@@ -34,20 +34,20 @@ def _factors(name: str) -> list[str]:
 
 def _reference_level(counts: Counts, category: str) -> str:
     """The level that has no coefficient."""
-    recipe = counts.recipe
-    levels = recipe.get("state", {}).get("levels", {}).get(category)
-    levels = map(spell, levels or recipe.get("levels", {}).get(category) or ())
+    coding = counts.coding
+    in_formula = coding.state["levels"].get(category) if coding.state else None
+    levels = map(spell, in_formula or coding.levels.get(category) or ())
     left = [level for level in levels if f"{category}[T.{level}]" not in counts.covariates]
     return left[0] if len(left) == 1 else "the reference level"
 
 
 def comparisons(counts: Counts) -> dict[str, str | None]:
     """What each coefficient compares, or None where that is a step in a number."""
-    formula = counts.recipe.get("terms") is not None
+    formula = counts.spec.formula.expression is not None
     factors = {name: _factors(name) if formula else [name] for name in counts.covariates}
     found: dict[str, str | None] = {}
     for name, own in factors.items():
-        coded = formula or name not in counts.recipe.get("levels", counts.covariates)
+        coded = formula or name not in counts.coding.levels
         if len(own) > 1:
             found[name] = "an interaction, which multiplies its parts' ratios"
         elif coded and (level := _LEVEL.fullmatch(name)):
@@ -75,7 +75,7 @@ def checked_steps(counts: Counts, step: Mapping[str, float] | None) -> dict[str,
 
 def _conditions(counts: Counts) -> dict[str, str]:
     """For each coefficient in a formula, the others whose values its meaning depends on."""
-    names = counts.covariates if counts.recipe.get("terms") is not None else ()
+    names = counts.covariates if counts.spec.formula.expression is not None else ()
     joined = [factors for factors in map(_factors, names) if len(factors) > 1]
     conditions = {}
     for name in names:

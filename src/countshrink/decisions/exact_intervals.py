@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.interface import Stream
 from countshrink.custom_samplers.numerics.threads import workers
-from countshrink.decisions.exact_tests import at_least
-from countshrink.models.effects import TREND
-from countshrink.models.observations import Array
+from countshrink.models.likelihoods.poisson import POISSON
 from countshrink.result import Result
 
 #: The shares of the population at which its gammas first part.
@@ -99,14 +98,15 @@ class _End:
         """The chance of the counts that are no more acceptable than ``y``."""
         mean, rival = np.exp(log_mean), self.y + self.side * steps
         low, high = (self.y, rival) if self.side > 0 else (rival, self.y)
+        at_least = POISSON.at_least
         return 1 - at_least(low + 1, mean, self.truncated) + at_least(high, mean, self.truncated)
 
-    def find(self, level: float) -> Array:
-        """The furthest mean whose p-value is over ``level``."""
+    def find(self, alpha: float) -> Array:
+        """The furthest mean whose p-value is over ``alpha``."""
         y = self.y
-        # By Markov's inequality an accepted count has a ratio over the level, and Chernoff's bound
+        # By Markov's inequality an accepted count has a ratio over alpha, and Chernoff's bound
         # then limits the mean.
-        depth = np.maximum(special.gammaln(y + 1) - self.own, 0) - np.log(level / 2)
+        depth = np.maximum(special.gammaln(y + 1) - self.own, 0) - np.log(alpha / 2)
         reach = np.sqrt(2 * y * depth) + 2 * depth
         span = np.ceil(reach + 6 * np.sqrt(y + reach))
         span = span if self.side > 0 else np.minimum(span, np.ceil(y - self.truncated))
@@ -115,12 +115,12 @@ class _End:
         accepted, rejected = np.ones(len(y)), np.maximum(np.ceil(span / _SCANNED), 2)
         for k in range(1, _SCANNED + 1):
             steps, beyond = (np.ceil(span * j / _SCANNED) for j in (k, k + 1))
-            passes = self.p_value(steps, self.tie(steps)) > level
+            passes = self.p_value(steps, self.tie(steps)) > alpha
             accepted = np.where(passes, steps, accepted)
             rejected = np.where(passes, np.maximum(beyond, steps + 1), rejected)
         for _ in range(_COUNT_HALVINGS):
             steps = np.minimum((accepted + rejected) // 2, span)
-            passes = (steps == accepted) | (self.p_value(steps, self.tie(steps)) > level)
+            passes = (steps == accepted) | (self.p_value(steps, self.tie(steps)) > alpha)
             accepted, rejected = (
                 np.where(passes, steps, accepted),
                 np.where(passes, rejected, steps),
@@ -129,7 +129,7 @@ class _End:
         outer = np.where(rejected > span, limit, self.tie(np.minimum(rejected, span)))
         for _ in range(_MEAN_HALVINGS):
             middle = (inner + outer) / 2
-            passes = self.p_value(accepted + 1, middle) > level
+            passes = self.p_value(accepted + 1, middle) > alpha
             inner, outer = np.where(passes, middle, inner), np.where(passes, outer, middle)
         return np.exp(outer)
 
@@ -158,7 +158,7 @@ def _population(result: Result) -> tuple[Array, Gammas]:
     lam = posterior.draw_population(some, draws, rng)
     logs = np.log(np.maximum(lam, 1e-300)) + (theta["coef"][draws] - coef) @ some.X.T
     for term in data.effects.terms if data.effects else ():
-        if term.name != TREND:
+        if not term.in_baseline:
             logs += theta[term.sigma_name][draws, None] * rng.standard_normal(logs.shape)
     effects = theta["effects"].mean(0, dtype=float) if data.effects else None
     sizes = data.at_baseline.eta(coef, effects)

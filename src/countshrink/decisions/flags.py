@@ -1,11 +1,11 @@
-"""Bayesian false-discovery lists, and the order in which flags are shown."""
+"""False-discovery lists, Bayesian and classical, and the order in which flags are shown."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 
 
 def q_values(prob: Array) -> Array:
@@ -29,3 +29,11 @@ def strongest_first(table: pd.DataFrame, direction: str) -> np.ndarray:
     """
     ends = -table["rr_lower"] if direction == "high" else table["rr_upper"]
     return np.argsort(ends.to_numpy(dtype=float, na_value=np.nan), kind="stable")
+
+
+def adjusted_p_values(p: Array) -> Array:
+    """Benjamini and Hochberg's least rate that lists each test. NaN is a test that failed."""
+    known = np.nan_to_num(p, nan=1.0)
+    order, q = np.argsort(-known), np.empty(len(p))
+    q[order] = np.minimum.accumulate(known[order] * len(p) / np.arange(len(p), 0, -1))
+    return np.where(np.isnan(p), np.nan, q)

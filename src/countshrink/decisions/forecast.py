@@ -10,18 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from countshrink.arguments import require_between
+from countshrink.common.arguments import require_between
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.interface import Stream
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.threads import Run, workers
-from countshrink.custom_samplers.units.conditional import LogLinear
+from countshrink.custom_samplers.quadrature.conditional import LogLinear
+from countshrink.data.counts import Counts, per_unit
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table, with_ids
 from countshrink.inference_data import unit_draws
-from countshrink.input import Counts
-from countshrink.input.align import per_unit
-from countshrink.input.structure import Structure
-from countshrink.models.observations import LARGEST_COUNT, Array
+from countshrink.models.likelihoods.base import LARGEST_COUNT, Likelihood
 from countshrink.result import Result
 
 _SCORES = np.linspace(-4.5, 4.5, 145)
@@ -44,13 +43,13 @@ def _rows_in_period(result: Result, period: Any) -> Counts:
         ids=ids,
         lower=none,
         upper=none,
-        truncated=0,
+        spec=replace(counts.spec, truncated=0),
         population=None,
         direct=None,
         margins=None,
         fitted=usable[rows],
         **{name: getattr(counts, name)[rows] for name in ("exposure", "X", "notes")},
-        structure=Structure(dated, groups, structure.calendar, fitted=structure),
+        structure=structure.for_new_rows(dated, groups),
     )
 
 
@@ -72,7 +71,7 @@ def _along_trends(
     for span in result.chunks(len(data)):
         some = data[span]
         mean = posterior.draw_population(some, every, rng) * posterior.eta(some, every)
-        future = rng.poisson(np.minimum(mean, LARGEST_COUNT))
+        future = data.likelihood.draw(rng, mean)
         results[0, span] = np.median(mean, axis=0)
         results[1:3, span] = np.quantile(future, probs[1:], axis=0, method="inverted_cdf")
         if y is not None:
@@ -94,6 +93,7 @@ class _Rates(NamedTuple):
     mean: Array
     values: Array
     weights: Array
+    likelihood: Likelihood
 
 
 def _by_quadrature(result: Result) -> Iterator[_Rates]:
@@ -106,7 +106,9 @@ def _by_quadrature(result: Result) -> Iterator[_Rates]:
         units = slice(start, start + _UNITS_AT_ONCE)
         some = data if len(data) <= _UNITS_AT_ONCE else data[units]
         summary = result.posterior.summarise(some, threshold, probs)
-        yield _Rates(units, summary.mean, np.minimum(summary.quantiles, 1e250), weights)
+        yield _Rates(
+            units, summary.mean, np.minimum(summary.quantiles, 1e250), weights, data.likelihood
+        )
 
 
 def _by_draws(result: Result) -> Iterator[_Rates]:
@@ -114,20 +116,20 @@ def _by_draws(result: Result) -> Iterator[_Rates]:
     mean = table["rate"].to_numpy()[result.counts.fitted]
     for units, chunk in zip(result.chunks(len(mean)), unit_draws(result), strict=True):
         draws = chunk["rate"].values.reshape(size, -1).T.copy()
-        yield _Rates(units, mean[units], draws, np.full(size, 1 / size))
+        yield _Rates(units, mean[units], draws, np.full(size, 1 / size), result.data.likelihood)
 
 
 def _predict(rates: _Rates, exposure: Array, y: Array | None, ends: Array, run: Run) -> Array:
     """A row for each unit: its forecast, its interval, and the log score of any ``y``."""
-    from countshrink.custom_samplers.units.forecast_kernels import count_quantiles
+    from countshrink.custom_samplers.quadrature.forecast_kernels import count_quantiles
 
     def part(span: slice) -> Array:
         means = np.minimum(rates.values[span] * exposure[span, None], LARGEST_COUNT)
         interval, log_score = np.empty((len(means), 2)), np.zeros(len(means))
         count_quantiles(means, rates.weights, ends, interval)
         if y is not None:
-            logs = special.xlogy(y[span, None], means) - means + np.log(rates.weights)
-            log_score = special.logsumexp(logs, axis=1) - special.gammaln(y[span] + 1)
+            logs = rates.likelihood.log_chance(y[span, None], means) + np.log(rates.weights)
+            log_score = special.logsumexp(logs, axis=1)
         return np.column_stack([rates.mean[span] * exposure[span], interval, log_score])
 
     announce(count_quantiles)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from countshrink.input.counts import MASKED
+from countshrink.data.counts import MASKED
 
 
 def hide(table: pd.DataFrame, below: int) -> pd.DataFrame:

@@ -2,35 +2,75 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, TypedDict
+from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 
-from countshrink.arguments import keywords_for, require_between
+from countshrink.common.arguments import require_between
 from countshrink.errors import InputError
 
 _HDI_TRIALS = 61
 
 
-class TableKeywords(TypedDict, total=False):
-    """:class:`TableOptions` as keywords, for functions that pass them on."""
+class RowKeywords(TypedDict, total=False):
+    """The options of :class:`TableOptions` that every list takes, for type checkers."""
 
     ci_prob: float
     interval: str
-    threshold: float
     per: float
-    fdr: float | None
-    direction: str
     min_prob: float
     min_count: float
+
+
+class TailKeywords(RowKeywords, total=False):
+    """Those of outliers and alerts."""
+
+    threshold: float
+
+
+class ListKeywords(RowKeywords, total=False):
+    """Those of hotspots."""
+
+    direction: str
     method: str
+
+
+class TableKeywords(TailKeywords, ListKeywords, total=False):
+    """All of them."""
+
+    fdr: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions:
-    """The options of :meth:`countshrink.Fit.table`."""
+    """The options of the table, and of all that is made from it.
+
+    Parameters
+    ----------
+    ci_prob
+        The probability of each interval.
+    interval
+        ``"eti"`` for equal tails, or ``"hdi"`` for the highest density. With ``"exact"`` it is a
+        confidence interval, which covers that often whatever the prior.
+    threshold
+        The relative risk that a unit must pass. ``prob_exceed`` is its probability of that.
+    per
+        Give rates per this much exposure, such as 100,000. No flag changes.
+    fdr
+        Flag the longest list whose expected share of false flags is at most this. None flags none.
+    direction
+        Flag units above the threshold, ``"high"``, or below it, ``"low"``.
+    min_prob
+        A flag's least probability, so that sure units cannot carry unlikely ones into the list.
+    min_count
+        A flag's least count.
+    method
+        ``"calibrated"`` takes probabilities from a population in which many units may lie exactly
+        at the baseline, whatever the prior. ``"posterior"`` takes the prior's own ``prob_exceed``,
+        as the paper does, and lists too many such units. ``"exact"`` tests each count against its
+        ``baseline_count`` by Benjamini and Hochberg's rule, and ignores ``min_prob``.
+    """
 
     ci_prob: float = 0.95
     interval: str = "eti"
@@ -61,21 +101,15 @@ class TableOptions:
         if self.direction not in ("high", "low"):
             raise InputError(f"direction is 'high' or 'low', not {self.direction!r}.")
 
-    @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> TableOptions:
-        """The options among a method's ``locals()``."""
-        return cls(**keywords_for(cls, arguments))
+    @property
+    def side(self) -> str:
+        """The direction, as "above" or "below"."""
+        return "above" if self.direction == "high" else "below"
 
-    @classmethod
-    def given_to(cls, function: str, keywords: Mapping[str, Any], **defaults: Any) -> TableOptions:
-        """The options in a function's spare keywords, which must all be options."""
-        names = [option.name for option in fields(cls)]
-        if unknown := set(keywords) - set(names):
-            raise TypeError(
-                f"{function}() got an unexpected keyword argument {min(unknown)!r}. "
-                f"The table's options are {', '.join(names)}."
-            )
-        return cls(**{**defaults, **keywords})
+    @property
+    def percent(self) -> str:
+        """The intervals' probability, as in "95%"."""
+        return f"{self.ci_prob * 100:g}%"
 
     @property
     def probs(self) -> tuple[float, ...]:

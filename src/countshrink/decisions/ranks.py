@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from countshrink import memory
-from countshrink.arguments import require_between
+from countshrink.common import memory
+from countshrink.common.arguments import require_between
 from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.table import with_ids
 from countshrink.errors import InputError
-from countshrink.models.effects import TREND
 from countshrink.result import Result
 
 _LEAST_DRAWS = 200
@@ -37,7 +36,7 @@ def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFram
             values = values * posterior.factor(data, some)
         elif data.effects:
             values = values * np.exp(
-                data.effects.without(TREND).at(posterior.theta["effects"][some])
+                data.effects.beyond_baseline.at(posterior.theta["effects"][some])
             )
         # A discrete posterior has ties, which must not favour the earlier row.
         values = values * (1 + 1e-12 * np.random.default_rng(stream).random(values.shape))

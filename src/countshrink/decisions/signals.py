@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from countshrink.common.arrays import Array
+from countshrink.data.counts import Counts
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table, with_columns
 from countshrink.errors import InputError
-from countshrink.input import Counts
-from countshrink.input.counts import Margins
-from countshrink.models.observations import Array
 from countshrink.result import Result
+from countshrink.standardise.margins import Margins
 
 _Z = float(special.ndtri(0.975))
 

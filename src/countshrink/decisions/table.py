@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from countshrink.custom_samplers.units.conditional import Summary
-from countshrink.decisions import exact_tests
+from countshrink.common.arrays import Array
+from countshrink.common.messages import listing, warn
+from countshrink.custom_samplers.quadrature.conditional import Summary
+from countshrink.data.counts import Counts
+from countshrink.data.prepare import counts_like
+from countshrink.data.table import Table
 from countshrink.decisions.calibrated import calibrated_chances
 from countshrink.decisions.exact_intervals import exact_intervals
-from countshrink.decisions.flags import q_values
+from countshrink.decisions.flags import adjusted_p_values, q_values
 from countshrink.decisions.options import TableOptions
 from countshrink.errors import InputError
-from countshrink.input import Counts, prepare_like
-from countshrink.input.messages import listing, warn
 from countshrink.models.empirical import ML
 from countshrink.models.igeh import IGEH
-from countshrink.models.observations import Array
-from countshrink.posterior.new_rows import unknown_labels
 from countshrink.result import Result
 
 #: Ratios are often given in percent. A larger ``per`` is meant for a rate.
@@ -41,12 +41,17 @@ def with_columns(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFram
     return table
 
 
-def score_table(result: Result, data: Any, options: TableOptions) -> pd.DataFrame:
+def score_table(result: Result, new_rows: Table, options: TableOptions) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.score`."""
-    counts, fitted = prepare_like(result.counts, data), result.counts.structure
+    counts = counts_like(result.counts, new_rows)
+    fitted = result.counts.structure
     if not counts.fitted.any():
         raise InputError(f"No new row has both a {counts.count_name} and an exposure to score.")
-    if counts.structure and fitted and (unknown := unknown_labels(counts.structure, fitted)):
+    if (
+        counts.structure
+        and fitted
+        and (unknown := fitted.effects.unknown(counts.structure.effects))
+    ):
         warn(f"The fit has no effect for {listing(unknown)}, so each takes one from the prior.")
     return rate_table(result.for_new_rows(counts), options)
 
@@ -58,11 +63,11 @@ def _flags(result: Result, options: TableOptions, baseline_count: Array) -> dict
     exact = options.method == "exact"
     if exact or isinstance(result.prior, ML):
         null = options.threshold * baseline_count
-        p = exact_tests.p_values(
+        p = result.data.likelihood.p_values(
             counts.lower, counts.upper, null, counts.truncated, options.direction
         )
         p = p[counts.fitted]
-        q = exact_tests.adjusted(np.where(eligible, p, np.nan))
+        q = adjusted_p_values(np.where(eligible, p, np.nan))
         extra = {"p_value": counts.by_row(p)} if exact else {}
     else:
         if options.method == "calibrated":
@@ -77,7 +82,7 @@ def _grades(
 ) -> np.ndarray:
     """``tail`` is each row's chance of being an outlier, and ``ratio`` says on which side."""
     high = options.direction == "high"
-    side, hotspot = "above" if high else "below", columns["hotspot"]
+    side, hotspot = options.side, columns["hotspot"]
     clear = (
         columns["rr_lower"] > options.threshold if high else columns["rr_upper"] < options.threshold
     )

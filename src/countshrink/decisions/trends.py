@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from countshrink.common.arrays import Array
 from countshrink.decisions.contrasts import standing_out
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import with_ids
-from countshrink.models.effects import SLOPE, TREND
-from countshrink.models.observations import Array
+from countshrink.models.terms.base import Term
+from countshrink.models.terms.trend import Trend
+from countshrink.models.terms.unit import UnitSlope
 from countshrink.result import Result
 
 
-def _draws(result: Result, term: str) -> Array:
-    span = result.structure_with("time").effects.spans[term]
+def _draws(result: Result, kind: type[Term]) -> Array:
+    span = result.structure_with("time").effects.spans[kind.kind]
     return result.posterior.theta["effects"][:, span]
 
 
@@ -33,7 +35,7 @@ def _percent(log_changes: Array, probs: tuple[float, ...]) -> Array:
 def shared_trend(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.trends`, with ``shared=True``."""
     periods, probs = result.structure_with("time").periods, TableOptions(ci_prob=ci_prob).probs
-    draws = _draws(result, TREND).astype(float)
+    draws = _draws(result, Trend).astype(float)
     changes = _percent(np.diff(draws) / np.diff(periods.index), probs)
     columns = _named("ratio", np.exp(np.quantile(draws, probs, axis=0)))
     columns |= _named("change", np.insert(changes, 0, np.nan, axis=1))
@@ -43,9 +45,9 @@ def shared_trend(result: Result, ci_prob: float) -> pd.DataFrame:
 def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.trends`."""
     structure, probs = result.structure_with("time"), TableOptions(ci_prob=ci_prob).probs
-    positions, slopes = structure.periods.index.to_numpy(), _draws(result, SLOPE)
+    positions, slopes = structure.periods.index.to_numpy(), _draws(result, UnitSlope)
     # The shared trend's part is its least-squares line through the periods.
-    shared = _draws(result, TREND) @ structure.slope_weights(positions) / len(positions)
+    shared = _draws(result, Trend) @ UnitSlope.weights(positions, structure) / len(positions)
     shared, parts = shared[:, None] / positions.std(), []
     for span in result.chunks(len(structure.units)):
         own = slopes[:, span] / positions.std()

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from countshrink.common.messages import shown
+from countshrink.data.counts import Counts
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
 from countshrink.explain.measures import lead_measure, rate_measure
-from countshrink.input import Counts
-from countshrink.input.messages import shown
 
 
 def _ends(name: str, of: str, percent: str) -> dict[str, str]:
@@ -18,9 +18,9 @@ def _ends(name: str, of: str, percent: str) -> dict[str, str]:
 
 def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict[str, str]:
     """A sentence or two for every column that a table of these counts can have, but for the ids."""
-    count, percent = shown(counts.count_name), f"{options.ci_prob * 100:g}%"
+    count, percent = shown(counts.count_name), options.percent
     rate, lead = (measure(counts, options.per) for measure in (rate_measure, lead_measure))
-    side, limit = "above" if options.direction == "high" else "below", f"{options.threshold:g}"
+    side, limit = options.side, f"{options.threshold:g}"
     instead = " This is not a rate per person: that is std_rate." * bool(counts.reference)
     return {
         "count": f"The observed {count}. It is empty if only a range is known.",

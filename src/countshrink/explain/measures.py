@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from countshrink.input import Counts
-from countshrink.input.messages import shown
+from countshrink.common.messages import shown
+from countshrink.data.counts import Counts
 from countshrink.result import Result
 
 Spelling = Callable[[str], str]
@@ -21,7 +21,7 @@ def rate_measure(counts: Counts, per: float, spell: Spelling = shown) -> str:
     count, many = spell(counts.count_name), "" if per == 1 else f"{per:,.10g} "
     if counts.expected:
         return f"ratio of {count} to expected" + f", times {many.strip()}" * bool(many)
-    sized = counts.recipe.get("exposures") or (counts.observations.exposure != 1).any()
+    sized = counts.spec.exposures or (counts.observations.exposure != 1).any()
     exposure = spell(counts.exposure_name) if sized else "units" if many else "unit"
     return f"{count} per {many}{exposure}"
 

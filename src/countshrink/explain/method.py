@@ -6,13 +6,14 @@ import re
 from dataclasses import replace
 
 from countshrink._version import __version__
+from countshrink.common.messages import shown
+from countshrink.data.counts import Counts
+from countshrink.data.placing.structure import Structure
 from countshrink.decisions.options import TableOptions
 from countshrink.explain.measures import rate_measure
-from countshrink.input import Counts
-from countshrink.input.margins import drug_and_event
-from countshrink.input.messages import shown
-from countshrink.input.structure import Structure
+from countshrink.models.likelihoods.base import Likelihood
 from countshrink.result import Result
+from countshrink.standardise.margins import drug_and_event
 
 _PRIORS = {
     "igeh": "pulls ordinary units firmly together, and leaves a count that is far out nearly alone",
@@ -32,17 +33,17 @@ _INTERVALS = {
 def _effects(structure: Structure | None) -> list[str]:
     if structure is None:
         return []
-    parts = ["its neighbours"] * bool(structure.graph)
-    parts += [f"the others of its {shown(name)}" for name in structure.groups]
-    parts += ["its own other periods"] * bool(structure.calendar)
-    trend = " The baseline follows a trend that all units share." * bool(structure.calendar)
-    return [
-        f"A unit also shares an effect with {' and with '.join(parts)}. Those effects make its "
-        f"smooth relative risk, towards which its rate is pulled unless it stands out.{trend}"
-    ]
+    others = [term.shared_with for term in structure.effects.terms if term.shared_with]
+    text = (
+        f"A unit also shares an effect with {' and with '.join(others)}. Those effects make its "
+        "smooth relative risk, towards which its rate is pulled unless it stands out."
+    )
+    if structure.effects.moves_baseline:
+        text += " The baseline follows a trend that all units share."
+    return [text]
 
 
-def _flags(options: TableOptions) -> str:
+def _flags(options: TableOptions, likelihood: Likelihood) -> str:
     share = f"{(options.fdr or 0) * 100:g}%"
     needs = [f"a probability of at least {options.min_prob:g}"] * (options.method != "exact")
     needs += [f"a count of at least {options.min_count:g}"] * bool(options.min_count)
@@ -54,7 +55,8 @@ def _flags(options: TableOptions) -> str:
         )
     if options.method == "exact":
         text = (
-            "The flags come from exact one-sided Poisson tests of each count against its baseline, "
+            f"The flags come from exact one-sided {likelihood.name} tests of each count against "
+            "its baseline, "
             f"by Benjamini and Hochberg's rule at a false-discovery rate of {share}."
         )
     text += f" Each also needs {' and '.join(needs)}." * bool(needs)
@@ -70,7 +72,7 @@ def roles(result: Result) -> list[str]:
     """Which id is taken for the drug, where that matters."""
     if not result.counts.margins:
         return []
-    drug, event = map(shown, drug_and_event(result.counts.recipe["id"]))
+    drug, event = map(shown, drug_and_event(result.counts.spec.ids))
     return [f"The PRR takes '{drug}' for the drug and '{event}' for the event."]
 
 
@@ -98,6 +100,7 @@ def hidden_counts(counts: Counts) -> list[str]:
 def method(result: Result, options: TableOptions) -> list[str]:
     """A paragraph each on the model, the prior, the flags and the sources."""
     counts, name = result.counts, result.prior.name
+    likelihood = result.data.likelihood
     adjusted = f", adjusted for {', '.join(counts.covariates)}" if counts.covariates else ""
     own = (
         rate_measure(counts, 1)
@@ -109,15 +112,15 @@ def method(result: Result, options: TableOptions) -> list[str]:
         "direct rate is not shrunk, and has Fay and Feuer's gamma interval."
     )
     return [
-        f"Each unit's count is taken as Poisson, with its own {own}{adjusted}. "
+        f"Each unit's count is taken as {likelihood.name}, with its own {own}{adjusted}. "
         "A raw rate from few events is mostly noise. Shrinkage pulls it towards the other units', "
         "the more so the less data it has.",
         *[direct] * bool(counts.direct),
         *_effects(counts.structure),
         f"The method is {name.upper()}{f', which {_PRIORS[name]}' if name in _PRIORS else ''}. "
-        f"Intervals are {options.ci_prob * 100:g}% and {_INTERVALS[options.interval]}. The "
+        f"Intervals are {options.percent} and {_INTERVALS[options.interval]}. The "
         "relative risk is the rate over the baseline.",
-        _flags(replace(options, method="exact") if name == "ml" else options),
+        _flags(replace(options, method="exact") if name == "ml" else options, likelihood),
         f"Made by countshrink {__version__}, after Hamura, Irie and Sugasawa, On Global-local "
         "Shrinkage Priors for Count Data (arXiv 1907.01333)."
         + (" IGEH is countshrink's own mixture of their two priors." if name == "igeh" else ""),

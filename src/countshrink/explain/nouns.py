@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from countshrink.checks.structure import ignored_period, period_word
+from countshrink.data.counts import Counts
 from countshrink.errors import InputError
-from countshrink.input import Counts
 
 _ROLES = ("unit", "count", "exposure")
 _KINDS = re.compile(

@@ -1,8 +1,4 @@
-"""Plots of a fit. Each draws on ``ax``, or on new axes, and returns them.
-
-``options`` are those of :meth:`Fit.table`, such as ``per``, ``fdr`` and ``threshold``. With
-``mask_below``, rows that :func:`masked_table` would hide are left out.
-"""
+"""Plots of a fit. Each draws on ``ax``, or on new axes, and returns them."""
 
 from countshrink.plots.checks import pit, rootogram, statistics
 from countshrink.plots.courses import alerts, forecast, trends

@@ -24,7 +24,19 @@ def _checked(fit: Fitted | PredictiveCheck) -> PredictiveCheck:
 
 
 def rootogram(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
-    """How many units have each count, beside what the model expects, on a square-root scale."""
+    """How many units have each count, beside what the model expects, on a square-root scale.
+
+    Parameters
+    ----------
+    fit
+        A fit, or the result of its :meth:`Fit.check`.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.rootogram(fit)
+    """
     table, ax = _checked(fit).rootogram, style.axes(ax)
     width = int(table["width"].iloc[0])
     x = table["count"] + (width - 1) / 2
@@ -50,6 +62,17 @@ def pit(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """Where each count falls among its replicates. The bars are level if the model is right.
 
     A hump means that the model spreads units too widely, and a U that it spreads them too little.
+
+    Parameters
+    ----------
+    fit
+        A fit, or the result of its :meth:`Fit.check`.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.pit(fit)
     """
     from scipy.stats import binom
 
@@ -69,6 +92,17 @@ def statistics(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes
     """Each statistic of the data on the range in which it passes, with its p-value.
 
     Where only too large a value fails, the range is open to the left.
+
+    Parameters
+    ----------
+    fit
+        A fit, or the result of its :meth:`Fit.check`.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.statistics(fit)
     """
     table, ax = _checked(fit).statistics, style.axes(ax, (6.0, 3.2))
     for y, (name, row) in enumerate(table.iterrows()):

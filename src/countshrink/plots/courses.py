@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from countshrink.arguments import whole
+from countshrink.common.arguments import whole
+from countshrink.common.messages import listing
+from countshrink.data.placing.periods import period_text
+from countshrink.data.placing.structure import Structure
 from countshrink.decisions.forecast import forecast_table
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.trends import alert_table, shared_trend, trend_table
 from countshrink.errors import InputError
-from countshrink.input.messages import listing
-from countshrink.input.periods import period_text
-from countshrink.input.structure import Structure
 from countshrink.plots import style
 from countshrink.plots.placed import name_marks, record
 from countshrink.plots.style import BLUE, GREY, RED, literal
@@ -48,10 +48,23 @@ def trends(
     ci_prob: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The shared trend with its interval, and the smooth course of each of ``units``.
+    """The shared trend with its interval, and the smooth course of some units.
 
-    By default those are the two units that most surely rise against the shared trend, and the two
-    that most surely fall.
+    Parameters
+    ----------
+    fit
+        A fit over time.
+    units
+        Their ids. By default, the two that most surely rise against the shared trend, and the two
+        that most surely fall.
+    ci_prob
+        The probability of each interval.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.trends(yearly, ["Anson", "Wake"])
     """
     result = result_of(fit)
     structure, shared = result.structure_with("time"), shared_trend(result, ci_prob)
@@ -86,7 +99,21 @@ def trends(
 def alerts(
     fit: Fitted, fdr: float = 0.05, *, direction: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each row's count over what its unit's course gives, by period, with the alerts named."""
+    """Each row's count over what its unit's course gives, by period, with the alerts named.
+
+    Parameters
+    ----------
+    fit
+        A fit over time.
+    fdr, direction
+        As in :meth:`Fit.alerts`.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.alerts(yearly)
+    """
     result = result_of(fit)
     options = TableOptions(fdr=fdr, direction=direction or "high")
     structure, counts = result.structure_with("time"), result.counts
@@ -99,7 +126,7 @@ def alerts(
     # Rows that expect little scatter widely by chance, so they are drawn faintly.
     ax, size = style.axes(ax), np.sqrt(np.nan_to_num(course / np.nanmax(course)))
     look: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > 500}
-    ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="Rows, by expected count", **look)
+    ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="View, by expected count", **look)
     if len(listed):
         ax.scatter(x[listed], ratio[listed], 40, RED, marker="^", label="Alert", zorder=3)
     ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
@@ -127,7 +154,23 @@ def forecast(
     ci_prob: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The ``top`` largest of :meth:`Fit.forecast`, with their intervals and any observed counts."""
+    """The ``top`` largest of :meth:`Fit.forecast`, with their intervals and any observed counts.
+
+    Parameters
+    ----------
+    fit
+        A fit.
+    exposure, observed, period, ci_prob
+        As in :meth:`Fit.forecast`.
+    top
+        How many units to show.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.forecast(yearly, top=10)
+    """
     result = result_of(fit)
     table = forecast_table(result, exposure, observed, period, ci_prob)
     when = ""

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from matplotlib.transforms import Bbox
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 from countshrink.plots.style import literal
 
 if TYPE_CHECKING:

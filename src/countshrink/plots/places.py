@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from countshrink.common.arrays import Array
+from countshrink.common.messages import listing, warn
+from countshrink.data.counts import Counts
+from countshrink.data.placing.geometry import nearest, touching
 from countshrink.errors import InputError
-from countshrink.input import Counts
-from countshrink.input.geometry import nearest, touching
-from countshrink.input.matching import id_text, mismatch
-from countshrink.input.messages import listing, warn
-from countshrink.input.names import as_list, candidates
-from countshrink.input.table import read_ids
-from countshrink.models.observations import Array
+from countshrink.read.columns import read_ids
+from countshrink.read.ids import id_text, mismatch
+from countshrink.read.names import as_list, candidates
 
 
 def rows_to_map(counts: Counts, period: Any) -> np.ndarray:

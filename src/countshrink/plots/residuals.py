@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from countshrink.checks.predictive import check
+from countshrink.common.arrays import Array
+from countshrink.data.placing.geometry import locate
 from countshrink.errors import InputError
-from countshrink.input.geometry import locate
-from countshrink.models.observations import Array
 from countshrink.plots import style
 from countshrink.plots.places import join, neighbours
 from countshrink.result import Fitted, Result, result_of
@@ -56,7 +56,18 @@ def morans_i(
     """Moran's I of the residuals, from esda, with its two-sided p-value under randomisation.
 
     A residual is the normal score of a unit's PIT. Shapes that touch are neighbours, an island is
-    joined to the nearest unit, and a point has its six nearest. ``places`` is as in :func:`map`.
+    joined to the nearest unit, and a point has its six nearest.
+
+    Parameters
+    ----------
+    fit
+        A fit.
+    places, on, xy
+        As in :func:`map`.
+
+    Examples
+    --------
+    >>> alike = cs.plots.morans_i(fit, counties)
     """
     result = result_of(fit)
     return autocorrelation(result, check(result).pit, places, on, xy)[0]
@@ -70,7 +81,21 @@ def moran(
     xy: tuple[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each residual against the mean of its neighbours'. The slope is :func:`morans_i`."""
+    """Each residual against the mean of its neighbours'. The slope is :func:`morans_i`.
+
+    Parameters
+    ----------
+    fit
+        A fit.
+    places, on, xy
+        As in :func:`map`.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.moran(fit, counties)
+    """
     result = result_of(fit)
     figures, own, around = autocorrelation(result, check(result).pit, places, on, xy)
     ax, ends = style.axes(ax), np.array([own.min(), own.max()])

@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 from matplotlib import cm, colormaps, colors, ticker
 
+from countshrink.common.arrays import Array
+from countshrink.common.messages import listing
+from countshrink.common.options import takes
+from countshrink.data.placing.geometry import locate
+from countshrink.data.placing.periods import period_text
 from countshrink.decisions.clusters import cluster_numbers
 from countshrink.decisions.contrasts import standing_out
 from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.errors import InputError
-from countshrink.input.geometry import locate
-from countshrink.input.messages import listing
-from countshrink.input.periods import period_text
-from countshrink.models.effects import SLOPE, TREND
-from countshrink.models.observations import Array
 from countshrink.plots import style
 from countshrink.plots.placed import name_marks, record
 from countshrink.plots.places import join, rows_to_map
-from countshrink.plots.rows import Rows, plot_options
+from countshrink.plots.view import View
 from countshrink.result import Fitted
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ def _scale(value: str, values: Array, limits: tuple[float, float] | None) -> cm.
     return cm.ScalarMappable(kind(low, high, clip=True), ramp)
 
 
+@takes(TableOptions, TableKeywords, fdr=0.05)
 def map(
     fit: Fitted,
     places: pd.DataFrame,
@@ -60,18 +61,38 @@ def map(
     ax: Axes | None = None,
     **options: Unpack[TableKeywords],
 ) -> Axes:
-    """A map of a column of the table, or of ``"lam"``, with hotspots outlined unless ``fdr=None``.
+    """A map of a column of the table, with hotspots outlined unless ``fdr=None``.
 
-    The default is ``"relative_risk"``, or with strata ``"std_rate"``.
-    ``places`` is a GeoDataFrame, or any frame with the coordinates named in ``xy``. It is joined by
-    the fit's id columns, or by its own columns ``on``, and ids that do not match are reported.
-    ``limits`` fixes the ends of the colour scale. Over time, the map is of ``period``, by default
-    the latest.
+    Parameters
+    ----------
+    fit
+        A fit.
+    places
+        A GeoDataFrame, or any frame with coordinates. Ids that do not match are reported.
+    on
+        Its columns that hold the ids, by default those named as the fit's are.
+    xy
+        Its two columns of coordinates, if it has no geometry.
+    value
+        A column of the table, or ``"lam"``. The default is ``"relative_risk"``, or with strata
+        ``"std_rate"``. Beside effects, ``"smooth_rr"`` is the smooth surface, and ``"departure"``
+        is each rate over it, with the units that stand out outlined.
+    limits
+        The ends of the colour scale.
+    period
+        Over time, the period to show, by default the latest.
+    mask_below
+        Leave out the rows that :func:`masked_table` would hide.
+    ax
+        The axes to draw on, by default new ones.
+    **options
+        The table's, as in :meth:`Fit.table`.
 
-    Beside effects, ``"smooth_rr"`` is the smooth surface, and ``"departure"`` is each rate over it,
-    with the units that stand out outlined.
+    Examples
+    --------
+    >>> ax = cs.plots.map(fit, counties, "rate", per=1000)
     """
-    rows = Rows(fit, mask_below, plot_options("map", options))
+    rows = View(fit, mask_below, TableOptions(**options))
     value = value or rows.lead
     offered = [*rows.table.loc[:, "count":].columns.drop(["grade", "note"], errors="ignore"), "lam"]
     offered += ["departure"] * bool(rows.counts.structure)
@@ -109,15 +130,28 @@ def clusters(
     xy: tuple[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The smooth surface, with the units of :meth:`Fit.clusters` outlined.
+    """The smooth surface, with clusters outlined. Over time, it is that of an average period.
 
-    ``places`` is as in :func:`map`. Over time, the surface is that of an average period.
+    Parameters
+    ----------
+    fit
+        A fit on a map.
+    places, on, xy
+        As in :func:`map`.
+    threshold, prob, direction
+        As in :meth:`Fit.clusters`.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.clusters(mapped, counties)
     """
-    rows = Rows(fit, None, TableOptions(threshold=threshold))
+    rows = View(fit, None, TableOptions(threshold=threshold))
     result, structure = rows.result, rows.result.structure_with("spatial")
     inside = cluster_numbers(result, threshold, prob, direction)[0][structure.unit_of] > 0
     means = result.posterior.theta["effects"].mean(0, dtype=float)
-    surface = np.exp(structure.effects.without(TREND, SLOPE).at(means, centred=True))
+    surface = np.exp(structure.effects.lasting.at(means, centred=True))
     layer = _Layer("smooth_rr", surface, inside, "In a cluster")
     return _draw(rows, layer, places, on, xy, None, None, ax)
 
@@ -133,7 +167,7 @@ class _Layer(NamedTuple):
 
 
 def _draw(
-    rows: Rows,
+    rows: View,
     layer: _Layer,
     places: pd.DataFrame,
     on: Any,
@@ -159,8 +193,8 @@ def _draw(
         area = np.clip(1400 * inches**2 / len(places), 1, 60)
         sizes = np.full(len(places), area)
         if many and len(order):  # In a crowd, the few points at the top of the scale are larger.
-            level = np.asarray(scale.norm(np.maximum(values[order], 1e-300)))
-            sizes[order] *= 1 + (2 if value in _RATIOS else 8) * level**3
+            shade = np.asarray(scale.norm(np.maximum(values[order], 1e-300)))
+            sizes[order] *= 1 + (2 if value in _RATIOS else 8) * shade**3
         look: dict[str, Any] = {"rasterized": many, "linewidths": 0 if many else 0.3}
         x, y = points.T
         ax.scatter(

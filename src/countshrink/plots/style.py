@@ -9,7 +9,7 @@ from matplotlib import rcParams
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLocator
 
-from countshrink.input.messages import shown
+from countshrink.common.messages import shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,16 +7,18 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from countshrink.arguments import whole
+from countshrink.common.arguments import whole
+from countshrink.common.arrays import Array
+from countshrink.common.options import takes
 from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.decisions.ranks import rank_table
 from countshrink.errors import InputError
-from countshrink.models.observations import LARGEST_COUNT, Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.plots import style
 from countshrink.plots.placed import name_marks, record
-from countshrink.plots.rows import Rows, has_population, plot_options
 from countshrink.plots.style import BLUE, GREY, RED, literal
+from countshrink.plots.view import View, has_population
 from countshrink.result import Fitted, Result
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ _MOST_LISTED, _MOST_HEADROOM = 200, 5
 _LIMITS = {"95% limits": (0.025, "--"), "99.8% limits": (0.001, ":")}
 
 
-def _raw(rows: Rows, data: Observations, divisor: Array) -> tuple[Array, Array, Array]:
+def _raw(rows: View, data: Observations, divisor: Array) -> tuple[Array, Array, Array]:
     """Each count over ``divisor``: the middle of its range, and the two ends."""
     lower, upper = data.lower, data.upper
     ends = np.array([lower, np.where(np.isinf(upper), lower, upper)])
@@ -35,7 +37,7 @@ def _raw(rows: Rows, data: Observations, divisor: Array) -> tuple[Array, Array, 
     return ends.mean(0), ends[0], ends[1]
 
 
-def _marks(ax: Axes, rows: Rows, x: Array, y: Array, side: str, ends: Sequence[Array]) -> None:
+def _marks(ax: Axes, rows: View, x: Array, y: Array, side: str, ends: Sequence[Array]) -> None:
     """Draw the units. A censored one is hollow, with a bar along ``side`` for its range."""
     size = max(int(rows.shown.sum()), 1)
     area, alpha = np.clip(600 / size**0.65, 2, 24), np.clip(10 / size**0.38, 0.2, 0.75)
@@ -59,13 +61,14 @@ def _marks(ax: Axes, rows: Rows, x: Array, y: Array, side: str, ends: Sequence[A
     record(ax, np.flatnonzero(rows.shown), x[rows.shown], y[rows.shown])
 
 
-def _name_flagged(ax: Axes, rows: Rows) -> None:
+def _name_flagged(ax: Axes, rows: View) -> None:
     surest = rows.surest()
     if structure := rows.counts.structure:  # Over time, each unit is named once.
         surest = surest[np.sort(np.unique(structure.unit_of[surest], return_index=True)[1])]
     name_marks(ax, surest, rows.counts.labels[surest])
 
 
+@takes(TableOptions, TableKeywords, fdr=0.05)
 def shrinkage(
     fit: Fitted,
     *,
@@ -76,8 +79,23 @@ def shrinkage(
     """Each unit's estimated rate against its raw rate. Units off the diagonal were shrunk.
 
     With strata, both are standardised.
+
+    Parameters
+    ----------
+    fit
+        A fit.
+    mask_below
+        Leave out the rows that :func:`masked_table` would hide.
+    ax
+        The axes to draw on, by default new ones.
+    **options
+        The table's, as in :meth:`Fit.table`.
+
+    Examples
+    --------
+    >>> ax = cs.plots.shrinkage(fit, per=1000)
     """
-    rows, ax = Rows(fit, mask_below, plot_options("shrinkage", options)), style.axes(ax)
+    rows, ax = View(fit, mask_below, TableOptions(**options)), style.axes(ax)
     data, reference = rows.counts.every_row, rows.counts.reference
     scale = rows.options.per * (reference.overall_rate if reference else 1)
     value = "std_rate" if reference else "rate"
@@ -108,12 +126,13 @@ def funnel_limits(result: Result, sizes: Array, probs: Sequence[float]) -> Array
     counts = np.zeros(len(risks))
     # Each simulated unit keeps its events as it grows, so that the curves are smooth.
     for k, (size, growth) in enumerate(zip(sizes, np.diff(sizes, prepend=0), strict=True)):
-        counts += rng.poisson(np.minimum(risks * growth, LARGEST_COUNT))
+        counts += data.likelihood.draw(rng, risks * growth)
         if (listed := counts >= data.truncated).sum() >= 2000:
             limits[:, k] = np.quantile((counts + jitter)[listed], probs).clip(0) / size
     return limits
 
 
+@takes(TableOptions, TableKeywords, fdr=0.05)
 def funnel(
     fit: Fitted,
     *,
@@ -127,8 +146,23 @@ def funnel(
     differences between units as well as for chance. The baseline count allows for covariates.
     Under ``ml``, which has no population, they are Poisson limits. An upper limit far above every
     unit is left out.
+
+    Parameters
+    ----------
+    fit
+        A fit.
+    mask_below
+        Leave out the rows that :func:`masked_table` would hide.
+    ax
+        The axes to draw on, by default new ones.
+    **options
+        The table's, as in :meth:`Fit.table`.
+
+    Examples
+    --------
+    >>> ax = cs.plots.funnel(fit)
     """
-    rows, ax = Rows(fit, mask_below, plot_options("funnel", options)), style.axes(ax)
+    rows, ax = View(fit, mask_below, TableOptions(**options)), style.axes(ax)
     if not rows.has_baseline:
         ax.set_title("No unit has an event, so there is no baseline", fontsize="small", color=GREY)
         return ax
@@ -159,11 +193,11 @@ def funnel(
     return ax
 
 
-def _rows_of(rows: Rows, units: list[Any]) -> np.ndarray:
+def _rows_of(rows: View, units: list[Any]) -> np.ndarray:
     return np.flatnonzero(rows.counts.fitted)[rows.result.locate(units)]
 
 
-def _choose(rows: Rows, units: Sequence[Any] | None, top: int, order: Array) -> np.ndarray:
+def _choose(rows: View, units: Sequence[Any] | None, top: int, order: Array) -> np.ndarray:
     """The rows of these ids, or else the first ``top`` by ``order``."""
     if units is None:
         shown = np.flatnonzero(rows.shown)
@@ -175,7 +209,7 @@ def _choose(rows: Rows, units: Sequence[Any] | None, top: int, order: Array) -> 
     return chosen
 
 
-def _listing(ax: Axes | None, rows: Rows, chosen: np.ndarray, marks: int) -> Axes:
+def _listing(ax: Axes | None, rows: View, chosen: np.ndarray, marks: int) -> Axes:
     """Axes with a named line for each chosen row."""
     ax = style.axes(ax, (6.0, 1.2 + len(chosen) * (0.15 + 0.08 * marks)))
     names = [literal(rows.counts.labels[k], 44) + " (masked)" * int(rows.masked[k]) for k in chosen]
@@ -187,6 +221,7 @@ def _listing(ax: Axes | None, rows: Rows, chosen: np.ndarray, marks: int) -> Axe
     return ax
 
 
+@takes(TableOptions, TableKeywords, fdr=0.05)
 def intervals(
     fits: Fitted | Mapping[str, Fitted],
     units: Sequence[Any] | None = None,
@@ -197,16 +232,32 @@ def intervals(
     ax: Axes | None = None,
     **options: Unpack[TableKeywords],
 ) -> Axes:
-    """Estimates and intervals for the ids in ``units``, or for the ``top`` highest lower ends.
+    """Estimates and intervals for some units.
 
-    ``value`` is ``"relative_risk"``, ``"rate"`` or ``"lam"``. With strata, the default is
-    ``"std_rate"``. A dict of fits is drawn side by side, and its first picks the units. With
-    ``direction="low"``, the lowest upper ends are picked.
+    Parameters
+    ----------
+    fits
+        A fit, or a dict of fits to draw side by side, whose first picks the units.
+    units, top
+        Their ids, or else so many with the highest lower ends. With ``direction="low"``, those with
+        the lowest upper ends.
+    value
+        ``"relative_risk"``, ``"rate"`` or ``"lam"``. With strata, the default is ``"std_rate"``.
+    mask_below
+        Leave out the rows that :func:`masked_table` would hide.
+    ax
+        The axes to draw on, by default new ones.
+    **options
+        The table's, as in :meth:`Fit.table`.
+
+    Examples
+    --------
+    >>> ax = cs.plots.intervals(fit, top=10, value="rate", per=1000)
     """
     named = dict(fits) if isinstance(fits, Mapping) else {"": fits}
     if not named:
         raise InputError("Give at least one fit.")
-    every = [Rows(fit, mask_below, plot_options("intervals", options)) for fit in named.values()]
+    every = [View(fit, mask_below, TableOptions(**options)) for fit in named.values()]
     first, value = every[0], value or every[0].lead
     estimates = [rows.estimate(value) for rows in every]
     order = -estimates[0][1] if first.options.direction == "high" else estimates[0][2]
@@ -247,8 +298,24 @@ def ranks(
     by: str = "relative_risk",
     ax: Axes | None = None,
 ) -> Axes:
-    """Median ranks and their intervals, with each unit's chance of being in the ``top``."""
-    rows = Rows(fit, None, TableOptions())
+    """Median ranks and their intervals, with each unit's chance of being in the ``top``.
+
+    Parameters
+    ----------
+    fit
+        A fit.
+    units
+        Their ids. By default, the ``top``.
+    top, ci_prob, by
+        As in :meth:`Fit.ranks`.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.plots.ranks(fit, top=10)
+    """
+    rows = View(fit, None, TableOptions())
     table = rank_table(rows.result, top, ci_prob, by)
     chosen = _choose(rows, units, top, (table["rank"] - table["prob_top"] / 2).to_numpy())
     ax, table, y = _listing(ax, rows, chosen, 1), table.iloc[chosen], np.arange(len(chosen))

@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from countshrink.custom_samplers.units.conditional import LogLinear, Summary, WeightedDraws
-from countshrink.custom_samplers.units.marginal import Theta, take
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary, WeightedDraws
+from countshrink.custom_samplers.quadrature.marginal import Theta, take
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 
-Rows = slice | np.ndarray
+DrawIndex = slice | np.ndarray
 
 
 class Posterior(ABC):
@@ -44,15 +45,17 @@ class Posterior(ABC):
         """Each unit's rate: moments, quantiles, and the chance that it passes the threshold."""
 
     @abstractmethod
-    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+    def draw(self, data: Observations, rows: DrawIndex, seed: np.random.SeedSequence) -> Theta:
         """``lam``, and any other variable that each unit has, shaped (draw, unit)."""
 
-    def log_likelihood(self, data: Observations, rows: Rows) -> Array:
+    def log_likelihood(self, data: Observations, rows: DrawIndex) -> Array:
         """Each unit's log likelihood with its rate integrated out, shaped (draw, unit)."""
         raise NotImplementedError("Only a fully Bayesian prior has one.")
 
     @abstractmethod
-    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
+    def draw_population(
+        self, data: Observations, rows: DrawIndex, rng: np.random.Generator
+    ) -> Array:
         """``lam`` for units like these whose counts are not known, shaped (draw, unit)."""
 
     def spread_rows(self, count: int) -> np.ndarray:
@@ -60,11 +63,11 @@ class Posterior(ABC):
         count = min(count, self.size)
         return np.arange(count) * self.size // count
 
-    def factor(self, data: Observations, rows: Rows) -> Array:
+    def factor(self, data: Observations, rows: DrawIndex) -> Array:
         """``exp(x' coef + effects)``, which turns ``lam`` into a rate."""
         effects = self.theta["effects"][rows] if data.effects else None
         return data.factor(self.theta["coef"][rows], effects)
 
-    def eta(self, data: Observations, rows: Rows) -> Array:
+    def eta(self, data: Observations, rows: DrawIndex) -> Array:
         """What turns ``lam`` into a count's mean."""
         return data.exposure * self.factor(data, rows)

@@ -9,13 +9,13 @@ from numbers import Real
 
 import numpy as np
 
-from countshrink.calibration.averaging import Table, log_median
+from countshrink.calibration.averaging import ListedRows, log_median
 from countshrink.calibration.evidence import Evidence
-from countshrink.custom_samplers.units.conditional import LogLinear
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.conditional import LogLinear
 from countshrink.errors import InputError
-from countshrink.models.effects import TREND
 from countshrink.models.empirical import ML
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.posterior.base import Posterior
 
 Choice = str | float | None
@@ -49,12 +49,12 @@ def can_pool(data: Observations) -> bool:
 class Baseline:
     """``draws`` has a row for each draw in the posterior's ``subset``, and decides ``prob_exceed``.
 
-    ``level``, ``slopes`` and the mean of any trend are its point estimate, which divides the
-    rate. ``level`` is NaN where there is no baseline. ``name`` is ``text`` without any figure.
+    ``intercept``, ``slopes`` and the mean of any trend are its point estimate, which divides the
+    rate. ``intercept`` is NaN where there is no baseline. ``name`` is ``text`` without any figure.
     """
 
     draws: LogLinear
-    level: float
+    intercept: float
     slopes: Array
     text: str
     name: str
@@ -68,17 +68,17 @@ class Baseline:
     def rates(self, data: Observations) -> Array:
         """The baseline of these rows."""
         predictor = data.at_baseline.predictor
-        return np.exp(self.level + predictor.log_factor(self.slopes, self._mean_effects))
+        return np.exp(self.intercept + predictor.log_factor(self.slopes, self._mean_effects))
 
     def times(self, threshold: float) -> LogLinear:
         """The log rate at which the relative risk equals ``threshold``."""
-        return self.draws._replace(level=self.draws.level + np.log(threshold))
+        return self.draws._replace(intercept=self.draws.intercept + np.log(threshold))
 
 
 def _trend_draws(posterior: Posterior) -> Array | None:
     """The effects of each of the posterior's ``subset``, if they include a shared trend."""
     effects = posterior.data.effects
-    return posterior.subset.theta["effects"] if effects and TREND in effects.spans else None
+    return posterior.subset.theta["effects"] if effects and effects.moves_baseline else None
 
 
 def _pooled(posterior: Posterior, events: float) -> Array:
@@ -97,8 +97,8 @@ def doubt(posterior: Posterior, data: Observations) -> Array:
     if data.X.shape[1]:
         centred, gaps = data.X - posterior.data.X.mean(0), theta["coef"] - theta["coef"].mean(0)
         variance += np.einsum("ij,ij->i", centred @ (gaps.T @ gaps / len(gaps)), centred)
-    if data.effects and TREND in data.effects.spans:
-        variance += data.effects.only(TREND).at(theta["effects"].var(0, dtype=float))
+    if data.effects and data.effects.moves_baseline:
+        variance += data.effects.in_baseline.at(theta["effects"].var(0, dtype=float))
     return variance
 
 
@@ -113,20 +113,20 @@ def _centre(draws: Array, weights: Array) -> float:
 
 
 def _from_draws(
-    posterior: Posterior, level: Array, name: str, expected: bool, centre: float | None = None
+    posterior: Posterior, intercept: Array, name: str, expected: bool, centre: float | None = None
 ) -> Baseline:
-    """The baseline whose log ``lam`` is ``level`` for each draw, moved to any ``centre``."""
+    """The baseline whose log ``lam`` is ``intercept`` for each draw, moved to any ``centre``."""
     coef, weights = posterior.subset.theta["coef"], posterior.subset.weights
     x_mean, slopes = posterior.data.X.mean(0), weights @ coef
-    estimate = _centre(level + coef @ x_mean, weights)
+    estimate = _centre(intercept + coef @ x_mean, weights)
     if centre is not None:
-        level, estimate = level + centre - estimate, centre
+        intercept, estimate = intercept + centre - estimate, centre
     where = " at the covariates' means" if len(x_mean) else ""
     if (trends := _trend_draws(posterior)) is not None:
         where += " in an average period, and following the shared trend"
     text = f"{name}, {np.exp(estimate):.4g}{' times the expected count' * expected}{where}"
     return Baseline(
-        LogLinear(level, coef, trends), float(estimate - slopes @ x_mean), slopes, text, name
+        LogLinear(intercept, coef, trends), float(estimate - slopes @ x_mean), slopes, text, name
     )
 
 
@@ -137,14 +137,14 @@ def _typical_effects(posterior: Posterior) -> tuple[Array | float, Array | float
     """
     if (effects := posterior.data.effects) is None:
         return 0.0, 0.0
-    draws, lasting = posterior.subset.theta["effects"], effects.without(TREND)
+    draws, smooth = posterior.subset.theta["effects"], effects.beyond_baseline
     means = draws.mean(0, dtype=float)
-    order = np.argsort(lasting.at(means), kind="stable")
-    middle = lasting[order[len(order) // 4 : len(order) - len(order) // 4]]
+    order = np.argsort(smooth.at(means), kind="stable")
+    middle = smooth[order[len(order) // 4 : len(order) - len(order) // 4]]
     loads = np.bincount(middle.columns.ravel(), middle.weights.ravel(), effects.size)
     typical = draws @ (loads / len(middle.codes)).astype(draws.dtype)
     some = range(0, len(draws), max(len(draws) // 50, 1))
-    squares = sum((lasting.at(draws[k] - means) - typical[k] + typical.mean()) ** 2 for k in some)
+    squares = sum((smooth.at(draws[k] - means) - typical[k] + typical.mean()) ** 2 for k in some)
     return effects.at(means) - typical.mean() + squares / len(some) / 2, typical
 
 
@@ -170,12 +170,12 @@ def _typical(posterior: Posterior, expected: bool, may_be_sparse: bool) -> Basel
     rows = Evidence.of(data.lower, data.upper, np.exp(log_size))
     pooled = rows.robust_ratio()
     rows = replace(rows, size=pooled * rows.size)
-    log_ratio = log_median(Table(rows, doubt(posterior, data), data.truncated))
+    log_ratio = log_median(ListedRows(rows, doubt(posterior, data), data.truncated))
     sparse = may_be_sparse and _too_sparse(rows, np.exp(log_ratio))
     name, log_ratio = (_ROBUST, 0.0) if sparse else (_TYPICAL, log_ratio)
     own = posterior.log_median() if name == _TYPICAL else None
-    level = -subset.theta["coef"] @ x_mean if own is None else own + typical_effects
-    return _from_draws(posterior, level, name, expected, np.log(pooled) + log_ratio)
+    intercept = -subset.theta["coef"] @ x_mean if own is None else own + typical_effects
+    return _from_draws(posterior, intercept, name, expected, np.log(pooled) + log_ratio)
 
 
 def _fixed(posterior: Posterior, rate: float, expected: bool, direct: bool) -> Baseline:
@@ -204,5 +204,5 @@ def find_baseline(
     else:
         found = _typical(posterior, expected, may_be_sparse=choice is None)
     if choice is None and not data.upper.any():
-        return replace(found, level=np.nan, text=_NONE, name=_NONE)
+        return replace(found, intercept=np.nan, text=_NONE, name=_NONE)
     return found

@@ -9,14 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from countshrink.custom_samplers.units.conditional import LogLinear, Summary
-from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary
+from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy, resolve
-from countshrink.models.observations import Array, Observations
+from countshrink.models.observations import Observations
 from countshrink.models.registry import get_prior
-from countshrink.posterior.base import Posterior, Rows
+from countshrink.posterior.base import DrawIndex, Posterior
 from countshrink.posterior.global_local import GlobalLocal
-from countshrink.posterior.regression import filled_counts, poisson_coefficients, require_every_row
+from countshrink.posterior.regression import filled_counts, plain_coefficients, require_every_row
 
 
 def two_means(values: Array) -> tuple[float, float]:
@@ -31,7 +32,7 @@ def two_means(values: Array) -> tuple[float, float]:
 
 
 class DattaDunson(Posterior):
-    """Covariates enter through plain Poisson regression, as a known factor on the count."""
+    """Covariates enter through plain regression, as a known factor on the count."""
 
     @staticmethod
     def estimate(hierarchy: Hierarchy, data: Observations) -> tuple[Theta, list[str]]:
@@ -42,7 +43,7 @@ class DattaDunson(Posterior):
             "alpha": 0.5,
             "beta": max(zeros, 1) / max(len(data) - zeros, 1),
             "gamma": max(np.mean(two_means(y)), 1e-3),
-            "coef": poisson_coefficients(data),
+            "coef": plain_coefficients(data),
         }
         return {name: np.asarray(value) for name, value in values.items()}, []
 
@@ -79,9 +80,11 @@ class DattaDunson(Posterior):
             quantiles=found.quantiles * scale[:, None],
         )
 
-    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+    def draw(self, data: Observations, rows: DrawIndex, seed: np.random.SeedSequence) -> Theta:
         draws = self._inner().draw(self._relative(data), rows, seed)
         return draws | {"lam": draws["lam"] * self._to_lam(data)}
 
-    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
+    def draw_population(
+        self, data: Observations, rows: DrawIndex, rng: np.random.Generator
+    ) -> Array:
         return self._inner().draw_population(self._relative(data), rows, rng) * self._to_lam(data)

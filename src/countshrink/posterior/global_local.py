@@ -8,19 +8,20 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.threads import available_cores, batch_size, workers
-from countshrink.custom_samplers.units import conditional, marginal
-from countshrink.custom_samplers.units.conditional import (
+from countshrink.custom_samplers.quadrature import conditional, marginal
+from countshrink.custom_samplers.quadrature.conditional import (
     LogLinear,
     StandIns,
     Summary,
     WeightedDraws,
 )
-from countshrink.custom_samplers.units.marginal import Theta, take
-from countshrink.custom_samplers.units.population import Population
+from countshrink.custom_samplers.quadrature.marginal import Theta, take
+from countshrink.custom_samplers.quadrature.population import Population
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
-from countshrink.posterior.base import Posterior, Rows
+from countshrink.models.observations import Observations
+from countshrink.posterior.base import DrawIndex, Posterior
 
 #: The populations used last, oldest first. One takes about 19 MB, too much for each of many fits.
 _populations: WeakKeyDictionary[GlobalLocal, Population] = WeakKeyDictionary()
@@ -89,12 +90,12 @@ class GlobalLocal(Posterior):
             for moment, limit in ((summary.mean_log, -1), (summary.mean, -2), (summary.sd, -3)):
                 moment[unbounded & (index >= limit)] = np.nan
 
-    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+    def draw(self, data: Observations, rows: DrawIndex, seed: np.random.SeedSequence) -> Theta:
         theta = take(self.theta, rows)
         log_u, lam = marginal.draw_units(self.hierarchy, data, theta, seed, self.cores)
         return {"lam": lam, "log_u": log_u} if self.hierarchy.prior.local else {"lam": lam}
 
-    def log_likelihood(self, data: Observations, rows: Rows) -> Array:
+    def log_likelihood(self, data: Observations, rows: DrawIndex) -> Array:
         theta = take(self.theta, rows)
         fresh = marginal.changes(theta)
         theta = theta if fresh.all() else take(theta, fresh)
@@ -103,7 +104,9 @@ class GlobalLocal(Posterior):
             parts = run(lambda s: pointwise(take(theta, s)), fresh.sum(), batch_size(len(data)))
         return np.concatenate(parts)[np.cumsum(fresh) - 1]
 
-    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
+    def draw_population(
+        self, data: Observations, rows: DrawIndex, rng: np.random.Generator
+    ) -> Array:
         theta = {name: self.theta[name][rows] for name in (*self.hierarchy.names, "coef")}
         prior = self.hierarchy.prior
         shape = (len(theta["alpha"]), len(data))

@@ -5,15 +5,15 @@ from __future__ import annotations
 from typing import NoReturn
 
 import numpy as np
-from scipy import special
 
-from countshrink.custom_samplers.units.conditional import LogLinear, Summary
-from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary
+from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
-from countshrink.posterior.base import Posterior, Rows
-from countshrink.posterior.regression import poisson_coefficients, require_every_row
+from countshrink.models.observations import Observations
+from countshrink.posterior.base import DrawIndex, Posterior
+from countshrink.posterior.regression import plain_coefficients, require_every_row
 
 
 class MaximumLikelihood(Posterior):
@@ -25,7 +25,7 @@ class MaximumLikelihood(Posterior):
     @staticmethod
     def estimate(hierarchy: Hierarchy, data: Observations) -> tuple[Theta, list[str]]:
         require_every_row("ml", data)
-        return {"coef": poisson_coefficients(data)}, []
+        return {"coef": plain_coefficients(data)}, []
 
     def log_median(self) -> None:
         return None
@@ -33,22 +33,22 @@ class MaximumLikelihood(Posterior):
     def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
         require_every_row("ml", data)
         y, exposure = data.midpoint, data.exposure
-        shape = np.where(probs > 0.5, data.upper[:, None] + 1, data.lower[:, None])
-        ends = np.where(shape > 0, special.gammaincinv(shape, probs), 0.0)
-        ends = np.where(np.isinf(shape), np.inf, ends)
+        ends = data.likelihood.confidence_limits(data.lower[:, None], data.upper[:, None], probs)
         quantiles = np.where(probs == 0.5, y[:, None], ends) / exposure[:, None]
         null = exposure * np.exp(threshold.at(data)[0])
         with np.errstate(divide="ignore"):
             log_rate = np.log(y / exposure)
-        exceed = np.where(data.lower > 0, special.gammaincc(data.lower, null), 0.0)
+        exceed = np.where(data.lower > 0, data.likelihood.at_most(data.lower - 1, null, 0), 0.0)
         return Summary(y / exposure, np.sqrt(y) / exposure, log_rate, exceed, 0 * y, quantiles)
 
-    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+    def draw(self, data: Observations, rows: DrawIndex, seed: np.random.SeedSequence) -> Theta:
         """Draws from the confidence distribution that lies midway between Garwood's limits."""
         eta = self.eta(data, rows)
         return {
             "lam": np.random.default_rng(seed).standard_gamma(data.midpoint + 0.5, eta.shape) / eta
         }
 
-    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> NoReturn:
+    def draw_population(
+        self, data: Observations, rows: DrawIndex, rng: np.random.Generator
+    ) -> NoReturn:
         raise InputError("ml fits no population of rates. Use a prior such as igeh, the default.")

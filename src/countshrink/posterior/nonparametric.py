@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from countshrink import memory
-from countshrink.custom_samplers.units.conditional import LogLinear, Summary
-from countshrink.custom_samplers.units.marginal import Theta
+from countshrink.common import memory
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary
+from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.observations import Array, Observations
-from countshrink.models.ranges import expected_counts, range_chance
-from countshrink.posterior.base import Posterior, Rows
-from countshrink.posterior.regression import poisson_coefficients, require_every_row
+from countshrink.models.observations import Observations
+from countshrink.posterior.base import DrawIndex, Posterior
+from countshrink.posterior.regression import plain_coefficients, require_every_row
 
 GRID_POINTS = 300
 #: The mean log likelihood is certified to be within this of the grid's best.
@@ -35,10 +35,11 @@ def _grid(y: Array, eta: Array) -> Array:
 
 
 def _likelihoods(data: Observations, eta: Array, rates: Array) -> tuple[Array, float]:
-    """Poisson probabilities with each unit's largest scaled to 1, and the log of all scales."""
+    """The counts' chances, with each unit's largest scaled to 1, and the log of all scales."""
     mean, y, at = eta[:, None] * rates, data.lower[:, None], data.censored
-    logs = special.xlogy(y, mean / np.maximum(y, 1)) - (mean - y)
-    logs[at] = np.log(np.maximum(range_chance(y[at], data.upper[at, None], mean[at]), 1e-300))
+    logs = data.likelihood.log_chance_over_best(y, mean)
+    ranges = data.likelihood.range_chance(y[at], data.upper[at, None], mean[at])
+    logs[at] = np.log(np.maximum(ranges, 1e-300))
     top = logs.max(1, keepdims=True)
     return np.exp(logs - top), float(top.sum())
 
@@ -96,7 +97,7 @@ class Nonparametric(Posterior):
     @staticmethod
     def _profile(data: Observations) -> tuple[Array, list[str]]:
         """Coefficients at a maximum of the profile likelihood, climbing from plain regression."""
-        coef = poisson_coefficients(data)
+        coef = plain_coefficients(data)
         if not len(coef) or not data.lower.any():
             return coef, []
         from scipy.optimize import minimize
@@ -117,7 +118,9 @@ class Nonparametric(Posterior):
             residuals = y - eta * (likelihoods @ (weights * rates)) / fitted
             at = data.censored
             ends = np.broadcast_arrays(y[at, None], data.upper[at, None], eta[at, None] * rates)
-            inside = (likelihoods[at] * expected_counts(*ends)) @ weights / fitted[at]
+            inside = (
+                (likelihoods[at] * data.likelihood.expected_counts(*ends)) @ weights / fitted[at]
+            )
             residuals[at] += inside - y[at]
             return -(np.log(fitted).sum() + log_scales) / len(y), -residuals @ X / len(y)
 
@@ -154,13 +157,15 @@ class Nonparametric(Posterior):
         quantiles = np.take_along_axis(rates, places, 1)
         return Summary(mean, sd, mean_log, (chances * side).sum(1), 0 * mean, quantiles)
 
-    def draw(self, data: Observations, rows: Rows, seed: np.random.SeedSequence) -> Theta:
+    def draw(self, data: Observations, rows: DrawIndex, seed: np.random.SeedSequence) -> Theta:
         uniform = np.random.default_rng(seed).random((len(self.theta["coef"][rows]), len(data)))
         places = np.zeros(uniform.shape, dtype=np.int16)
         for edge in self._probabilities(data).cumsum(1).T[:-1]:
             places += uniform > edge
         return {"lam": self._atoms()[0][places]}
 
-    def draw_population(self, data: Observations, rows: Rows, rng: np.random.Generator) -> Array:
+    def draw_population(
+        self, data: Observations, rows: DrawIndex, rng: np.random.Generator
+    ) -> Array:
         rates, weights = self._atoms()
         return rng.choice(rates, (len(self.theta["coef"][rows]), len(data)), p=weights)

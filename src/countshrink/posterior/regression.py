@@ -1,12 +1,10 @@
-"""Plain Poisson regression, for the methods that plug their coefficients in."""
+"""Plain regression, for the methods that plug their coefficients in."""
 
 from __future__ import annotations
 
-import numpy as np
-
+from countshrink.common.arrays import Array
 from countshrink.errors import InputError
-from countshrink.models.observations import Array, Observations
-from countshrink.models.ranges import filled
+from countshrink.models.observations import Observations
 
 
 def require_every_row(name: str, data: Observations) -> None:
@@ -22,31 +20,12 @@ def filled_counts(data: Observations) -> Array:
     """The counts, with each range at its expectation under the regression."""
 
     def means_given(counts: Array) -> Array:
-        eta = data.eta(_coefficients(data, counts))
+        eta = data.eta(data.likelihood.regression(counts, data.exposure, data.X))
         return eta * counts.sum() / eta.sum()
 
-    return filled(data.lower, data.upper, means_given)
+    return data.likelihood.filled(data.lower, data.upper, means_given)
 
 
-def poisson_coefficients(data: Observations) -> Array:
+def plain_coefficients(data: Observations) -> Array:
     """The maximum-likelihood coefficients, beside an intercept."""
-    return _coefficients(data, filled_counts(data))
-
-
-def _coefficients(data: Observations, y: Array) -> Array:
-    if not data.X.shape[1]:
-        return np.zeros(0)
-    from scipy.optimize import minimize
-    from scipy.special import logsumexp, softmax
-
-    scale = data.X.std(0)
-    X, offset = (data.X - data.X.mean(0)) / scale, np.log(data.exposure)
-    share = y / max(y.sum(), 1e-300)
-
-    def loss(coef: Array) -> tuple[float, Array]:
-        # A faint ridge keeps a category with no events finite.
-        linear, ridge = offset + X @ coef, 1e-8 * coef
-        value = share.sum() * logsumexp(linear) - share @ linear + ridge @ coef / 2
-        return value, (share.sum() * softmax(linear) - share) @ X + ridge
-
-    return minimize(loss, np.zeros(len(scale)), jac=True, options={"gtol": 1e-9}).x / scale
+    return data.likelihood.regression(filled_counts(data), data.exposure, data.X)

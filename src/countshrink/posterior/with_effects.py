@@ -11,14 +11,14 @@ from functools import cached_property
 
 import numpy as np
 
-from countshrink import memory
+from countshrink.common import memory
+from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.numerics.threads import workers
-from countshrink.custom_samplers.units import marginal
-from countshrink.custom_samplers.units.conditional import LogLinear, Summary, WeightedDraws
-from countshrink.custom_samplers.units.marginal import take
-from countshrink.custom_samplers.units.population import Population
-from countshrink.input.numbers import Mask
-from countshrink.models.observations import Array, Observations
+from countshrink.custom_samplers.quadrature import marginal
+from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary, WeightedDraws
+from countshrink.custom_samplers.quadrature.marginal import take
+from countshrink.custom_samplers.quadrature.population import Population
+from countshrink.models.observations import Observations
 from countshrink.posterior.global_local import GlobalLocal
 
 #: Summaries use all draws up to this many draws times rows, and never fewer than the second.
@@ -39,8 +39,8 @@ def _resampled(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
     """For each column, draws picked in proportion to their weights."""
     count = len(log_weights)
     totals = np.exp(log_weights - log_weights.max(0)).cumsum(0)
-    levels = (np.arange(count) + rng.random()) / count
-    return np.column_stack([total.searchsorted(levels * total[-1]) for total in totals.T])
+    probs = (np.arange(count) + rng.random()) / count
+    return np.column_stack([total.searchsorted(probs * total[-1]) for total in totals.T])
 
 
 class WithEffects(GlobalLocal):

@@ -13,7 +13,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 from countshrink.plots.placed import Placed, placed
 from countshrink.report.subject import Subject
 

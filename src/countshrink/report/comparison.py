@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from countshrink.common.messages import shown
 from countshrink.decisions.covariates import effect_table, round_steps
 from countshrink.explain.measures import figure, standardising
 from countshrink.explain.method import hidden_counts, roles
-from countshrink.input.messages import shown
 from countshrink.report.subject import Subject
 
 
@@ -23,7 +23,7 @@ def _baseline(subject: Subject) -> str:
         "a typical unit (the median of the true rates)", "the rate of a typical unit"
     )
     if subject.has_own_baselines:
-        names = ", ".join(map(shown, counts.recipe.get("columns") or counts.covariates))
+        names = ", ".join(map(shown, counts.spec.formula.columns))
         alike = f" like it in {names}" * bool(counts.covariates)
         alike += f" in the same {shown(subject.calendar.name)}" if subject.calendar else ""
         text = (
@@ -36,7 +36,7 @@ def _baseline(subject: Subject) -> str:
         return f"{text} Those run from {low} to {high} ({subject.measure})."
     if counts.expected and not counts.reference and name.endswith("expected count"):
         return f"The baseline is {name}."
-    rate = f"{figure(np.exp(result.baseline.level) * subject.rate_scale)} {subject.measure}"
+    rate = f"{figure(np.exp(result.baseline.intercept) * subject.rate_scale)} {subject.measure}"
     if name.startswith("a rate of"):
         return f"The baseline is {rate}, which was set beforehand."
     scale = (

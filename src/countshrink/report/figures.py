@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from countshrink import plots
-from countshrink.plots.rows import has_population
+from countshrink.plots.view import has_population
 from countshrink.report.canvas import Canvas
 
 #: Past this many units, ranks are left out, and the predictive checks take fewer replicates.

@@ -10,9 +10,8 @@ import pandas as pd
 from countshrink.checks.cautions import all_warnings
 from countshrink.checks.convergence import verdict
 from countshrink.checks.predictive import PredictiveCheck
+from countshrink.common.messages import shown
 from countshrink.explain.measures import figure
-from countshrink.input.messages import shown
-from countshrink.input.periods import period_text
 from countshrink.plots.places import rows_to_map
 from countshrink.report.subject import Subject
 
@@ -66,7 +65,7 @@ def _item(subject: Subject, row: int, strength: str) -> str:
     counts, name = subject.counts, subject.counts.labels[row]
     if counts.structure and subject.calendar and subject.rule is None:
         name = counts.structure.units[counts.structure.unit_of[row]]
-    elif not counts.recipe.get("id") and not isinstance(name, str):
+    elif not counts.spec.ids and not isinstance(name, str):
         name = f"Row {name}"
     return (
         f'<li><button data-row="{subject.position[row]}"><strong>{escape(shown(name))}</strong> '
@@ -145,7 +144,7 @@ def finding(subject: Subject) -> str:
         f"{_tally(subject, len(flagged), subject.shown & now)} flagged as {subject.side} {limit}"
     )
     if structure and subject.calendar:
-        headline += f" in {shown(period_text(structure.periods).iloc[-1])}"
+        headline += f" in {shown(structure.period_labels.iloc[-1])}"
     text = subject.paragraphs([f"{headline}."], "headline")
     for grade, meaning in _grades(subject, limit).items():
         if len(rows := flagged[subject.table["grade"].to_numpy()[flagged] == grade]):

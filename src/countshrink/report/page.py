@@ -14,19 +14,19 @@ from typing import Any
 
 import pandas as pd
 
-from countshrink import output
+from countshrink.data.placing.geometry import locate
 from countshrink.decisions.covariates import checked_steps
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
 from countshrink.errors import InputError, keeping_warnings
 from countshrink.explain.nouns import checked_nouns
-from countshrink.input.geometry import locate
+from countshrink.fitting.sampling import masked_result
+from countshrink.io.files import PathLike, atomic, check_writable
 from countshrink.report import comparison, opening, table, technical
 from countshrink.report.canvas import Canvas
 from countshrink.report.figures import figures
 from countshrink.report.subject import Subject
 from countshrink.result import Result
-from countshrink.sampling import masked_result
 
 _SCRIPTS = ("rows.js", "plots.js", "table.js", "download.js")
 
@@ -51,7 +51,7 @@ def _explanations(subject: Subject) -> str:
         "risk is the multiple of the baseline that it shares with those around it."
     ] * ("clusters" in kinds)
     terms += ["An alert is one period that departs from a unit's own course."] * ("alerts" in kinds)
-    patterns = subject.findings.lines + terms
+    patterns = subject.findings + terms
     return (
         _section(subject, "patterns", heading, patterns)
         + _section(
@@ -64,7 +64,7 @@ def _explanations(subject: Subject) -> str:
 @keeping_warnings()
 def write(
     result: Result,
-    path: output.PathLike,
+    path: PathLike,
     options: TableOptions,
     *,
     title: str | None,
@@ -77,7 +77,7 @@ def write(
     rule: SignalRule | None,
 ) -> None:
     """See :meth:`countshrink.Fit.report`."""
-    output.check_writable(path)
+    check_writable(path)
     if options.fdr is None:
         raise InputError("A report lists hotspots, so fdr must be between 0 and 1.")
     if places is not None:
@@ -114,5 +114,5 @@ def write(
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    with output.atomic(path) as temporary:
+    with atomic(path) as temporary:
         temporary.write_bytes(text.encode("utf-8", "replace"))

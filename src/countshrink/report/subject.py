@@ -11,17 +11,17 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from countshrink.common.messages import shown
 from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableOptions
-from countshrink.decisions.signals import SignalRule, signal_table
-from countshrink.decisions.table import with_columns
+from countshrink.decisions.patterns import full_table
+from countshrink.decisions.signals import SignalRule
 from countshrink.errors import without_asides
+from countshrink.explain.findings import finding_lines
 from countshrink.explain.measures import lead_measure
 from countshrink.explain.nouns import Nouns, unit_periods
-from countshrink.findings import findings
-from countshrink.input.messages import shown
-from countshrink.plots.rows import Rows
 from countshrink.plots.style import literal
+from countshrink.plots.view import View
 from countshrink.result import Result
 
 
@@ -38,7 +38,7 @@ def _renamed(result: Result, nouns: Mapping[str, str]) -> Result:
     return result
 
 
-class Subject(Rows):
+class Subject(View):
     """``ordered`` is the whole table as the page lists it. Each row's number is its index."""
 
     def __init__(
@@ -58,22 +58,20 @@ class Subject(Rows):
         ids = list(map(str, (structure.unit_ids if structure else counts.ids).columns))
         given = Nouns.of(nouns["unit"]) if "unit" in nouns else None
         self.nouns = unit_periods(counts, given) or given or Nouns.guessed(ids, mapped)
-        self.findings = findings(self.result, options)
+        self.findings = finding_lines(self.result, options)
         self.ordered = self._ordered()
         #: Where each of the fit's rows stands in ``ordered``.
         self.position = np.argsort(self.ordered.index.to_numpy())
-        self.side = "above" if options.direction == "high" else "below"
-        self.percent = f"{options.ci_prob * 100:g}%"
+        self.side = options.side
+        self.percent = options.percent
         self.measure = lead_measure(counts, options.per)
         self._own_names = self._names_with_our_noun()
 
     def _ordered(self) -> pd.DataFrame:
         """By EB05, or else with the flagged rows first."""
+        table = full_table(self.result, self.options, self.rule)
         if self.rule is None:
-            table = self.table.iloc[np.append(self.surest(), np.flatnonzero(~self.flagged))]
-        else:
-            table = signal_table(self.result, self.options, self.rule)
-        table = with_columns(table, {k: pd.Series(v) for k, v in self.findings.columns.items()})
+            table = table.iloc[np.append(self.surest(), np.flatnonzero(~self.flagged))]
         return hide(table, self.counts.mask_below)
 
     def _names_with_our_noun(self) -> re.Pattern[str] | None:

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from countshrink import output
+from countshrink.common.messages import shown
 from countshrink.decisions.signals import SignalRule
-from countshrink.describe import about_sections
 from countshrink.explain.glossary import definitions
-from countshrink.input.messages import shown
+from countshrink.explain.summary import about_sections
+from countshrink.io.tables import write_table
+from countshrink.io.workbooks import About
 from countshrink.report.subject import Subject
-from countshrink.spreadsheet import About
 
 #: Past this many rows, a workbook inside the page would be slow to write.
 _MOST_IN_A_WORKBOOK = 5000
@@ -184,7 +184,7 @@ def workbook_link(subject: Subject, file_name: str) -> str:
     about = About(about_sections(subject.result, subject.options), meanings)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.xlsx"
-        output.write_table(subject.ordered.reset_index(drop=True), path, lambda: about)
+        write_table(subject.ordered.reset_index(drop=True), path, lambda: about)
         content = base64.b64encode(path.read_bytes()).decode()
     return (
         f'<a id="workbook" class="button" download="{escape(file_name)}.xlsx" '

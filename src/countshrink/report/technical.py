@@ -13,11 +13,11 @@ from countshrink import plots
 from countshrink.checks import predictive
 from countshrink.checks.convergence import diagnostics, scalar_draws, verdict
 from countshrink.checks.predictive import LEAST_P_VALUE, PredictiveCheck
-from countshrink.describe import describe_fit
 from countshrink.errors import CountshrinkWarning, InputError
 from countshrink.explain.method import method, without_units
+from countshrink.explain.summary import describe_fit
 from countshrink.plots.residuals import autocorrelation
-from countshrink.plots.rows import has_population
+from countshrink.plots.view import has_population
 from countshrink.report.canvas import Canvas
 from countshrink.report.figures import MANY
 from countshrink.report.subject import Subject

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from countshrink.errors import InputError
-from countshrink.output import atomic
+from countshrink.io.files import atomic
 from countshrink.study.methods import Method, PriorMethod
 from countshrink.study.replication import Record
 from countshrink.study.scenarios import Scenario

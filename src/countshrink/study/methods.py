@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.errors import CountshrinkWarning
 from countshrink.fit import Fit
+from countshrink.fitting.sampling import Sampling
 from countshrink.model import Model, fit_silently
-from countshrink.models.observations import Array
 from countshrink.models.prior import Prior
-from countshrink.sampling import checked_settings
 
 Method = Callable[[Array, Array, np.random.Generator], Mapping[str, Any]]
 
@@ -31,8 +31,21 @@ THRESHOLDS = (1, 2)
 class PriorMethod:
     """A method that is one of countshrink's fits, with one chain of ``draws``.
 
-    Its lists are those of :meth:`Fit.hotspots` with ``baseline=1`` and this ``method``. Under
-    ``"ml"`` they are exact one-sided Poisson tests with Benjamini and Hochberg's rule.
+    Its lists are those of :meth:`Fit.hotspots` with ``baseline=1``. Under ``"ml"`` they are exact
+    one-sided tests with Benjamini and Hochberg's rule.
+
+    Parameters
+    ----------
+    prior, hyperpriors
+        As in :class:`Model`.
+    draws
+        The chain's length.
+    method
+        As in :meth:`Fit.hotspots`.
+
+    Examples
+    --------
+    >>> fixed = cs.study.PriorMethod(cs.EH(gamma=2), "paper")
     """
 
     prior: str | Prior
@@ -53,10 +66,17 @@ class PriorMethod:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CountshrinkWarning)  # Cautions are for real data.
             model = Model.from_arrays(y, exposure, prior=self.prior, hyperpriors=self.hyperpriors)
-        settings = checked_settings(
-            model.hierarchy, model.counts.observations, sampler, self.draws, tune, 1, rng, 1.0
+        sampling = Sampling(
+            sampler,
+            self.draws,
+            tune,
+            chains=1,
+            cores=1,
+            random_seed=rng,
+            baseline=1.0,
+            options=options,
         )
-        return fit_silently(model, settings, cores=1, options=options)
+        return fit_silently(model, sampling)
 
     def __call__(self, y: Array, exposure: Array, rng: np.random.Generator) -> dict[str, Any]:
         fit = self.fit(y, exposure, rng)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.errors import InputError
-from countshrink.models.observations import Array
 from countshrink.study.methods import THRESHOLDS, Method
 from countshrink.study.scenarios import Sample, Scenario, Setting
 

@@ -23,6 +23,15 @@ class Results:
 
     ``replications`` has a row for each replication, method and measure. ``fits`` has each fit's
     CPU ``seconds``, and ``troubled`` where its sampler or solver reported a fault.
+
+    Parameters
+    ----------
+    folder
+        The study's folder.
+
+    Examples
+    --------
+    >>> so_far = cs.study.Results("study").summary()  # doctest: +SKIP
     """
 
     def __init__(self, folder: str | PathLike[str]) -> None:

@@ -11,7 +11,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from countshrink.arguments import whole
+from countshrink.common.arguments import whole
 from countshrink.custom_samplers.numerics.threads import available_cores
 from countshrink.errors import InputError
 from countshrink.models.prior import Prior
@@ -113,9 +113,31 @@ def run(
     with more replications, settings or methods. Each result depends only on ``seed`` and on its
     own setting, replication and method's name.
 
-    ``scheduler`` is a Dask client or a scheduler's address. Without one, a local cluster starts
-    with ``workers`` processes, by default one a core. With one worker, or by default where Dask
-    is not installed, the study runs in this process.
+    Parameters
+    ----------
+    folder
+        Where the results are kept.
+    replications
+        How many data sets each setting gets.
+    scenarios, methods
+        Dicts of each by name.
+    omegas, sizes
+        The shares of outliers, and the numbers of units.
+    seed
+        The study's seed.
+    workers
+        The processes of a local Dask cluster, by default one a core. With one, or by default where
+        Dask is not installed, the study runs in this process.
+    scheduler
+        A Dask client or a scheduler's address, in place of that cluster.
+    progressbar
+        Show progress.
+
+    Examples
+    --------
+    >>> raw = {"raw": "ml"}
+    >>> results = cs.study.run("study", replications=2, methods=raw, sizes=[20], workers=1)
+    >>> averages = results.summary()
     """
     folder, seed = Path(folder).expanduser(), whole("seed", seed, 0)
     settings = _settings(scenarios, omegas, sizes)

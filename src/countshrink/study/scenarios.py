@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from countshrink.common.arrays import Array
 from countshrink.errors import InputError
-from countshrink.models.observations import Array
 
 Draw = Callable[[np.random.Generator, int], Array]
 
@@ -46,7 +46,16 @@ def _exposure(rng: np.random.Generator, size: int) -> Array:
 class Scenario:
     """Functions of ``(rng, size)`` that draw ordinary rates, outlying rates and exposures.
 
-    Exposures are ``Uniform(1, 5)`` unless given, as in the paper.
+    Parameters
+    ----------
+    ordinary, outlier
+        The functions for the two kinds of rate.
+    exposure
+        By default ``Uniform(1, 5)``, as in the paper.
+
+    Examples
+    --------
+    >>> flat = cs.study.Scenario(lambda rng, n: [1.0] * n, lambda rng, n: rng.uniform(3, 6, n))
     """
 
     ordinary: Draw

@@ -47,11 +47,29 @@ def time_samplers(
     gibbs: bool = True,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Wall-clock ``seconds`` for one chain of ``draws`` of every rate, and its ``inefficiency``.
+    """Wall-clock ``seconds`` for one chain's draws of every rate, and its ``inefficiency``.
 
-    The inefficiency is draws per effective draw, averaged over the units. Both are means over
-    ``repeats`` data sets from scenario I with a tenth of outliers, after a fit that compiles.
-    With ``gibbs``, the paper's own sweep is timed too. KW, ML and plain functions are left out.
+    The inefficiency is draws per effective draw, averaged over the units. The data are from
+    scenario I with a tenth of outliers, and a first fit compiles.
+
+    Parameters
+    ----------
+    methods
+        A dict by name. KW, ML and plain functions are left out.
+    sizes
+        The numbers of units.
+    draws
+        The chain's length.
+    repeats
+        How many data sets each figure is a mean of.
+    gibbs
+        Time the paper's own sweep too.
+    seed
+        The data's seed.
+
+    Examples
+    --------
+    >>> times = cs.study.time_samplers({"PG": "pg"}, [20], draws=200, repeats=1, gibbs=False)
     """
     rows = []
     for name, given in methods.items():

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from countshrink.common.arrays import Array
 from countshrink.errors import InputError
-from countshrink.models.observations import Array
 from countshrink.models.prior import Prior
 from countshrink.theory.quadrature import FixedPrior, checked, for_each, log_total
 
@@ -22,13 +22,39 @@ def _log_prior(fixed: FixedPrior, lam: float) -> float:
 
 
 def prior_density(prior: Prior | str, lam: Any) -> Any:
-    """The marginal prior density at the positive rates ``lam``."""
+    """The marginal prior density at the positive rates ``lam``.
+
+    Parameters
+    ----------
+    prior
+        A prior with its values, such as ``cs.EH(gamma=1)``.
+    lam
+        The rates.
+
+    Examples
+    --------
+    >>> density = cs.theory.prior_density(cs.EH(gamma=1), [0.5, 1, 2])
+    """
     fixed = FixedPrior(prior)
     return np.exp(for_each(lambda v: _log_prior(fixed, v), checked("lam", lam, zero=False)))
 
 
 def posterior_density(prior: Prior | str, lam: Any, y: float) -> Any:
-    """The marginal posterior density at the positive rates ``lam``, given one count ``y``."""
+    """The marginal posterior density at the positive rates ``lam``, given one count ``y``.
+
+    Parameters
+    ----------
+    prior
+        A prior with its values, such as ``cs.EH(gamma=1)``.
+    lam
+        The rates.
+    y
+        The count.
+
+    Examples
+    --------
+    >>> density = cs.theory.posterior_density(cs.EH(gamma=1), [5, 10], y=10)
+    """
     fixed, lam = FixedPrior(prior), checked("lam", lam, zero=False)
     if checked("y", y, zero=True).ndim:
         raise InputError("y must be a single count.")

@@ -63,7 +63,23 @@ def _lines(
 def plot_prior(
     priors: Priors = None, lam: Any = None, *, tail: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """Marginal prior densities, as in the paper's first figure. ``tail`` gives its right panel."""
+    """Marginal prior densities, as in the paper's first figure. ``tail`` gives its right panel.
+
+    Parameters
+    ----------
+    priors
+        Priors with their values, by default those of the paper's figures.
+    lam
+        The rates.
+    tail
+        Show the far tail.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.theory.plot_prior(tail=True)
+    """
     if lam is None:
         lam = np.geomspace(5, 1e4, 100) if tail else np.linspace(0.05, 5, 200)
     return _lines(
@@ -81,7 +97,23 @@ def plot_prior(
 def plot_posterior(
     priors: Priors = None, lam: Any = None, *, y: float = 10, ax: Axes | None = None
 ) -> Axes:
-    """Posterior densities given a count. The paper's second figure has ``y`` of 1, 5, 10 and 15."""
+    """Posterior densities given a count. The paper's second figure has ``y`` of 1, 5, 10 and 15.
+
+    Parameters
+    ----------
+    priors
+        Priors with their values, by default those of the paper's figures.
+    lam
+        The rates.
+    y
+        The count.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.theory.plot_posterior(y=5)
+    """
     if lam is None:
         lam = np.linspace(0.005, y + 4 * np.sqrt(max(y, 0) + 1), 200)
     return _lines(
@@ -96,7 +128,21 @@ def plot_posterior(
 
 
 def plot_posterior_mean(priors: Priors = None, y: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The posterior mean against the count. The grey diagonal is no shrinkage."""
+    """The posterior mean against the count. The grey diagonal is no shrinkage.
+
+    Parameters
+    ----------
+    priors
+        Priors with their values, by default those of the paper's figures.
+    y
+        The counts.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.theory.plot_posterior_mean([cs.EH(gamma=1), cs.PG()], [1, 10, 100])
+    """
     y = np.arange(21) if y is None else y
     ax = _lines(
         ax,
@@ -111,7 +157,21 @@ def plot_posterior_mean(priors: Priors = None, y: Any = None, *, ax: Axes | None
 
 
 def plot_bias(priors: Priors = None, y: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The posterior mean less the count. A triangle at the right edge marks each finite limit."""
+    """The posterior mean less the count. A triangle at the right edge marks each finite limit.
+
+    Parameters
+    ----------
+    priors
+        Priors with their values, by default those of the paper's figures.
+    y
+        The counts.
+    ax
+        The axes to draw on, by default new ones.
+
+    Examples
+    --------
+    >>> ax = cs.theory.plot_bias([cs.EH(gamma=1), cs.PG()], [1, 10, 100])
+    """
     y = np.geomspace(1, 1e12, 73) if y is None else y
     chosen = _labelled(priors, GH(gamma=1))
     ax = _lines(

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from countshrink.common.arrays import Array
 from countshrink.errors import InputError
-from countshrink.models.observations import Array
 from countshrink.models.prior import Prior
 from countshrink.models.registry import get_prior
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from countshrink.models.observations import Array
+from countshrink.common.arrays import Array
 from countshrink.models.prior import Prior
 from countshrink.theory.quadrature import FixedPrior, LogDensity, checked, for_each, log_total
 
@@ -41,13 +41,36 @@ def bias(prior: Prior | str, y: Any) -> Any:
 
     The theorem's proof shows that this is the posterior mean of ``1 + u π'(u) / π(u)``, which is
     the slope of the log density of ``log u``. No large numbers are subtracted.
+
+    Parameters
+    ----------
+    prior
+        A prior with its values, such as ``cs.EH(gamma=1)``.
+    y
+        The counts.
+
+    Examples
+    --------
+    >>> values = cs.theory.bias(cs.EH(gamma=1), [1, 10, 1000])
     """
     fixed = FixedPrior(prior)
     return for_each(lambda v: _bias(fixed, v), checked("y", y, zero=True))
 
 
 def posterior_mean(prior: Prior | str, y: Any) -> Any:
-    """The posterior mean of the rate, for each count ``y``."""
+    """The posterior mean of the rate, for each count ``y``.
+
+    Parameters
+    ----------
+    prior
+        A prior with its values, such as ``cs.EH(gamma=1)``.
+    y
+        The counts.
+
+    Examples
+    --------
+    >>> values = cs.theory.posterior_mean(cs.EH(gamma=1), [1, 10, 1000])
+    """
     fixed = FixedPrior(prior)
 
     def mean(y: float) -> float:
@@ -63,16 +86,50 @@ def posterior_mean(prior: Prior | str, y: Any) -> Any:
 
 
 def relative_bias(prior: Prior | str, y: Any) -> Any:
-    """``|posterior mean - y| / y``. A prior is weakly tail-robust if this tends to zero."""
+    """``|posterior mean - y| / y``. A prior is weakly tail-robust if this tends to zero.
+
+    Parameters
+    ----------
+    prior
+        A prior with its values, such as ``cs.EH(gamma=1)``.
+    y
+        The counts.
+
+    Examples
+    --------
+    >>> values = cs.theory.relative_bias(cs.EH(gamma=1), [1, 10, 1000])
+    """
     return np.abs(bias(prior, y)) / checked("y", y, zero=False)
 
 
 def tail_index(prior: Prior | str) -> float:
-    """The paper's ξ, the limit of ``u π'(u) / π(u)``. It is ``-inf`` for a light tail."""
+    """The paper's ξ, the limit of ``u π'(u) / π(u)``. It is ``-inf`` for a light tail.
+
+    Parameters
+    ----------
+    prior
+        A prior with its values, such as ``cs.EH(gamma=1)``.
+
+    Examples
+    --------
+    >>> float(cs.theory.tail_index(cs.EH(gamma=1)))
+    -1.0
+    """
     fixed = FixedPrior(prior)
     return float(fixed.prior.tail_index(fixed.params))
 
 
 def asymptotic_bias(prior: Prior | str) -> float:
-    """``1 + ξ``, the limit of :func:`bias`. A prior is tail-robust if this is zero."""
+    """``1 + ξ``, the limit of :func:`bias`. A prior is tail-robust if this is zero.
+
+    Parameters
+    ----------
+    prior
+        A prior with its values, such as ``cs.EH(gamma=1)``.
+
+    Examples
+    --------
+    >>> float(cs.theory.asymptotic_bias(cs.IG(gamma=2)))
+    -2.0
+    """
     return 1 + tail_index(prior)

@@ -1,0 +1,119 @@
+"""Each unit's integrated likelihood with its derivatives, for NUTS.
+
+The derivative of a log integral is the conditional mean of its log integrand's, so it is a sum
+over the nodes that the quadrature has already placed.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import uint64
+
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.numerics.compiling import helper, inner, kernel, vectorised
+from countshrink.custom_samplers.numerics.special_kernels import (
+    log_logistic_beta,
+    log_range_mass,
+    softplus_rest,
+)
+from countshrink.custom_samplers.quadrature.grid_kernels import (
+    DEPTH,
+    SIZE,
+    WEIGHT,
+    T,
+    U,
+    add_table_gradient,
+    integrate,
+    new_work,
+    normalise_weights,
+    start_grid,
+)
+
+_new_work = inner(new_work)
+#: The step of the central differences for a range, whose mass has no closed derivative in alpha.
+_STEP = 1e-5
+
+
+@vectorised
+def _exact_slopes(work: Array, s: float, y: float, alpha: float) -> tuple[float, float]:
+    """The derivatives by ``s`` and by ``alpha``, for an exact count."""
+    odds, by_s, by_alpha = math.exp(s), 0.0, 0.0
+    for k in range(int(work[SIZE])):
+        weight, x, q = work[uint64(WEIGHT + k)], s + work[uint64(T + k)], odds * work[uint64(U + k)]
+        by_s += weight * (y / (1.0 + q) - alpha * (q / (1.0 + q)))
+        by_alpha -= weight * ((x if x > 0.0 else 0.0) + softplus_rest(q))
+    return by_s, by_alpha
+
+
+@helper
+def _range_slopes(
+    work: Array, s: float, lower: float, upper: float, alpha: float
+) -> tuple[float, float]:
+    """The same for a range of counts."""
+    odds, grow, by_s, by_alpha = math.exp(s), math.exp(_STEP), 0.0, 0.0
+    for k in range(int(work[SIZE])):
+        weight, x, q = work[WEIGHT + k], s + work[T + k], odds * work[U + k]
+        if abs(weight) > 1e-12:
+            by_s += weight * log_range_mass(x + _STEP, q * grow, lower, upper, alpha)
+            by_s -= weight * log_range_mass(x - _STEP, q / grow, lower, upper, alpha)
+            by_alpha += weight * log_range_mass(x, q, lower, upper, alpha * grow)
+            by_alpha -= weight * log_range_mass(x, q, lower, upper, alpha / grow)
+    return by_s / (2 * _STEP), by_alpha / (2 * _STEP * alpha)
+
+
+@kernel
+def log_integrals(
+    tables: Array, alpha: Array, s: Array, lower: Array, upper: Array, factors: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Each unit's log likelihood less ``log_choose(lower, alpha)``, and three gradients.
+
+    ``tables`` has the log density of ``log u`` at ``NODES``: one row for all units, a row a unit,
+    or no row where ``u`` is 1. ``alpha`` has one entry, or one a unit. The gradients, by
+    ``tables``, ``alpha`` and ``s``, are of the values' sum weighted by ``factors``. With no
+    ``factors`` they are left at zero.
+    """
+    size, work = len(s), _new_work()
+    values, by_s = np.empty(size), np.zeros(size)
+    by_tables, by_alpha = np.zeros(tables.shape), np.zeros(len(alpha))
+    counts, table = np.empty((size, 4)), np.empty(tables.shape[1])
+    at, together = np.empty(size), len(tables) == 1 and len(alpha) == 1
+    for i in range(size):
+        counts[i, 2] = math.log1p(lower[i])
+        counts[i, 3] = math.log1p(upper[i] if upper[i] < np.inf else lower[i])
+        at[i] = s[i]
+        # A divergent trajectory can ask for anything, and the grid needs finite numbers.
+        if not (
+            abs(s[i]) <= 300.0 and 1e-300 < alpha[i % len(alpha)] < 1e300 and counts[i, 3] < 700
+        ):
+            for j in range(size):
+                values[j] = -np.inf
+            return values, by_tables, by_alpha, by_s
+    for i in range(size):
+        shape, row = alpha[i % len(alpha)], i % max(len(tables), 1)
+        if len(tables) and (i == 0 or not together):
+            for k in range(len(table)):
+                table[k] = tables[row, k] if -1e100 < tables[row, k] < 1e100 else -1e100
+            first, last = (0, size) if together else (i, i + 1)
+            start_grid(work, table, shape, at[first:last], counts[first:last])
+        if len(tables):
+            values[i] = integrate(work, table, s[i], lower[i], upper[i], shape, DEPTH)
+        elif lower[i] == upper[i]:
+            values[i] = log_logistic_beta(s[i], math.exp(s[i]), lower[i], shape)
+        else:
+            values[i] = log_range_mass(s[i], math.exp(s[i]), lower[i], upper[i], shape)
+        if not len(factors) or factors[i] == 0.0:
+            continue
+        if len(tables):
+            normalise_weights(work)
+            add_table_gradient(work, factors[i], by_tables[row])
+        else:
+            work[SIZE], work[WEIGHT], work[T], work[U] = 1.0, 1.0, 0.0, 1.0
+        if lower[i] == upper[i]:
+            slopes = _exact_slopes(work, s[i], lower[i], shape)
+        else:
+            slopes = _range_slopes(work, s[i], lower[i], upper[i], shape)
+        by_s[i] = factors[i] * slopes[0]
+        by_alpha[i % len(alpha)] += factors[i] * slopes[1]
+    return values, by_tables, by_alpha, by_s

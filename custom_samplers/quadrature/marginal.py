@@ -1,0 +1,254 @@
+"""Each unit's likelihood and conditional draws, with ``u`` and ``lam`` integrated out.
+
+Functions here take ``theta``, a batch of hyperparameters: a dict of arrays with one row for each
+draw, holding ``Hierarchy.names``, ``coef``, and any ``effects``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.numerics.compiling import announce
+from countshrink.custom_samplers.numerics.threads import batch_size, workers
+from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels
+from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
+from countshrink.custom_samplers.quadrature.grid_kernels import new_work
+from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
+from countshrink.models.nodes import NODES
+from countshrink.models.observations import Observations
+
+Theta = dict[str, Array]
+#: A component's log weight, and its log density at ``NODES`` unless ``u`` is 1, for each draw.
+Table = tuple[Array, Array | None]
+
+#: The kernels keep ``exp(s + t)`` finite for ``|s|`` up to here.
+MAX_LOG_ODDS = 250.0
+
+
+def take(theta: Theta, rows: slice | np.ndarray) -> Theta:
+    """Some draws of a batch."""
+    return {name: values[rows] for name, values in theta.items()}
+
+
+def within_range(hierarchy: Hierarchy, theta: Theta) -> Theta:
+    """The batch with larger shapes lowered to what quadrature resolves, at the same typical rate.
+
+    NUTS can draw them. Such a shape stands for a spread under 0.004%, as its cap does.
+    """
+    cap = SHAPE_RANGE[1] * (1 - 1e-6)
+    large = [k for k in ("alpha", "gamma") if k in theta and theta[k].max() > SHAPE_RANGE[1]]
+    capped = theta | {k: np.minimum(theta[k], cap) for k in large}
+    if "alpha" in large and not hierarchy.prior.uses_beta:
+        capped["beta"] = theta["beta"] * capped["alpha"] / theta["alpha"]
+    return capped
+
+
+def changes(theta: Theta) -> np.ndarray:
+    """Which draws differ from the one before."""
+    if "effects" in theta:  # They move at nearly every draw.
+        return np.ones(len(theta["alpha"]), bool)
+    matrix = np.column_stack(list(theta.values()))
+    return np.append(True, (matrix[1:] != matrix[:-1]).any(1))
+
+
+def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[Table]:
+    """Each mixture component's table."""
+    size = len(theta["alpha"])
+    params = {name: value[:, None] for name, value in hierarchy.local_params(theta).items()}
+    for log_weight, log_density in hierarchy.prior.components(params):
+        table = None
+        if log_density is not None:
+            with np.errstate(all="ignore"):
+                values = log_density(NODES[None, :])
+            table = np.fmax(values, -1e100, out=np.empty((size, len(NODES))))
+        yield np.broadcast_to(log_weight, (size, 1)), table
+
+
+class Latent(NamedTuple):
+    """Draws of what lies between the hyperparameters and the rates, in sorted order."""
+
+    log_u: Array
+    counts: Array
+    #: Under a mixture, the log chances of its last component.
+    log_share: Array | None
+
+
+class SortedUnits:
+    """Units in the order that the kernels need. ``restore`` undoes that order."""
+
+    def __init__(self, data: Observations, coef: Array | None = None) -> None:
+        # With typical coefficients, neighbours have a similar s and share more work.
+        size = data.exposure if coef is None else data.predictor.log_eta(coef)
+        self.order = np.lexsort((size, data.upper, data.lower))
+        self.restore = np.empty_like(self.order)
+        self.restore[self.order] = np.arange(len(data))
+        self.data = data = data[self.order]
+        top = np.where(np.isinf(data.upper), data.lower, data.upper)
+        self.counts = np.column_stack([data.lower, data.upper, np.log1p(data.lower), np.log1p(top)])
+        steps = (data.lower[1:] != data.lower[:-1]) | (data.upper[1:] != data.upper[:-1])
+        self.groups = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(data)]])
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def log_odds(self, theta: Theta, log_exposure: Array | None = None) -> Array:
+        """``s = log(eta / beta)``, a row for each draw, at other exposures if they are given."""
+        coef, predictor = theta["coef"] if self.data.X.shape[1] else None, self.data.predictor
+        if log_exposure is not None:
+            predictor = predictor._replace(log_exposure=log_exposure)
+        s = predictor.log_eta(coef, theta.get("effects")) - np.log(theta["beta"])[:, None]
+        s = np.ascontiguousarray(s)  # The kernels write through flat views of its like.
+        return np.clip(s, -MAX_LOG_ODDS, MAX_LOG_ODDS, out=s)
+
+    def log_components(self, hierarchy: Hierarchy, theta: Theta, s: Array) -> Iterator[Array]:
+        """The log of each component's weight times its likelihood."""
+        return self._integrate(tabulate(hierarchy, theta), np.array(theta["alpha"], float), s)
+
+    def _integrate(self, tables: Iterable[Table], alpha: Array, s: Array) -> Iterator[Array]:
+        for log_weight, table in tables:
+            out = np.empty_like(s)
+            if table is None:
+                announce(kernels.log_negative_binomials)
+                kernels.log_negative_binomials(alpha, s, self.counts, self.groups, out)
+            else:
+                announce(kernels.log_marginals)
+                interpolant = np.empty(kernels.INTERPOLANT_SIZE)
+                kernels.log_marginals(
+                    new_work(), interpolant, table, alpha, s, self.counts, self.groups, out
+                )
+            if log_weight.any():
+                out += log_weight
+            yield out
+
+    def log_likelihood(self, hierarchy: Hierarchy, theta: Theta) -> Array:
+        """``log p(count | theta)`` in sorted order, ignoring truncation."""
+        total, *others = self.log_components(hierarchy, theta, self.log_odds(theta))
+        for term in others:
+            kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
+        return total
+
+    def draw_latent(
+        self,
+        hierarchy: Hierarchy,
+        theta: Theta,
+        s: Array,
+        rows: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Latent:
+        """Draws ``rows[b]`` to ``rows[b + 1]`` are under row ``b`` of ``theta`` and of ``s``."""
+        source = np.repeat(np.arange(len(s)), np.diff(rows))
+        alpha, t = np.array(theta["alpha"], dtype=float), np.zeros((len(source), len(self)))
+        owners, places = np.empty((2, np.diff(rows).max() * len(self) + 1), dtype=np.int64)
+        tables = list(tabulate(hierarchy, theta))
+        chosen, log_share = self._choose_components(tables, alpha, s, source, rng)
+        for index, (_, table) in enumerate(tables):
+            if table is not None:
+                announce(draw_kernels.draw_log_u)
+                batch = np.zeros(draw_kernels.BATCH_SIZE)
+                draw_kernels.draw_log_u(
+                    *(new_work(), batch, batch.astype(np.int64), table, alpha, s, self.counts),
+                    *(rows, chosen == index, owners, places, rng, t.reshape(-1)),
+                )
+        y = np.tile(self.data.lower, (len(source), 1))
+        if (hidden := self.data.censored).any():
+            x = np.ascontiguousarray(s[source][:, hidden] + t[:, hidden])
+            drawn, lower, upper = rng.random(x.shape), *self.counts[hidden, :2].T.copy()
+            announce(hidden_kernels.draw_hidden)
+            hidden_kernels.draw_hidden(lower, upper, alpha[source], x, drawn)
+            y[:, hidden] = drawn
+        return Latent(t, y, log_share)
+
+    def draw(
+        self,
+        hierarchy: Hierarchy,
+        theta: Theta,
+        rng: np.random.Generator,
+        log_u: Array,
+        lam: Array,
+    ) -> Array | None:
+        """Fill a row of ``log_u`` and of ``lam``, in input order, for each draw.
+
+        Returns :attr:`Latent.log_share`.
+        """
+        # A Metropolis chain repeats itself, and repeats share their quadrature.
+        fresh = changes(theta)
+        theta, source = take(theta, fresh), np.cumsum(fresh) - 1
+        s, rows = self.log_odds(theta), np.append(np.flatnonzero(fresh), len(source))
+        t, y, log_share = self.draw_latent(hierarchy, theta, s, rows, rng)
+        alpha, beta = (np.array(theta[name], dtype=float) for name in ("alpha", "beta"))
+        announce(draw_kernels.draw_lam)
+        draw_kernels.draw_lam(
+            alpha, beta, s, y, t, source, self.order, rng, np.empty(len(self)), log_u, lam
+        )
+        return log_share
+
+    def _choose_components(
+        self,
+        tables: list[Table],
+        alpha: Array,
+        s: Array,
+        source: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, Array | None]:
+        chosen, log_share = np.zeros((len(source), len(self)), dtype=np.int8), None
+        if len(tables) > 1:
+            # Each component in turn takes a unit over, with its share of the mass so far.
+            total, *others = self._integrate(tables, alpha, s)
+            for index, term in enumerate(others, 1):
+                kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
+                log_share = (term - total)[source]
+                chosen[rng.standard_exponential(chosen.shape) > -log_share] = index
+        return chosen, log_share
+
+
+def at_least(data: Observations) -> Observations:
+    """The same units, with the event that got them listed in place of their counts."""
+    least = np.full(len(data), float(data.truncated))
+    return replace(data, lower=least, upper=np.full(len(data), np.inf), truncated=0)
+
+
+class Pointwise:
+    """The units' log likelihoods: call it for a row per draw and a column per unit."""
+
+    def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
+        self.hierarchy = hierarchy
+        self.terms = [SortedUnits(data)] + ([SortedUnits(at_least(data))] if data.truncated else [])
+
+    def __call__(self, theta: Theta) -> Array:
+        count, *listed = (
+            units.log_likelihood(self.hierarchy, theta).take(units.restore, axis=1)
+            for units in self.terms
+        )
+        return count - listed[0] if listed else count
+
+
+def draw_units(
+    hierarchy: Hierarchy,
+    data: Observations,
+    theta: Theta,
+    seed: np.random.SeedSequence,
+    cores: int | None = None,
+    tail: Array | None = None,
+) -> tuple[Array, Array]:
+    """``log u`` and ``lam`` from their exact conditional, a row for each draw of ``theta``.
+
+    Under a mixture, ``tail`` is filled with the chances of its last component.
+    """
+    units = SortedUnits(data, theta["coef"].mean(0))
+    log_u, lam = np.empty((2, len(theta["alpha"]), len(data)))
+
+    def part(span: slice) -> None:
+        stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, span.start))
+        rng = np.random.default_rng(stream)
+        log_share = units.draw(hierarchy, take(theta, span), rng, log_u[span], lam[span])
+        if tail is not None and log_share is not None:
+            tail[span] = np.exp(log_share).take(units.restore, axis=1)
+
+    with workers(cores) as run:
+        run(part, len(lam), batch_size(len(data)))
+    return log_u, lam

@@ -1,0 +1,1 @@
+"""How a count arises from its mean: one class for each likelihood."""

@@ -1,0 +1,14 @@
+"""Where a prior's log density is tabulated, for the quadrature to interpolate it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+NODE_STEP = 0.2
+NODE_SCALE = 10.0
+#: The place of ``log u = 0`` among the nodes.
+NODE_ZERO = 392
+#: A value between nodes is interpolated from this many of them.
+STENCIL = 14
+#: Every 0.2 near zero, and out to -1e4 and 1e5.
+NODES = NODE_SCALE * np.sinh(np.arange(-NODE_ZERO, 506) * (NODE_STEP / NODE_SCALE))

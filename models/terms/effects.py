@@ -1,0 +1,129 @@
+"""All the terms of a model, and what each row takes of them.
+
+A draw holds every term's effects in one vector, in the order of the terms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from countshrink.common.arrays import Array
+from countshrink.models.terms.base import Placing, Term
+from countshrink.models.terms.registry import KINDS
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Row ``i`` takes effect number ``codes[i, k]`` of term ``k``, times ``weights[i, k]``."""
+
+    terms: tuple[Term, ...]
+    codes: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Placing, fitted: Placing) -> Effects:
+        """The terms of a model of ``fitted``, over the labels of ``rows``."""
+        loadings = [one for kind in fitted.kinds for one in KINDS[kind].loadings(rows, fitted)]
+        terms, codes, weights = zip(*loadings, strict=True)
+        return cls(terms, np.column_stack(codes), np.column_stack(weights))
+
+    def __getitem__(self, rows: Any) -> Effects:
+        return replace(self, codes=self.codes[rows], weights=self.weights[rows])
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        """Where each term lies in the vector of all effects."""
+        ends = np.cumsum([len(term) for term in self.terms]).tolist()
+        return {t.name: slice(end - len(t), end) for t, end in zip(self.terms, ends, strict=True)}
+
+    @property
+    def size(self) -> int:
+        """The length of the vector of all effects."""
+        return sum(map(len, self.terms))
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """``codes``, as places in the vector of all effects."""
+        return self.codes + [span.start for span in self.spans.values()]
+
+    def split(self, values: Any) -> dict[str, Any]:
+        """Each term's part of ``values``, under its name in a posterior."""
+        return {term.effect_name: values[..., self.spans[term.name]] for term in self.terms}
+
+    def join(self, parts: Mapping[str, Any]) -> np.ndarray:
+        """The inverse of :meth:`split`."""
+        return np.concatenate([parts[term.effect_name] for term in self.terms], axis=-1)
+
+    def _only(self, kept: list[bool]) -> Effects:
+        return replace(self, weights=self.weights * kept)
+
+    @property
+    def moves_baseline(self) -> bool:
+        """Whether all units share some term, such as a trend."""
+        return any(term.in_baseline for term in self.terms)
+
+    @property
+    def in_baseline(self) -> Effects:
+        """The same rows, which only such terms reach."""
+        return self._only([term.in_baseline for term in self.terms])
+
+    @property
+    def beyond_baseline(self) -> Effects:
+        """The same rows, which only the other terms reach. Those make the smooth relative risk."""
+        return self._only([not term.in_baseline for term in self.terms])
+
+    @property
+    def lasting(self) -> Effects:
+        """The same, less the terms that change from period to period."""
+        return self._only([term.lasting and not term.in_baseline for term in self.terms])
+
+    def at(self, values: Any, centred: bool = False) -> Any:
+        """Each row's sum of effects, after any leading axes of ``values``, a tensor or an array.
+
+        If they are ``centred``, each term has its ``centre`` taken away.
+        """
+        used = np.flatnonzero(self.weights.any(0)).tolist() or [0]
+        parts = []
+        for k in used:
+            term = self.terms[k]
+            own = values.take(self.columns[:, k], axis=-1)
+            if centred:
+                own = own - term.centre(values[..., self.spans[term.name]])
+            parts.append(own * self.weights[:, k])
+        return sum(parts[1:], parts[0])
+
+    def unknown(self, new: Effects) -> list[str]:
+        """The units and groups of new rows that have no fitted effect."""
+        pairs = zip(self.terms, new.terms, strict=True)
+        return list(dict.fromkeys(label for term, other in pairs for label in term.unknown(other)))
+
+    def continued(
+        self, new: Effects, theta: Mapping[str, Array], rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draws of the effects of new rows, given those of the fit's parameters."""
+        draws = self.split(theta["effects"])
+        parts = [
+            term.continued(other, draws[term.effect_name], theta[term.sigma_name], rng)
+            for term, other in zip(self.terms, new.terms, strict=True)
+        ]
+        return np.concatenate(parts, axis=1, dtype=np.float32)
+
+    def watched(self, draws: np.ndarray) -> np.ndarray:
+        """Which effects to diagnose, given their draws: the extreme ones, and a spread."""
+        some, chosen = draws[:: max(len(draws) // 200, 1)], []
+        for span in self.spans.values():
+            mean, sd = some[:, span].mean(0), some[:, span].std(0)
+            even = np.linspace(0, len(mean) - 1, 6).astype(int)
+            places = np.concatenate([even, [mean.argmin(), mean.argmax()], np.argsort(sd)[-2:]])
+            chosen.append(span.start + places[sd[places] > 0])
+        return np.unique(np.concatenate(chosen))
+
+    def label(self, place: int) -> str:
+        """The name of one effect, such as ``space_effect[Anson]``."""
+        term = next(term for term in self.terms if place < self.spans[term.name].stop)
+        return f"{term.effect_name}[{term.labels[place - self.spans[term.name].start]}]"

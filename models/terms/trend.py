@@ -1,0 +1,64 @@
+"""The course over time that all units share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from countshrink.common.arrays import Array
+from countshrink.common.messages import counted
+from countshrink.models.terms.base import IntrinsicTerm, Loading, Placing
+from countshrink.models.terms.graph import Graph
+
+
+@dataclass(frozen=True, eq=False)
+class Trend(IntrinsicTerm):
+    """A random walk over the periods, whose steps vary with the time between them."""
+
+    kind = "trend"
+    in_baseline = True
+    lasting = False
+
+    #: Each period's place in time.
+    positions: Array
+
+    @classmethod
+    def loadings(cls, rows: Placing, fitted: Placing) -> Iterator[Loading]:
+        if rows.time is None:
+            return
+        labels = rows.period_labels.to_numpy(object)
+        positions = rows.period_labels.index.to_numpy()
+        steps = np.arange(len(positions) - 1)[:, None] + [0, 1]
+        walk = Graph(len(positions), steps, np.diff(positions))
+        summary = (
+            f"Time: {counted(len(rows.units), 'unit')} over {counted(len(labels), 'period')} of "
+            f"{rows.time}, from {labels[0]} to {labels[-1]}."
+        )
+        term = cls(cls.kind, "period", labels, walk, positions, summary=summary)
+        yield Loading.of(term, positions.searchsorted(rows.position_of))
+
+    def unknown(self, new: Self) -> np.ndarray:
+        """None, since the walk leads to any period."""
+        return new.labels[:0]
+
+    def continued(self, new: Self, draws: Array, sigma: Array, rng: np.random.Generator) -> Array:
+        step_sd = sigma / np.sqrt(self.graph.scales[0])
+        return _walk_on(self.positions, draws, step_sd, new.positions, rng)
+
+
+def _walk_on(
+    known: Array, draws: Array, step_sd: Array, wanted: Array, rng: np.random.Generator
+) -> Array:
+    """A random walk at the positions ``wanted``, given ``draws`` of it at those ``known``."""
+    positions, values = known.tolist(), list(draws.T)
+    for position in np.setdiff1d(wanted, known):
+        after = int(np.searchsorted(positions, position))
+        sides = [k for k in (after - 1, after) if 0 <= k < len(positions)]
+        precisions = np.array([1 / abs(positions[k] - position) for k in sides])
+        mean = precisions @ np.array([values[k] for k in sides]) / precisions.sum()
+        values.insert(after, rng.normal(mean, step_sd / np.sqrt(precisions.sum())))
+        positions.insert(after, position)
+    return np.array(values).T[:, np.searchsorted(positions, wanted)]

@@ -1,0 +1,1 @@
+"""From a frame and a ``DataSpec`` to the ``Counts`` that a model takes."""

@@ -1,0 +1,272 @@
+"""From a table with a row for each unit to its counts."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countshrink.common import limits
+from countshrink.common.arrays import Array, Mask
+from countshrink.common.messages import option, rows, shown
+from countshrink.data import cells
+from countshrink.data.cautions import refuse_a_logarithm, warn_of_left_out
+from countshrink.data.counts import Counts
+from countshrink.data.covariates import (
+    Coding,
+    Design,
+    build_design,
+    check_matrix,
+    learn_levels,
+    read_covariate,
+)
+from countshrink.data.hidden.shielding import without_shields
+from countshrink.data.placing.reading import places_of, read_structure
+from countshrink.data.repeats import one_row_an_id
+from countshrink.data.rows import Rows
+from countshrink.data.spec import DataSpec
+from countshrink.data.table import Table
+from countshrink.data.totals import find_totals
+from countshrink.errors import InputError
+from countshrink.read.columns import column, read_ids
+from countshrink.read.flags import Flags, joined
+from countshrink.read.names import candidates, fold
+from countshrink.read.values import read_numbers, refuse_cells
+
+#: A group goes with the covariates, under this name, until repeated rows have been summed.
+_GROUP = "(1 | {})"
+
+
+class NothingToFit(InputError):
+    """No row can be fitted. ``rows`` has their ids, counts, exposures and notes."""
+
+    rows: Rows
+
+
+def _truncate(table: Rows, smallest: int) -> None:
+    if (below := (table.upper < smallest) & (table.exposure != 0)).any():
+        raise InputError(
+            f"{option('truncated', smallest)} says that no count is below {smallest}, but there is "
+            f"one in {rows(table.ids, below, table.upper)}. Lower it, or remove those rows."
+        )
+    table.lower = np.where(table.upper >= smallest, np.maximum(table.lower, smallest), table.lower)
+
+
+def _censored_note(low: float, high: float) -> str:
+    return (
+        f"censored: {low:.0f} or more" if np.isinf(high) else f"censored: {low:.0f} to {high:.0f}"
+    )
+
+
+def _make_whole(table: Rows, spec: DataSpec) -> Mask:
+    """Apply the choice about fractional counts, and return the rows that it rounded."""
+    nearest = np.rint(table.lower)
+    # Arithmetic in a spreadsheet leaves noise in the last digits.
+    fractional = np.abs(table.lower - nearest) > 1e-9 + 1e-15 * nearest
+    if fractional.any() and spec.fractional is None:
+        marked = re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", shown(table.lower[fractional][0]))
+        hint = f" If the point marks thousands, give {option('decimal', ',')}." if marked else ""
+        raise InputError(
+            f"Column '{shown(spec.count)}' has a fractional count in "
+            f"{rows(table.ids, fractional, table.lower)}. If these are counts, and not rates, give "
+            f"{option('fractional', 'round')} or {option('fractional', 'keep')}.{hint}"
+        )
+    kept = fractional & (table.lower == table.upper) & (spec.fractional == "keep")
+    table.lower = np.where(kept, table.lower, nearest)
+    table.upper = np.where(kept, table.upper, np.rint(table.upper))
+    return fractional & ~kept
+
+
+def _read_exposure(
+    table: Table, ids: pd.DataFrame, flags: Flags, states: Mapping[str, Any]
+) -> tuple[Array, dict[str, Any]]:
+    """The exposures, and the state of each expression among their offsets."""
+    frame, style, spec = table.frame, table.style, table.spec
+    exposure = np.ones(len(frame))
+    for name in spec.exposures:
+        exposure *= cells.read_exposure(column(frame, name), ids, style, spec.codes, flags)
+    for name in spec.offsets:
+        exposure *= cells.read_offset(column(frame, name), ids, style, spec.codes, flags)
+    states = dict(states)
+    for expression in spec.formula.offset_expressions:
+        from countshrink.data.expressions import evaluate, variables
+
+        inputs = pd.DataFrame(index=ids.index)
+        for name in variables(expression):
+            inputs[name] = read_numbers(column(frame, name), ids, style, spec.codes, flags)
+        matrix, states[expression] = evaluate(expression, inputs, states.get(expression))
+        logged = matrix.iloc[:, 0].rename(expression[2:-1])
+        undefined = (logged.isna() & inputs.notna().all(axis=1)).to_numpy()
+        refuse_cells(logged, undefined, ids, "defined")
+        exposure *= cells.read_offset(logged, ids, style, ())
+    extreme = (exposure > limits.MAGNITUDE) | ((exposure > 0) & (exposure < 1 / limits.MAGNITUDE))
+    if extreme.any():
+        raise InputError(
+            f"'{shown(spec.exposure_name)}' is outside the limits, {1 / limits.MAGNITUDE:g} to "
+            f"{limits.MAGNITUDE:g}, in {rows(ids, extreme, exposure)}. Change its unit."
+        )
+    return exposure, states
+
+
+def _read_measures(table: Table, coding: Coding | None) -> tuple[Rows, dict[str, Any]]:
+    """The rows' ids, counts and exposures, and the offsets' states. New rows may have no count."""
+    frame, spec = table.frame, table.spec
+    ids = read_ids(frame, spec.ids)
+    if coding and not candidates(frame.columns, spec.count):
+        count = pd.Series(np.nan, index=frame.index)
+    else:
+        count = column(frame, spec.count)
+    flags = Flags()
+    lower, upper, marked = cells.read_counts(count, ids, table.style, spec, flags)
+    exposure, states = _read_exposure(table, ids, flags, coding.offset_states if coding else {})
+    parsed = Rows(ids, lower, upper, marked & np.isnan(lower), exposure, ids[[]], flags.notes(ids))
+    kinds = [*spec.ids, *spec.formula.columns, *spec.formula.groups]
+    return without_shields(parsed, marked, (column(frame, name) for name in kinds)), states
+
+
+def _with_covariates(parsed: Rows, table: Table, coding: Coding | None) -> Rows:
+    frame, style, spec = table.frame, table.style, table.spec
+    flags = Flags()
+    declared = set(map(fold, spec.categories))
+    covariates = {}
+    for name in spec.formula.columns:
+        # None leaves it to the cells.
+        categorical = coding.levels[name] is not None if coding else fold(name) in declared or None
+        covariates[name] = read_covariate(
+            column(frame, name), parsed.ids, style, spec.missing, categorical, flags
+        )
+    for name in spec.formula.groups:
+        group = read_covariate(column(frame, name), parsed.ids, style, spec.missing, True)
+        covariates[_GROUP.format(name)] = group
+    return replace(
+        parsed,
+        covariates=pd.DataFrame(covariates, index=parsed.ids.index),
+        notes=joined(parsed.notes, flags.notes(parsed.ids)),
+    )
+
+
+def _left_out(parsed: Rows, groups: pd.DataFrame, spec: DataSpec) -> dict[str, Mask]:
+    """The rows that cannot be fitted, each under the first reason that it has."""
+    reasons = {
+        "events but zero exposure": parsed.events_without_exposure(
+            spec.exposure_name, spec.skip_zero_exposure
+        ),
+        "zero exposure": parsed.exposure == 0,
+        "suppressed count": parsed.hidden,
+        "missing count": np.isnan(parsed.lower),
+        "missing exposure": np.isnan(parsed.exposure),
+        "missing covariate": parsed.covariates.isna().any(axis=1).to_numpy(bool),
+        "missing group": (groups == "").any(axis=1).to_numpy(bool),
+    }
+    earlier = np.zeros(len(groups), dtype=bool)
+    for reason, found in reasons.items():
+        reasons[reason] = found & ~earlier
+        earlier |= found
+    return reasons
+
+
+def _notes(parsed: Rows, rounded: Mask, left_out: Mapping[str, Mask]) -> np.ndarray:
+    notes = np.full(len(rounded), "", dtype=object)
+    notes[rounded] = "count rounded"
+    censored = parsed.lower < parsed.upper
+    ends = np.column_stack([parsed.lower[censored], parsed.upper[censored]])
+    ranges, which = np.unique(ends, axis=0, return_inverse=True)
+    texts = np.array([_censored_note(*one) for one in ranges], dtype=object)
+    notes[censored] = texts[which.ravel()]
+    for reason, found in left_out.items():
+        notes[found] = f"not fitted: {reason}"
+    return joined(notes, parsed.notes)
+
+
+def _nothing_to_fit(parsed: Rows, left_out: Mapping[str, Mask]) -> NothingToFit:
+    found = (f"{why} in {rows(parsed.ids, at)}" for why, at in left_out.items() if at.any())
+    error = NothingToFit(f"No row can be fitted: {'; '.join(found)}.")
+    error.rows = parsed
+    return error
+
+
+def _new_design(parsed: Rows, like: Counts) -> Design:
+    """The covariates of new rows, under a fit's coding."""
+    names = list(like.covariates)
+    complete = parsed.covariates.notna().all(axis=1).to_numpy()
+    if not complete.any():
+        return Design(np.full((len(complete), len(names)), np.nan), names, like.coding)
+    expression = like.spec.formula.expression
+    design = build_design(parsed.covariates, parsed.ids, complete, expression, like.coding)
+    if design.names != names:
+        raise InputError(f"The new rows give covariates {design.names}, and the fit has {names}.")
+    return design
+
+
+def count_units(
+    table: Table, like: Counts | None = None, *, drop_totals: bool = True, summed: bool = False
+) -> Counts:
+    """The counts, not yet masked. New rows are read ``like`` those of a fit.
+
+    If the counts and exposures were ``summed`` from strata, none of them is a user's code.
+    """
+    spec = table.spec
+    coding = like.coding if like else None
+    measures = replace(table, spec=spec.without_codes()) if summed else table
+    parsed, offset_states = _read_measures(measures, coding)
+    units = table
+    if drop_totals and not spec.keep_totals:
+        totals = find_totals(table.frame, parsed, spec.measures)
+        if totals.any():
+            units = table[~totals]
+            parsed = parsed[~totals]
+    parsed = _with_covariates(parsed, units, coding)
+    if spec.ids:
+        parsed = one_row_an_id(parsed, units.frame, spec)
+
+    rounded = _make_whole(parsed, spec)
+    _truncate(parsed, spec.truncated or 0)
+    groups = pd.DataFrame(index=parsed.ids.index)
+    for name in spec.formula.groups:
+        groups[name] = parsed.covariates.pop(_GROUP.format(name)).astype(object).fillna("")
+    left_out = _left_out(parsed, groups, spec)
+    fitted = ~np.any(list(left_out.values()), axis=0)
+    parsed.notes = _notes(parsed, rounded, left_out)
+
+    if like:
+        design = _new_design(parsed, like)
+        structure = like.structure and like.structure.for_new_rows(parsed.ids, groups)
+    elif fitted.any():
+        coding = Coding(learn_levels(parsed.covariates, fitted), offset_states=offset_states)
+        design = build_design(
+            parsed.covariates, parsed.ids, fitted, spec.formula.expression, coding
+        )
+        structure = read_structure(table.frame, parsed.ids, groups, spec)
+    else:
+        raise _nothing_to_fit(parsed, left_out)
+    counts = Counts(
+        ids=parsed.ids,
+        lower=parsed.lower,
+        upper=parsed.upper,
+        exposure=parsed.exposure,
+        X=design.X,
+        covariates=tuple(design.names),
+        fitted=fitted,
+        notes=parsed.notes,
+        spec=replace(spec.lasting(), mask_below=None),
+        coding=design.coding,
+        structure=structure,
+        places=None if like else places_of(table.frame, spec),
+    )
+    if not like:
+        _check_for_fitting(counts)
+        counts.notes[counts.inferred] += "; estimated from the other rows"
+    if not like or candidates(table.frame.columns, spec.count):
+        warn_of_left_out(parsed.ids, left_out)
+    return counts
+
+
+def _check_for_fitting(counts: Counts) -> None:
+    if counts.structure:
+        counts.structure.require_enough(counts.fitted)
+    check_matrix(counts.observations.X, list(counts.covariates), counts.ids[counts.fitted])
+    refuse_a_logarithm(counts)

@@ -1,0 +1,185 @@
+"""Validated input: what the validator hands to a model, and what a saved fit stores."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from countshrink.common.arrays import Array
+from countshrink.common.messages import listing
+from countshrink.data.covariates import Coding
+from countshrink.data.placing.structure import Structure
+from countshrink.data.spec import DataSpec
+from countshrink.errors import InputError
+from countshrink.models.observations import Observations
+from countshrink.read.ids import id_text
+from countshrink.standardise.direct import Direct
+from countshrink.standardise.margins import Margins
+from countshrink.standardise.pooling import ByStratum
+from countshrink.standardise.reference import Reference
+
+#: The note of a row whose count is hidden from the reader.
+MASKED = "masked"
+
+
+@dataclass(frozen=True)
+class Counts:
+    """One entry per row of the result table, in input order.
+
+    ``lower`` and ``upper`` bound each count, and are NaN where it is missing. Rows with ``fitted``
+    false stay in the table with their note. ``spec`` and ``coding`` read new rows as these were
+    read.
+    """
+
+    ids: pd.DataFrame
+    lower: Array
+    upper: Array
+    exposure: Array
+    X: Array
+    covariates: tuple[str, ...]
+    fitted: NDArray[np.bool_]
+    notes: NDArray[np.object_]
+    spec: DataSpec
+    coding: Coding
+    structure: Structure | None = None
+    #: The ids with their geometry, if the data had one. A saved fit leaves it out.
+    places: pd.DataFrame | None = field(default=None, repr=False)
+    #: What the rows were standardised against, if they were.
+    reference: Reference | None = None
+    #: With strata, each row's people. The ``exposure`` is then the expected count.
+    population: Array | None = None
+    direct: Direct | None = None
+    margins: Margins | None = None
+    #: The rows from which the strata's rates were pooled. A saved fit leaves them out.
+    by_stratum: ByStratum | None = field(default=None, repr=False)
+    #: Whether given expected counts were pooled from these same counts.
+    pooled_elsewhere: bool = False
+    #: What was warned of as the table was read.
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    @cached_property
+    def count_name(self) -> str:
+        """What results call the count."""
+        return self.spec.count
+
+    @cached_property
+    def exposure_name(self) -> str:
+        """What results call the exposure."""
+        return "expected" if self.reference else self.spec.exposure_name
+
+    @property
+    def expected(self) -> bool:
+        """Whether the exposures are expected counts."""
+        return self.reference is not None or self.spec.expected is not None
+
+    @property
+    def truncated(self) -> int:
+        """The least count that could be listed."""
+        return self.spec.truncated or 0
+
+    @property
+    def people(self) -> Array:
+        """Each row's exposure as it was given, before any standardising."""
+        return self.exposure if self.population is None else self.population
+
+    @property
+    def mask_below(self) -> int:
+        """Counts under this were replaced by a range. It is 0 if none were."""
+        return self.spec.mask_below or 0
+
+    @cached_property
+    def masked(self) -> NDArray[np.bool_]:
+        """The rows that are hidden from the reader."""
+        return self.notes == MASKED if self.mask_below else np.zeros(len(self), bool)
+
+    def listable(self, min_count: float) -> NDArray[np.bool_]:
+        """The rows that a list of flags may have."""
+        return self.fitted & ~self.masked & (self.lower >= min_count)
+
+    @cached_property
+    def every_row(self) -> Observations:
+        """All rows as the model takes them, including those that lack a number."""
+        direct = self.direct
+        return Observations(
+            lower=direct.lower if direct else self.lower,
+            upper=direct.upper if direct else self.upper,
+            exposure=direct.expected if direct else self.exposure,
+            X=self.X,
+            truncated=self.truncated,
+            effects=self.structure.effects if self.structure else None,
+            likelihood=self.spec.likelihood,
+        )
+
+    @cached_property
+    def observations(self) -> Observations:
+        """The fitted rows."""
+        return self.every_row if self.fitted.all() else self.every_row[self.fitted]
+
+    @property
+    def inferred(self) -> NDArray[np.bool_]:
+        """The rows that are not fitted, but get an estimate from their effects and covariates."""
+        if self.structure is None:
+            return np.zeros(len(self), bool)
+        grouped = (self.structure.groups != "").all(axis=1).to_numpy()
+        return ~self.fitted & grouped & np.isfinite(self.X).all(1)
+
+    def row_keys(self) -> pd.MultiIndex:
+        """Each fitted row's ids, count and exposure, by which it is known again."""
+        data, ids = self.observations, id_text(self.ids)[self.fitted]
+        return pd.MultiIndex.from_arrays([ids, data.lower, data.upper, data.exposure])
+
+    def by_row(self, values: np.ndarray) -> Array:
+        """A value for each fitted unit, as a column with NaN in the other rows."""
+        column = np.full(len(self), np.nan)
+        column[self.fitted] = values
+        return column
+
+    @cached_property
+    def labels(self) -> NDArray[Any]:
+        """One label per row: its id, or its ids joined by ``" / "``."""
+        first, *rest = (self.ids.iloc[:, k] for k in range(self.ids.shape[1]))
+        if rest:
+            first = first.astype(str).str.cat([column.astype(str) for column in rest], sep=" / ")
+        return first.to_numpy()
+
+    @cached_property
+    def units(self) -> NDArray[Any]:
+        """The fitted rows' labels, as numbers or text: the coordinate ``unit``."""
+        labels = self.labels[self.fitted]
+        if labels.dtype.kind in "iuf" or pd.api.types.infer_dtype(labels) == "string":
+            return labels
+        return pd.Index(labels).astype(str).to_numpy(dtype=object)
+
+
+def per_unit(counts: Counts, name: str, values: Any) -> Array:
+    """A number for each fitted unit, from one number, an array by row, or a Series by id."""
+    if isinstance(values, pd.Series):
+        wanted = pd.Index(counts.labels)
+        index = values.index
+        if isinstance(index, pd.MultiIndex):
+            index = pd.Index([" / ".join(map(str, key)) for key in index])
+        if index.is_unique and wanted[counts.fitted].isin(index).all():
+            values = values.set_axis(index).reindex(wanted)
+        elif not index.equals(pd.RangeIndex(len(counts))):
+            raise InputError(
+                f"The index of {name} is neither the units' ids nor their row numbers. Index it "
+                "by id, or pass .to_numpy() to pair it by position."
+            )
+    try:
+        values = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers: one, or one for each row.") from None
+    if values.ndim and values.shape != (len(counts),):
+        raise InputError(f"{name} has shape {values.shape}, and the fit has {len(counts)} rows.")
+    values = np.broadcast_to(values, len(counts))[counts.fitted]
+    if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+        raise InputError(f"{name} is missing or negative for {listing(counts.units[bad])}.")
+    return values

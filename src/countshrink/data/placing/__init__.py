@@ -1,0 +1,1 @@
+"""Where and when each row is: its neighbours, its groups and its period."""

@@ -1,0 +1,102 @@
+"""Clusters, trends, alerts and the next period in words, for the command and the report."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from countshrink.common.messages import listing, shown
+from countshrink.data.counts import Counts
+from countshrink.data.placing.periods import Calendar, period_text
+from countshrink.data.placing.structure import Structure
+from countshrink.decisions.clusters import cluster_table
+from countshrink.decisions.options import TableOptions
+from countshrink.decisions.patterns import CLUSTER_PROB, Patterns
+from countshrink.result import Result
+
+#: So many of each are named.
+_NAMED = 3
+
+
+def _clusters(result: Result, patterns: Patterns) -> list[str]:
+    options = patterns.options
+    limit = f"{options.side} {options.threshold:g}"
+    table = cluster_table(
+        result, options.threshold, CLUSTER_PROB, options.direction, options.ci_prob
+    )
+    if table.empty:
+        return [f"Clusters: none. No unit's smooth relative risk is surely {limit}."]
+    lines = [
+        f"Clusters: {len(table):,}, with {table['size'].sum():,} of {len(patterns.cluster_of):,} "
+        f"units. With probability {CLUSTER_PROB:.0%}, all have a smooth relative risk {limit}."
+    ]
+    for row in table.head(_NAMED).to_dict("records"):
+        count = "some" if np.isnan(row["count"]) else f"{row['count']:,.0f}"
+        lines.append(
+            f"  Cluster {row['cluster']} has {count} {result.counts.count_name} against "
+            f"a baseline of {row['baseline_count']:,.0f}, and a relative risk of "
+            f"{row['relative_risk']:.3g}: {listing(row['units'], _NAMED)}."
+        )
+    return lines
+
+
+def _change(row: pd.Series, name: str = "change", ends: str = "change") -> str:
+    values = row[[name, f"{ends}_lower", f"{ends}_upper"]]
+    middle, low, high = (format(value, "+,.1f" if abs(value) >= 1 else "+.2g") for value in values)
+    return f"{middle}% ({low}% to {high}%)"
+
+
+def _trends(structure: Structure, calendar: Calendar, patterns: Patterns) -> list[str]:
+    table = patterns.trends
+    lines = [
+        f"Trend: all units share a change of {_change(table.iloc[0], 'shared_change', 'shared')} "
+        f"per {shown(calendar.length)}, with its {patterns.options.percent} interval."
+    ]
+    for side, margin in (("above", table["own_lower"]), ("below", -table["own_upper"])):
+        if len(sure := margin[margin > 0].sort_values(ascending=False).index):
+            named = (f"{shown(structure.units[k])}, {_change(table.iloc[k])}" for k in sure[:2])
+            lines.append(
+                f"  Units with a change clearly {side} that: {len(sure):,}. {'; '.join(named)}."
+            )
+    return lines
+
+
+def _alerts(counts: Counts, patterns: Patterns) -> list[str]:
+    options = patterns.options
+    table = patterns.alerts.sort_values("q_value", kind="stable")
+    lines = [
+        f"Alerts: {len(table):,} of {counts.fitted.sum():,} rows lie {options.side} their unit's "
+        f"own course, at a false-discovery rate of {(options.fdr or 0) * 100:g}%."
+    ]
+    for k, row in table.head(_NAMED).iterrows():
+        count = "" if np.isnan(row["count"]) else f"{row['count']:,.13g} {counts.count_name}, "
+        lines.append(
+            f"  {shown(counts.labels[k])}: {count}a rate of {row['departure']:.3g} times "
+            "that course."
+        )
+    return lines
+
+
+def _forecast(structure: Structure, count_name: str, table: pd.DataFrame) -> str:
+    period = period_text(table[structure.time]).iloc[0]
+    largest = table["forecast"].idxmax()
+    middle, low, high = table.loc[largest, ["forecast", "forecast_lower", "forecast_upper"]]
+    return (
+        f"Forecast for {shown(period)}, at each unit's latest exposure: about "
+        f"{table['forecast'].sum():,.0f} {count_name} in all, and most in "
+        f"{shown(structure.units[largest])}, {middle:,.0f} ({low:,.0f} to {high:,.0f})."
+    )
+
+
+def finding_lines(result: Result, options: TableOptions) -> list[str]:
+    """All that a model of space or time adds."""
+    counts, structure = result.counts, result.counts.structure
+    patterns = Patterns.of(result, options)
+    lines = []
+    if structure and structure.graph:
+        lines += _clusters(result, patterns)
+    if structure and structure.calendar:
+        lines += _trends(structure, structure.calendar, patterns)
+        lines += _alerts(counts, patterns)
+        lines.append(_forecast(structure, counts.count_name, patterns.forecast))
+    return lines

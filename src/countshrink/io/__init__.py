@@ -1,0 +1,1 @@
+"""Files out: tables, maps and workbooks. And saved fits, both ways."""

@@ -1,0 +1,1 @@
+"""What takes several fits: groups, masked refits, and comparisons of priors and samplers."""

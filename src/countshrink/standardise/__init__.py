@@ -1,0 +1,1 @@
+"""Expected counts and comparable rates, from strata, standard populations and margins."""
