@@ -77,7 +77,8 @@ class Request:
     def refuse_options(self) -> None:
         """For a sampler that has no options."""
         if self.options:
-            name, options = self.settings.sampler, ", ".join(self.options)
+            name = self.settings.sampler
+            options = ", ".join(self.options)
             raise InputError(f"The {name} sampler takes no {options}.")
 
 
@@ -99,7 +100,8 @@ class Draws:
     @classmethod
     def from_groups(cls, hierarchy: Hierarchy, data: Observations, groups: dict[str, Any]) -> Draws:
         """The draws in ArviZ's groups, from PyMC or from a file."""
-        posterior, stats = groups["posterior"], groups.get("sample_stats", {})
+        posterior = groups["posterior"]
+        stats = groups.get("sample_stats", {})
         names = [*hierarchy.names, "coef"]
         if not hierarchy.prior.generative:
             names = [name for name, draws in posterior.items() if "unit" not in draws.dims]

@@ -100,7 +100,8 @@ class CustomPrior(Prior):
         top = terms.max(-1)
         terms = xp.maximum(terms - top[..., None], -600.0)
         mass = xp.exp(terms)
-        total, proper = mass.sum(-1), top < np.inf
+        total = mass.sum(-1)
+        proper = top < np.inf
         imbalance = (mass * (-1.0) ** np.arange(len(_T))).sum(-1) - (
             mass[..., 0] + mass[..., -1]
         ) / 2
@@ -183,7 +184,8 @@ class CustomPrior(Prior):
 def _interpolation_errors(f: Callable[[Array], Array]) -> tuple[Array, Array]:
     """The sampler's error midway between its nodes, wherever a count could put weight."""
     z = np.arcsinh(NODES / 10)
-    half, table = STENCIL // 2, f(NODES)
+    half = STENCIL // 2
+    table = f(NODES)
     places = 10 * np.sinh((z[1:] + z[:-1]) / 2)[half - 1 : 1 - half]
     k = np.arange(STENCIL)
     weights = (-1.0) ** k * special.comb(STENCIL - 1, k) / (half - 0.5 - k)

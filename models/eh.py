@@ -138,7 +138,8 @@ def pymc_model(y: Array, exposure: Array, X: Array) -> pm.Model:
     import pymc as pm
 
     with pm.Model() as model:
-        exposure, X = pm.Data("exposure", exposure), pm.Data("X", X)
+        exposure = pm.Data("exposure", exposure)
+        X = pm.Data("X", X)
         alpha = pm.Gamma("alpha", 1, 1)
         beta = pm.Gamma("beta", 1, 1)
         gamma = pm.Gamma("gamma", 1, 1)

@@ -114,12 +114,15 @@ def resolve(
     width = X.shape[1]
     hyper: dict[str, Any]
     if hyperpriors == "paper":
-        reference_rate, x_mean, coef_sd = 1.0, np.zeros(width), np.full(width, _PAPER_COEF_SD)
+        reference_rate = 1.0
+        x_mean = np.zeros(width)
+        coef_sd = np.full(width, _PAPER_COEF_SD)
         hyper = {"alpha": _UNIT_GAMMA, **prior.defaults, **prior.paper}
         scale = {"beta": _UNIT_GAMMA}
     else:
         reference_rate = reference_rate if data is None else data.reference_rate
-        x_mean, coef_sd = X.mean(0), _COEF_SD_PER_DEVIATION / X.std(0)
+        x_mean = X.mean(0)
+        coef_sd = _COEF_SD_PER_DEVIATION / X.std(0)
         hyper = {"alpha": prior.default_alpha, **prior.defaults}
         scale = {"typical_rate": Hyperprior("LogNormal", np.log(reference_rate), _TYPICAL_RATE_SD)}
     given = dict(prior.settings)

@@ -27,7 +27,8 @@ def log_inverse_gamma(t: Any, shape: Any, xp: Ops) -> Any:
 
 def inverse_gamma_form(shape: Any, xp: Ops) -> Form:
     """``log u`` less its approximate mean, over its approximate deviation."""
-    mean, sd = 0.5 / shape, xp.sqrt(1 / shape + 0.5 / shape**2)
+    mean = 0.5 / shape
+    sd = xp.sqrt(1 / shape + 0.5 / shape**2)
     return Form(lambda z: mean + sd * z, lambda t: (t - mean) / sd, lambda z: xp.log(sd))
 
 
@@ -86,7 +87,8 @@ def pymc_model(y: Array, exposure: Array, X: Array) -> pm.Model:
     import pymc as pm
 
     with pm.Model() as model:
-        exposure, X = pm.Data("exposure", exposure), pm.Data("X", X)
+        exposure = pm.Data("exposure", exposure)
+        X = pm.Data("X", X)
         alpha = pm.Gamma("alpha", 1, 1)
         beta = pm.Gamma("beta", 1, 1)
         gamma = pm.Uniform("gamma", 0.001, 150)

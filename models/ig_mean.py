@@ -31,7 +31,8 @@ class IGMean(Prior):
         return -xp.log1p(1 / p["gamma"])
 
     def forms(self, p: Params, xp: Ops = NUMPY) -> list[Form]:
-        form, shift = inverse_gamma_form(p["gamma"] + 1, xp), self.center(p, xp)
+        form = inverse_gamma_form(p["gamma"] + 1, xp)
+        shift = self.center(p, xp)
         return [
             Form(lambda z: form.log_u(z) + shift, lambda t: form.inverse(t - shift), form.log_slope)
         ]

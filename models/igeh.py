@@ -50,7 +50,8 @@ class IGEH(Prior):
         return [inverse_gamma_form(p["gamma"], xp), eh_form(1.0, xp)]
 
     def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
-        bulk, tail = IG().draw(rng, p, size), EH().draw(rng, {"gamma": 1.0}, size)
+        bulk = IG().draw(rng, p, size)
+        tail = EH().draw(rng, {"gamma": 1.0}, size)
         return np.where(rng.random(size) < p["w"], tail, bulk)
 
     def bulk_variance(self, p: Params, xp: Ops = NUMPY) -> Any:
@@ -68,7 +69,8 @@ def pymc_model(y: Array, exposure: Array, X: Array, reference_rate: float) -> pm
     import pymc as pm
 
     with pm.Model() as model:
-        exposure, X = pm.Data("exposure", exposure), pm.Data("X", X)
+        exposure = pm.Data("exposure", exposure)
+        X = pm.Data("X", X)
         alpha = pm.InverseGamma("alpha", 0.5, 2)
         gamma = pm.InverseGamma("gamma", 0.5, 2)
         w = pm.Beta("w", 1, 19)

@@ -31,7 +31,8 @@ def nodes(left: Any, right: Any, left_rate: Any, right_rate: Any, xp: Ops) -> tu
     last = right + xp.log1p(_DEPTH / right_rate) + 1
     step = (last - first) / (_NODES - 1)
     z = first + step * np.arange(float(_NODES))
-    rise, fall = xp.exp(z - right), xp.exp(left - z)
+    rise = xp.exp(z - right)
+    fall = xp.exp(left - z)
     return z + rise - fall, xp.log(step * (1 + rise + fall))
 
 

@@ -42,7 +42,8 @@ def pymc_model(y: Array, exposure: Array, X: Array) -> pm.Model:
     import pymc as pm
 
     with pm.Model() as model:
-        exposure, X = pm.Data("exposure", exposure), pm.Data("X", X)
+        exposure = pm.Data("exposure", exposure)
+        X = pm.Data("X", X)
         alpha = pm.Gamma("alpha", 1, 1)
         beta = pm.Gamma("beta", 1, 1)
         coef = pm.Normal("coef", 0, 10, shape=X.shape[1])

@@ -102,7 +102,8 @@ class Prior:
         def depth(name: str) -> int:
             return next(k for k, base in enumerate(cls.__mro__) if name in vars(base))
 
-        density, mixture = depth("log_density"), depth("components")
+        density = depth("log_density")
+        mixture = depth("components")
         stale = ["forms", "log_cdf", "draw", "tail_index", "bulk_variance"]
         stale += ["components", "local"] if density < mixture else []
         for name in stale:
@@ -203,11 +204,13 @@ class Prior:
         if (form := self.forms(p, xp)[0]).exact:
             return ((form.log_u(_QUARTILE) - form.log_u(-_QUARTILE)) / (2 * _QUARTILE)) ** 2
         wide = dict(zip(p, with_node_axis(xp, *p.values()), strict=True))
-        density, form = self.components(wide, xp)[0].log_density, Prior.forms(self, wide, xp)[0]
+        density = self.components(wide, xp)[0].log_density
+        form = Prior.forms(self, wide, xp)[0]
         if density is None:
             return 0.0
         edges = xp.asarray(np.linspace(-6, 6, 201))
-        z, t = (edges[1:] + edges[:-1]) / 2, form.log_u(edges)
+        z = (edges[1:] + edges[:-1]) / 2
+        t = form.log_u(edges)
         mass = xp.exp(density(form.log_u(z)) + form.log_slope(z)) * (edges[1] - edges[0]) + 1e-300
         below = xp.cumsum(mass, axis=-1) - mass
         lower, upper = (xp.clip((prob - below) / mass, 0, 1) for prob in (0.25, 0.75))

@@ -42,11 +42,9 @@ class Adaptation:
         )
         self.first = self.fitted = self.proposal
         self.rounds: list[tuple[Mixture | Sharpened, int]] = []
-        self.z, self.log_posteriors, self.log_proposals = (
-            np.empty((0, target.size)),
-            np.empty(0),
-            np.empty(0),
-        )
+        self.z = np.empty((0, target.size))
+        self.log_posteriors = np.empty(0)
+        self.log_proposals = np.empty(0)
 
     def sharpened(self) -> Sharpened:
         """The proposal to sample with."""
@@ -79,11 +77,13 @@ class Adaptation:
         fitted = fit_mixture(self.z, weights, self.target.hyperparameters, self.laplace)
         # Each fit has gaps of its own, where a chain would stick. The others fill them.
         blend = Mixture.blend((0.4, fitted), (0.15, self.fitted), (0.45, self.first))
-        self.proposal, self.fitted = blend.reweighted(self.z, weights), fitted
+        self.proposal = blend.reweighted(self.z, weights)
+        self.fitted = fitted
 
     def run(self, least: int, progress: Progress) -> None:
         """Adapt on at least this many draws."""
-        size, history = max(64 * max(self.target.size, 4), least // 4), [0.0, 0.0]
+        size = max(64 * max(self.target.size, 4), least // 4)
+        history = [0.0, 0.0]
         for done in range(_MAX_ROUNDS):
             progress("Adapting", done / _MAX_ROUNDS)
             z = self.proposal.draw(size, self.rng)

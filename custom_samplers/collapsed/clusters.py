@@ -57,20 +57,23 @@ class _RoughModel:
 
     def likelihoods(self, shift: Array, variance: Array) -> tuple[Array, Array, Array]:
         """Each unit's mean, and its count's probability in the bulk and in the tail."""
-        y, shape = self.y, 1 / variance[:, None]
+        y = self.y
+        shape = 1 / variance[:, None]
         log_mean = np.clip(self.log_mean + shift @ self.design.T, -60, 60)
         mean = np.exp(log_mean)
         deviance = y * (self._log_y - log_mean) - (y + shape) * np.log((y + shape) / (mean + shape))
         bulk = np.exp(-np.maximum(deviance, 0)) / np.sqrt((2 * np.pi * y + 1) * (1 + y / shape))
         # EH's chance that u lies between y / mean and (y + 1) / mean.
-        start, width = 1 + np.log1p(y / mean), np.log1p(1 / (mean + y))
+        start = 1 + np.log1p(y / mean)
+        width = np.log1p(1 / (mean + y))
         return mean, bulk, width / (start * (start + width))
 
     def step(self, shift: Array, variance: Array, tail: Array) -> tuple[Array, Array, Array]:
         """One step of EM."""
         mean, in_bulk, in_tail = self.likelihoods(shift, variance)
         member = in_bulk / (in_bulk + (tail / (1 - tail))[:, None] * in_tail)
-        precision, error = 1 / (1 / mean + variance[:, None]), self.y / mean - 1
+        precision = 1 / (1 / mean + variance[:, None])
+        error = self.y / mean - 1
         weights = member * precision**2 + 1e-300
         variance = (weights * (error**2 - 1 / mean)).sum(1) / weights.sum(1)
         # No variance is smaller than its own standard error can show.
@@ -106,7 +109,8 @@ class _RoughModel:
 def find_clusters(data: Observations, coef: Array) -> Clusters:
     """Clusters of the rates, searched for around the coefficients ``coef``. Many are repeats."""
     rng = np.random.default_rng(0)  # The same data always give the same starts.
-    x_mean, x_sd = data.X.mean(0), data.X.std(0)
+    x_mean = data.X.mean(0)
+    x_sd = data.X.std(0)
     if len(data) > _MOST_UNITS:
         data = data[rng.choice(len(data), _MOST_UNITS, replace=False)]
     design = np.column_stack([np.ones(len(data)), (data.X - x_mean) / x_sd])
@@ -123,7 +127,8 @@ def find_clusters(data: Observations, coef: Array) -> Clusters:
     whole = model.regress(model.residual, np.ones((2, len(data))))
     deviations = model.residual - design @ whole[0]
     whole[1, 0] += np.log(np.exp(deviations).mean())
-    shift, tail = np.vstack([shift, whole]), np.append(tail, [0.01, 0.01])
+    shift = np.vstack([shift, whole])
+    tail = np.append(tail, [0.01, 0.01])
     variance = np.append(variance, [max(deviations.var(), _TIGHT)] * 2)
     slopes = shift[:, 1:] / x_sd
     return Clusters(shift[:, 0] - slopes @ x_mean, coef + slopes, variance, tail)

@@ -56,18 +56,21 @@ class OnLattice:
     ) -> None:
         from countshrink.custom_samplers.quadrature.lattice import Anchor, summed
 
-        size, centred = data.X.shape[1], data.X - data.X.mean(0)
+        size = data.X.shape[1]
+        centred = data.X - data.X.mean(0)
         leverage = (centred @ np.linalg.pinv(centred.T @ centred, hermitian=True) * centred).sum(1)
         apart = leverage > _HIGH_LEVERAGE * leverage.mean()
         centre = data.X[~apart].mean(0)
         centred = data.X[~apart] - centre
-        self.exact, self.covariance = exact, centred.T @ centred / len(centred)
+        self.exact = exact
+        self.covariance = centred.T @ centred / len(centred)
         self.monomials = [
             monomial
             for order in range(4 if size <= _MOST_CUBIC else 3)
             for monomial in combinations_with_replacement(range(size), order)
         ]
-        self.anchors, self.sums = np.empty((0, size)), list[WeightedSum]()
+        self.anchors = np.empty((0, size))
+        self.sums = list[WeightedSum]()
         for coef in coefs:
             if (self._distances(coef[None]) > _SAME_ANCHOR).all():
                 lattice = summed(data, step, Anchor(centre, coef), self.monomials, apart)

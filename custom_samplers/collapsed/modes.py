@@ -34,9 +34,11 @@ def find_mode(
     """Climb from ``start``. Differences are taken along the latest approximation's own axes."""
     size = len(start)
     root = 0.1 * np.eye(size) if root is None else root
-    eye, (i, j) = np.eye(size), np.triu_indices(size, 1)
+    eye = np.eye(size)
+    (i, j) = np.triu_indices(size, 1)
     stencil = _DIFFERENCE * np.concatenate([eye, -eye, eye[i] + eye[j]])
-    point, log_posterior = start, float(log_density(start[None])[0])
+    point = start
+    log_posterior = float(log_density(start[None])[0])
     for _ in range(60):
         rise = log_density(point + stencil @ root.T) - log_posterior
         if not np.isfinite(rise).all():
@@ -49,13 +51,15 @@ def find_mode(
         gradient = axes.T @ (up - down) / (2 * _DIFFERENCE)
         axes = root @ axes
         curvature = np.maximum(np.abs(curvature), (axes**2).sum(0) / _WIDEST**2)
-        root, step = axes / np.sqrt(curvature), axes @ (gradient / curvature)
+        root = axes / np.sqrt(curvature)
+        step = axes @ (gradient / curvature)
         step *= min(1.0, _WIDEST / (np.abs(step).max() + 1e-300))
         trials = point + _STEP_SIZES[:, None] * step
         log_posteriors = log_density(trials)
         gain = log_posteriors.max() - log_posterior
         if gain > 0:
-            point, log_posterior = trials[log_posteriors.argmax()], float(log_posteriors.max())
+            point = trials[log_posteriors.argmax()]
+            log_posterior = float(log_posteriors.max())
         if gain < 0.05 and 0.1 < curvature.min() <= curvature.max() < 10:
             break
     return Mode(point, root, log_posterior)
@@ -97,7 +101,8 @@ def follow_ridge(log_density: Callable[[Array], Array], mode: Mode, floor: float
     lower = np.linalg.cholesky(mode.root @ mode.root.T)
     pieces = []
     for direction in (-1.0, 1.0):
-        last, slope = Mode(mode.mean, lower[:, 1:], mode.log_posterior), lower[:, 0] / lower[0, 0]
+        last = Mode(mode.mean, lower[:, 1:], mode.log_posterior)
+        slope = lower[:, 0] / lower[0, 0]
         for _ in range(16):
             length = min(0.8 + 0.15 * abs(last.mean[0]), 2.0)
             outward = direction * last.mean[0] > 1
@@ -108,7 +113,8 @@ def follow_ridge(log_density: Callable[[Array], Array], mode: Mode, floor: float
             found = climb(log_density, last.mean + direction * length * slope, last.root)
             if found is None or found.log_posterior < floor:
                 break
-            slope, last = (found.mean - last.mean) / (direction * length), found
+            slope = (found.mean - last.mean) / (direction * length)
+            last = found
             if outward:
                 slope[1:] *= np.exp(-length / 2)
             pieces.append(found._replace(root=np.column_stack([0.6 * length * slope, found.root])))

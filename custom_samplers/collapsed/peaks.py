@@ -59,7 +59,8 @@ class Peaks:
         """
         if not self.peaks or not self.target.mixture:
             return None
-        rng, tops = np.random.default_rng(seed), islice(cycle(self._tops()), chains)
+        rng = np.random.default_rng(seed)
+        tops = islice(cycle(self._tops()), chains)
         z = np.array([top.mean + top.root @ rng.uniform(-1, 1, len(top.mean)) for top in tops])
         theta = within_range(self.hierarchy, self.target.theta(z)[0])
         log_u, lam = draw_units(self.hierarchy, self.data, theta, seed, self.cores)
@@ -82,7 +83,8 @@ class Peaks:
         chains, draws = hyper["coef"].shape[:2]
         rows = np.unique(np.linspace(0, draws - 1, _PROBES).astype(int))
         probes = {name: values[:, rows] for name, values in hyper.items()}
-        z, log_posteriors = self._coordinates(probes), self.log_posterior(probes)
+        z = self._coordinates(probes)
+        log_posteriors = self.log_posterior(probes)
         # A draw lies below the top of its own peak by half the dimension, on average.
         shortfall = min(top.log_posterior for top in self._tops()) - np.median(
             log_posteriors, axis=1

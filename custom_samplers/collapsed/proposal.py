@@ -94,7 +94,8 @@ class Mixture:
     def reweighted(self, z: Array, weights: Array) -> Mixture:
         """The same components, with half of their shares given out again by EM on these draws."""
         parts = self._log_parts(z)
-        parts, factors = np.exp(parts - parts.max(0)), np.ones(len(self.shares))
+        parts = np.exp(parts - parts.max(0))
+        factors = np.ones(len(self.shares))
         for _ in range(12):
             factors *= parts @ (weights / (factors @ parts)) / self.shares
         return replace(self, shares=self.shares * (1 + factors) / (self.shares @ (1 + factors)))
@@ -130,7 +131,8 @@ def _moments(
         own = np.linalg.cholesky(covariances)[:, hyperparameters:, hyperparameters:]
         own = own @ own.transpose(0, 2, 1)
         guide = np.linalg.cholesky(laplace)[hyperparameters:, hyperparameters:]
-        shape, guide = np.tensordot(shares, own, 1), guide @ guide.T
+        shape = np.tensordot(shares, own, 1)
+        guide = guide @ guide.T
         guide *= np.trace(np.linalg.solve(guide, shape)) / tail
         shape += (guide - shape) * tail**2 / (tail**2 + effective)
         scales = np.trace(np.linalg.solve(shape, own), axis1=1, axis2=2) / tail
@@ -147,7 +149,8 @@ def fit_mixture(z: Array, weights: Array, hyperparameters: int, laplace: Array) 
     The penalty is half of Akaike's, since too few components cost more here than too many.
     """
     keep = weights > 1e-3 / len(weights)
-    z, weights = z[keep], weights[keep] / weights[keep].sum()
+    z = z[keep]
+    weights = weights[keep] / weights[keep].sum()
     effective = float(1 / (weights @ weights))
     # Components start as slices across the widest of the leading coordinates, halved across the
     # most skewed of the others.
@@ -178,6 +181,7 @@ def fit_mixture(z: Array, weights: Array, hyperparameters: int, laplace: Array) 
         score = weights @ total - parameters / (2 * effective)
         if best is not None and score < best_score + 0.01:
             break
-        best_score, best = score, (shares, means, covariances)
+        best_score = score
+        best = (shares, means, covariances)
     assert best is not None
     return Mixture.guarded(*best, hyperparameters)

@@ -63,13 +63,18 @@ def _run_chains(
     adaptation: Adaptation, chains: int, draws: int, progress: Progress
 ) -> tuple[Array, dict[str, np.ndarray], float]:
     """The chains' states, their statistics, and how well they mixed."""
-    target, rng, length = adaptation.target, adaptation.rng, _BURN_IN + draws
+    target = adaptation.target
+    rng = adaptation.rng
+    length = _BURN_IN + draws
     batches: list[_Proposals] = []
-    steps, refits, proposal = 1, 2, adaptation.sharpened()
+    steps = 1
+    refits = 2
+    proposal = adaptation.sharpened()
     while True:
         while len(batches) < steps:
             z, log_proposal = proposal.draw(chains * length, rng, target.run)
-            log_posterior, size = np.empty(len(z)), max(512, 2_000_000 // target.likelihood.work)
+            log_posterior = np.empty(len(z))
+            size = max(512, 2_000_000 // target.likelihood.work)
             for start in range(0, len(z), size):
                 progress("Sampling", (len(batches) + start / len(z)) / steps)
                 log_posterior[start : start + size] = target(z[start : start + size])
@@ -90,9 +95,12 @@ def _run_chains(
             return run.z[kept], stats | {"n_steps": np.full((chains, draws), steps)}, mixing
         if refits and mixing < 0.15:
             # The run found weight that adaptation missed, so it counts as adaptation.
-            z, log_posterior = np.concatenate(run.z), run.log_posterior.ravel()
+            z = np.concatenate(run.z)
+            log_posterior = run.log_posterior.ravel()
             adaptation.learn(proposal, z[-20_000:], log_posterior[-20_000:])
-            batches, refits, proposal = [], refits - 1, adaptation.sharpened()
+            batches = []
+            refits = refits - 1
+            proposal = adaptation.sharpened()
             continue
         steps = min(math.ceil(steps * min(_GOOD_MIXING / (mixing + 1e-9), 2)), _MAX_STEPS)
 
@@ -101,10 +109,14 @@ def sample(request: Request) -> Draws:
     """Draw the hyperparameters and coefficients. ``tune`` is the least adaptation per chain."""
     request.refuse_options()
     hierarchy, data, settings = request.hierarchy, request.data, request.settings
-    chains, draws, problems, start = settings.chains, settings.draws, [], time.perf_counter()
+    chains = settings.chains
+    draws = settings.draws
+    problems = []
+    start = time.perf_counter()
     with workers(request.cores) as run, progress_bar(request.progressbar) as progress:
         target = Target(hierarchy, data, run)
-        z, stats = np.zeros((chains * draws, 0)), dict[str, np.ndarray]()
+        z = np.zeros((chains * draws, 0))
+        stats = dict[str, np.ndarray]()
         if target.size:
             progress("Finding the modes", 0.0)
             peaks, exact = search(target, data)

@@ -110,7 +110,8 @@ def _cluster_starts(target: Target, data: Observations, known: Mode) -> list[_St
     alike &= np.abs(np.log(deviation / deviation[:, None])) < 0.2
     distinct = np.flatnonzero(~np.tril(alike, -1).any(1) & np.isfinite(located.sum(1) + deviation))
 
-    which, ratio = np.repeat(distinct, len(_SHAPE_RATIOS)), np.tile(_SHAPE_RATIOS, len(distinct))
+    which = np.repeat(distinct, len(_SHAPE_RATIOS))
+    ratio = np.tile(_SHAPE_RATIOS, len(distinct))
     theta = {name: np.repeat(values, len(which), axis=0) for name, values in theta.items()}
     alpha = (1 + ratio) / clusters.variance[which]
     guesses = {"alpha": alpha, "gamma": alpha / ratio}
@@ -121,10 +122,8 @@ def _cluster_starts(target: Target, data: Observations, known: Mode) -> list[_St
     theta["beta"] = theta["alpha"] * np.exp(center - clusters.intercept[which])
     z = target.coordinates(theta).reshape(len(distinct), -1, target.size)
     log_posteriors = target(z.reshape(-1, target.size)).reshape(z.shape[:2])
-    best, wide = (
-        z[np.arange(len(z)), log_posteriors.argmax(1)],
-        deviation[distinct] > _WIDE_DEVIATION,
-    )
+    best = z[np.arange(len(z)), log_posteriors.argmax(1)]
+    wide = deviation[distinct] > _WIDE_DEVIATION
     return sorted(
         map(_Start, best, log_posteriors.max(1), wide), key=lambda start: -start.log_posterior
     )
@@ -208,7 +207,10 @@ def _tops(peaks: list[Peak]) -> list[Mode]:
 
 def _peaks_on_lattice(target: Target, data: Observations) -> list[Peak] | None:
     """The peaks on the coarsest lattice that serves, which the target then holds, if any does."""
-    exact, tops, covariates, last_error = target.likelihood, list[Mode](), data.X.shape[1], np.inf
+    exact = target.likelihood
+    tops = list[Mode]()
+    covariates = data.X.shape[1]
+    last_error = np.inf
 
     def lattice(step: float) -> OnLattice:
         highest = sorted(tops, key=lambda top: -top.log_posterior)

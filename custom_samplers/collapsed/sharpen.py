@@ -48,7 +48,8 @@ class Sharpened:
 
     def terms(self, z: Array, log_mixture: Array) -> Array:
         """The regression's terms, a row each."""
-        x, recipe = _straightened(z, self.ridge), _recipe(z.shape[1], self.degree)
+        x = _straightened(z, self.ridge)
+        recipe = _recipe(z.shape[1], self.degree)
         x = np.ascontiguousarray(np.clip((x - self.centre) / self.scale, -5, 5).T)
         rows = np.ones((len(recipe) + 2 + self.ridge * len(_KNOTS), len(z)))
         for index, (earlier, variable) in enumerate(recipe, 1):
@@ -95,19 +96,20 @@ def sharpen(
 
     It is used only if it helps on draws left out of the fit. Otherwise every draw is kept.
     """
-    finite, size = np.isfinite(log_posteriors), z.shape[1]
-    z, log_posteriors, log_proposals = (
-        z[finite][-6000:],
-        log_posteriors[finite][-6000:],
-        log_proposals[finite][-6000:],
-    )
+    finite = np.isfinite(log_posteriors)
+    size = z.shape[1]
+    z = z[finite][-6000:]
+    log_posteriors = log_posteriors[finite][-6000:]
+    log_proposals = log_proposals[finite][-6000:]
     log_mixture = mixture.log_density(z)
     posterior, proposal = (
         np.exp(v - v.max()) for v in (log_posteriors - log_proposals, log_mixture - log_proposals)
     )
-    posterior, proposal = posterior / posterior.sum(), proposal / proposal.sum()
+    posterior = posterior / posterior.sum()
+    proposal = proposal / proposal.sum()
     log_weights = np.log(np.maximum(posterior / np.maximum(proposal, 1e-300), 0.02))
-    x, most = _straightened(z, ridge), min(len(z) / 5, _MOST_TERMS)
+    x = _straightened(z, ridge)
+    most = min(len(z) / 5, _MOST_TERMS)
     degree = max(k for k in range(6) if k == 0 or math.comb(size + k, k) <= most)
     centre = posterior @ x
     guess = Sharpened(mixture, centre, x.std(0), degree, ridge, np.zeros(0))
@@ -129,7 +131,8 @@ def sharpen(
         return coefficients, np.exp(np.clip(predicted - top, math.log(_LEAST_CHANCE), 0.0))
 
     held = np.arange(len(z)) % 3 == 0
-    chance, waste = fit(~held)[1], (posterior * np.exp(log_weights))[held]
+    chance = fit(~held)[1]
+    waste = (posterior * np.exp(log_weights))[held]
     if not (proposal @ chance) * (waste @ (1 / chance[held])) < 0.97 * waste.sum():
         return plain
     coefficients, chance = fit(np.ones(len(z), dtype=bool))

@@ -45,7 +45,8 @@ class Coordinates:
         #: How many leading coordinates are not coefficients.
         self.hyperparameters = len(free)
         self.size = self.hyperparameters + data.X.shape[1]
-        self._x_mean, self._x_sd = data.X.mean(0), data.X.std(0)
+        self._x_mean = data.X.mean(0)
+        self._x_sd = data.X.std(0)
         self._log_reference = np.log(data.reference_rate)
 
     def start(self) -> Array:
@@ -81,7 +82,8 @@ class Coordinates:
 
     def theta(self, z: Array) -> tuple[Theta, Array, Array]:
         """Hyperparameters on the user's scale, their log prior density, and the log Jacobian."""
-        hierarchy, count = self.hierarchy, len(z)
+        hierarchy = self.hierarchy
+        count = len(z)
         shapes = z[:, : len(self.shapes)].copy()
         if self.ridge:
             shapes[:, 0], shapes[:, 1] = from_ridge(z[:, 0], z[:, 1])
@@ -108,7 +110,8 @@ class Coordinates:
             theta["beta"] = np.exp(hierarchy.log_beta(np.log(typical), theta))
             if self.hyperparameters > len(self.shapes):  # The model's free variable is beta.
                 change = np.log(typical / theta["beta"])
-                log_prior, log_jacobian = log_prior + change, log_jacobian - change
+                log_prior = log_prior + change
+                log_jacobian = log_jacobian - change
         return theta, log_prior, log_jacobian
 
     def log_prior(self, z: Array) -> tuple[Theta, Array]:
@@ -139,7 +142,8 @@ class Target(Coordinates):
 
     def __call__(self, z: Array, likelihood: TotalLikelihood | None = None) -> Array:
         """The log density at each row of ``z``, under another ``likelihood`` if given."""
-        likelihood, (theta, total) = likelihood or self.likelihood, self.log_prior(z)
+        likelihood = likelihood or self.likelihood
+        (theta, total) = self.log_prior(z)
         rows = np.flatnonzero(total > -np.inf)
 
         def part(span: slice) -> None:

@@ -30,13 +30,18 @@ class GaussianBlock:
     """
 
     def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
-        self.hierarchy, self.holds_intercept = hierarchy, intercept_is_normal(hierarchy)
+        self.hierarchy = hierarchy
+        self.holds_intercept = intercept_is_normal(hierarchy)
         self.log_reference = (
             hierarchy.hyper["typical_rate"].args[0] if self.holds_intercept else 0.0
         )
         design, structure, mean = self._coefficients(data.X)
-        designs, structures, self.fixed = [design], [structure], len(mean)
-        pieces, kept, ranks = [np.full(len(mean), -1)], [np.zeros(0, bool)], []
+        designs = [design]
+        structures = [structure]
+        self.fixed = len(mean)
+        pieces = [np.full(len(mean), -1)]
+        kept = [np.zeros(0, bool)]
+        ranks = []
         self.piece_count = 0
         for k, term in enumerate(data.effects.terms if data.effects else ()):
             assert data.effects is not None
@@ -52,7 +57,8 @@ class GaussianBlock:
             pieces.append(np.where(sets[free] < 0, -1, numbers))
             ranks.append(free.sum() - len(distinct))
             self.piece_count += len(distinct)
-        self.kept, self.ranks = np.concatenate(kept), np.array(ranks, float)
+        self.kept = np.concatenate(kept)
+        self.ranks = np.array(ranks, float)
         self.design = sparse.csr_array(sparse.hstack(designs))
         self.design.sort_indices()
         self.structure, self.size = (
@@ -75,7 +81,8 @@ class GaussianBlock:
     def _coefficients(self, X: Array) -> tuple[sparse.csc_array, sparse.csc_array, Array]:
         """The design, prior precision and prior mean of the intercept and the coefficients."""
         hierarchy = self.hierarchy
-        precision, mean = np.diag(hierarchy.coef_sd**-2.0), hierarchy.coef_mean
+        precision = np.diag(hierarchy.coef_sd**-2.0)
+        mean = hierarchy.coef_mean
         self.centre = hierarchy.x_mean * (hierarchy.scale == "typical_rate")
         if not self.holds_intercept:
             return sparse.csc_array(X - self.centre), sparse.csc_array(precision), mean
@@ -90,7 +97,8 @@ class GaussianBlock:
     def _upper_triangle(self, pieces: np.ndarray) -> sparse.csc_matrix:
         """The posterior precision's pattern, which holds the prior's part at ``sigma = 1``."""
         ridge = np.where(pieces < 0, 0.0, _RIDGE / np.bincount(pieces + 1)[pieces + 1])
-        prior, reach = self.structure + sparse.diags_array(ridge), abs(self.design)
+        prior = self.structure + sparse.diags_array(ridge)
+        reach = abs(self.design)
         upper = sparse.csc_matrix(sparse.triu(abs(prior) + reach.T @ reach))
         upper.sort_indices()
         upper.data[:] = prior[upper.tocoo().coords]

@@ -56,7 +56,8 @@ class Chain:
         given = hyper and self.whitener(hyper, tuning.rows, chosen)
         if not given or (point := given.point(white)).log_density == -np.inf:
             return False
-        self.tuning, self.state = tuning, State(given, point)
+        self.tuning = tuning
+        self.state = State(given, point)
         self._waiting: Iterator[tuple[Hyperparameters | None, float]] = iter(())
         self._log_proposal: float | None = None
         #: For each torn row, how many switches were tried, and their summed chances.
@@ -81,7 +82,8 @@ class Chain:
         rng, position, log_proposal = self.rng, self.state.given.hyper.position, None
         if rng.random() < _WALKS:
             stride = proposal.root @ rng.standard_normal(len(position)) / np.sqrt(len(position))
-            hyper, ratio = self.space.at((position + rng.uniform(0.3, 2.5) * stride)[None])[0], 0.0
+            hyper = self.space.at((position + rng.uniform(0.3, 2.5) * stride)[None])[0]
+            ratio = 0.0
         else:
             if self._log_proposal is None:
                 self._log_proposal = proposal.log_density(position[None])[0]
@@ -95,11 +97,14 @@ class Chain:
         return chance
 
     def _switch_components(self, torn: Torn) -> None:
-        rng, total = self.rng, torn.rates.sum()
+        rng = self.rng
+        total = torn.rates.sum()
         count = int(min(total, _MOST_SWITCHES) + rng.random())
         for k in rng.choice(len(torn.rows), count, p=torn.rates / total):
-            given, row = self.state.given, torn.rows[k]
-            chosen, components = given.table.chosen.copy(), len(given.hyper.log_weights)
+            given = self.state.given
+            row = torn.rows[k]
+            chosen = given.table.chosen.copy()
+            components = len(given.hyper.log_weights)
             chosen[row] = (chosen[row] + rng.integers(1, components)) % components
             table = given.table._replace(chosen=chosen)
             proposed = self.whitener.with_table(given.hyper, self.tuning.rows, table)

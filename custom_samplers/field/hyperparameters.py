@@ -91,9 +91,11 @@ class HyperSpace:
         """The hyperparameters at each row, or None outside the prior's support."""
         theta, log_prior = self.values(positions)
         inside = np.flatnonzero(np.isfinite(log_prior))
-        theta, found = take(theta, inside), dict[int, Hyperparameters]()
+        theta = take(theta, inside)
+        found = dict[int, Hyperparameters]()
         scale = self.hierarchy.log_beta_times_rate(theta)
-        intercept, components = scale - np.log(theta["beta"]), list(tabulate(self.hierarchy, theta))
+        intercept = scale - np.log(theta["beta"])
+        components = list(tabulate(self.hierarchy, theta))
         log_weights = np.hstack([weights for weights, _ in components], dtype=float)
         point = np.full((len(inside), len(NODES)), np.nan)
         densities = np.stack([point if table is None else table for _, table in components], 1)

@@ -29,7 +29,8 @@ class RowLikelihood:
         wanted = np.minimum(8 * np.diff(starts), 16 / self.steps)
         slots = 2 ** np.ceil(np.log2(wanted)).astype(int)
         columns = [starts, np.append(0, np.cumsum(slots)), np.append(slots - 1, 0)]
-        self.groups, self._work = np.column_stack(columns), np.zeros((0, 0))
+        self.groups = np.column_stack(columns)
+        self._work = np.zeros((0, 0))
 
     def table(self, hyper: Hyperparameters, chosen: np.ndarray | None = None) -> RowTable:
         """The table under these hyperparameters, which fills as it is used."""

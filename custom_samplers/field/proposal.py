@@ -21,14 +21,16 @@ _POWERS = np.linspace(-0.95, 0.95, 20)
 
 def _to_scores(positions: Array, ratios: list[int]) -> tuple[Array, Array]:
     """Each log ratio of variances as the normal score of its angle, and the log Jacobian."""
-    scores, half = positions.copy(), positions[:, ratios] / 2
+    scores = positions.copy()
+    half = positions[:, ratios] / 2
     found = -np.sign(half) * special.ndtri(np.arctan(np.exp(-np.abs(half))) * 2 / np.pi)
     scores[:, ratios] = found
     return scores, (found**2 / 2 - np.logaddexp(half, -half)).sum(1)
 
 
 def _from_scores(scores: Array, ratios: list[int]) -> Array:
-    positions, found = scores.copy(), np.clip(scores[:, ratios], -30, 30)
+    positions = scores.copy()
+    found = np.clip(scores[:, ratios], -30, 30)
     angles = special.ndtr(-np.abs(found)) * np.pi / 2
     positions[:, ratios] = -2 * np.sign(found) * np.log(np.tan(angles))
     return positions
@@ -72,8 +74,10 @@ class Proposal(NamedTuple):
 
     def refitted(self, positions: Array) -> Proposal:
         """The proposal from the chains' positions, unless they have hardly moved."""
-        distinct, scores = len(np.unique(positions, axis=0)), _to_scores(positions, self.ratios)[0]
-        origin, size = scores.mean(0), scores.shape[1]
+        distinct = len(np.unique(positions, axis=0))
+        scores = _to_scores(positions, self.ratios)[0]
+        origin = scores.mean(0)
+        size = scores.shape[1]
         if distinct < 8 * size:
             return self
         powers = _best_powers(scores - origin)

@@ -75,7 +75,8 @@ def _moments(work: Array, odds: float, y: float, alpha: float) -> tuple[float, f
     """
     total = alternating = first = second = 0.0
     for k in range(int(work[SIZE])):
-        weight, q = work[uint64(WEIGHT + k)], odds * work[uint64(U + k)]
+        weight = work[uint64(WEIGHT + k)]
+        q = odds * work[uint64(U + k)]
         rest = 1.0 / (1.0 + q)
         share = q * rest
         slope = y * rest - alpha * share
@@ -124,16 +125,21 @@ def _fill_node(
     node: int,
 ) -> None:
     """Work out one node for this count, and for the next counts while its window serves them."""
-    row, step = groups[group, _FIRST_ROW], steps[group]
-    y, upper, s = counts[row, 0], counts[row, 1], node * step
+    row = groups[group, _FIRST_ROW]
+    step = steps[group]
+    y = counts[row, 0]
+    upper = counts[row, 1]
+    s = node * step
     value = _log_integral(work, table, s, y, upper, alpha)
     if y != upper:
         up = _log_integral(work, table, s + _PROBE * step, y, upper, alpha) - value
         down = _log_integral(work, table, s - _PROBE * step, y, upper, alpha) - value
-        slope, bend = (up - down) / (2 * _PROBE), (up + down) / _PROBE**2
+        slope = (up - down) / (2 * _PROBE)
+        bend = (up + down) / _PROBE**2
         _keep(nodes, _slot(groups, group, node), node, value, slope, bend)
         return
-    odds, first_total = math.exp(s), 0.0
+    odds = math.exp(s)
+    first_total = 0.0
     for rung in range(_MOST_RUNGS):
         edge = work[WEIGHT + int(work[SIZE]) - 1]
         total, alternating, slope, bend = _moments(work, odds, y, alpha)
@@ -173,7 +179,8 @@ def _interpolate(
         for i in range(groups[group, _FIRST_ROW], groups[group + 1, _FIRST_ROW]):
             position = s[uint64(i)] * per_step
             cell = math.floor(position)
-            left, right = _slot(groups, group, cell), _slot(groups, group, cell + 1)
+            left = _slot(groups, group, cell)
+            right = _slot(groups, group, cell + 1)
             if nodes[left, _NODE] != cell or nodes[right, _NODE] != cell + 1:
                 if not started:
                     start_grid(work, table, alpha, s, counts)
@@ -182,9 +189,12 @@ def _interpolate(
                     if nodes[_slot(groups, group, node), _NODE] != node:
                         _fill_node(work, table, nodes, alpha, counts, groups, steps, group, node)
             # Hermite's quintic: Taylor's series from the left, and what it misses at the right.
-            x, slope, bend = position - cell, nodes[left, _SLOPE], nodes[left, _BEND]
+            x = position - cell
+            slope = nodes[left, _SLOPE]
+            bend = nodes[left, _BEND]
             value_gap = nodes[right, _VALUE] - nodes[left, _VALUE] - slope - bend / 2
-            slope_gap, bend_gap = nodes[right, _SLOPE] - slope - bend, nodes[right, _BEND] - bend
+            slope_gap = nodes[right, _SLOPE] - slope - bend
+            bend_gap = nodes[right, _BEND] - bend
             cubic = 10 * value_gap - 4 * slope_gap + bend_gap / 2
             quartic = -15 * value_gap + 7 * slope_gap - bend_gap
             quintic = 6 * value_gap - 3 * slope_gap + bend_gap / 2
@@ -216,8 +226,11 @@ def _mix_in(
 @inner
 def log_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
     """The rows' log likelihood, and each one's slope by its log mean."""
-    size, (counts, groups, steps) = len(log_mean), table[:3]
-    s, values, slopes = np.empty(len(counts)), np.empty(len(counts)), np.empty(len(counts))
+    size = len(log_mean)
+    (counts, groups, steps) = table[:3]
+    s = np.empty(len(counts))
+    values = np.empty(len(counts))
+    slopes = np.empty(len(counts))
     for i in range(len(s)):
         s[i] = log_mean[uint64(i if i < size else i - size)] + table.shift
         if not abs(s[i]) < MAX_LOG_ODDS:
@@ -225,14 +238,16 @@ def log_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
     for k in range(len(table.log_weights)):
         own = (np.empty(len(s)), np.empty(len(s))) if k else (values, slopes)
         density = table.densities[k, : 0 if math.isnan(table.densities[k, 0]) else len(NODES)]
-        work, nodes = table.work[k], table.nodes[k]
+        work = table.work[k]
+        nodes = table.nodes[k]
         _interpolate(work, density, nodes, table.alpha, s, counts, groups, steps, own[0], own[1])
         if k:
             log_odds = table.log_weights[k] - table.log_weights[0]
             _mix_in(values, slopes, log_odds, own[0], own[1], table.chosen, k)
     total = 0.0
     for group in range(len(steps)):
-        first, last = groups[group, _FIRST_ROW], groups[group + 1, _FIRST_ROW]
+        first = groups[group, _FIRST_ROW]
+        last = groups[group + 1, _FIRST_ROW]
         part = (last - first) * (log_choose(counts[first, 0], table.alpha) + table.log_weights[0])
         for i in range(first, last):
             part += values[uint64(i)]

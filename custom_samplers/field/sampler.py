@@ -39,7 +39,8 @@ class _Trace:
     """The kept draws, shaped (chain, draw, ...). Effects are in single precision."""
 
     def __init__(self, chains: list[Chain], draws: int) -> None:
-        shape, block = (len(chains), draws), chains[0].whitener.block
+        shape = (len(chains), draws)
+        block = chains[0].whitener.block
         numbers = len(chains) * draws * len(block.kept) / 2
         memory.require(numbers, "The effects' draws", "Ask for fewer draws or chains.")
         self.positions = np.empty((*shape, chains[0].space.size))
@@ -51,9 +52,11 @@ class _Trace:
     def add(self, number: int, chain: Chain, draws: range, sweeps: int) -> None:
         block = chain.whitener.block
         for draw in draws:
-            accepted, at = np.mean([chain.sweep() for _ in range(sweeps)], axis=0), (number, draw)
+            accepted = np.mean([chain.sweep() for _ in range(sweeps)], axis=0)
+            at = (number, draw)
             given, point = chain.state
-            self.positions[at], self.fixed[at] = given.hyper.position, point.x[: block.fixed]
+            self.positions[at] = given.hyper.position
+            self.fixed[at] = point.x[: block.fixed]
             self.effects[at] = block.effects(point.x)
             values = chain.state.log_density, *accepted
             for stat, value in zip(self.stats.values(), values, strict=True):
@@ -80,7 +83,8 @@ class _Trace:
 def _mixes_well(trace: _Trace, chain: Chain, data: Observations) -> bool:
     from arviz_stats.base import array_stats
 
-    theta, shape = trace.theta(chain), trace.fixed.shape[:2]
+    theta = trace.theta(chain)
+    shape = trace.fixed.shape[:2]
     if effects := data.effects:
         theta["effects"] = theta["effects"][:, effects.watched(theta["effects"])]
     columns = np.column_stack(list(theta.values())).T.reshape(-1, *shape)
@@ -97,7 +101,8 @@ def _run_chains(
     most = memory.MOST_EFFECT_DRAWS // (len(chains) * max(len(chains[0].whitener.block.kept), 1))
     first = sweeps = -(-draws // max(most, _LEAST_JUDGED))
     draws //= sweeps
-    trace, done = _Trace(chains, draws), 0
+    trace = _Trace(chains, draws)
+    done = 0
     while True:
         for start in range(done, draws, length := max(stretch // sweeps, 1)):
             progress("Sampling" if sweeps == first else "Sampling for longer", start / draws)
@@ -113,7 +118,8 @@ def _run_chains(
                 chain.retune(
                     chain.tuning._replace(proposal=proposal), chain.state.given.table.chosen
                 )
-        done, sweeps = trace.halve(), 2 * sweeps
+        done = trace.halve()
+        sweeps = 2 * sweeps
 
 
 def _in_order(data: Observations) -> Observations:
@@ -132,11 +138,14 @@ def _log_likelihood(state: State) -> float:
 def sample(request: Request) -> Draws:
     """Draw the hyperparameters, the coefficients and the effects."""
     request.refuse_options()
-    hierarchy, settings, start = request.hierarchy, request.settings, time.perf_counter()
+    hierarchy = request.hierarchy
+    settings = request.settings
+    start = time.perf_counter()
     data = _in_order(request.data)
     if not (data.effects or data.X.size or intercept_is_normal(hierarchy)):
         raise InputError("This model leaves the field sampler no Gaussian part. Use 'collapsed'.")
-    space, block = HyperSpace(hierarchy, data), GaussianBlock(hierarchy, data)
+    space = HyperSpace(hierarchy, data)
+    block = GaussianBlock(hierarchy, data)
     streams = settings.stream(Stream.SAMPLER).spawn(settings.chains)
     chains = [Chain(space, Whitener(block, data), np.random.default_rng(s)) for s in streams]
     # The workers meet after this many sweeps, about a second's work, so that Ctrl-C is heard.
@@ -148,7 +157,8 @@ def sample(request: Request) -> Draws:
         tuning.start_chains(run, chains, data, progress)
         tuning.tune(run, chains, data, sweeps, stretch, progress)
         trace = _run_chains(run, chains, data, settings.draws, stretch, progress)
-    theta, problems = trace.theta(chains[0]), []
+    theta = trace.theta(chains[0])
+    problems = []
     last = take(theta, slice(len(trace.fixed[0]) - 1, None, len(trace.fixed[0])))
     errors = Pointwise(hierarchy, data)(last).sum(1) - [_log_likelihood(c.state) for c in chains]
     if np.abs(errors).max() > _TOLERANCE + _TOLERANCE_PER_ROW * len(data):

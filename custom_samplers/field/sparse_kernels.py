@@ -91,7 +91,8 @@ def solve_root(root: Root, b: Array) -> Array:
 def solve_transposed_root(root: Root, z: Array) -> Array:
     """``G^-T z``."""
     lower, diagonal, order = root
-    x, out = np.empty(len(z)), np.empty(len(z))
+    x = np.empty(len(z))
+    out = np.empty(len(z))
     for j in range(len(z) - 1, -1, -1):
         x[j] = out[order[j]] = z[j] / diagonal[j] - _line_times(lower, j, x)
     return out

@@ -45,10 +45,12 @@ def _could_be_tail(block: GaussianBlock, state: State, ordinary: RowMoments) -> 
     (given, point), owners = state, block.arrays.owners
     entries = np.flatnonzero((np.diff(starts) == 1) & (owners > 0))
     entries = entries[weights[starts[entries]] == 1]
-    at, prior = rows[starts[entries]], block.structure.diagonal()[entries]
+    at = rows[starts[entries]]
+    prior = block.structure.diagonal()[entries]
     prior = prior * given.map.precisions[owners[entries]]
     gap = ordinary.mean[at] - point.log_mean[at] - point.prior_gradient[entries] / prior
-    variance, log_weights = 1 / prior + ordinary.sd[at] ** 2, given.hyper.log_weights
+    variance = 1 / prior + ordinary.sd[at] ** 2
+    log_weights = given.hyper.log_weights
     log_odds = (
         log_weights[-1] - log_weights[0] + (gap**2 / variance + np.log(2 * np.pi * variance)) / 2
     )

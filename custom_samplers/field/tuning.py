@@ -59,14 +59,16 @@ def _settle_rows(
     for _ in range(25):
         if hyper is None or (given := chain.whitener(hyper, rows)) is None:
             raise InputError(_NO_DENSITY)
-        mean, draws = given.log_mean(0 * noise[0]), np.array([given.log_mean(z) for z in noise])
+        mean = given.log_mean(0 * noise[0])
+        draws = np.array([given.log_mean(z) for z in noise])
         found = _moments(mean, ((draws - mean) ** 2).mean(0))
         if isinstance(rows, Quadratics):
             rows = found
             continue
         move = mean - rows.mean
         size = float(np.sqrt(np.mean((move / found.sd) ** 2)))
-        damping, last = damping / 2 if size > 0.9 * last else damping, size
+        damping = damping / 2 if size > 0.9 * last else damping
+        last = size
         sd = rows.sd + damping * (found.sd - rows.sd)
         rows = RowMoments(rows.mean + damping * np.clip(move, -1, 1), sd)
         if size * damping < 0.05:
@@ -85,7 +87,9 @@ def _climb(run: Run, chains: list[Chain], rows: RowMoments, white: Array, last: 
         ]
 
     def log_density(positions: Array) -> Array:
-        hypers, values, count = chains[0].space.at(positions), np.empty(len(positions)), len(chains)
+        hypers = chains[0].space.at(positions)
+        values = np.empty(len(positions))
+        count = len(chains)
         tasks = [partial(some, hypers[k::count], chain) for k, chain in enumerate(chains)]
         for k, part in enumerate(run_all(run, tasks)):
             values[k::count] = part
@@ -96,7 +100,8 @@ def _climb(run: Run, chains: list[Chain], rows: RowMoments, white: Array, last: 
 
 def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Progress) -> None:
     """Fit the rows' moments and the hyperparameters in turn, and scatter the chains there."""
-    first, space = chains[0], chains[0].space
+    first = chains[0]
+    space = chains[0].space
     noise = first.rng.standard_normal((_NOISE_DRAWS, first.whitener.block.size))
     mode = Mode(space.start(), 0.1 * np.eye(space.size), -np.inf)
     ordinary = as_ordinary(data, space.spread(mode.mean[None]))
@@ -104,7 +109,8 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
     rows = _settle_rows(first, space.at(mode.mean[None])[0], crude, noise)
     for climb in range(_MOST_CLIMBS if space.size else 0):
         progress("Finding the mode", climb / _MOST_CLIMBS)
-        last, mode = mode, _climb(run, chains, rows, noise[0], mode)
+        last = mode
+        mode = _climb(run, chains, rows, noise[0], mode)
         rows = _settle_rows(first, space.at(mode.mean[None])[0], rows, noise)
         if np.linalg.norm(np.linalg.solve(mode.root, mode.mean - last.mean)) < 1:
             break
@@ -134,7 +140,8 @@ class _Window:
     def __init__(self, chain: Chain) -> None:
         self.chain, self.origin = chain, chain.tuning.rows.mean
         self.sums = np.zeros((2, len(self.origin)))
-        self.positions, self.acceptance = list[Array](), list[float]()
+        self.positions = list[Array]()
+        self.acceptance = list[float]()
 
     def add(self, sweeps: int) -> None:
         chain = self.chain
@@ -148,7 +155,8 @@ class _Window:
 
 def _torn_rows(chains: list[Chain], found: np.ndarray) -> Torn:
     """Those known already and those just found. A row that seldom switches is seldom tried."""
-    old, (tries, chances) = chains[0].tuning.torn, np.sum([c.switches for c in chains], axis=0)
+    old = chains[0].tuning.torn
+    (tries, chances) = np.sum([c.switches for c in chains], axis=0)
     rows = np.union1d(old.rows, found)
     rates = np.full(len(rows), _FIRST_SWITCH_RATE)
     rates[rows.searchsorted(old.rows)] = np.sqrt((chances + old.rates**2) / (tries + 1))
@@ -158,7 +166,9 @@ def _torn_rows(chains: list[Chain], found: np.ndarray) -> Torn:
 def _learn(
     chains: list[Chain], data: Observations, windows: list[_Window], positions: Array
 ) -> None:
-    old, space, block = chains[0].tuning, chains[0].space, chains[0].whitener.block
+    old = chains[0].tuning
+    space = chains[0].space
+    block = chains[0].whitener.block
     acceptance = np.concatenate([window.acceptance for window in windows])
     gap, square = np.sum([window.sums for window in windows], axis=0) / len(acceptance)
     # The old moments count as a few draws, in case the chains have hardly moved.
@@ -183,7 +193,8 @@ def tune(
     run: Run, chains: list[Chain], data: Observations, sweeps: int, stretch: int, progress: Progress
 ) -> None:
     """Run each chain for this many sweeps, at most ``stretch`` at a time."""
-    done, history = 0, list[Array]()
+    done = 0
+    history = list[Array]()
     for end in np.unique(np.ceil(sweeps * np.array(_WINDOWS)).astype(int)) if sweeps else ():
         windows = list(map(_Window, chains))
         while done < end:

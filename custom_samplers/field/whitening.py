@@ -69,7 +69,8 @@ class Whitener:
 
     def __init__(self, block: GaussianBlock, data: Observations) -> None:
         announce(kernels.travel)
-        self.block, self.likelihood = block, RowLikelihood(data)
+        self.block = block
+        self.likelihood = RowLikelihood(data)
         self._upper = block.pattern.copy()
         self._solver: Any = None
 

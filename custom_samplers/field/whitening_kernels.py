@@ -70,7 +70,9 @@ class Point(NamedTuple):
 @kernel
 def fit_quadratics(table: RowTable, mean: Array, sd: Array) -> tuple[Array, Array]:
     """Each row's mean slope and curvature, by Gauss and Hermite's two-point rule."""
-    slopes, curvatures, at = np.zeros(len(mean)), np.zeros(len(mean)), np.empty(len(mean))
+    slopes = np.zeros(len(mean))
+    curvatures = np.zeros(len(mean))
+    at = np.empty(len(mean))
     for side in (-1.0, 1.0):
         for i in range(len(mean)):
             at[i] = mean[i] + side * sd[i]
@@ -112,10 +114,8 @@ def fill_precision(
     by_row = np.empty(len(at))
     for i in range(len(at)):
         by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - intercept)
-    pull, own = (
-        multiply(block.by_column, by_row),
-        _prior_gradient(block, precisions, block.prior_mean),
-    )
+    pull = multiply(block.by_column, by_row)
+    own = _prior_gradient(block, precisions, block.prior_mean)
     for j in range(len(pull)):
         pull[j] += own[j]
     return pull
@@ -175,7 +175,8 @@ def unwhiten(block: BlockArrays, map: Map, white: Array) -> tuple[Array, Array, 
 def _point(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point:
     x, log_mean, squares = unwhiten(block, map, white)
     likelihood, slopes = log_likelihood(table, log_mean)
-    gaps, gradient = np.empty(len(x)), multiply(block.by_column, slopes)
+    gaps = np.empty(len(x))
+    gradient = multiply(block.by_column, slopes)
     for j in range(len(x)):
         gaps[j] = block.prior_mean[j] - x[j]
     prior_gradient = _prior_gradient(block, map.precisions, gaps)
@@ -205,13 +206,17 @@ def travel(
 
     Returns the last point, and the kinetic energy that was lost. With no angle, nothing moves.
     """
-    cos, sin, before = math.cos(angle), math.sin(angle), dot(momentum, momentum)
+    cos = math.cos(angle)
+    sin = math.sin(angle)
+    before = dot(momentum, momentum)
     while True:
         turned = np.empty(len(white))
         for j in range(len(white)):
             kicked = momentum[j] + angle / 2 * force[j]
-            turned[j], momentum[j] = cos * white[j] + sin * kicked, cos * kicked - sin * white[j]
-        point, steps = _point(block, table, map, turned), steps - 1
+            turned[j] = cos * white[j] + sin * kicked
+            momentum[j] = cos * kicked - sin * white[j]
+        point = _point(block, table, map, turned)
+        steps = steps - 1
         white, force = turned, point.force
         for j in range(len(white)):
             momentum[j] += angle / 2 * force[j]

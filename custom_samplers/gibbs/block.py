@@ -116,7 +116,8 @@ def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
             parts = [model[scope + term.effect_name] for term in data.effects.terms]
             exposure = exposure * pt.exp(data.effects.at(pt.concatenate(parts)))
         if data.X.shape[1]:
-            coef, X = model[scope + "coef"], model[scope + hierarchy.name_for("X")]
+            coef = model[scope + "coef"]
+            X = model[scope + hierarchy.name_for("X")]
             (free if coef in named else given)["coef"] = coef
             if _parents(model, X):
                 raise _refuse(f"{X.name} must be data, and not a random variable.")

@@ -51,10 +51,8 @@ class CompiledSweeps:
         self.hierarchy = hierarchy
         typical = hierarchy.scale == "typical_rate"
         moves = np.array([name in free for name in (*_HYPERPARAMETERS, "coef")])
-        hyperpriors, conjugate = (
-            np.zeros((k.COEF, len(Coefficients._fields))),
-            np.zeros(k.COEF, bool),
-        )
+        hyperpriors = np.zeros((k.COEF, len(Coefficients._fields)))
+        conjugate = np.zeros(k.COEF, bool)
         for row, name in enumerate(("alpha", hierarchy.scale, "gamma", "w")):
             if moves[row]:
                 given = hierarchy.hyper[name]
@@ -94,7 +92,8 @@ class CompiledSweeps:
     def _tally(self, y: Array) -> dict[str, Any]:
         """The fields of the problem that follow from the counts."""
         distinct, repeats = np.unique(y, return_counts=True)
-        augmented, conjugate = np.minimum(y, k.AUGMENTED_EVENTS).astype(int), self._conjugate.copy()
+        augmented = np.minimum(y, k.AUGMENTED_EVENTS).astype(int)
+        conjugate = self._conjugate.copy()
         conjugate[k.ALPHA] &= (augmented == y).all()
         return {
             "y": _own(y),
@@ -116,7 +115,8 @@ class CompiledSweeps:
         logs = np.log([state.get(name, 1.0) for name in _HYPERPARAMETERS])
         theta = np.concatenate([logs, state.get("coef", ())])
         theta[k.SCALE] = hierarchy.log_scale(state)
-        units[k.LOG_U], units[k.LOG_LAM] = state.get("log_u", 0.0), state["log_lam"]
+        units[k.LOG_U] = state.get("log_u", 0.0)
+        units[k.LOG_LAM] = state["log_lam"]
         self.problem.log_exposure[:] = log_exposure
         accepted = self._run(rng, self.problem, self.settings, sweeps, theta, units)
         new = dict(zip(_HYPERPARAMETERS, np.exp(theta[: k.COEF]), strict=True))

@@ -66,7 +66,8 @@ def draw_hyperparameter(
         return
     height = _log_conditional(problem, which, theta, shape, log_rate) - rng.standard_exponential()
     low = -10.0 * rng.random()
-    high, new = low + 10.0, np.empty(len(theta))
+    high = low + 10.0
+    new = np.empty(len(theta))
     while high - low > 1e-12:
         step = low + (high - low) * rng.random()
         assign(new, theta)

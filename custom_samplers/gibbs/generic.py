@@ -65,7 +65,8 @@ class GenericSweeps:
 
     def set_counts(self, y: Array) -> None:
         """Take other counts for the same units."""
-        self.y, (self.distinct, self.repeats) = y, np.unique(y, return_counts=True)
+        self.y = y
+        (self.distinct, self.repeats) = np.unique(y, return_counts=True)
 
     def _values(self, theta: Array) -> dict[str, Any]:
         values = {
@@ -80,7 +81,8 @@ class GenericSweeps:
         hierarchy = self.hierarchy
         total = -0.5 * (((values["coef"] - hierarchy.coef_mean) / hierarchy.coef_sd) ** 2).sum()
         for name in (self.names[i] for i in self.free):
-            x, (low, high) = values[name], hierarchy.hyper[name].bounds
+            x = values[name]
+            (low, high) = hierarchy.hyper[name].bounds
             if not low < x < high or (name != self.scale and x > SHAPE_RANGE[1]):
                 return -np.inf
             slope = x * (1 - x) if name in self.prior.probabilities else x
@@ -92,10 +94,14 @@ class GenericSweeps:
 
     def _update_units(self, rng: np.random.Generator, values: dict[str, Any], t: Array) -> Array:
         """Jump by a mixture of each component and the likelihood, then take random-walk steps."""
-        alpha, shift, y, n = values["alpha"], self._shift(values), self.y, len(t)
+        alpha = values["alpha"]
+        shift = self._shift(values)
+        y = self.y
+        n = len(t)
         params = self.hierarchy.local_params(values)
         forms = self.prior.forms(params)
-        peak, width = np.log((y + 0.5) / alpha) - shift, np.sqrt(1 / (y + 0.5) + 1 / alpha)
+        peak = np.log((y + 0.5) / alpha) - shift
+        width = np.sqrt(1 / (y + 0.5) + 1 / alpha)
 
         def log_target(t: Array) -> Array:
             return self.prior.log_density(t, params) + _log_kernel(shift + t, y, alpha)
@@ -108,12 +114,14 @@ class GenericSweeps:
                 total = np.logaddexp(total, np.where(np.isfinite(part), part, -np.inf))
             return total
 
-        here, weight = log_target(t), log_proposal(t)
+        here = log_target(t)
+        weight = log_proposal(t)
         for _ in range(3):
             z = rng.standard_normal(n)
             options = [peak + width * rng.standard_cauchy(n), *(form.log_u(z) for form in forms)]
             to = np.choose(rng.integers(len(options), size=n), options)
-            there, new = log_target(to), log_proposal(to)
+            there = log_target(to)
+            new = log_proposal(to)
             go = there - new - here + weight > -rng.exponential(size=n)
             t, here, weight = np.where(go, (to, there, new), (t, here, weight))
         narrowest = np.minimum(width, np.exp(forms[0].log_slope(np.zeros(1))))
@@ -135,7 +143,8 @@ class GenericSweeps:
         self, rng: Any, theta: Array, t: Array, curve: Callable[[float], Array], centred: bool
     ) -> tuple[Array, Array]:
         """Move along ``curve``, holding each unit's mean count or else its non-centred ``u``."""
-        hierarchy, old = self.hierarchy, self._values(theta)
+        hierarchy = self.hierarchy
+        old = self._values(theta)
         log_mean = self._shift(old) + t + theta[0]
         units_in = [] if centred else self._components(rng, old, t)
         forms = self.prior.forms(hierarchy.local_params(old))
@@ -148,11 +157,9 @@ class GenericSweeps:
             total = self._log_prior(values)
             if total == -np.inf:
                 return total
-            alpha, shift, params = (
-                values["alpha"],
-                self._shift(values),
-                hierarchy.local_params(values),
-            )
+            alpha = values["alpha"]
+            shift = self._shift(values)
+            params = hierarchy.local_params(values)
             if centred:
                 moved[:] = log_mean - np.log(alpha) - shift
                 total += self.prior.log_density(moved, params).sum()
@@ -194,7 +201,8 @@ class GenericSweeps:
 
         def ridge(theta: Array, d: float) -> Array:
             # alpha and the prior's first hyperparameter trade places at a constant 1/a + 1/b.
-            new, ratio = theta.copy(), theta[0] - theta[2]
+            new = theta.copy()
+            ratio = theta[0] - theta[2]
             new[0] += NUMPY.softplus(ratio + d) - NUMPY.softplus(ratio)
             new[2] = new[0] - ratio - d
             return follow(theta, new)
@@ -213,9 +221,11 @@ class GenericSweeps:
             special.logit(state[name]) if name in self.prior.probabilities else np.log(state[name])
             for name in self.hierarchy.names
         ]
-        theta, t = np.concatenate([start, state.get("coef", ())]), state.get("log_u", 0.0)
+        theta = np.concatenate([start, state.get("coef", ())])
+        t = state.get("log_u", 0.0)
         theta[1] = self.hierarchy.log_scale(state)
-        local, t = self.prior.local, t + np.zeros(len(self.y))
+        local = self.prior.local
+        t = t + np.zeros(len(self.y))
         with np.errstate(all="ignore"):
             for _ in range(sweeps):
                 t = self._update_units(rng, self._values(theta), t) if local else t

@@ -92,7 +92,8 @@ def log_normaliser(density: _Density) -> float:
     """By the trapezoid rule. Both tails fall by a half in logarithms, as geometric series."""
     left = -math.log1p(density.excess * max(density.gamma, 1.0)) - _MARGIN
     size = int((_MARGIN - left) / _STEP) + 2
-    top, total = (left + _MARGIN) / 2, 0.0
+    top = (left + _MARGIN) / 2
+    total = 0.0
     for k in range(size):
         total += fast_exp(_log_kernel(left + k * _STEP, density) - top)
     for x in (left, left + (size - 1) * _STEP):
@@ -103,17 +104,24 @@ def log_normaliser(density: _Density) -> float:
 @summing
 def _walk_u(rng: Generator, problem: Problem, frame: Frame, theta: Array, units: Array) -> None:
     """A jump from around each likelihood's peak, then random-walk steps."""
-    alpha, b = math.exp(theta[ALPHA]), log_beta(problem, theta)
-    density, y = _density(problem, frame, theta), problem.y
-    t, log_eta, to, slack = units[LOG_U], units[LOG_ETA], units[HELD], units[MOVED]
+    alpha = math.exp(theta[ALPHA])
+    b = log_beta(problem, theta)
+    density = _density(problem, frame, theta)
+    y = problem.y
+    t = units[LOG_U]
+    log_eta = units[LOG_ETA]
+    to = units[HELD]
+    slack = units[MOVED]
     for attempt in range(4):
         for i in range(len(y)):
-            z, slack[i] = 2 * rng.random() - 1, rng.standard_exponential()
+            z = 2 * rng.random() - 1
+            slack[i] = rng.standard_exponential()
             width = math.sqrt(1 / (y[i] + 0.3) + 1 / alpha)
             if attempt:
                 to[i] = t[i] + 2.4 * min(width, 2.0) * (z + math.copysign(0.4, z))
             else:
-                peak, z = math.log((y[i] + 0.5) / alpha) + b - log_eta[i], math.tan(z * math.pi / 2)
+                peak = math.log((y[i] + 0.5) / alpha) + b - log_eta[i]
+                z = math.tan(z * math.pi / 2)
                 to[i] = peak + width * z
                 slack[i] += math.log((1 + z * z) / (1 + ((t[i] - peak) / width) ** 2))
         for i in range(len(y)):
@@ -152,18 +160,25 @@ def _log_along(
 
     Each unit keeps its mean count, or else its ``u gamma``.
     """
-    total, b = log_prior(problem, new), log_beta(problem, new)
-    density, alpha = _density(problem, frame, new), math.exp(new[ALPHA])
+    total = log_prior(problem, new)
+    b = log_beta(problem, new)
+    density = _density(problem, frame, new)
+    alpha = math.exp(new[ALPHA])
     if total == -np.inf or abs(density.log_phi) > 200:
         return -np.inf
-    t, moved, log_eta, y = units[LOG_U], units[MOVED], units[HELD], problem.y
+    t = units[LOG_U]
+    moved = units[MOVED]
+    log_eta = units[HELD]
+    y = problem.y
     fill_log_eta(problem, new, log_eta)
     total -= len(y) * (log_normaliser(density) + math.lgamma(alpha))
     for k in range(len(problem.distinct)):
         total += problem.repeats[k] * log_rising(problem.distinct[k], alpha)
-    shift, follows = old[GAMMA] - new[GAMMA], 0.0
+    shift = old[GAMMA] - new[GAMMA]
+    follows = 0.0
     if holds_means:
-        shift, follows = b - log_beta(problem, old) + old[ALPHA] - new[ALPHA], 1.0
+        shift = b - log_beta(problem, old) + old[ALPHA] - new[ALPHA]
+        follows = 1.0
     before = units[LOG_ETA]
     for i in range(len(y)):
         moved[i] = t[i] + shift + follows * (before[i] - log_eta[i])
@@ -189,7 +204,8 @@ def _slide(
     wide = rng.random() < (0.6 if path in (ALPHA, _RIDGE) else 0.12)
     width = 10.0 if wide else (8.0 if path >= COEF else 20.0) / math.sqrt(len(problem.y))
     low = -width * rng.random()
-    high, new = low + width, np.empty(len(theta))
+    high = low + width
+    new = np.empty(len(theta))
     while high - low > 1e-12:
         d = low + (high - low) * rng.random()
         _displace(problem, frame, path, d, theta, new)

@@ -41,7 +41,8 @@ class CensoredSweeps:
     """Draws each censored unit's ``log u`` and count exactly, then sweeps as if it were seen."""
 
     def __init__(self, sweep: CompiledSweeps | GenericSweeps, data: Observations) -> None:
-        self.sweep, self.y = sweep, data.lower.copy()
+        self.sweep = sweep
+        self.y = data.lower.copy()
         self.units = SortedUnits(data[data.censored])
         self.places = np.flatnonzero(data.censored)[self.units.order]
 
@@ -63,7 +64,8 @@ class CensoredSweeps:
         s = self.units.log_odds(theta, log_exposure[places])
         drawn = self.units.draw_latent(hierarchy, theta, s, np.arange(2), rng)
         log_u = state.get("log_u", 0.0) + np.zeros(len(self.y))
-        log_u[places], log_exposure = drawn.log_u[0], log_exposure.copy()
+        log_u[places] = drawn.log_u[0]
+        log_exposure = log_exposure.copy()
         self.y[places], log_factor = self._scaled_down(drawn.counts[0], s[0] + drawn.log_u[0])
         log_exposure[places] -= log_factor
         self.sweep.set_counts(self.y)
@@ -81,7 +83,9 @@ class TruncatedSweeps:
     def __init__(
         self, hierarchy: Hierarchy, data: Observations, free: Collection[str], steady: bool
     ) -> None:
-        self.hierarchy, self.data, self.units = hierarchy, data, SortedUnits(data)
+        self.hierarchy = hierarchy
+        self.data = data
+        self.units = SortedUnits(data)
         self.target = target = Target(hierarchy, data, in_turn)
         self.moving = target.size if "coef" in free else target.hyperparameters
         self.proposal: Mixture | None = None
@@ -101,10 +105,13 @@ class TruncatedSweeps:
         """Independence Metropolis."""
         assert self.proposal is not None
         points = np.vstack([z, self.proposal.draw(steps, rng)])
-        log_weights, held, taken = self.target(points) - self.proposal.log_density(points), 0, 0
+        log_weights = self.target(points) - self.proposal.log_density(points)
+        held = 0
+        taken = 0
         for k, slack in enumerate(rng.standard_exponential(steps), 1):
             if log_weights[k] + slack > log_weights[held]:
-                held, taken = k, taken + 1
+                held = k
+                taken = taken + 1
         return points[held], taken / steps
 
     def _along_axes(self, rng: np.random.Generator, z: Array) -> Array:
@@ -122,7 +129,8 @@ class TruncatedSweeps:
         if not np.array_equal(exposure := np.exp(log_exposure), self.data.exposure):
             self.data = replace(self.data, exposure=exposure)
             self.target.likelihood, self.units = WeightedSum(self.data), SortedUnits(self.data)
-        theta, accepted = _as_batch(self.hierarchy, state), np.nan
+        theta = _as_batch(self.hierarchy, state)
+        accepted = np.nan
         if self.moving:
             z = self.target.coordinates(theta)[0]
             if self.proposal is None:

@@ -134,17 +134,23 @@ def log_along(problem: Problem, move: Slide, old: Array, new: Array, units: Arra
     total = log_prior(problem, new)
     if total == -np.inf:
         return total
-    t, log_lam, log_eta = units[LOG_U], units[LOG_LAM], units[LOG_ETA]
-    is_eh, held, moved, y = units[IS_EH], units[HELD], units[MOVED], problem.y
-    alpha, gamma, b, n = math.exp(new[ALPHA]), math.exp(new[GAMMA]), log_beta(problem, new), len(t)
+    t = units[LOG_U]
+    log_lam = units[LOG_LAM]
+    log_eta = units[LOG_ETA]
+    is_eh = units[IS_EH]
+    held = units[HELD]
+    moved = units[MOVED]
+    y = problem.y
+    alpha = math.exp(new[ALPHA])
+    gamma = math.exp(new[GAMMA])
+    b = log_beta(problem, new)
+    n = len(t)
     if holds_rates(move):
         # Under IG, beta lam / gamma is beta prime. Under EH the noise is the log of lam over its
         # conditional mean, and its negative has IG's density.
-        mean, sd, tail = (
-            log_gamma_mean(new[ALPHA]),
-            log_gamma_sd(new[ALPHA]),
-            eh_gamma(problem, new),
-        )
+        mean = log_gamma_mean(new[ALPHA])
+        sd = log_gamma_sd(new[ALPHA])
+        tail = eh_gamma(problem, new)
         eh_constant = log_ig_constant(alpha) + math.log(sd)
         ig_constant = math.lgamma(alpha + gamma) - math.lgamma(alpha) - math.lgamma(gamma)
         shift = b - new[ALPHA]
@@ -177,10 +183,12 @@ def log_along(problem: Problem, move: Slide, old: Array, new: Array, units: Arra
             log_u = fast_log(log1p_u + exp_rest(log1p_u))
             moved[i] = log1p_u if log1p_u > 40 else log_u
     else:
-        mean, sd = -log_gamma_mean(new[GAMMA]), log_gamma_sd(new[GAMMA])
+        mean = -log_gamma_mean(new[GAMMA])
+        sd = log_gamma_sd(new[GAMMA])
         constant = log_ig_constant(gamma) + math.log(sd)
         for i in range(n):
-            stays, to = t[i], mean + sd * held[i]
+            stays = t[i]
+            to = mean + sd * held[i]
             term = constant + log_ig(to, gamma)
             moved[i] = stays if is_eh[i] else to
             total += 0.0 if is_eh[i] else term
@@ -195,7 +203,8 @@ def slide(rng: Generator, problem: Problem, move: Slide, theta: Array, units: Ar
     t = units[LOG_U]
     if move == Slide.GAMMA_HOLDING_QUANTILES:
         gamma = math.exp(theta[GAMMA])
-        mean, sd = -log_gamma_mean(theta[GAMMA]), log_gamma_sd(theta[GAMMA])
+        mean = -log_gamma_mean(theta[GAMMA])
+        sd = log_gamma_sd(theta[GAMMA])
         for i in range(len(t)):
             units[HELD, i] = (
                 gamma * math.log1p(softplus(t[i])) if problem.kind == EH else (t[i] - mean) / sd
@@ -228,15 +237,23 @@ def slide(rng: Generator, problem: Problem, move: Slide, theta: Array, units: Ar
 @summing
 def walk_u(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """Metropolis steps for each ``log u``. Given its rate, ``u`` hardly moves if alpha is large."""
-    alpha, gamma, b = math.exp(theta[ALPHA]), math.exp(theta[GAMMA]), log_beta(problem, theta)
-    tail, bulk = eh_gamma(problem, theta), 1 / log_gamma_sd(theta[GAMMA]) ** 2
-    t, log_eta, is_eh, y = units[LOG_U], units[LOG_ETA], units[IS_EH], problem.y
-    steps, slack = units[HELD], units[MOVED]
+    alpha = math.exp(theta[ALPHA])
+    gamma = math.exp(theta[GAMMA])
+    b = log_beta(problem, theta)
+    tail = eh_gamma(problem, theta)
+    bulk = 1 / log_gamma_sd(theta[GAMMA]) ** 2
+    t = units[LOG_U]
+    log_eta = units[LOG_ETA]
+    is_eh = units[IS_EH]
+    y = problem.y
+    steps = units[HELD]
+    slack = units[MOVED]
     for _ in range(3):
         for i in range(len(y)):
             # No step is wasted on a very short distance.
             z = 2 * rng.random() - 1
-            steps[i], slack[i] = z + math.copysign(0.4, z), rng.standard_exponential()
+            steps[i] = z + math.copysign(0.4, z)
+            slack[i] = rng.standard_exponential()
         for i in range(len(y)):
             steps[i] *= 2.4 / np.sqrt((0.3 if is_eh[i] else bulk) + y[i] * alpha / (y[i] + alpha))
             x = log_eta[i] - b + t[i]
@@ -258,10 +275,15 @@ def draw_parts(rng: Generator, problem: Problem, theta: Array, units: Array) -> 
     A narrow bulk is out of reach of the first alone. The second proposes a bulk ``u`` from its
     prior, and a tail ``log u`` from a logistic distribution at the likelihood's peak.
     """
-    alpha, gamma, b = math.exp(theta[ALPHA]), math.exp(theta[GAMMA]), log_beta(problem, theta)
-    log_odds, constant = theta[W] - math.log1p(-math.exp(theta[W])), log_ig_constant(gamma)
+    alpha = math.exp(theta[ALPHA])
+    gamma = math.exp(theta[GAMMA])
+    b = log_beta(problem, theta)
+    log_odds = theta[W] - math.log1p(-math.exp(theta[W]))
+    constant = log_ig_constant(gamma)
     for i in range(len(problem.y)):
-        t, y, shift = units[LOG_U, i], problem.y[i], units[LOG_ETA, i] - b
+        t = units[LOG_U, i]
+        y = problem.y[i]
+        shift = units[LOG_ETA, i] - b
         is_eh = (
             rng.random() * (1 + math.exp(constant + log_ig(t, gamma) - log_odds - log_eh(t, 1.0)))
             < 1
@@ -269,15 +291,18 @@ def draw_parts(rng: Generator, problem: Problem, theta: Array, units: Array) -> 
         peak = math.log((y + 0.5) / alpha) - shift
         width = 0.7 * math.sqrt(1 / (y + 0.3) + 1 / alpha)
         if is_eh:
-            bulk, tail = theta[GAMMA] - log_gamma_variate(rng, gamma), t
+            bulk = theta[GAMMA] - log_gamma_variate(rng, gamma)
+            tail = t
         else:
-            bulk, tail = t, peak + width * math.log(1 / rng.random() - 1)
+            bulk = t
+            tail = peak + width * math.log(1 / rng.random() - 1)
         log_proposed = log_count((tail - peak) / width, 1.0, 1.0) - math.log(width)
         gain = log_odds + log_eh(tail, 1.0) - log_proposed
         gain += log_count(shift + tail, y, alpha) - log_count(shift + bulk, y, alpha)
         if (-gain if is_eh else gain) > -rng.standard_exponential():
             is_eh = not is_eh
-        units[LOG_U, i], units[IS_EH, i] = tail if is_eh else bulk, is_eh
+        units[LOG_U, i] = tail if is_eh else bulk
+        units[IS_EH, i] = is_eh
 
 
 @inner

@@ -47,7 +47,10 @@ def draw_alpha(rng: Generator, problem: Problem, theta: Array, units: Array) -> 
 
     The table count ``nu_i`` is a sum of ``Bernoulli(alpha / (alpha + j))`` over ``j < y_i``.
     """
-    log_eta, log_u, b, rate = units[LOG_ETA], units[LOG_U], log_beta(problem, theta), 0.0
+    log_eta = units[LOG_ETA]
+    log_u = units[LOG_U]
+    b = log_beta(problem, theta)
+    rate = 0.0
     for i in range(len(log_u)):
         rate += softplus(log_eta[i] + log_u[i] - b)
     tables = float(table_count(rng, problem.at_least, math.exp(theta[ALPHA])))
@@ -57,8 +60,11 @@ def draw_alpha(rng: Generator, problem: Problem, theta: Array, units: Array) -> 
 @inner
 def draw_lam(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``lam_i ~ Gamma(y_i + alpha, eta_i + beta / u_i)``."""
-    alpha, b = math.exp(theta[ALPHA]), log_beta(problem, theta)
-    log_eta, log_u, log_lam = units[LOG_ETA], units[LOG_U], units[LOG_LAM]
+    alpha = math.exp(theta[ALPHA])
+    b = log_beta(problem, theta)
+    log_eta = units[LOG_ETA]
+    log_u = units[LOG_U]
+    log_lam = units[LOG_LAM]
     for i in range(len(log_u)):
         log_rate = log_eta[i] + softplus(b - log_u[i] - log_eta[i])
         log_lam[i] = log_gamma_variate(rng, problem.y[i] + alpha) - log_rate
@@ -67,7 +73,10 @@ def draw_lam(rng: Generator, problem: Problem, theta: Array, units: Array) -> No
 @summing
 def draw_beta(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``beta ~ Gamma(a + m alpha, b + sum lam_i / u_i)``."""
-    log_u, log_lam, top, total = units[LOG_U], units[LOG_LAM], -np.inf, 0.0
+    log_u = units[LOG_U]
+    log_lam = units[LOG_LAM]
+    top = -np.inf
+    total = 0.0
     for i in range(len(log_u)):
         top = max(top, log_lam[i] - log_u[i])
     for i in range(len(log_u)):
@@ -89,7 +98,8 @@ def draw_coef(rng: Generator, problem: Problem, theta: Array, units: Array) -> b
 @summing
 def draw_eh_gamma(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``gamma ~ Gamma(a + problem, b + sum log(1 + log(1 + u_i)))``, without ``w`` and ``v``."""
-    log_u, rate = units[LOG_U], 0.0
+    log_u = units[LOG_U]
+    rate = 0.0
     for i in range(len(log_u)):
         rate += fast_log(1 + softplus(log_u[i]))
     draw_hyperparameter(rng, problem, GAMMA, theta, float(len(log_u)), math.log(rate))
@@ -118,10 +128,13 @@ def draw_eh_u(rng: Generator, problem: Problem, theta: Array, units: Array) -> N
 
     ``GIG(p, a, b)`` has the density ``u^(p - 1) exp(-(a u + b / u) / 2)``. The paper misprints it.
     """
-    p, b, log_2 = 1 - math.exp(theta[ALPHA]), log_beta(problem, theta), math.log(2.0)
+    p = 1 - math.exp(theta[ALPHA])
+    b = log_beta(problem, theta)
+    log_2 = math.log(2.0)
     for i in range(len(problem.y)):
         if units[IS_EH, i]:
-            log_a, log_b = log_2 + units[LOG_V, i], log_2 + b + units[LOG_LAM, i]
+            log_a = log_2 + units[LOG_V, i]
+            log_b = log_2 + b + units[LOG_LAM, i]
             units[LOG_U, i] = log_gig_variate(rng, p, log_a, log_b)
 
 
@@ -138,7 +151,8 @@ def draw_ig_gamma(rng: Generator, problem: Problem, theta: Array, units: Array) 
 @inner
 def draw_ig_u(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``u_i ~ InverseGamma(gamma + alpha, gamma + beta lam_i)``."""
-    shape, b = math.exp(theta[GAMMA]) + math.exp(theta[ALPHA]), log_beta(problem, theta)
+    shape = math.exp(theta[GAMMA]) + math.exp(theta[ALPHA])
+    b = log_beta(problem, theta)
     for i in range(len(problem.y)):
         if not units[IS_EH, i]:
             log_scale = theta[GAMMA] + softplus(b + units[LOG_LAM, i] - theta[GAMMA])

@@ -54,13 +54,17 @@ def expand(
     Newton's step. The shifts of ``log(eta / beta)`` land in MOVED.
     """
     k = 1 + len(problem.coef_sd)
-    alpha, gamma, tail = math.exp(new[ALPHA]), math.exp(new[GAMMA]), eh_gamma(problem, new)
-    b, total = log_beta(problem, old), log_prior(problem, new)
+    alpha = math.exp(new[ALPHA])
+    gamma = math.exp(new[GAMMA])
+    tail = eh_gamma(problem, new)
+    b = log_beta(problem, old)
+    total = log_prior(problem, new)
     if total == -np.inf:
         return total
     # The paper's step holds beta and the rates, so there the covariates are not centred.
     holds_rates = move == Shift.HOLDING_RATES
-    row, slopes = np.zeros(k), np.zeros(k)
+    row = np.zeros(k)
+    slopes = np.zeros(k)
     row[0] = (1.0 if problem.typical else -1.0) if problem.free[SCALE] and not holds_rates else 0.0
     centring = 1.0 if problem.typical and not holds_rates else 0.0
     for j in range(k):
@@ -72,10 +76,12 @@ def expand(
             for j in range(1, k):
                 row[j] = problem.X[i, j - 1] - centring * problem.x_mean[j - 1]
                 shift += row[j] * (new[COEF + j - 1] - old[COEF + j - 1])
-        units[MOVED, i], y = shift, problem.y[i]
+        units[MOVED, i] = shift
+        y = problem.y[i]
         if holds_rates:
             weight = math.exp(units[LOG_ETA, i] + units[LOG_LAM, i] + shift)
-            total, slope = total + y * shift - weight, y - weight
+            total = total + y * shift - weight
+            slope = y - weight
         elif move == Shift.HOLDING_U:
             x = units[LOG_ETA, i] + units[LOG_U, i] - b + shift
             small = math.exp(-abs(x))
@@ -85,7 +91,8 @@ def expand(
         elif not units[IS_EH, i]:
             t = units[LOG_U, i] - shift
             weight = gamma * math.exp(-t)
-            total, slope = total - gamma * t - weight, gamma - weight
+            total = total - gamma * t - weight
+            slope = gamma - weight
         else:
             t = units[LOG_U, i] - shift
             log1p_u = softplus(t)
@@ -100,8 +107,10 @@ def expand(
                 out[j, h] += weight * row[j] * row[h]
     out[0, 0] += 0.1
     if row[0] != 0:
-        terms, scale = problem.hyperpriors[SCALE], math.exp(new[SCALE])
-        down, up = terms[RATE] * scale, terms[INVERSE_RATE] / scale
+        terms = problem.hyperpriors[SCALE]
+        scale = math.exp(new[SCALE])
+        down = terms[RATE] * scale
+        up = terms[INVERSE_RATE] / scale
         out[0, 0] += terms[LOG_PRECISION] + down + up
         slopes[0] += terms[POWER] + 1 - down + up
         slopes[0] -= terms[LOG_PRECISION] * (new[SCALE] - terms[LOG_MEAN])
@@ -165,8 +174,11 @@ def log_proposal(
 def laplace(rng: Generator, problem: Problem, move: Shift, theta: Array, units: Array) -> bool:
     """A Metropolis step for the scale and the coefficients, proposed by a quadratic expansion."""
     k = 1 + len(problem.coef_sd)
-    fit, back = np.zeros((k + 1, k)), np.zeros((k + 1, k))
-    start, new, noise = np.empty(len(theta)), np.empty(len(theta)), np.empty(k)
+    fit = np.zeros((k + 1, k))
+    back = np.zeros((k + 1, k))
+    start = np.empty(len(theta))
+    new = np.empty(len(theta))
+    noise = np.empty(k)
     assign(start, theta)
     here = expand(problem, move, theta, theta, units, fit)
     # Far from the mode a full Newton step is always refused, so some steps are short.

@@ -41,7 +41,8 @@ class PlainScales:
 
     def applies(self, model: Any, block: Block) -> bool:
         """Whether the model holds its variables on these scales."""
-        probe, bounds = np.array([-1.5, 0.3, 2.0]), self.bounds | {"log_lam": (0.0, np.inf)}
+        probe = np.array([-1.5, 0.3, 2.0])
+        bounds = self.bounds | {"log_lam": (0.0, np.inf)}
         for role, rv in block.free.items():
             transform = model.rvs_to_transforms[rv]
             if role not in bounds and transform is None:

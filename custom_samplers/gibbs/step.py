@@ -97,7 +97,9 @@ class Gibbs(BlockedStep):
             )
         if not extra_moves and not is_compiled(self.hierarchy):
             raise InputError("extra_moves=False needs hyperpriors of cs.Hyperprior's families.")
-        self.sweeps, self.extra_moves, self.tune = int(sweeps), extra_moves, True
+        self.sweeps = int(sweeps)
+        self.extra_moves = extra_moves
+        self.tune = True
         self.rng = get_random_generator(rng)
         self.vars = [model.rvs_to_values[rv] for rv in block.free.values()]
         self._scales = scales_of(model, block, compile_kwargs or {})

@@ -46,11 +46,9 @@ def run(
     printed order breaks this rule, and samples another distribution.
     """
     alpha, scale, gamma, w, coef = problem.free
-    local, has_ig, has_eh = (
-        problem.kind != PG,
-        problem.kind in (IG, IGEH),
-        problem.kind in (EH, IGEH),
-    )
+    local = problem.kind != PG
+    has_ig = problem.kind in (IG, IGEH)
+    has_eh = problem.kind in (EH, IGEH)
     # A fixed typical rate ties beta to the rest, and the paper's updates need beta to stay put.
     tied = problem.typical and not scale
     extra = extra_moves or tied

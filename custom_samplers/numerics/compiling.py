@@ -52,7 +52,8 @@ def _cache_on_disk(compiled: Any) -> None:
         compiled.enable_caching()
         return
     if folder := spare_folder():
-        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder / "numba")
+        usual = config.CACHE_DIR
+        config.CACHE_DIR = str(folder / "numba")
         with suppress(RuntimeError):
             compiled.enable_caching()
         config.CACHE_DIR = usual

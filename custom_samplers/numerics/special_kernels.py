@@ -94,14 +94,17 @@ def log_choose(y: float, alpha: float) -> float:
 @helper
 def _log_beta_fraction(a: float, b: float, p: float) -> float:
     """The log of the incomplete beta function's continued fraction, by Lentz's method."""
-    c, d = 1.0, 1.0 / (1.0 - (a + b) * p / (a + 1.0))
+    c = 1.0
+    d = 1.0 / (1.0 - (a + b) * p / (a + 1.0))
     value, m = d, 1.0
     while m < 1e5:
         even = m * (b - m) * p / ((a + 2 * m - 1.0) * (a + 2 * m))
-        d, c = 1.0 / (1.0 + even * d), 1.0 + even / c
+        d = 1.0 / (1.0 + even * d)
+        c = 1.0 + even / c
         value *= d * c
         odd = -(a + m) * (a + b + m) * p / ((a + 2 * m) * (a + 2 * m + 1.0))
-        d, c = 1.0 / (1.0 + odd * d), 1.0 + odd / c
+        d = 1.0 / (1.0 + odd * d)
+        c = 1.0 + odd / c
         value *= d * c
         if not abs(d * c - 1.0) > 1e-12:
             break
@@ -135,7 +138,9 @@ def _log_tails(x: float, q: float, k: float, alpha: float) -> tuple[float, float
 def log_range_mass(x: float, q: float, lower: float, upper: float, alpha: float) -> float:
     """``log P(lower <= Y <= upper) - log_choose(lower, alpha)``, for odds ``q = e^x``."""
     if upper - lower <= LONGEST_SUM:
-        p, total, y = q / (1.0 + q), 1.0, upper
+        p = q / (1.0 + q)
+        total = 1.0
+        y = upper
         while y > lower:
             total = 1.0 + total * p * ((y - 1.0 + alpha) / y)
             y -= 1.0

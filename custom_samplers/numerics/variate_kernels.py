@@ -87,7 +87,8 @@ def log_gig_variate(rng: Generator, p: float, log_a: float, log_b: float) -> flo
     start = (up * (1 / shrink - 1 + left) + down * (shrink - 1 - left)) / fall_left - left
     while True:
         pick = rng.random() * (end - start + 1 / fall_right + 1 / fall_left)
-        x, depth = start + pick, 0.0
+        x = start + pick
+        depth = 0.0
         if x > end:
             depth = rng.standard_exponential()
             x = end + depth / fall_right if x < end + 1 / fall_right else start - depth / fall_left
@@ -105,7 +106,8 @@ def table_count(rng: Generator, at_least: np.ndarray, alpha: float) -> int:
         # Skip from one rare outcome to the next. Their number is binomial.
         opens = alpha / (alpha + j)
         rate = math.log1p(min(alpha / j, j / alpha))
-        rare, seen = 0, 1 + np.floor(rng.standard_exponential() / rate)
+        rare = 0
+        seen = 1 + np.floor(rng.standard_exponential() / rate)
         while seen <= at_least[j]:
             rare += 1
             seen += 1 + np.floor(rng.standard_exponential() / rate)
@@ -116,7 +118,8 @@ def table_count(rng: Generator, at_least: np.ndarray, alpha: float) -> int:
 @inner
 def log_rising(y: float, alpha: float) -> float:
     """``log(Gamma(y + alpha) / y!)``. Two log gammas near 1e13 would differ by noise."""
-    n, a = y + 1.0, alpha - 1.0
+    n = y + 1.0
+    a = alpha - 1.0
     if y < 1e4:
         return math.lgamma(y + alpha) - math.lgamma(n)
     return a * (math.log(n) - 1) + (n + a - 0.5) * math.log1p(a / n) + (1 / (n + a) - 1 / n) / 12

@@ -26,7 +26,8 @@ _PILOT = Settings("collapsed", draws=500, tune=None, chains=1, seed=0, baseline=
 
 def _features(values: Params) -> list[Any]:
     """Bounded measures of how the spread is shared between the two shapes, and of its size."""
-    alpha, gamma = values["alpha"], values["gamma"]
+    alpha = values["alpha"]
+    gamma = values["gamma"]
     return [alpha / (alpha + gamma) - 0.5, 1 / (1 + alpha * gamma / (alpha + gamma))]
 
 
@@ -52,10 +53,8 @@ class Bend(NamedTuple):
         draws = {k: v[0] for k, v in sample(Request(hierarchy, data, _PILOT)).hyper.items()}
         across = to_ridge(np.log(draws["alpha"]), np.log(draws["gamma"]))[1]
         centred = replace(hierarchy, x_mean=data.X.mean(0))
-        intercept, features = (
-            centred.log_beta_times_rate(draws) - np.log(draws["beta"]),
-            _features(draws),
-        )
+        intercept = centred.log_beta_times_rate(draws) - np.log(draws["beta"])
+        features = _features(draws)
         return cls(_slopes(across, features[:1])[0], _slopes(intercept, features))
 
     def offset(self, values: Params) -> Any:

@@ -35,7 +35,8 @@ _MOST_TRIES = 10_000_000
 def log_coefficient(y: Any, alpha: Any) -> Any:
     """``log(Gamma(y + alpha) / (Gamma(alpha) y!))``."""
     swap = alpha > y + 1.0
-    n, a = pt.where(swap, alpha, y + 1.0), pt.where(swap, y, alpha - 1.0)
+    n = pt.where(swap, alpha, y + 1.0)
+    a = pt.where(swap, y, alpha - 1.0)
     series = a * (pt.log(n) - 1) + (n + a - 0.5) * pt.log1p(a / n) + (1 / (n + a) - 1 / n) / 12
     direct = pt.gammaln(y + alpha) - pt.gammaln(y + 1.0) - pt.gammaln(alpha)
     return pt.where(n < _LARGE, direct, series - pt.gammaln(pt.where(swap, y + 1.0, alpha)))
@@ -48,7 +49,8 @@ def log_probability(
 
     ``alpha`` and each of ``params`` is one value, or has one a unit.
     """
-    xp, alpha = pytensor_ops(), as_double(alpha)
+    xp = pytensor_ops()
+    alpha = as_double(alpha)
     # A larger shape stands for a spread under 0.004%, as does the largest that the nodes resolve.
     capped = {k: v if k == "beta" else pt.minimum(v, SHAPE_RANGE[1]) for k, v in params.items()}
     columns = {name: as_double(value)[..., None] for name, value in capped.items()}
@@ -119,7 +121,8 @@ def add_counts(
         if data and data.censored.any():
             # A value stands for its unit's whole range, unless it lies outside that range.
             inside = (lower >= data.lower) & (lower <= data.upper)
-            lower, upper = pt.where(inside, data.lower, lower), pt.where(inside, data.upper, upper)
+            lower = pt.where(inside, data.lower, lower)
+            upper = pt.where(inside, data.upper, upper)
         result = log_probability(*above, log_odds.ravel(), lower, upper)
         if least:
             result -= log_listed(*above, log_odds.ravel(), least)

@@ -65,8 +65,11 @@ def _pymc(model: pm.Model, points: list[Theta], **options: Any) -> tuple[Any, fl
 def sample(request: Request) -> Draws:
     """Sample the posterior. Options other than ``nuts_sampler`` go to the library that it names."""
     hierarchy, data, settings = request.hierarchy, request.data, request.settings
-    options, chains, draws = dict(request.options), settings.chains, settings.draws
-    nuts_sampler, tune = options.pop("nuts_sampler", None), settings.tune
+    options = dict(request.options)
+    chains = settings.chains
+    draws = settings.draws
+    nuts_sampler = options.pop("nuts_sampler", None)
+    tune = settings.tune
     if options.get("var_names") is not None:
         raise InputError("NUTS samples variables of its own, and needs all. Leave out var_names.")
     if not options.get("return_inferencedata", True):

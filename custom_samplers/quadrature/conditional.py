@@ -89,7 +89,8 @@ def represent(hierarchy: Hierarchy, theta: Theta, units: int) -> WeightedDraws:
     gaps = features[rows] - features.mean(0)
     # Tilt the weights exponentially. A small ridge keeps the tilt finite where no match exists.
     weights: Array = np.full(size, 1 / size)
-    tilt, ridge = np.zeros(gaps.shape[1]), 2e-3
+    tilt = np.zeros(gaps.shape[1])
+    ridge = 2e-3
     for _ in range(10):
         miss = weights @ gaps
         hessian = (weights * gaps.T) @ gaps - np.outer(miss, miss) + ridge * np.eye(len(tilt))
@@ -133,7 +134,8 @@ def stand_ins(hierarchy: Hierarchy, theta: Theta, data: Observations) -> StandIn
     if not data.X.shape[1]:
         return StandIns(*along_exposure(data, step)[:2])
     anchor = Anchor(data.X.mean(0), theta["coef"].mean(0))
-    centred, gaps = data.X - anchor.centre, theta["coef"] - anchor.coef
+    centred = data.X - anchor.centre
+    gaps = theta["coef"] - anchor.coef
     doubt = (centred @ (gaps.T @ gaps / len(gaps)) * centred).sum(1)
     some = take(theta, slice(None, None, max(len(gaps) // 100, 1)))
     spread = min(np.quantile(hierarchy.spread(some), 0.1), 1.0)
@@ -156,10 +158,13 @@ def population_for(hierarchy: Hierarchy, theta: Theta, data: Observations, run: 
     """The population's density, wherever these units' posteriors can lie."""
     raw = _log_raw_rate(data)
     top = np.where(np.isinf(data.upper), raw + 65, np.log((data.upper + 1) / data.exposure))
-    center, shift = log_center(hierarchy, theta), covariate_term(data.X, theta["coef"].mean(0))
-    doubt, furthest = theta["coef"].std(0), np.abs(data.X - data.X.mean(0))
+    center = log_center(hierarchy, theta)
+    shift = covariate_term(data.X, theta["coef"].mean(0))
+    doubt = theta["coef"].std(0)
+    furthest = np.abs(data.X - data.X.mean(0))
     margin = 4 + np.minimum(np.ptp(data.X, axis=0) @ doubt, 4 * (furthest @ doubt).max())
-    left, right = (raw - shift).min() - center.max(), (top - shift).max() - center.min()
+    left = (raw - shift).min() - center.max()
+    right = (top - shift).max() - center.min()
     return Population(hierarchy, theta, run, left - margin, right + margin)
 
 
@@ -173,8 +178,10 @@ def summarise(
     run: Run,
 ) -> Array:
     """A row for each unit, in the columns of ``summary_kernels``, on the scale of the log rate."""
-    theta, size = subset.theta, len(subset.weights)
-    raw, unbounded = _log_raw_rate(data), np.isinf(data.upper)
+    theta = subset.theta
+    size = len(subset.weights)
+    raw = _log_raw_rate(data)
+    unbounded = np.isinf(data.upper)
     out = np.zeros((len(data), kernels.QUANTILES + len(probs)))
     announce(kernels.summarise)
 

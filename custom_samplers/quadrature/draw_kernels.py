@@ -58,14 +58,16 @@ def _build_envelope(
         work[uint64(SPARE + k)] = (y - alpha * q) / (1.0 + q)
         total += work[uint64(WEIGHT + k)]
         tilt += work[uint64(WEIGHT + k)] * work[uint64(SPARE + k)]
-    tilt, peak = tilt / total, highest(work, size)[0]
+    tilt = tilt / total
+    peak = highest(work, size)[0]
     for k in range(size):
         work[uint64(SPARE + k)] = work[uint64(LOG + k)] + reach * abs(
             work[uint64(SPARE + k)] - tilt
         )
     work[SPARE + size] = work[SPARE + size - 1]
     for k in range(size):
-        a, b = work[uint64(SPARE + k)], work[uint64(SPARE + k + 1)]
+        a = work[uint64(SPARE + k)]
+        b = work[uint64(SPARE + k + 1)]
         ceiling = a if a > b else b
         work[uint64(_CEILING + k)] = ceiling + _HEADROOM
         work[uint64(WEIGHT + k)] = fast_exp(ceiling - peak if ceiling < peak + 50.0 else 50.0)
@@ -97,8 +99,11 @@ def _search(work: Array, batch: Array, found: Index, size: int, cells: int) -> N
 def _propose(work: Array, batch: Array, j: int, cell: int) -> None:
     """Place a draw in its cell, and note how far the middle unit lies below the envelope."""
     x = (batch[uint64(_NODE + j)] - work[uint64(_RUNNING + cell)]) / work[uint64(WEIGHT + cell)]
-    a, b, c = work[uint64(LOG + cell - 2)], work[uint64(LOG + cell - 1)], work[uint64(LOG + cell)]
-    d, e = work[uint64(LOG + cell + 1)], work[uint64(LOG + cell + 2)]
+    a = work[uint64(LOG + cell - 2)]
+    b = work[uint64(LOG + cell - 1)]
+    c = work[uint64(LOG + cell)]
+    d = work[uint64(LOG + cell + 1)]
+    e = work[uint64(LOG + cell + 2)]
     f = work[uint64(LOG + cell + 3)]
     # Everett's formula through six nodes.
     w = 1.0 - x
@@ -114,7 +119,9 @@ def _test(
     work: Array, batch: Array, size: int, middle: float, y: float, alpha: float, tilt: float
 ) -> None:
     """Turn nodes into ``t``, and margins into the chance of acceptance less a uniform."""
-    ends, first, step = grid_map(work), work[FIRST], COARSEST / (1 << int(work[HALVINGS]))
+    ends = grid_map(work)
+    first = work[FIRST]
+    step = COARSEST / (1 << int(work[HALVINGS]))
     for j in range(size):
         t = stretch(ends, (first + batch[uint64(_NODE + j)]) * step)[0]
         batch[uint64(_DRAW + j)] = t
@@ -145,19 +152,26 @@ def _draw_under_one(
 ) -> None:
     """``out[places[k]]`` gets a draw for unit ``owners[k]``. Owners are in sorted order."""
     start_grid(work, table, alpha, s, counts)
-    begin, caution, waiting, found = 0, 1.0, slots[:_BATCH], slots[_BATCH:]
+    begin = 0
+    caution = 1.0
+    waiting = slots[:_BATCH]
+    found = slots[_BATCH:]
     while begin < len(owners):
-        y, upper = counts[owners[begin], 0], counts[owners[begin], 1]
+        y = counts[owners[begin], 0]
+        upper = counts[owners[begin], 1]
         width = 1.3 * caution / math.sqrt(1.0 + 1.0 / (1.0 / (y + 1.0) + 1.0 / alpha))
         width = width if y == upper and y < 1e9 and caution > 1e-4 else 0.0
         least = most = s[owners[begin]]
         end = begin + 1
         while end < len(owners):
             i = uint64(owners[uint64(end)])
-            low, high = min(least, s[i]), max(most, s[i])
+            low = min(least, s[i])
+            high = max(most, s[i])
             if counts[i, 0] != y or counts[i, 1] != upper or high - low > width:
                 break
-            least, most, end = low, high, end + 1
+            least = low
+            most = high
+            end = end + 1
         middle = (least + most) / 2
         integrate(work, table, middle, y, upper, alpha, _DEPTH)
         size = int(work[SIZE])
@@ -165,12 +179,14 @@ def _draw_under_one(
         if loose > 6.0 and most > least:
             caution /= 4
             continue
-        caution, pending = min(1.0, 2 * caution), 0
+        caution = min(1.0, 2 * caution)
+        pending = 0
         # Only a density that the grid could not resolve is refused this often.
         for attempt in range(1000 + end - begin, -1, -1):
             while pending < _BATCH and begin < end:
                 waiting[uint64(pending)] = begin
-                pending, begin = pending + 1, begin + 1
+                pending = pending + 1
+                begin = begin + 1
             if pending == 0:
                 break
             for j in range(pending):
@@ -212,7 +228,8 @@ def draw_log_u(
         size = 0
         for i in range(units):
             for row in range(rows[b], rows[b + 1]):
-                owners[uint64(size)], places[uint64(size)] = i, row * units + i
+                owners[uint64(size)] = i
+                places[uint64(size)] = row * units + i
                 size += wanted[uint64(row), i]
         _draw_under_one(
             work, batch, slots, tables[b], alpha[b], s[b], counts, owners[:size], places, rng, out
@@ -228,12 +245,14 @@ def _scale_gammas(y: Array, alpha: float, rng: np.random.Generator, scale: Array
     last = d = c = boost = -1.0
     for i in range(len(scale)):
         if y[i] != last:
-            last, shape = y[i], y[i] + alpha
+            last = y[i]
+            shape = y[i] + alpha
             boost = 1.0 / shape if shape < 1.0 else 0.0
             d = shape + (2 / 3 if boost else -1 / 3)
             c = 1.0 / math.sqrt(9.0 * d)
         while True:
-            x, uniform = rng.standard_normal(), rng.random()
+            x = rng.standard_normal()
+            uniform = rng.random()
             v = (1.0 + c * x) * (1.0 + c * x) * (1.0 + c * x)
             if v > 0.0 and (
                 uniform < 1.0 - 0.0331 * (x * x) * (x * x)

@@ -16,7 +16,8 @@ _SUMMED = 40
 @vectorised
 def _climb(masses: Array, means: Array, count: int) -> float:
     """The chance of ``count``, whose ``masses`` then become those of the next."""
-    total, factor = 0.0, 1.0 / (count + 1)
+    total = 0.0
+    factor = 1.0 / (count + 1)
     for j in range(len(means)):
         total += masses[j]
         masses[j] *= means[j] * factor
@@ -26,9 +27,11 @@ def _climb(masses: Array, means: Array, count: int) -> float:
 @helper
 def _at_most(count: float, cube_roots: Array, weights: Array) -> float:
     """A Poisson count is at most ``k`` when a ``Gamma(k + 1)`` variate passes its mean."""
-    shape, total = count + 1.0, 0.0
+    shape = count + 1.0
+    total = 0.0
     scale = 3.0 * math.sqrt(shape / 2)
-    centre, slope = scale * (1.0 - 1.0 / (9.0 * shape)), scale / np.cbrt(shape)
+    centre = scale * (1.0 - 1.0 / (9.0 * shape))
+    slope = scale / np.cbrt(shape)
     for j in range(len(weights)):
         z = slope * cube_roots[j] - centre
         if z < 4.5:
@@ -51,13 +54,15 @@ def count_quantiles(means: Array, weights: Array, probs: Array, out: Array) -> N
         for count in range(_SUMMED):
             total += _climb(scratch, means[i], count)
             while found < len(probs) and total >= probs[found]:
-                out[i, found], found = count, found + 1
+                out[i, found] = count
+                found = found + 1
             if found == len(probs):
                 break
         for j in range(len(weights) if found < len(probs) else 0):
             scratch[j] = np.cbrt(means[i, j])
         for m in range(found, len(probs)):
-            low, high = _SUMMED - 1.0, np.ceil(largest + 8 * math.sqrt(largest)) + _SUMMED
+            low = _SUMMED - 1.0
+            high = np.ceil(largest + 8 * math.sqrt(largest)) + _SUMMED
             while high - low > max(1.0, 1e-12 * high):
                 middle = np.floor((low + high) / 2)
                 if _at_most(middle, scratch, weights) >= probs[m]:

@@ -39,9 +39,13 @@ _STEP = 1e-5
 @vectorised
 def _exact_slopes(work: Array, s: float, y: float, alpha: float) -> tuple[float, float]:
     """The derivatives by ``s`` and by ``alpha``, for an exact count."""
-    odds, by_s, by_alpha = math.exp(s), 0.0, 0.0
+    odds = math.exp(s)
+    by_s = 0.0
+    by_alpha = 0.0
     for k in range(int(work[SIZE])):
-        weight, x, q = work[uint64(WEIGHT + k)], s + work[uint64(T + k)], odds * work[uint64(U + k)]
+        weight = work[uint64(WEIGHT + k)]
+        x = s + work[uint64(T + k)]
+        q = odds * work[uint64(U + k)]
         by_s += weight * (y / (1.0 + q) - alpha * (q / (1.0 + q)))
         by_alpha -= weight * ((x if x > 0.0 else 0.0) + softplus_rest(q))
     return by_s, by_alpha
@@ -52,9 +56,14 @@ def _range_slopes(
     work: Array, s: float, lower: float, upper: float, alpha: float
 ) -> tuple[float, float]:
     """The same for a range of counts."""
-    odds, grow, by_s, by_alpha = math.exp(s), math.exp(_STEP), 0.0, 0.0
+    odds = math.exp(s)
+    grow = math.exp(_STEP)
+    by_s = 0.0
+    by_alpha = 0.0
     for k in range(int(work[SIZE])):
-        weight, x, q = work[WEIGHT + k], s + work[T + k], odds * work[U + k]
+        weight = work[WEIGHT + k]
+        x = s + work[T + k]
+        q = odds * work[U + k]
         if abs(weight) > 1e-12:
             by_s += weight * log_range_mass(x + _STEP, q * grow, lower, upper, alpha)
             by_s -= weight * log_range_mass(x - _STEP, q / grow, lower, upper, alpha)
@@ -74,11 +83,16 @@ def log_integrals(
     ``tables``, ``alpha`` and ``s``, are of the values' sum weighted by ``factors``. With no
     ``factors`` they are left at zero.
     """
-    size, work = len(s), _new_work()
-    values, by_s = np.empty(size), np.zeros(size)
-    by_tables, by_alpha = np.zeros(tables.shape), np.zeros(len(alpha))
-    counts, table = np.empty((size, 4)), np.empty(tables.shape[1])
-    at, together = np.empty(size), len(tables) == 1 and len(alpha) == 1
+    size = len(s)
+    work = _new_work()
+    values = np.empty(size)
+    by_s = np.zeros(size)
+    by_tables = np.zeros(tables.shape)
+    by_alpha = np.zeros(len(alpha))
+    counts = np.empty((size, 4))
+    table = np.empty(tables.shape[1])
+    at = np.empty(size)
+    together = len(tables) == 1 and len(alpha) == 1
     for i in range(size):
         counts[i, 2] = math.log1p(lower[i])
         counts[i, 3] = math.log1p(upper[i] if upper[i] < np.inf else lower[i])
@@ -91,7 +105,8 @@ def log_integrals(
                 values[j] = -np.inf
             return values, by_tables, by_alpha, by_s
     for i in range(size):
-        shape, row = alpha[i % len(alpha)], i % max(len(tables), 1)
+        shape = alpha[i % len(alpha)]
+        row = i % max(len(tables), 1)
         if len(tables) and (i == 0 or not together):
             for k in range(len(table)):
                 table[k] = tables[row, k] if -1e100 < tables[row, k] < 1e100 else -1e100

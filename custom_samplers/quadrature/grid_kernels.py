@@ -66,26 +66,32 @@ def start_grid(work: Array, table: Array, alpha: float, s: Array, counts: Array)
     peak, height = 0, -np.inf
     for k in range(len(table)):
         if table[k] > height:
-            peak, height = k, table[k]
-    left, right = NODES[peak] - 1.5, NODES[peak] + 1.5
+            peak = k
+            height = table[k]
+    left = NODES[peak] - 1.5
+    right = NODES[peak] + 1.5
     for k in range(2, len(table) - 2):
         if table[k] > height - DEPTH:
             second = table[k - 1] - 2 * table[k] + table[k + 1]
             fourth = table[k - 2] - 2 * table[k] + table[k + 2] - 4 * second
             if abs(fourth) > 0.05 * NODE_STEP**4 or second < -0.3 * NODE_STEP**2:
-                left, right = min(left, NODES[k] - 1.0), max(right, NODES[k] + 1.0)
+                left = min(left, NODES[k] - 1.0)
+                right = max(right, NODES[k] + 1.0)
     shift = math.log1p(alpha)
     for i in range(len(s)):
         left = min(left, counts[i, 2] - shift - s[i] - 2.5)
         right = max(right, counts[i, 3] - shift - s[i] + 2.5)
-    left, right = min(max(left, -280.0), 277.0), max(min(right, 280.0), -277.0)
+    left = min(max(left, -280.0), 277.0)
+    right = max(min(right, 280.0), -277.0)
     work[_TABLE] += 1.0
     if not (0.0 <= left - work[_LEFT] < 6.0 and 0.0 <= work[_RIGHT] - right < 6.0):
         # A margin lets the next tables share this grid, and its interpolation weights.
         span = right - left + 2.0 + _LEFT_TAIL + _RIGHT_TAIL
         nodes = math.ceil(span / COARSEST)
         margin = 1.0 + (nodes * COARSEST - span) / 2
-        work[_LEFT], work[_RIGHT], work[_COARSE] = left - margin, right + margin, nodes
+        work[_LEFT] = left - margin
+        work[_RIGHT] = right + margin
+        work[_COARSE] = nodes
         work[_GRID] += 1.0
 
 
@@ -99,7 +105,8 @@ def grid_map(work: Array) -> tuple[float, float]:
 def stretch(ends: tuple[float, float], distance: float) -> tuple[float, float]:
     """``t`` and ``dt / dz`` at this distance in ``z`` from the grid's first node."""
     z = ends[0] - _LEFT_TAIL + distance
-    rise, fall = fast_exp(z - ends[1]), fast_exp(ends[0] - z)
+    rise = fast_exp(z - ends[1])
+    fall = fast_exp(ends[0] - z)
     return z + rise - fall, 1.0 + rise + fall
 
 
@@ -113,7 +120,8 @@ def _place_block(work: Array, halvings: int, block: int, start: int) -> None:
         work[start + BLOCK + j] = math.exp(min(max(t, -350.0), 350.0))
         work[start + 3 * BLOCK + j] = math.log(slope)
         work[start + 4 * BLOCK + j] = first if 0 <= first <= len(NODES) - STENCIL else -1.0
-        weights, total = start + 5 * BLOCK + j * STENCIL, 0.0
+        weights = start + 5 * BLOCK + j * STENCIL
+        total = 0.0
         for k in range(STENCIL):
             work[weights + k] = _BARYCENTRIC[k] / (position - (first + k) + 1e-30)
             total += work[weights + k]
@@ -124,7 +132,8 @@ def _place_block(work: Array, halvings: int, block: int, start: int) -> None:
 @vectorised
 def _interpolate_block(work: Array, table: Array, start: int) -> None:
     for j in range(BLOCK):
-        first, value = int(work[uint64(start + 4 * BLOCK + j)]), -1e100
+        first = int(work[uint64(start + 4 * BLOCK + j)])
+        value = -1e100
         if first >= 0:
             middle = first + STENCIL // 2
             # A density that falls too steeply to interpolate has no weight there.
@@ -145,13 +154,16 @@ def _slot_of(halvings: int, block: int) -> int:
 @helper
 def load_window(work: Array, table: Array, halvings: int, first: int, size: int) -> None:
     """Fill the rows ``T``, ``U`` and ``PRIOR``. ``first`` and ``size`` are whole blocks."""
-    grid, current = (work[_GRID] * 32.0 + halvings) * 2.0**24, work[_TABLE]
+    grid = (work[_GRID] * 32.0 + halvings) * 2.0**24
+    current = work[_TABLE]
     for b in range(size >> 3):
         block = (first >> 3) + b
         slot = _slot_of(halvings, block)
-        start, tags = _SLOT * slot, uint64(_TAGS + 2 * slot)
+        start = _SLOT * slot
+        tags = uint64(_TAGS + 2 * slot)
         if work[tags] != grid + block:
-            work[tags], work[tags + uint64(1)] = grid + block, -1.0
+            work[tags] = grid + block
+            work[tags + uint64(1)] = -1.0
             _place_block(work, halvings, block, start)
         if work[tags + uint64(1)] != current:
             work[tags + uint64(1)] = current
@@ -219,8 +231,11 @@ def integrate(
     work: Array, table: Array, s: float, lower: float, upper: float, alpha: float, depth: float
 ) -> float:
     """One unit's log integral, less ``log_choose(lower, alpha)``. Its window stays in ``work``."""
-    odds, coarse = math.exp(s), int(work[_COARSE])
-    halvings, first, size = 0, 0, (coarse + BLOCK - 1) & -BLOCK
+    odds = math.exp(s)
+    coarse = int(work[_COARSE])
+    halvings = 0
+    first = 0
+    size = (coarse + BLOCK - 1) & -BLOCK
     # A range of counts is a plateau. Its cliff needs resolving, though it holds little weight.
     edge = upper if upper < np.inf else lower
     cliff = COARSEST**2 / (1.0 / (edge + 1.0) + 1.0 / alpha) * RESOLVED if lower < upper else 0.0
@@ -235,14 +250,16 @@ def integrate(
         peak, top = highest(work, used)
         top = min(max(top, 1), used - 2)
         bend = 2 * work[LOG + top] - work[LOG + top - 1] - work[LOG + top + 1]
-        bend, total = max(bend, cliff / (1 << 2 * halvings)), 0.0
+        bend = max(bend, cliff / (1 << 2 * halvings))
+        total = 0.0
         if halvings > 0 and bend <= RESOLVED:
             total, bend = weigh(work, used, peak)
             if bend <= RESOLVED**2:
                 break
             bend = math.sqrt(bend)
         jump = 3 if bend > 16 * RESOLVED else 2 if bend > 4 * RESOLVED or halvings == 0 else 1
-        begin, end = 0, used - 1
+        begin = 0
+        end = used - 1
         while begin < top - 1 and not work[uint64(LOG + begin + 1)] > peak - depth:
             begin += 1
         while end > top + 1 and not work[uint64(LOG + end - 1)] > peak - depth:
@@ -253,10 +270,13 @@ def integrate(
         if halvings + jump > _MOST_HALVINGS or stop - begin > MAX_WINDOW:
             total, bend = weigh(work, used, peak)
             break
-        halvings, first, size = halvings + jump, begin, stop - begin
+        halvings = halvings + jump
+        first = begin
+        size = stop - begin
     work[HALVINGS], work[FIRST], work[SIZE] = halvings, first, used
     # A tail that falls as a power of t outlasts the grid. In z it is a geometric series.
-    last, before = work[WEIGHT + used - 1], work[WEIGHT + used - 2]
+    last = work[WEIGHT + used - 1]
+    before = work[WEIGHT + used - 2]
     if first + used == coarse << halvings and last < before:
         total += last * last / (before - last)
     return peak + math.log(total * (COARSEST / (1 << halvings)))
@@ -266,7 +286,8 @@ def integrate(
 def normalise_weights(work: Array) -> None:
     """Turn the row ``WEIGHT`` into the last log integral's derivatives by its log integrand."""
     size = int(work[SIZE])
-    last, before = work[WEIGHT + size - 1], work[WEIGHT + size - 2]
+    last = work[WEIGHT + size - 1]
+    before = work[WEIGHT + size - 2]
     if work[FIRST] + size == int(work[_COARSE]) << int(work[HALVINGS]) and last < before:
         tail = last * last / (before - last)
         work[WEIGHT + size - 1] += tail * (2 + last / (before - last))
@@ -281,11 +302,14 @@ def normalise_weights(work: Array) -> None:
 @vectorised
 def add_table_gradient(work: Array, factor: float, gradient: Array) -> None:
     """Pass the row ``WEIGHT``, times ``factor``, back through the table's interpolation."""
-    halvings, first = int(work[HALVINGS]), int(work[FIRST])
+    halvings = int(work[HALVINGS])
+    first = int(work[FIRST])
     for k in range(int(work[SIZE])):
         if abs(work[uint64(WEIGHT + k)]) > 1e-12:
-            start, j = _SLOT * _slot_of(halvings, (first + k) >> 3), k & (BLOCK - 1)
-            node, weight = int(work[uint64(start + 4 * BLOCK + j)]), work[uint64(WEIGHT + k)]
+            start = _SLOT * _slot_of(halvings, (first + k) >> 3)
+            j = k & (BLOCK - 1)
+            node = int(work[uint64(start + 4 * BLOCK + j)])
+            weight = work[uint64(WEIGHT + k)]
             for m in range(STENCIL if node >= 0 else 0):
                 share = work[uint64(start + 5 * BLOCK + j * STENCIL + m)]
                 gradient[uint64(node + m)] += factor * weight * share

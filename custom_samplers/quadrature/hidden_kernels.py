@@ -19,7 +19,8 @@ def _invert(x: float, lower: float, upper: float, alpha: float, prob: float) -> 
     """The count at which this share of the range's probability is reached, by bisection."""
     odds = math.exp(x)
     far = (lower + 100) * 10 + (alpha + 50 + 10 * math.sqrt(alpha)) * odds
-    low, high = lower - 1, min(upper, np.ceil(far))
+    low = lower - 1
+    high = min(upper, np.ceil(far))
     target = log_range_mass(x, odds, lower, high, alpha) + math.log(prob)
     while high - low > max(1.0, 1e-9 * high):
         middle = np.floor((low + high) / 2)

@@ -92,13 +92,15 @@ def along_exposure(
     shared = np.bincount(nodes // _SPAN) < np.bincount(group)
     nodes = nodes[shared[nodes // _SPAN]]
     columns = np.searchsorted(nodes, cells + _REACH[0])[place, None] + np.arange(_POINTS)
-    alone, weights = ~shared[group] | apart, _stencil(position)
+    alone = ~shared[group] | apart
+    weights = _stencil(position)
     columns[alone] = len(nodes) + np.arange(alone.sum())[:, None]
     weights[alone] = np.eye(_POINTS)[0]
     like = first[nodes // _SPAN]
     points = data[np.concatenate([like, np.flatnonzero(alone)])]
     log_exposure = (nodes % _SPAN - _SPAN // 2) * np.broadcast_to(step, len(data))[like]
-    points.exposure[: len(nodes)], points.X[: len(nodes)] = np.exp(log_exposure), anchor.centre
+    points.exposure[: len(nodes)] = np.exp(log_exposure)
+    points.X[: len(nodes)] = anchor.centre
     return Interpolation(points, _rows(weights, columns, len(points)), alone, position)
 
 
@@ -140,7 +142,8 @@ def _large_counts(
     cells, place = np.unique(_cell(row) * _SPAN + _cell(column) + _SPAN // 2, return_inverse=True)
     corners = _REACH[:, None] + _REACH * _SPAN
     nodes, node_of = np.unique((cells[:, None, None] + corners).ravel(), return_inverse=True)
-    down, columns = _stencil(row), place[:, None] * _POINTS + np.arange(_POINTS)
+    down = _stencil(row)
+    columns = place[:, None] * _POINTS + np.arange(_POINTS)
     weights, order = [], -1
     for monomial, load in zip(monomials, _loads(data, anchor, monomials, step), strict=True):
         if len(monomial) != order:
@@ -148,10 +151,8 @@ def _large_counts(
             across = _rows(_stencil(column, order), columns, len(cells) * _POINTS)
         weights.append(np.bincount(node_of, (across.T @ (down * load[:, None])).ravel()))
     y = np.exp(nodes // _SPAN * step)
-    exposure, X = (
-        y * np.exp((nodes % _SPAN - _SPAN // 2) * step),
-        np.tile(anchor.centre, (len(y), 1)),
-    )
+    exposure = y * np.exp((nodes % _SPAN - _SPAN // 2) * step)
+    X = np.tile(anchor.centre, (len(y), 1))
     return Observations(y, y, exposure, X, data.truncated), np.column_stack(weights)
 
 

@@ -107,10 +107,13 @@ def _build_ladder(
     # A unit's t rises with its count and falls with s, so the corners bound every window.
     halvings, begin, end = 0, np.inf, -np.inf
     for corner in range(4):
-        y, s = float(top if corner & 1 else bottom), (origin + (cells if corner & 2 else 0)) * _STEP
+        y = float(top if corner & 1 else bottom)
+        s = (origin + (cells if corner & 2 else 0)) * _STEP
         integrate(work, table, s + (1.25 if corner & 2 else -1.0), y, y, alpha, DEPTH)
-        halvings, scale = max(halvings, int(work[HALVINGS])), 1.0 / (1 << int(work[HALVINGS]))
-        begin, end = min(begin, work[FIRST] * scale), max(end, (work[FIRST] + work[SIZE]) * scale)
+        halvings = max(halvings, int(work[HALVINGS]))
+        scale = 1.0 / (1 << int(work[HALVINGS]))
+        begin = min(begin, work[FIRST] * scale)
+        end = max(end, (work[FIRST] + work[SIZE]) * scale)
     first = int(begin * (1 << halvings))
     size = (int(end * (1 << halvings)) - first + BLOCK - 1) & -BLOCK
     if size > _LADDER_WINDOW or alpha < 1e-3:
@@ -140,7 +143,8 @@ def _build_ladder(
 @vectorised
 def _fit_cell(interpolant: Array, cell: int) -> None:
     """A cell's polynomial, then 1 if it is smooth enough to use and -1 if not."""
-    row, rough = _POLYNOMIALS + 12 * cell, 0.0
+    row = _POLYNOMIALS + 12 * cell
+    rough = 0.0
     for k in range(11):
         rough += _TENTH_DIFFERENCE[k] * interpolant[uint64(_VALUES + cell + k)]
     for power in range(10):
@@ -163,14 +167,19 @@ def _evaluate_cell(interpolant: Array, cell: int, x: float) -> float:
 @helper
 def _ladder_top(counts: Array, groups: Index, first: int, limit: float) -> tuple[int, int]:
     """The highest count up to ``limit`` that is worth a rung, and where its units end."""
-    top, end, best, bottom = -1, 0, 0.0, counts[groups[first], 0]
+    top = -1
+    end = 0
+    best = 0.0
+    bottom = counts[groups[first], 0]
     for g in range(first, len(groups) - 1):
         y = counts[groups[g], 0]
         if y > limit:
             break
         gain = groups[g + 1] - groups[first] - 1.5 * (y - bottom)
         if gain > best and y == counts[groups[g], 1] == math.floor(y):
-            top, end, best = int(y), groups[g + 1], gain
+            top = int(y)
+            end = groups[g + 1]
+            best = gain
     return top, end
 
 
@@ -203,13 +212,16 @@ def _under_one_draw(
                     work, interpolant, table, alpha, ladder_origin, ladder_cells, int(y), top
                 ):
                     top = -1
-        begin, end = groups[g], groups[g + 1]
-        lower, upper = counts[begin, 0], counts[begin, 1]
+        begin = groups[g]
+        end = groups[g + 1]
+        lower = counts[begin, 0]
+        upper = counts[begin, 1]
         step, origin, cells = _STEP, 0, 0
         if lower <= top and lower == upper == math.floor(lower):
             least, most = np.inf, -np.inf
             for i in range(begin, end):
-                least, most = min(least, s[uint64(i)]), max(most, s[uint64(i)])
+                least = min(least, s[uint64(i)])
+                most = max(most, s[uint64(i)])
             origin = max(math.floor(least / step), ladder_origin)
             cells = min(math.floor(most / step) + 1, ladder_origin + ladder_cells) - origin
             rung = _LADDER + int(lower) * (_CELLS + 10)
@@ -264,7 +276,8 @@ def log_negative_binomials(
     """As :func:`log_marginals`, where ``u`` is 1 and there is nothing to integrate."""
     for b in range(len(alpha)):
         for g in range(len(groups) - 1):
-            lower, upper = counts[groups[g], 0], counts[groups[g], 1]
+            lower = counts[groups[g], 0]
+            upper = counts[groups[g], 1]
             constant = log_choose(lower, alpha[b])
             for i in range(groups[g], groups[g + 1]):
                 x = s[b, i]
@@ -278,5 +291,6 @@ def log_negative_binomials(
 def add_in_logs(total: Array, term: Array) -> None:
     """``total = logaddexp(total, term)`` on flat arrays, in vector instructions."""
     for i in range(len(total)):
-        a, b = total[i], term[i]
+        a = total[i]
+        b = term[i]
         total[i] = (a if a > b else b) + softplus_rest(fast_exp(-abs(a - b)))

@@ -98,7 +98,8 @@ class SortedUnits:
 
     def log_odds(self, theta: Theta, log_exposure: Array | None = None) -> Array:
         """``s = log(eta / beta)``, a row for each draw, at other exposures if they are given."""
-        coef, predictor = theta["coef"] if self.data.X.shape[1] else None, self.data.predictor
+        coef = theta["coef"] if self.data.X.shape[1] else None
+        predictor = self.data.predictor
         if log_exposure is not None:
             predictor = predictor._replace(log_exposure=log_exposure)
         s = predictor.log_eta(coef, theta.get("effects")) - np.log(theta["beta"])[:, None]
@@ -142,7 +143,8 @@ class SortedUnits:
     ) -> Latent:
         """Draws ``rows[b]`` to ``rows[b + 1]`` are under row ``b`` of ``theta`` and of ``s``."""
         source = np.repeat(np.arange(len(s)), np.diff(rows))
-        alpha, t = np.array(theta["alpha"], dtype=float), np.zeros((len(source), len(self)))
+        alpha = np.array(theta["alpha"], dtype=float)
+        t = np.zeros((len(source), len(self)))
         owners, places = np.empty((2, np.diff(rows).max() * len(self) + 1), dtype=np.int64)
         tables = list(tabulate(hierarchy, theta))
         chosen, log_share = self._choose_components(tables, alpha, s, source, rng)
@@ -177,8 +179,10 @@ class SortedUnits:
         """
         # A Metropolis chain repeats itself, and repeats share their quadrature.
         fresh = changes(theta)
-        theta, source = take(theta, fresh), np.cumsum(fresh) - 1
-        s, rows = self.log_odds(theta), np.append(np.flatnonzero(fresh), len(source))
+        theta = take(theta, fresh)
+        source = np.cumsum(fresh) - 1
+        s = self.log_odds(theta)
+        rows = np.append(np.flatnonzero(fresh), len(source))
         t, y, log_share = self.draw_latent(hierarchy, theta, s, rows, rng)
         alpha, beta = (np.array(theta[name], dtype=float) for name in ("alpha", "beta"))
         announce(draw_kernels.draw_lam)
@@ -195,7 +199,8 @@ class SortedUnits:
         source: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, Array | None]:
-        chosen, log_share = np.zeros((len(source), len(self)), dtype=np.int8), None
+        chosen = np.zeros((len(source), len(self)), dtype=np.int8)
+        log_share = None
         if len(tables) > 1:
             # Each component in turn takes a unit over, with its share of the mass so far.
             total, *others = self._integrate(tables, alpha, s)

@@ -35,9 +35,11 @@ class Population:
     def __init__(
         self, hierarchy: Hierarchy, theta: Theta, run: Run, left: float, right: float
     ) -> None:
-        left, right = np.clip(left, -120, -_REACH), np.clip(right, _REACH, 120)
+        left = np.clip(left, -120, -_REACH)
+        right = np.clip(right, _REACH, 120)
         w = STEP * np.arange(np.floor(left / STEP) - 2, np.ceil(right / STEP) + 4)
-        y, center = np.full(len(w), _COUNT), log_center(hierarchy, theta)
+        y = np.full(len(w), _COUNT)
+        center = log_center(hierarchy, theta)
         units = SortedUnits(Observations(y, y, np.ones(len(w)), np.zeros((len(w), 0))))
         self.origin = center + w[2]
 
@@ -74,7 +76,8 @@ class Population:
         # Centre a sinh grid on the narrowest component that has any weight.
         pick = np.where(here - np.log(bend) / 2 > -9, bend, 0.0).argmax(1)[:, :, None]
         centre, scale = (np.take_along_axis(v, pick, 1)[:, 0] for v in (mode, 1 / np.sqrt(bend)))
-        first, last = np.arcsinh(-centre / scale), np.arcsinh((STEP * size - centre) / scale)
+        first = np.arcsinh(-centre / scale)
+        last = np.arcsinh((STEP * size - centre) / scale)
         step = (last - first) / 200
         z = first + step * np.arange(201)
         with np.errstate(over="ignore"):

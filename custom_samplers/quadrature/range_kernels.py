@@ -39,7 +39,8 @@ def _sum_counts(rows: Array, size: int, lower: float, upper: float, alpha: float
     """A short range, by Horner's rule."""
     for k in range(size):
         q = rows[uint64(ODDS + k)]
-        rows[uint64(_P + k)], rows[uint64(_VALUE + k)] = q / (1.0 + q), 1.0
+        rows[uint64(_P + k)] = q / (1.0 + q)
+        rows[uint64(_VALUE + k)] = 1.0
     y = upper
     while y > lower:
         ratio = (y - 1.0 + alpha) / y
@@ -47,7 +48,8 @@ def _sum_counts(rows: Array, size: int, lower: float, upper: float, alpha: float
             rows[uint64(_VALUE + k)] = 1.0 + rows[uint64(_VALUE + k)] * rows[uint64(_P + k)] * ratio
         y -= 1.0
     for k in range(size):
-        x, q = rows[uint64(LOG_ODDS + k)], rows[uint64(ODDS + k)]
+        x = rows[uint64(LOG_ODDS + k)]
+        q = rows[uint64(ODDS + k)]
         rows[uint64(LOG_MASS + k)] = log_logistic_beta(x, q, lower, alpha)
     for k in range(size):
         rows[uint64(LOG_MASS + k)] += math.log(rows[uint64(_VALUE + k)])
@@ -56,7 +58,8 @@ def _sum_counts(rows: Array, size: int, lower: float, upper: float, alpha: float
 @helper
 def _beta_fractions(rows: Array, begin: int, end: int, a: float, b: float) -> None:
     """The incomplete beta function's continued fraction at the row ``_P``, into ``_VALUE``."""
-    first, m = (a + b) / (a + 1.0), 1.0
+    first = (a + b) / (a + 1.0)
+    m = 1.0
     for k in range(begin, end):
         value = 1.0 / (1.0 - first * rows[uint64(_P + k)])
         rows[uint64(_VALUE + k)] = value
@@ -65,7 +68,8 @@ def _beta_fractions(rows: Array, begin: int, end: int, a: float, b: float) -> No
         even = m * (b - m) / ((a + 2 * m - 1.0) * (a + 2 * m))
         odd = -(a + m) * (a + b + m) / ((a + 2 * m) * (a + 2 * m + 1.0))
         for k in range(begin, end):
-            p, value = rows[uint64(_P + k)], rows[uint64(_VALUE + k)]
+            p = rows[uint64(_P + k)]
+            value = rows[uint64(_VALUE + k)]
             numerator = value + even * p * rows[uint64(_NUMERATOR + k)]
             denominator = 1.0 + even * p * rows[uint64(_DENOMINATOR + k)]
             scale = 1.0 / (denominator + odd * p)
@@ -92,9 +96,12 @@ def _smaller_tails(rows: Array, size: int, y: float, alpha: float, scale: int) -
         for k in range(size):
             rows[uint64(scale + k)], rows[uint64(scale + LENGTH + k)] = -1e300, 0.0
         return 0 if y <= 0.0 else size
-    cliff, turn, constant = (y + 1.0) / (alpha + 1.0), 0, log_choose(y, alpha)
+    cliff = (y + 1.0) / (alpha + 1.0)
+    turn = 0
+    constant = log_choose(y, alpha)
     for k in range(size):
-        x, q = rows[uint64(LOG_ODDS + k)], rows[uint64(ODDS + k)]
+        x = rows[uint64(LOG_ODDS + k)]
+        q = rows[uint64(ODDS + k)]
         rows[uint64(scale + k)] = constant + log_logistic_beta(x, q, y, alpha)
         rows[uint64(_P + k)] = (q if q < cliff else 1.0) / (1.0 + q)
         turn += q < cliff
@@ -116,7 +123,8 @@ def log_range_masses(rows: Array, size: int, lower: float, upper: float, alpha: 
     fall = _smaller_tails(rows, size, upper + 1.0, alpha, _UPPER_SCALE)
     # The mass is one tail less the other or, between the cliffs, 1 less both.
     for k in range(size):
-        low, high = rows[uint64(_LOWER_SCALE + k)], rows[uint64(_UPPER_SCALE + k)]
+        low = rows[uint64(_LOWER_SCALE + k)]
+        high = rows[uint64(_UPPER_SCALE + k)]
         scale = low if k < rise else 0.0 if k < fall else high
         low = rows[uint64(_LOWER_FRACTION + k)] * fast_exp(low - scale)
         high = rows[uint64(_UPPER_FRACTION + k)] * fast_exp(high - scale)
@@ -129,5 +137,6 @@ def log_range_masses(rows: Array, size: int, lower: float, upper: float, alpha: 
         if rows[uint64(_VALUE + k)] > 0.0:
             rows[uint64(LOG_MASS + k)] += math.log(rows[uint64(_VALUE + k)]) - constant
         else:
-            x, q = rows[uint64(LOG_ODDS + k)], rows[uint64(ODDS + k)]
+            x = rows[uint64(LOG_ODDS + k)]
+            q = rows[uint64(ODDS + k)]
             rows[uint64(LOG_MASS + k)] = log_range_mass(x, q, lower, upper, alpha)

@@ -63,12 +63,18 @@ def _mode(
     pieces: Array, shift: float, lower: float, upper: float, d: float
 ) -> tuple[float, float, float]:
     """The mode, width and log mass of one conditional posterior, by bracketed Newton steps."""
-    anchor, left, right, width, y, mean = max(lower, 0.5), -np.inf, np.inf, 1.0, lower, 1.0
+    anchor = max(lower, 0.5)
+    left = -np.inf
+    right = np.inf
+    width = 1.0
+    y = lower
+    mean = 1.0
     for _ in range(100):
         mean = anchor * math.exp(d)
         y = min(max(mean, lower), upper)
         slope, bend = _derivatives(pieces, d + shift)
-        slope, bend = slope + y - mean, (0.0 if lower < mean < upper else mean) - bend
+        slope = slope + y - mean
+        bend = (0.0 if lower < mean < upper else mean) - bend
         width = 1.0 / math.sqrt(max(bend, 1.0))
         step = slope / bend if bend > 0.0 and abs(slope) < 3 * bend else math.copysign(3.0, slope)
         left, right = (d, right) if slope > 0.0 else (left, d)
@@ -96,23 +102,31 @@ def _design(
         for c in range(parts):
             share = fast_exp(modes[j, c, 2] - top)
             modes[j, c, 2] = share / modes[j, c, 1] ** 2 if share > 1e-6 else 0.0
-            total, centre = total + modes[j, c, 2], centre + modes[j, c, 2] * modes[j, c, 0]
-    centre, scale = centre / total, 0.0
+            total = total + modes[j, c, 2]
+            centre = centre + modes[j, c, 2] * modes[j, c, 0]
+    centre = centre / total
+    scale = 0.0
     for j in range(draws):
         for c in range(parts):
             scale += modes[j, c, 2] * ((modes[j, c, 0] - centre) ** 2 + 4 * modes[j, c, 1] ** 2)
-    scale, step, left, right = scale / total, 0.2, np.inf, -np.inf
+    scale = scale / total
+    step = 0.2
+    left = np.inf
+    right = -np.inf
     for j in range(draws):
         for c in range(parts):
-            d, width = modes[j, c, 0], modes[j, c, 1]
+            d = modes[j, c, 0]
+            width = modes[j, c, 1]
             if modes[j, c, 2] > 0.0:
                 step = min(step, 0.6 * min(width, 0.6) / math.sqrt(scale + (d - centre) ** 2))
                 decay = lower + max(pieces[j, c, 0, 1] / STEP, 1e-3)
-                left, right = min(left, d - 6 * width - 15 / decay), max(right, d + 6 * width)
+                left = min(left, d - 6 * width - 15 / decay)
+                right = max(right, d + 6 * width)
     # The likelihood falls off a cliff at each end of the count's range.
     for edge in (lower, upper):
         if edge < np.inf:
-            d, width = math.log(max(edge, 0.5) / max(lower, 0.5)), 1.0 / math.sqrt(edge + 1.0)
+            d = math.log(max(edge, 0.5) / max(lower, 0.5))
+            width = 1.0 / math.sqrt(edge + 1.0)
             need = 0.6 * width / math.sqrt(scale + (d - centre) ** 2)
             step = min(step, max(need, 0.06 if lower == upper else 0.01))
             right = max(right, d + math.log1p(6 * width + 50 * width**2))
@@ -124,7 +138,8 @@ def _lay_grid(
     rows: Array, size: int, centre: float, scale: float, first: float, step: float, counts: Array
 ) -> None:
     """The nodes, and their log likelihood plus log cell width."""
-    lower, upper = counts[0], counts[1]
+    lower = counts[0]
+    upper = counts[1]
     anchor = max(lower, 0.5)
     # A negative binomial this tight is Poisson, to the digits that matter.
     tight = max(1e9, 1e4 * (upper if upper < np.inf else lower))
@@ -197,13 +212,21 @@ def _describe(
     for k in range(size):
         variance += rows[_MIXTURE, k] * (rows[_OWN, k] - mean) ** 2
         rows[_LOG, k] = math.log(rows[_MIXTURE, k] + 1e-40)
-    out[LOG_MEAN], out[LOG_SD] = centre + math.log(mean), centre + math.log(variance) / 2
+    out[LOG_MEAN] = centre + math.log(mean)
+    out[LOG_SD] = centre + math.log(variance) / 2
     out[MEAN_LOG] = mean_log
     # Integrate the quintic interpolant of the log density on a finer grid.
-    total, cells = 0.0, (size - 3) * _FINE
+    total = 0.0
+    cells = (size - 3) * _FINE
     for k in range(size - 3):
-        a, b, c, e = rows[_LOG, k], rows[_LOG, k + 1], rows[_LOG, k + 2], rows[_LOG, k + 3]
-        second_b, second_c, fourth_b, fourth_c = a - 2 * b + c, b - 2 * c + e, 0.0, 0.0
+        a = rows[_LOG, k]
+        b = rows[_LOG, k + 1]
+        c = rows[_LOG, k + 2]
+        e = rows[_LOG, k + 3]
+        second_b = a - 2 * b + c
+        second_c = b - 2 * c + e
+        fourth_b = 0.0
+        fourth_c = 0.0
         if 0 < k < size - 4:
             fourth_b = rows[_LOG, k - 1] - 4 * a + 6 * b - 4 * c + e
             fourth_c = a - 4 * b + 6 * c - 4 * e + rows[_LOG, k + 4]
@@ -215,7 +238,9 @@ def _describe(
             total += fast_exp(b + x * (c - b) + min(bow, 0.3)) / _FINE
     rows[_CDF, cells] = total
     for m in range(len(probs)):
-        target, low, high = probs[m] * (total if bounded else 1.0), 0, cells
+        target = probs[m] * (total if bounded else 1.0)
+        low = 0
+        high = cells
         while high - low > 1:
             middle = (low + high) >> 1
             low, high = (middle, high) if rows[_CDF, middle] <= target else (low, middle)
@@ -243,7 +268,8 @@ def _mix(
         peak, total, last = -np.inf, 0.0, 0.0
         for c in range(pieces.shape[1]):
             own = _weigh(rows, size, pieces[j, c], unit[0, j])
-            keep, peak = math.exp(min(peak - own, 0.0)) if c else 0.0, max(peak, own)
+            keep = math.exp(min(peak - own, 0.0)) if c else 0.0
+            peak = max(peak, own)
             last = _accumulate(rows, size, peak, keep)
             total = total * keep + last
         # A count with no upper limit has mass beyond any grid, so its normaliser is given.
@@ -274,10 +300,14 @@ def summarise(
     threshold in ``d``, and the log likelihood where the count has no upper limit (else NaN).
     """
     for i in range(len(counts)):
-        lower, upper = counts[i, 0], counts[i, 1]
+        lower = counts[i, 0]
+        upper = counts[i, 1]
         centre, scale, wanted, left, right = _design(pieces, units[i, 0], lower, upper, modes)
-        first, last = math.asinh((left - centre) / scale), math.asinh((right - centre) / scale)
-        size, grid, widen = 0, (centre, scale, first, wanted), 6
+        first = math.asinh((left - centre) / scale)
+        last = math.asinh((right - centre) / scale)
+        size = 0
+        grid = (centre, scale, first, wanted)
+        widen = 6
         if not last - first < 100.0:
             out[i, 0] = np.nan
             continue
@@ -289,6 +319,7 @@ def summarise(
             # A second mode or a slow tail shows as mass at an end of the grid.
             short_left = rows[_MIXTURE, 1] > 2e-6
             short_right = rows[_MIXTURE, size - 2] > 2e-6 and upper < np.inf
-            first, last = first - 0.7 * short_left, last + 0.7 * short_right
+            first = first - 0.7 * short_left
+            last = last + 0.7 * short_right
             widen = widen - 1 if short_left or short_right else 0
         _describe(rows, size, grid, upper < np.inf, probs, out[i])

@@ -69,7 +69,8 @@ class SaturatingPoisson:
 
 def draw_counts(rng: np.random.Generator, mu: Any, least: int = 0) -> Any:
     """Poisson draws that are at least ``least``, for any mean."""
-    shape, mu = np.shape(mu), np.clip(np.ravel(mu), 1e-300, LARGEST_COUNT)
+    shape = np.shape(mu)
+    mu = np.clip(np.ravel(mu), 1e-300, LARGEST_COUNT)
     counts = rng.poisson(mu)
     short = np.flatnonzero(counts < least)
     while len(short):
@@ -91,7 +92,8 @@ def draw_counts(rng: np.random.Generator, mu: Any, least: int = 0) -> Any:
 
 def _log_poisson_range(mu: Any, lower: Any, upper: Any) -> Any:
     """``log P(lower <= Y <= upper)``, from the tail in which the difference keeps its digits."""
-    below, above = np.maximum(lower, 1), np.where(np.isinf(upper), 1, upper + 1)
+    below = np.maximum(lower, 1)
+    above = np.where(np.isinf(upper), 1, upper + 1)
     at_least = pt.where(lower > 0, pt.gammainc(below, mu), 1.0)
     beyond = pt.where(np.isinf(upper), 0.0, pt.gammainc(above, mu))
     at_most = pt.where(np.isinf(upper), 1.0, pt.gammaincc(above, mu))

@@ -142,7 +142,8 @@ class Builder:
 
     def add_rates_and_counts(self, log_listed: Any = 0.0) -> None:
         """Add ``lam``, ``rate`` and ``y``. ``log_listed`` is as the likelihood takes it."""
-        tag, values = RateTag(self.hierarchy, "", self.data), self.values
+        tag = RateTag(self.hierarchy, "", self.data)
+        values = self.values
         transform = RateGivenCount(self.data) if self.for_nuts else None
         rate = add_rate("lam", tag, values, transform, dims="unit")
         if self.X is not None or self.data.effects:

@@ -92,10 +92,8 @@ def add_beta(
     """
     if hierarchy.scale == "beta":
         return add_scalar(hierarchy, "beta", prefix)
-    typical, total = (
-        hierarchy.hyper["typical_rate"],
-        hierarchy.log_beta_times_rate(values, pytensor_ops()),
-    )
+    typical = hierarchy.hyper["typical_rate"]
+    total = hierarchy.log_beta_times_rate(values, pytensor_ops())
     if not isinstance(typical, Hyperprior):
         return pm.Deterministic(prefix + "beta", pt.exp(total) / as_double(typical))
 

@@ -51,7 +51,8 @@ def ShrinkageRate(
     """
     if dims is None and shape is None:
         raise InputError(f"Say how many rates {name!r} holds, with dims= or shape=.")
-    hierarchy, prefix = hierarchy_for_user(prior, hyperpriors, reference_rate), f"{name}_"
+    hierarchy = hierarchy_for_user(prior, hyperpriors, reference_rate)
+    prefix = f"{name}_"
     values = add_hyperparameters(hierarchy, prefix, for_nuts=False)
     if hierarchy.prior.local:
         params = hierarchy.local_params(values, pytensor_ops())

@@ -83,12 +83,16 @@ class Stretch(NamedTuple):
 
     def apply(self, z: Any) -> tuple[Any, Any]:
         """The map, and the log of its derivative."""
-        mean, half, root = (1 + self.slope) / 2, (1 - self.slope) / 2, pt.sqrt(z**2 + 1)
+        mean = (1 + self.slope) / 2
+        half = (1 - self.slope) / 2
+        root = pt.sqrt(z**2 + 1)
         return self.bend + mean * z + half * root, pt.log(mean + half * z / root)
 
     def undo(self, x: Any) -> Any:
         """The inverse of :meth:`apply`."""
-        mean, half, x = (1 + self.slope) / 2, (1 - self.slope) / 2, x - self.bend
+        mean = (1 + self.slope) / 2
+        half = (1 - self.slope) / 2
+        x = x - self.bend
         return (mean * x - half * pt.sqrt(x**2 + self.slope)) / self.slope
 
 
@@ -124,7 +128,8 @@ class Ridge(Elementwise):
         return self.rise * (pt.sigmoid(along) - 0.5)
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        xp, (along, log_slope) = pytensor_ops(), self.stretch.apply(z[..., 0])
+        xp = pytensor_ops()
+        (along, log_slope) = self.stretch.apply(z[..., 0])
         pairs = zip(from_ridge(along, z[..., 1] + self._crest(along), xp), self.bounds, strict=True)
         (alpha, first), (gamma, second) = (constrain(x, bounds, xp) for x, bounds in pairs)
         return pt.stack([alpha, gamma], -1), pt.stack([first + log_slope, second], -1)
@@ -189,7 +194,8 @@ class NonCentred(Elementwise):
         self.prior, self.names, self.warning = prior, names, warning
 
     def _form(self, params: Any) -> Form:
-        p, xp = dict(zip(self.names, params, strict=False)), pytensor_ops()
+        p = dict(zip(self.names, params, strict=False))
+        xp = pytensor_ops()
         forms = self.prior.forms(p, xp)
         # A mixture has no one form, and the inverse of a user's may be for NumPy alone.
         if len(forms) > 1 or not type(self.prior).forms.__module__.startswith("countshrink."):
@@ -268,12 +274,15 @@ class ScaleGivenCount(Elementwise):
         self.prior_shape, self.own = prior_shape, own
 
     def _conditional(self, *params: Any) -> tuple[Any, Any]:
-        gamma, (alpha, beta, *coef) = params[0], params[self.own :]
+        gamma = params[0]
+        (alpha, beta, *coef) = params[self.own :]
         log_eta = self.predictor.log_eta(*(v.ravel() for v in coef))
         xp = pytensor_ops()
-        log_mean, events = log_eta + pt.log(alpha) - pt.log(beta), self.y + self.prior_shape
+        log_mean = log_eta + pt.log(alpha) - pt.log(beta)
+        events = self.y + self.prior_shape
         log_u = np.log(events) - xp.logaddexp(pt.log(gamma), log_mean)
-        log_pull, log_weight = pt.log(gamma) - pt.softplus(log_u), -pt.log1p(events / alpha)
+        log_pull = pt.log(gamma) - pt.softplus(log_u)
+        log_weight = -pt.log1p(events / alpha)
         shape = self.prior_shape + self.y * pt.exp(log_weight)
         return shape, xp.logaddexp(log_pull, log_weight + log_mean)
 

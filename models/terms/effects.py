@@ -115,9 +115,11 @@ class Effects:
 
     def watched(self, draws: np.ndarray) -> np.ndarray:
         """Which effects to diagnose, given their draws: the extreme ones, and a spread."""
-        some, chosen = draws[:: max(len(draws) // 200, 1)], []
+        some = draws[:: max(len(draws) // 200, 1)]
+        chosen = []
         for span in self.spans.values():
-            mean, sd = some[:, span].mean(0), some[:, span].std(0)
+            mean = some[:, span].mean(0)
+            sd = some[:, span].std(0)
             even = np.linspace(0, len(mean) - 1, 6).astype(int)
             places = np.concatenate([even, [mean.argmin(), mean.argmax()], np.argsort(sd)[-2:]])
             chosen.append(span.start + places[sd[places] > 0])

@@ -19,7 +19,8 @@ def _inverse_diagonal(solver: Any) -> np.ndarray:
     """
     lower, pivots, order = solver.factors()
     lower.sort_indices()
-    starts, diagonal = lower.indptr, np.empty(len(pivots))
+    starts = lower.indptr
+    diagonal = np.empty(len(pivots))
     parents = lower.indices[starts[:-1][np.diff(starts) > 0]]
     children = np.bincount(parents, minlength=len(pivots))
     blocks: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -127,7 +128,8 @@ class Graph:
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Independent draws, shaped (draw, node)."""
-        solver, draws = self._grounded(), np.empty((count, self.size))
+        solver = self._grounded()
+        draws = np.empty((count, self.size))
         for row in draws:
             values = solver.solve(self._differences.T @ rng.standard_normal(len(self.links)))
             row[:] = (values - self._piece_means(values)) / np.sqrt(self.scales)

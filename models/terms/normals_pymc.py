@@ -35,12 +35,14 @@ class SumsToZero(Elementwise):
     ndim_supp = 1
 
     def __init__(self, graph: Graph) -> None:
-        self.pieces, self.firsts = graph.pieces, np.unique(graph.pieces, return_index=True)[1]
+        self.pieces = graph.pieces
+        self.firsts = np.unique(graph.pieces, return_index=True)[1]
         self.free = np.delete(np.arange(graph.size), self.firsts)
         self.roots = np.sqrt(graph.piece_sizes)
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        sigma, batch = params[0], tuple(z.shape)[:-1]
+        sigma = params[0]
+        batch = tuple(z.shape)[:-1]
         sums = pt.zeros((*batch, len(self.roots)))[..., self.pieces[self.free]].inc(z)
         values = pt.zeros((*batch, len(self.pieces)))[..., self.free].set(z)
         values -= (sums / (self.roots * (self.roots + 1)))[..., self.pieces]

@@ -53,7 +53,8 @@ def _walk_on(
     known: Array, draws: Array, step_sd: Array, wanted: Array, rng: np.random.Generator
 ) -> Array:
     """A random walk at the positions ``wanted``, given ``draws`` of it at those ``known``."""
-    positions, values = known.tolist(), list(draws.T)
+    positions = known.tolist()
+    values = list(draws.T)
     for position in np.setdiff1d(wanted, known):
         after = int(np.searchsorted(positions, position))
         sides = [k for k in (after - 1, after) if 0 <= k < len(positions)]

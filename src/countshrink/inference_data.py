@@ -62,11 +62,9 @@ def keeps_units(result: Result) -> bool:
 
 def _draw_posterior(result: Result, with_units: bool) -> Any:
     """The hyperparameters' draws, and the units' if wanted."""
-    posterior, start, draws = (
-        result.posterior,
-        time.perf_counter(),
-        result.draws.hyper | result.spread,
-    )
+    posterior = result.posterior
+    start = time.perf_counter()
+    draws = result.draws.hyper | result.spread
     if with_units:
         units = posterior.draw(posterior.data, slice(None), result.settings.stream(Stream.UNITS))
         draws |= {name: values.reshape(*posterior.shape, -1) for name, values in units.items()}
@@ -101,12 +99,14 @@ def adopt_groups(result: Result) -> None:
 
 def unit_draws(result: Result, units: Sequence[Any] | None = None) -> Iterator[Any]:
     """See :meth:`countshrink.Fit.unit_draws`."""
-    posterior, every = result.posterior, slice(None)
+    posterior = result.posterior
+    every = slice(None)
     units = [units] if isinstance(units, str) else units
     places = np.arange(len(result.data)) if units is None else result.locate(units)
     kept = posterior_group(result) if keeps_units(result) else None
     for span in result.chunks(len(places)):
-        some, shape = places[span], (*posterior.shape, -1)
+        some = places[span]
+        shape = (*posterior.shape, -1)
         data = result.data[some]
         if kept is None:
             stream = result.settings.stream(Stream.UNITS_IN_CHUNKS, int(some[0]))

@@ -134,7 +134,8 @@ class Result:
         )
         new.posterior, new.baseline, new.scored_against = self.posterior, self.baseline, self
         if counts.structure and self.counts.structure:
-            theta, rng = dict(self.posterior.subset.theta), self.settings.rng(Stream.NEW_EFFECTS)
+            theta = dict(self.posterior.subset.theta)
+            rng = self.settings.rng(Stream.NEW_EFFECTS)
             theta["effects"] = self.counts.structure.effects.continued(
                 counts.structure.effects, theta, rng
             )
@@ -160,7 +161,8 @@ class Result:
     def summarise(self, probs: tuple[float, ...], threshold: float) -> Summary:
         """The fitted rates: quantiles at ``probs``, and the chance of passing ``threshold``."""
         if (probs, threshold) not in self.summaries:
-            data, limit = self.data, self.baseline.times(threshold)
+            data = self.data
+            limit = self.baseline.times(threshold)
             what = f"{len(probs)} quantiles of {len(data):,} units"
             memory.require(4 * len(data) * (len(probs) + 5), what, "Use equal-tailed intervals.")
             summary = self.posterior.summarise(data, limit, np.array(probs))

@@ -59,7 +59,8 @@ class Calibration:
         rows = table.rows.blurred(table.variance)
         rows, place, step = replace(rows, hint=rows.hint - self.hint_mean), np.arange(len(rows)), 1
         if len(rows) > _MANY:
-            (rows, place), step = rows.pooled(_FINENESS), 4
+            (rows, place) = rows.pooled(_FINENESS)
+            step = 4
         weights = [len(points) for points in self.draws.values()]
         parts = []
         for start in range(0, len(rows), _MANY):
@@ -94,7 +95,8 @@ def log_median(table: ListedRows) -> float:
 
 
 def _fit(table: ListedRows, shapes: dict[Shape, float], origin_error: float) -> Calibration:
-    hint_mean, hint_sd = float(table.rows.hint.mean()), float(table.rows.hint.std())
+    hint_mean = float(table.rows.hint.mean())
+    hint_sd = float(table.rows.hint.std())
     rows = replace(table.rows, hint=table.rows.hint - hint_mean)
     pooled = rows.blurred(table.variance).pooled()[0]
     centre = float(np.log(pooled.robust_ratio()))

@@ -29,7 +29,8 @@ def hints(
     from scipy import sparse
 
     assert data.effects is not None
-    effects, count = data.effects.beyond_baseline, len(data)
+    effects = data.effects.beyond_baseline
+    count = len(data)
     rows = np.arange(count).repeat(len(effects.terms))
     entries = effects.weights.ravel(), (rows, effects.columns.ravel())
     design = sparse.csr_array(entries, (count, effects.size))
@@ -39,11 +40,13 @@ def hints(
         precisions.append((term.precision + ties) / max(sigmas[term.name], 1e-3) ** 2)
     prior = sparse.block_diag(precisions)
     # A range that holds its mean says little, as does a count that was listed only by luck.
-    nearest, variance = np.clip(mean, data.lower, data.upper), 1 / mean + spread**2
+    nearest = np.clip(mean, data.lower, data.upper)
+    variance = 1 / mean + spread**2
     weights = ((nearest != mean) & (mean >= data.truncated)) / variance
     reach = _MOST_DEVIATIONS * np.sqrt(variance) + 1 / mean
     response = smooth + np.clip(nearest / mean - 1, -reach, reach)
-    folds, found = np.random.default_rng(0).permutation(count) % _FOLDS, np.zeros(count)
+    folds = np.random.default_rng(0).permutation(count) % _FOLDS
+    found = np.zeros(count)
     for fold in range(_FOLDS):
         weighted = design.T * (weights * (folds != fold))
         solver = qdldl.Solver(sparse.csc_matrix(prior + weighted @ design))

@@ -70,7 +70,8 @@ class Evidence:
 
     def listing(self, smallest: int) -> Evidence:
         """Rows of negative weight, which divide by the chance of a count from ``smallest``."""
-        least, none = np.full(len(self), float(smallest)), np.full(len(self), np.inf)
+        least = np.full(len(self), float(smallest))
+        none = np.full(len(self), np.inf)
         return Evidence(least, none, self.size, self.hint, -self.weight)
 
     def pooled(self, fineness: float = 1.0) -> tuple[Evidence, np.ndarray]:
@@ -97,9 +98,11 @@ class Evidence:
     def robust_ratio(self) -> float:
         """All events over all sizes, with ratios capped at the 90th percentile of those above 0."""
         counts = np.where(np.isinf(self.upper), self.lower, (self.lower + self.upper) / 2)
-        cap, total = np.inf, self.weight @ self.size
+        cap = np.inf
+        total = self.weight @ self.size
         if (some := counts > 0).any():
-            ratios, weights = (counts / self.size)[some], self.weight[some]
+            ratios = (counts / self.size)[some]
+            weights = self.weight[some]
             cap = np.quantile(ratios, 0.9, weights=weights, method="inverted_cdf")
         for _ in range(20 if len(self._ranges) else 1):
             events = float(self.weight @ np.minimum(counts, np.maximum(cap * self.size, 1)))

@@ -69,7 +69,9 @@ class Family:
     def _made_of(self, normals: Normals, hint: Array) -> Populations:
         tail_share = -np.expm1(special.log_ndtr(-next(normals)) / _TAIL_RARITY)
         origin = self._origin(normals) + np.zeros_like(tail_share)
-        left, atoms, groups = 1 - tail_share, [], []
+        left = 1 - tail_share
+        atoms = []
+        groups = []
         if self.shape.group_beyond:
             groups.append(self._group(normals, left, origin))
             left = left - groups[0].share
@@ -98,7 +100,8 @@ class Family:
         if self.shape.offsets[:1] == (0,):
             shares[0] = shares[0] ** (1 / _ATOM_MAJORITY)
         if shares and self.hint_sd:  # The log odds are a parabola in the hint.
-            score, variance = hint / self._hint_scale, (self.hint_sd / self._hint_scale) ** 2
+            score = hint / self._hint_scale
+            variance = (self.hint_sd / self._hint_scale) ** 2
             tilt = 3 * next(normals) * score + next(normals) * (score**2 - variance)
             shares = [special.expit(special.logit(share) + tilt) for share in shares]
         return shares

@@ -40,10 +40,13 @@ def _effective(log_weights: Array) -> Array:
 
 def _propose(rng: np.random.Generator, mean: Array, covariance: Array) -> WeightedSample:
     """Draws of a Student distribution, weighted to stand for the prior."""
-    size, degrees, root = len(mean), _DEGREES_OF_FREEDOM, np.linalg.cholesky(covariance)
+    size = len(mean)
+    degrees = _DEGREES_OF_FREEDOM
+    root = np.linalg.cholesky(covariance)
     white = rng.standard_normal((_DRAWS * size, size))
     white /= np.sqrt(rng.chisquare(degrees, (len(white), 1)) / degrees)
-    points, power = mean + white @ root.T, (degrees + size) / 2
+    points = mean + white @ root.T
+    power = (degrees + size) / 2
     log_proposal = special.gammaln(power) - special.gammaln(degrees / 2)
     log_proposal -= size / 2 * np.log(degrees / 2) + np.log(root.diagonal()).sum()
     log_proposal -= power * np.log1p((white**2).sum(1) / degrees)
@@ -52,7 +55,8 @@ def _propose(rng: np.random.Generator, mean: Array, covariance: Array) -> Weight
 
 def _moments(sample: WeightedSample) -> tuple[Array, Array]:
     """The mean and covariance, under weights flattened until enough of the draws count."""
-    trials, least = _POWERS * sample.log_weights, _EFFECTIVE * sample.points.shape[1]
+    trials = _POWERS * sample.log_weights
+    least = _EFFECTIVE * sample.points.shape[1]
     weights = special.softmax(trials[np.argmax(_effective(trials) >= least)])
     mean = weights @ sample.points
     gaps = sample.points - mean
@@ -65,7 +69,8 @@ def sample(log_likelihood: Callable[[Array], Array], size: int, enough: float) -
     One likelihood always gives the same sample.
     """
     rng = np.random.default_rng(0)
-    mean, covariance = np.zeros(size), np.eye(size)
+    mean = np.zeros(size)
+    covariance = np.eye(size)
     found = WeightedSample(np.zeros((0, size)), np.zeros(0))
     for _ in range(_MOST_ROUNDS):
         points, log_weights = _propose(rng, mean, covariance)

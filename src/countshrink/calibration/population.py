@@ -52,7 +52,8 @@ class Tail:
     """The tail's gammas around a centre, and what they say of some rows."""
 
     def __init__(self, centre: float, rows: Evidence) -> None:
-        self.rows, self.gammas = rows, _tail_gammas(centre)
+        self.rows = rows
+        self.gammas = _tail_gammas(centre)
         self._joint = np.log(self.gammas.share) + self.gammas.log_chance(rows)
         self.log_chance = np.logaddexp.reduce(self._joint)
 
@@ -89,7 +90,8 @@ class Populations:
 
     def chance_beyond(self, rows: Evidence, tail: Tail, offset: float, high: bool) -> Array:
         """For each draw, each row's chance of a log ratio beyond ``offset`` from the origin."""
-        limit, joint = self.origin + offset, list(self._joint(rows, tail))
+        limit = self.origin + offset
+        joint = list(self._joint(rows, tail))
         passes: list[Array | bool] = [
             atom.offset > offset if high else atom.offset < offset for atom in self.atoms
         ]
@@ -113,5 +115,6 @@ class Populations:
             below += sum(bulk.share * bulk.below(middle) for bulk in self.bulks)
             below += sum(atom.share * (self.origin + atom.offset <= middle) for atom in self.atoms)
             short = below < probs
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            low = np.where(short, middle, low)
+            high = np.where(short, high, middle)
         return (low + high) / 2

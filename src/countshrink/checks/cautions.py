@@ -73,7 +73,8 @@ def _cannot_shrink(result: Result, made: _Replicates, rng: np.random.Generator) 
 
 def _pit(made: _Replicates, rng: np.random.Generator) -> Array:
     """Each count's randomised rank among those of its replicates that would have been listed."""
-    data, listed = made.data, made.counts >= made.data.truncated
+    data = made.data
+    listed = made.counts >= made.data.truncated
     # A fractional count is taken to its nearest whole one.
     below = (listed & (made.counts < np.round(data.lower))).sum(0)
     not_above = (listed & (made.counts <= np.round(data.upper))).sum(0)
@@ -128,7 +129,8 @@ def all_warnings(result: Result) -> list[str]:
 
 
 def _find_cautions(result: Result) -> list[str]:
-    data, exact = result.data, result.settings.sampler == "exact"
+    data = result.data
+    exact = result.settings.sampler == "exact"
     if not data.lower.any():
         return [_NO_EVENTS]
     # Only a fully Bayesian prior can take the advice.
@@ -137,7 +139,8 @@ def _find_cautions(result: Result) -> list[str]:
     if exact or len(data) < _ENOUGH_UNITS or result.posterior.size < _REPLICATES:
         return ignored
     rng = result.settings.rng(Stream.CAUTIONS)
-    made, igeh = _replicate(result, rng), isinstance(result.prior, IGEH)
+    made = _replicate(result, rng)
+    igeh = isinstance(result.prior, IGEH)
     # The default can be as narrow as any data. Where it is too wide, their shape is the cause.
     default = igeh and result.hyperpriors == "default" and not result.prior.settings
     message = None if default else _cannot_shrink(result, made, rng)

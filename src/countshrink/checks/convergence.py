@@ -39,7 +39,8 @@ def _unit_draws(result: Result) -> dict[str, np.ndarray]:
     """
     if result.settings.sampler in ("collapsed", "field", "exact") or not keeps_units(result):
         return {}
-    data, lam = result.data, posterior_group(result)["lam"].values
+    data = result.data
+    lam = posterior_group(result)["lam"].values
     keys = [data.midpoint, data.exposure, (data.midpoint + 0.5) / data.exposure]
     keys += [np.abs(data.X - data.X.mean(0)) @ (1 / data.X.std(0))] if data.X.shape[1] else []
     ends = [np.argsort(key)[part] for key in keys for part in (slice(3), slice(-5, None))]
@@ -51,10 +52,8 @@ def _unit_draws(result: Result) -> dict[str, np.ndarray]:
 def _effect_draws(result: Result) -> dict[str, np.ndarray]:
     if (effects := result.data.effects) is None:
         return {}
-    places, draws = (
-        effects.watched(result.posterior.theta["effects"]),
-        result.draws.hyper["effects"],
-    )
+    places = effects.watched(result.posterior.theta["effects"])
+    draws = result.draws.hyper["effects"]
     return {effects.label(place): draws[..., place] for place in places}
 
 
@@ -88,7 +87,8 @@ def diagnostics(result: Result) -> pd.DataFrame:
 
 def verdict(result: Result) -> Verdict:
     """See :attr:`countshrink.Fit.verdict`."""
-    hyper, faults = result.hierarchy.hyper, list(result.draws.problems)
+    hyper = result.hierarchy.hyper
+    faults = list(result.draws.problems)
     fixed = [name for name, value in hyper.items() if isinstance(value, float)]
     nothing_free = len(fixed) == len(hyper) and not result.counts.covariates
     if result.settings.sampler == "exact" or (
@@ -100,7 +100,8 @@ def verdict(result: Result) -> Verdict:
     table = diagnostics(result).drop(fixed, errors="ignore")
     if "typical_rate" in fixed:  # Then beta is a function of the others.
         table = table.drop("beta")
-    ess, r_hat = table["ess_bulk"].fillna(0), table["r_hat"].fillna(np.inf)
+    ess = table["ess_bulk"].fillna(0)
+    r_hat = table["r_hat"].fillna(np.inf)
     if result.settings.draws < 8:
         faults.append("there are too few draws to tell")
     else:

@@ -21,10 +21,12 @@ def crowding(pit: Array) -> Array:
     This is Kulldorff's scan statistic, over stretches of 1, 2, 4 and so on gaps between values.
     """
     padding = [(0, 0)] * (pit.ndim - 1) + [(1, 1)]
-    edges, gaps = np.pad(np.sort(pit), padding, constant_values=(0, 1)), pit.shape[-1] + 1
+    edges = np.pad(np.sort(pit), padding, constant_values=(0, 1))
+    gaps = pit.shape[-1] + 1
     largest = np.zeros(pit.shape[:-1])
     for inside in 2 ** np.arange(int(np.log2(gaps))):
-        widths, share = edges[..., inside:] - edges[..., :-inside], inside / gaps
+        widths = edges[..., inside:] - edges[..., :-inside]
+        share = inside / gaps
         # Two or three values close together are no crowd.
         for width in (widths.max(-1), widths.min(-1))[: 1 + (inside >= 4)]:
             ratio = share * np.log(share / width) + (1 - share) * np.log((1 - share) / (1 - width))
@@ -48,14 +50,16 @@ def find_groups(log_rates: Array) -> list[Crowd]:
     """The groups, lowest first, that clear valleys part. A single one means that none does."""
     from scipy.signal import find_peaks
 
-    values, cuts = np.sort(log_rates), list[float]()
+    values = np.sort(log_rates)
+    cuts = list[float]()
     for half, prominence in _WINDOWS.items():
         grid = np.arange(values[0] - 2 * half, values[-1] + 2 * half, half / 4)
         counts = np.searchsorted(values, grid + half) - np.searchsorted(values, grid - half)
         # Anscombe's transform gives every count a deviation of 1. The slope breaks ties.
         height = 2 * np.sqrt(counts + 3 / 8) + 1e-9 * grid
         least = 2 * np.sqrt(_LEAST_SHARE * len(values))
-        peaks, found = find_peaks(height, height=least, prominence=prominence)[0], []
+        peaks = find_peaks(height, height=least, prominence=prominence)[0]
+        found = []
         for left, right in pairwise(peaks):
             between = counts[left:right]
             if between.min() < min(counts[left], counts[right]) / 3:

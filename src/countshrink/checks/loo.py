@@ -24,7 +24,8 @@ _LEAST_DRAWS = 400
 def loo(result: Result) -> Any:
     """See :meth:`countshrink.Fit.loo`."""
     result.prior.require_generative("Leave-one-out cross-validation")
-    posterior, units = result.posterior, len(result.data)
+    posterior = result.posterior
+    units = len(result.data)
     rows = posterior.spread_rows(max(memory.MOST_UNIT_DRAWS // units, _LEAST_DRAWS))
     what = f"Cross-validating {units:,} units"
     memory.require(5 * len(rows) * units, what, "Compare priors on a random sample of the rows.")

@@ -67,7 +67,8 @@ def _within(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Ar
 def draw_replicates(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
     """Counts shaped (draw, unit) for units like these, with rates drawn from the population."""
     eta = posterior.eta(data, rows)
-    counts, short = np.full(eta.shape, -1.0), np.arange(len(data))
+    counts = np.full(eta.shape, -1.0)
+    short = np.arange(len(data))
     # A truncated table lists only units that pass, so redraw the rate as well as the count.
     for _ in range(50):
         mean = posterior.draw_population(data[short], rows, rng) * eta[:, short]
@@ -91,7 +92,8 @@ def draws_to_check(result: Result, rows: np.ndarray, rng: np.random.Generator) -
 
 
 def _rows(result: Result, draws: int) -> np.ndarray:
-    units, draws = len(result.data), whole("draws", draws, 1)
+    units = len(result.data)
+    draws = whole("draws", draws, 1)
     what = f"{draws:,} replicates of {units:,} units"
     memory.require(8 * draws * units, what, "Ask for fewer, with draws=.")
     return np.arange(draws) * result.posterior.size // draws
@@ -124,16 +126,19 @@ def _compared(seen: Array, made: Array, two_sided: bool) -> list[float]:
     # A value passes if at least this many replicates are as far out.
     beyond = max(math.ceil(LEAST_P_VALUE / (1 + two_sided) * (len(made) + 1) - 1 - 1e-9), 1)
     if two_sided:
-        ends, p_value = np.sort(made)[[beyond - 1, -beyond]], min(1.0, 2 * above, 2 * below)
+        ends = np.sort(made)[[beyond - 1, -beyond]]
+        p_value = min(1.0, 2 * above, 2 * below)
     else:  # A robust prior allows far larger counts than occur, so only too large a one is a fault.
         made = np.minimum(made, cap_for(np.mean(seen)))
-        ends, p_value = np.array([min(0.0, seen.min()), np.sort(made)[-beyond]]), above
+        ends = np.array([min(0.0, seen.min()), np.sort(made)[-beyond]])
+        p_value = above
     return [np.mean(seen), np.median(made), *ends, p_value]
 
 
 def check(result: Result, draws: int | None = None) -> PredictiveCheck:
     """See :meth:`countshrink.Fit.check`."""
-    posterior, rng = result.posterior, result.settings.rng(Stream.REPLICATES)
+    posterior = result.posterior
+    rng = result.settings.rng(Stream.REPLICATES)
     data = posterior.data
     rows = _rows(
         result, int(np.clip(memory.CHUNK // len(data), 250, 1000)) if draws is None else draws
@@ -148,7 +153,8 @@ def check(result: Result, draws: int | None = None) -> PredictiveCheck:
     together = np.vstack([observed[:1], replicas])
     ranks = (together + rng.random(together.shape)).argsort(0).argsort(0)
     pit = (ranks + rng.uniform(1e-9, 1 - 1e-9, together.shape)) / len(together)
-    uneven, crowded = _unevenness(pit), crowding(pit)
+    uneven = _unevenness(pit)
+    crowded = crowding(pit)
     typical = np.median(replicas, axis=0) + 1
     pairs = {
         "share of zeros": [(y == 0).mean(1) for y in (observed, replicas)],

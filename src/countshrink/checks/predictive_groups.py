@@ -45,7 +45,8 @@ def _draw_effects(effects: Effects, draws: int, rng: np.random.Generator) -> The
 
 def _draws_to_keep(result: Result, draws: int | None) -> np.ndarray:
     """Evenly spaced draws of each chain: ``draws`` in all, or as many as fit in memory."""
-    (chains, length), units = result.posterior.shape, len(result.data)
+    (chains, length) = result.posterior.shape
+    units = len(result.data)
     total = max(memory.MOST_UNIT_DRAWS // units, 400) if draws is None else whole("draws", draws, 1)
     count = int(np.clip(total // chains, 1, length))
     what = f"{chains * count:,} replicates of {units:,} units"
@@ -69,7 +70,8 @@ def predictive_groups(
             f"Censored counts are left out, as ArviZ's plots need exact ones: {hidden:,} of "
             f"{len(result.data):,}. fit.check() uses them."
         )
-    data, kept = result.data[exact], _draws_to_keep(result, draws)
+    data = result.data[exact]
+    kept = _draws_to_keep(result, draws)
     if cap is None:
         cap = 2 * data.lower.max() + 10
     elif cap != np.inf:
@@ -82,10 +84,8 @@ def predictive_groups(
         return group.assign_attrs(capped_at=float(np.floor(cap)))
 
     chains, length = posterior.shape
-    rows, rng = (
-        (length * np.arange(chains)[:, None] + kept).ravel(),
-        settings.rng(Stream.POSTERIOR_PREDICTIVE),
-    )
+    rows = (length * np.arange(chains)[:, None] + kept).ravel()
+    rng = settings.rng(Stream.POSTERIOR_PREDICTIVE)
     replicated = np.minimum(draw_replicates(posterior, data, rows, rng), np.floor(cap))
     observed, replicated = compat.for_loo_pit(data.recorded, replicated, rng)
 

@@ -75,7 +75,8 @@ def ignored_time(result: Result) -> str | None:
 
 def morans_i(values: Array, links: np.ndarray) -> tuple[float, float]:
     """Moran's I of the values' normal scores, and its z under Cliff and Ord's normal theory."""
-    size, count = len(values), len(links)
+    size = len(values)
+    count = len(links)
     scores = special.ndtri((pd.Series(values).rank().to_numpy() - 0.5) / size)
     scores -= scores.mean()
     moran = scores[links].prod(1).mean() / max(scores.var(), 1e-12)
@@ -101,7 +102,8 @@ def ignored_space(result: Result) -> str | None:
     places, structure = result.counts.places, result.counts.structure
     if places is None or (structure and structure.graph):
         return None
-    residuals, shapes = _residuals(result).dropna(), places[[geometry_name(places)]]
+    residuals = _residuals(result).dropna()
+    shapes = places[[geometry_name(places)]]
     if not 20 <= len(residuals) <= _MOST_PLACES or shapes.iloc[:, 0].array.is_empty.all():
         return None
     try:

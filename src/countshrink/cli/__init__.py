@@ -71,7 +71,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. Without ``argv`` it owns the process."""
-    parser, owns_process = _parser(), argv is None
+    parser = _parser()
+    owns_process = argv is None
     if argv is None:
         interrupt.install()
         # Imports make a million lasting objects, and scanning them again and again takes a second.

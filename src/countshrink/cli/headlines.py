@@ -40,7 +40,8 @@ def _listing(rows: pd.DataFrame, columns: dict[str, list[str]], total: int) -> l
     columns = {"count": [f"{v:,.13g}".replace("nan", "") for v in rows["count"]], **columns}
     lines = [f"  {name:{max(map(len, names))}}" for name in names]
     for heading, cells in columns.items():
-        width, align = max(map(len, [heading, *cells])), "<" if heading == "grade" else ">"
+        width = max(map(len, [heading, *cells]))
+        align = "<" if heading == "grade" else ">"
         lines = [
             f"{line}  {cell:{align}{width}}"
             for line, cell in zip(lines, [heading, *cells], strict=True)
@@ -55,10 +56,8 @@ def _figures(rows: pd.DataFrame, names: dict[str, str]) -> dict[str, list[str]]:
 
 
 def _hotspot_title(table: pd.DataFrame, counts: Counts, options: TableOptions) -> str:
-    side, grades = (
-        options.side,
-        table["grade"].value_counts(),
-    )
+    side = options.side
+    grades = table["grade"].value_counts()
     kinds = {"outlier": "outlier" + "s" * int(grades.get("outlier") != 1)}
     kinds |= {name: name for name in (f"clearly {side}", f"probably {side}")}
     graded = ", ".join(f"{grades[key]:,} {name}" for key, name in kinds.items() if key in grades)
@@ -74,7 +73,8 @@ def hotspot_lines(table: pd.DataFrame, counts: Counts, options: TableOptions) ->
     """How many there are of each grade, and those whose intervals lie furthest out."""
     flagged = table[table["hotspot"].astype(bool)]
     top = flagged.iloc[strongest_first(flagged, options.direction)[:_LISTED]]
-    noun, ends = "ratio" if counts.expected else "rate", "std" if counts.reference else "rate"
+    noun = "ratio" if counts.expected else "rate"
+    ends = "std" if counts.reference else "rate"
     names = {"raw_rate": f"raw {noun}", "rate": noun}
     if counts.reference:
         names = {"direct_rate": "direct rate", "std_rate": "std. rate"}

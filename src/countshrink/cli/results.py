@@ -89,10 +89,8 @@ def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace
     from countshrink.cli import headlines
     from countshrink.decisions.signals import SignalRule
 
-    chosen, lines = (
-        table_options(args),
-        headlines.scale_lines(result.counts, args.per),
-    )
+    chosen = table_options(args)
+    lines = headlines.scale_lines(result.counts, args.per)
     if below := result.counts.mask_below:
         hidden = table["note"] == "masked"
         lines.append(
@@ -175,7 +173,8 @@ def report(fit: Fit, frame: pd.DataFrame, args: argparse.Namespace) -> None:
         return
     from countshrink.read.columns import read_ids
 
-    places, geometry = None, geometry_name(frame)
+    places = None
+    geometry = geometry_name(frame)
     if geometry is not None and not (frame[geometry].isna() | frame[geometry].array.is_empty).all():
         places = read_ids(frame, fit.result.counts.spec.unit_ids)
         keys = list(places.columns)

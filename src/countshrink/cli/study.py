@@ -32,7 +32,8 @@ def _list_of(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, names = parser.add_argument, _list_of(str)
+    add = parser.add_argument
+    names = _list_of(str)
     add("folder", metavar="FOLDER", type=Path, help="where the results are kept")
     add("--replications", type=int, default=1000, metavar="N", help="of each setting (1000)")
     add("--scenarios", type=names, metavar="A,B", help="from I, II, III, IV and your own (all)")
@@ -59,7 +60,8 @@ def _extensions(path: Path | None) -> tuple[dict[str, Any], dict[str, Any]]:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     found = runpy.run_path(str(path))
-    scenarios, methods = found.get("SCENARIOS", {}), found.get("METHODS", {})
+    scenarios = found.get("SCENARIOS", {})
+    methods = found.get("METHODS", {})
     if not (isinstance(scenarios, dict) and isinstance(methods, dict) and (scenarios or methods)):
         raise InputError(f"{path} must set SCENARIOS or METHODS to a dict, by name.")
     return scenarios, methods
@@ -78,7 +80,8 @@ def run(args: argparse.Namespace) -> None:
     from countshrink.models.registry import PRIORS
 
     scenarios, methods = _extensions(args.extend)
-    scenarios, methods = study.SCENARIOS | scenarios, study.METHODS | methods
+    scenarios = study.SCENARIOS | scenarios
+    methods = study.METHODS | methods
     methods = _pick("method", args.methods or list(methods), {k: k for k in PRIORS} | methods)
     results = study.run(
         args.folder,

@@ -20,7 +20,8 @@ WARNINGS = "warnings"
 
 def option(name: str, value: Any = True) -> str:
     """An option as both the command and the library spell it. A list repeats the flag."""
-    flag, values = "--" + name.replace("_", "-"), value if isinstance(value, list) else [value]
+    flag = "--" + name.replace("_", "-")
+    values = value if isinstance(value, list) else [value]
     words = [flag if one is True else flag + _argument(str(one)) for one in values]
     return f"{' '.join(words)} (in Python, {name}={values[0] if len(values) == 1 else value!r})"
 

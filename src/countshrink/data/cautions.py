@@ -40,7 +40,8 @@ def refuse_a_logarithm(counts: Counts) -> None:
 def _common_events(counts: Counts) -> list[str]:
     """A caution if the exposure seems to count persons, many of whom have an event."""
     name = counts.reference.population if counts.reference else counts.exposure_name
-    events, exposure = counts.lower[counts.fitted], counts.people[counts.fitted]
+    events = counts.lower[counts.fitted]
+    exposure = counts.people[counts.fitted]
     persons = (
         (counts.reference or (counts.spec.exposures and not counts.expected))
         and not _NOT_PERSONS.search(fold(name))

@@ -27,7 +27,8 @@ def read_counts(
     declared = is_code(column, spec.suppressed_mark)
     known = column.astype(object).mask(declared, "Suppressed") if declared.any() else column
     lower, odd, text, own_flags = parse_flagged(known, style, spec.missing)
-    upper, hidden = lower.copy(), np.zeros(len(lower), dtype=bool)
+    upper = lower.copy()
+    hidden = np.zeros(len(lower), dtype=bool)
     if odd.any():
         encoded = text.dictionary_encode()
         which = encoded.indices.to_numpy()

@@ -61,7 +61,8 @@ def _as_text(values: pd.Series) -> pa.Array:
 
 def _matching(values: pd.Series, value: str) -> Mask:
     """The cells that have this value, in any case, or as a number."""
-    text, value = _as_text(values), value.removesuffix(" 00:00:00")
+    text = _as_text(values)
+    value = value.removesuffix(" 00:00:00")
     found = pc.equal(text, value).to_numpy(zero_copy_only=False) | numbers.among(text, [value])
     if numbers.is_numeric(values) and values.dtype.kind != "b":
         number = pd.to_numeric(pd.Series([value]), errors="coerce").dropna()

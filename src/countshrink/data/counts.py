@@ -133,7 +133,8 @@ class Counts:
 
     def row_keys(self) -> pd.MultiIndex:
         """Each fitted row's ids, count and exposure, by which it is known again."""
-        data, ids = self.observations, id_text(self.ids)[self.fitted]
+        data = self.observations
+        ids = id_text(self.ids)[self.fitted]
         return pd.MultiIndex.from_arrays([ids, data.lower, data.upper, data.exposure])
 
     def by_row(self, values: np.ndarray) -> Array:

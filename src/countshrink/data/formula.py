@@ -41,7 +41,8 @@ def _unquote(name: str) -> str:
 
 def _split(text: str, mark: str) -> list[str]:
     """Split at ``mark``, outside quotes and brackets."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for token in _TOKEN.findall(text):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
         if token == mark and depth == 0:

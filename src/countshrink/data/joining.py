@@ -70,7 +70,8 @@ def join_table(
     A unit whose rows there are all left out is left out too, unless the frame has that column.
     """
     other = other.reset_index(drop=not any(other.index.names))
-    keys, every = _keys(frame, other, ids), other
+    keys = _keys(frame, other, ids)
+    every = other
     other = other[meeting(other, conditions)]
     if other.duplicated(list(keys.values())).any():  # such as the year, where rows are summed
         more = (k for k in other.columns if k != geometry_name(other) and k not in keys.values())
@@ -80,7 +81,8 @@ def join_table(
     known = pd.Index(id_text((other := _one_row_a_key(other, theirs))[theirs]))
     if any(not candidates(names_in(frame), one.column) for one in conditions):
         chosen = ours.isin(known) | ~ours.isin(id_text(every[theirs]))
-        frame, ours = frame[chosen], ours[chosen]
+        frame = frame[chosen]
+        ours = ours[chosen]
     place = known.get_indexer(ours)
     problem = mismatch(ours[place < 0].unique(), known[~known.isin(ours)], _HERE, _THERE)
     if not (place >= 0).any():
@@ -88,7 +90,8 @@ def join_table(
     if problem:
         spare = " If those had no events, add them to the data with a count of 0."
         warn(problem + spare * (not known.isin(ours).all()))
-    frame, clashing = frame.copy(deep=False), []
+    frame = frame.copy(deep=False)
+    clashing = []
     for name, values in other.drop(columns=theirs).items():
         brought = pd.Series(pd.api.extensions.take(_plain(values), place, allow_fill=True))
         if values.dtype.name == "geometry" and geometry_name(frame) is None:

@@ -50,7 +50,10 @@ def _strata_of(ids: pd.DataFrame, strata: list[str]) -> np.ndarray:
 
 def _from_reports(frame: pd.DataFrame, report: str, spec: DataSpec) -> pd.DataFrame:
     """Every pair of labels, unless the table is to be truncated, with its distinct reports."""
-    count, id, strata, truncated = spec.count, spec.ids, list(spec.strata), spec.truncated
+    count = spec.count
+    id = spec.ids
+    strata = list(spec.strata)
+    truncated = spec.truncated
     require_distinct([report, count, *id], strata)
     ids = read_ids(frame, [report, *id, *strata])
     for name in (report, *id):
@@ -58,7 +61,8 @@ def _from_reports(frame: pd.DataFrame, report: str, spec: DataSpec) -> pd.DataFr
             raise InputError(
                 f"'{shown(name)}' is empty in {rows(ids, blank)}. Fill it in, or remove those rows."
             )
-    case, stratum = pd.factorize(ids[report])[0], _strata_of(ids, strata)
+    case = pd.factorize(ids[report])[0]
+    stratum = _strata_of(ids, strata)
     first = first_rows(case)
     if (moved := varies(pd.Series(stratum), case, first)).any():
         raise InputError(
@@ -70,12 +74,14 @@ def _from_reports(frame: pd.DataFrame, report: str, spec: DataSpec) -> pd.DataFr
         """The rows at which a report first has each label."""
         return np.flatnonzero(~pd.DataFrame({"case": case, "label": labels}).duplicated())
 
-    pair, size = left * len(events) + right, len(drugs) * len(events)
+    pair = left * len(events) + right
+    size = len(drugs) * len(events)
     if truncated:
         listed, found = np.unique(pair[once(pair)], return_counts=True)
         listed, found = (values[found >= truncated] for values in (listed, found))
     elif size <= limits.FILLED_CELLS:
-        listed, found = np.arange(size), np.bincount(pair[once(pair)], minlength=size)
+        listed = np.arange(size)
+        found = np.bincount(pair[once(pair)], minlength=size)
     else:
         raise InputError(
             f"There are {size:,} pairs of {listing(id)}, and the limit is {limits.FILLED_CELLS:,}. "

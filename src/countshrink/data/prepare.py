@@ -114,7 +114,8 @@ def _named_columns(X: Any, names: Sequence[str] | None) -> dict[str, Any]:
     elif hasattr(X, "to_pandas") and hasattr(X, "columns"):
         X = {name: X[name].to_numpy() for name in X.columns}
     if isinstance(X, pd.DataFrame | dict):
-        own, columns = [name for name, _ in X.items()], [values for _, values in X.items()]
+        own = [name for name, _ in X.items()]
+        columns = [values for _, values in X.items()]
     else:
         try:
             matrix: Array = np.ma.filled(np.ma.asarray(X, dtype=float), np.nan)

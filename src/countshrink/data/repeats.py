@@ -44,14 +44,16 @@ def refuse_blanks(ids: pd.DataFrame) -> None:
 def mostly_repeat(values: Array, codes: np.ndarray) -> bool:
     """Whether most units with several rows have one positive value on all of them."""
     groups = pd.Series(values).groupby(codes)
-    least, most = groups.min(), groups.max()
+    least = groups.min()
+    most = groups.max()
     several = (groups.count() > 1) & (most > 0)
     return bool(several.any() and (least == most)[several].mean() > 0.5)
 
 
 def _telling_column(frame: pd.DataFrame, codes: np.ndarray, measures: Sequence[str]) -> str | None:
     """The column with the fewest values that tells each unit's rows apart."""
-    taken, found = set(map(fold, measures)), []
+    taken = set(map(fold, measures))
+    found = []
     for name, values in frame.items():
         if fold(name) not in taken and values.dtype.kind != "f" and values.dtype.name != "geometry":
             own = codes_of(values)
@@ -62,7 +64,8 @@ def _telling_column(frame: pd.DataFrame, codes: np.ndarray, measures: Sequence[s
 
 def refuse_repeats(table: Rows, frame: pd.DataFrame, measures: Sequence[str]) -> None:
     """Refuse an id that is on several rows, with the remedy that suits those rows."""
-    ids, has_exposure = table.ids, len(measures) > 1
+    ids = table.ids
+    has_exposure = len(measures) > 1
     if ids.iloc[:, 0].is_unique if ids.shape[1] == 1 else not ids.duplicated().any():
         return
     refuse_blanks(ids[ids.duplicated(keep=False)])

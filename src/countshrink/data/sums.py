@@ -97,8 +97,11 @@ class Units:
 
     def __init__(self, amounts: Amounts, has_exposure: bool) -> None:
         if np.ptp(amounts.size) == 0:
-            amounts, has_exposure = amounts._replace(size=amounts.least), False
-        self.amounts, self.has_exposure, self.length = amounts, has_exposure, len(amounts.size)
+            amounts = amounts._replace(size=amounts.least)
+            has_exposure = False
+        self.amounts = amounts
+        self.has_exposure = has_exposure
+        self.length = len(amounts.size)
         self.count_step = max(_step(amounts.least * (amounts.least == amounts.most)), 1)
         self.size_step = _step(amounts.size)
         # Where counts follow exposures more closely than chance allows, they add up when those do.
@@ -151,11 +154,13 @@ class Units:
 
     def beyond_luck(self, tried: Sums, rivals: int | np.ndarray = 1) -> Iterator[Sums]:
         """The best of many tries, by Benjamini and Hochberg's rule."""
-        whole, parts = self.amounts.at(tried.rows), tried.parts(self.amounts)
+        whole = self.amounts.at(tried.rows)
+        parts = tried.parts(self.amounts)
         spacing = parts.size / np.maximum(np.maximum(parts.rows, rivals), 2)
         # Round sizes add up easily, even in a table of others.
         spacing[whole.size % 100 == 0] *= min(self.size_step / 100, 1)
-        match, several = self.compare(whole, parts, spacing), parts.rows > 1
+        match = self.compare(whole, parts, spacing)
+        several = parts.rows > 1
         chances = match.chance * max(int(several.sum()), 1)
         ordered = np.sort(chances[several & (match.chance < SUSPECT)])
         passed = ordered[ordered < SUSPECT * np.arange(1, len(ordered) + 1)]
@@ -222,7 +227,8 @@ class Units:
             sums = self.amounts.at(sets).summed()
             rows, which = np.nonzero(np.abs(sums.size - size[:, None]) < size[:, None] / 4)
             apart = (sets[which] != rows[:, None]).all(axis=1)
-            rows, which = rows[apart], which[apart]
+            rows = rows[apart]
+            which = which[apart]
             tries += len(rows)
             match = self.compare(self.amounts.at(rows), sums.at(which), size[rows] / 2)
             for k in np.flatnonzero(match.exact & (tries * match.chance < SUSPECT)):

@@ -67,7 +67,8 @@ class _Table:
         least = np.nan_to_num(table.lower)
         most = np.where(np.isfinite(table.upper), table.upper, least + least.sum() + 1000)
         size = np.nan_to_num(table.exposure) if has_exposure else least
-        self.labels, self.length = labels, len(labels)
+        self.labels = labels
+        self.length = len(labels)
         self.units = Units(Amounts(least, most, size, np.ones(self.length)), has_exposure)
         self.naming = {name: _naming(v, name in table.ids) for name, v in labels.items()}
         self.codes = {name: codes_of(values) for name, values in labels.items()}
@@ -84,10 +85,12 @@ class _Table:
 
     def find_keys(self, ids: list[str]) -> list[str]:
         """The ids and whatever parts their repeats, less any column that the others imply."""
-        keys, distinct = ids, self.joint(ids).max()
+        keys = ids
+        distinct = self.joint(ids).max()
         for name in sorted(self.sorting, key=lambda name: numbers.is_numeric(self.labels[name])):
             if distinct + 1 < self.length and (more := self.joint([*keys, name]).max()) > distinct:
-                keys, distinct = [*keys, name], more
+                keys = [*keys, name]
+                distinct = more
         for name in sorted(keys, key=lambda name: (name in ids, self.codes[name].max())):
             fewer = [key for key in keys if key != name]
             if fewer and self.joint(fewer).max() == distinct:
@@ -115,9 +118,11 @@ class _Table:
         large = amounts.most >= np.bincount(cells, amounts.least)[cells] / 3
         mostly_large = np.bincount(levels, large) > np.bincount(levels) / 2
         tried = Sums.within(np.flatnonzero(mostly_large[levels]), cells)
-        level, whole = codes_of(levels[tried.rows]), amounts.at(tried.rows)
+        level = codes_of(levels[tried.rows])
+        whole = amounts.at(tried.rows)
         parts = tried.parts(amounts)
-        compared, naming = parts.rows > 0, naming[tried.rows]
+        compared = parts.rows > 0
+        naming = naming[tried.rows]
         # Shares that are fixed by design leave only sampling noise between a row and its parts.
         noise = np.minimum(np.sqrt(4 * np.pi * whole.size), whole.size)
         if self.units.has_exposure:  # A population that recurs is no new evidence.
@@ -127,7 +132,8 @@ class _Table:
         def total(values: np.ndarray | int) -> np.ndarray:
             return np.bincount(level, values * compared)
 
-        length, misses = total(1), total(~match.near)
+        length = total(1)
+        misses = total(~match.near)
         evidence = total(np.log(match.chance) * ((parts.rows > 1) | (naming == _NAMED)))
         # The misses could have been any of the rows, and this bounds the number of ways.
         ways = misses * (1 + np.log(np.maximum(length, 1) / np.maximum(misses, 1)))
@@ -167,7 +173,8 @@ class _Table:
 
     def over_margin(self, key: str) -> Iterator[Sums]:
         """Values of a key that sum some others, as "65+" does, in all and in each cell."""
-        unit, first = self.codes[key], first_rows(self.codes[key])
+        unit = self.codes[key]
+        first = first_rows(self.codes[key])
         labels = [self.codes[name] for name in self.sorting if name != key]
         constant = [codes[first] for codes in labels if (codes[first][unit] == codes).all()]
         amounts = self.units.amounts
@@ -188,7 +195,8 @@ class _Table:
 
     def unproven(self) -> Iterator[Sums]:
         """Rows whose parts cannot be told: a wider tier of area, or the largest, named a total."""
-        size, named = self.units.amounts.size, self.named_by(self.keys) == _NAMED
+        size = self.units.amounts.size
+        named = self.named_by(self.keys) == _NAMED
         largest = named & (size > size[~named].max(initial=0))
         if len(self.keys) == 1 and largest.any() and (~named).sum() > _FEW_PARTS * named.sum():
             yield Sums.of_the_rest(largest)
@@ -201,7 +209,8 @@ class _Table:
 
 def all_sums(labels: pd.DataFrame, table: Rows, has_exposure: bool) -> list[Sums]:
     """Search, set aside what is found, and search the rest, until nothing more is found."""
-    found, left = [], np.arange(len(labels))
+    found = []
+    left = np.arange(len(labels))
     rest = labels, table
     while len(left) > 2 and (more := _Table(*rest, has_exposure).find()):
         for sums in more:
@@ -219,7 +228,8 @@ def _rows_of(found: Sequence[Sums], length: int) -> Mask:
 
 def _conditions(labels: pd.DataFrame, totals: Mask) -> list[str]:
     """Conditions that leave out these rows and no others, or none if no short list does."""
-    conditions, left = [], totals.copy()
+    conditions = []
+    left = totals.copy()
     texts = {name: numbers.as_text(values).to_pandas() for name, values in labels.items()}
     for name, text in sorted(texts.items(), key=lambda item: item[1].nunique()):
         of_units = text[~totals].unique()
@@ -253,7 +263,8 @@ def find_totals(frame: pd.DataFrame, table: Rows, measures: Sequence[str]) -> Ma
     found = all_sums(labels, table, len(measures) > 1)
     if not found:
         return np.zeros(len(labels), dtype=bool)
-    totals, which = _rows_of(found, len(labels)), _described(labels, table.ids, found)
+    totals = _rows_of(found, len(labels))
+    which = _described(labels, table.ids, found)
     trusted = [sums for sums in found if sums.named or sums.chance < CERTAIN]
     if _rows_of(trusted, len(labels)).sum() < _MANY_SUMS:
         trusted = [sums for sums in found if sums.named]

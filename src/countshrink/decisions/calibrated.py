@@ -30,7 +30,9 @@ def calibrated_chances(result: Result, threshold: float, direction: str) -> Arra
     """Each fitted row's chance of a relative risk that is strictly beyond the threshold."""
     if np.isnan(result.baseline.intercept):
         return np.zeros(len(result.data))
-    fit, table, offset = result.scored_against or result, _table(result), np.log(threshold)
+    fit = result.scored_against or result
+    table = _table(result)
+    offset = np.log(threshold)
     if threshold not in fit.calibrations:
         fitted = table if fit is result else _table(fit)
         error = _error_of_a_median(fitted.rows) if fit.baseline.estimated else 0.0

@@ -39,11 +39,13 @@ def cluster_numbers(
     """Each unit's cluster, from 1 for the largest, or 0; and in which draws each unit passes."""
     TableOptions(threshold=threshold, direction=direction)
     require_between("prob", prob, 0, 1)
-    structure, sign = result.structure_with("spatial"), 1 if direction == "high" else -1
+    structure = result.structure_with("spatial")
+    sign = 1 if direction == "high" else -1
     units = np.arange(len(structure.units))
     draws = (sign * _smooth_draws(result, units[span]).T for span in result.chunks(len(units)))
     passes = np.concatenate([part > sign * np.log(threshold) for part in draws])
-    inside, numbers = excursion_set(passes, prob), np.zeros(len(units), int)
+    inside = excursion_set(passes, prob)
+    numbers = np.zeros(len(units), int)
     assert structure.graph is not None
     pieces = structure.graph.pieces_among(inside)[inside]
     _, piece, sizes = np.unique(pieces, return_inverse=True, return_counts=True)
@@ -56,18 +58,18 @@ def cluster_table(
 ) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.clusters`."""
     numbers, passes = cluster_numbers(result, threshold, prob, direction)
-    counts, structure = result.counts, result.structure_with("spatial")
+    counts = result.counts
+    structure = result.structure_with("spatial")
     options = TableOptions(ci_prob=ci_prob, threshold=threshold)
     table = rate_table(result, options)[counts.fitted]
-    unit_of, ids = (
-        structure.unit_of[counts.fitted],
-        structure.unit_ids.iloc[structure.latest_rows()],
-    )
+    unit_of = structure.unit_of[counts.fitted]
+    ids = structure.unit_ids.iloc[structure.latest_rows()]
     names = (ids.iloc[:, 0] if ids.shape[1] == 1 else structure.units).to_numpy()
     expected = np.bincount(unit_of, table["baseline_count"], len(numbers))
     found = []
     for number in range(1, numbers.max() + 1):
-        units, rows = np.flatnonzero(numbers == number), table[numbers[unit_of] == number]
+        units = np.flatnonzero(numbers == number)
+        rows = table[numbers[unit_of] == number]
         total = expected[units].sum() or np.nan
         weights = expected[units] / total if total > 0 else np.full(len(units), 1 / len(units))
         spans = result.chunks(len(units))

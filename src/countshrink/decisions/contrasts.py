@@ -36,9 +36,11 @@ def standing_out(
     result: Result, options: TableOptions, one_sided: bool, name: str, among: np.ndarray
 ) -> pd.DataFrame:
     """The table with the tail's probability as ``name``, listed ``among`` these rows."""
-    counts, table = result.counts, rate_table(result, replace(options, fdr=None))
+    counts = result.counts
+    table = rate_table(result, replace(options, fdr=None))
     summary = result.summarise(options.probs, options.threshold)
-    prob, ratio = counts.by_row(summary.tail), table["rr_median"].to_numpy()
+    prob = counts.by_row(summary.tail)
+    ratio = table["rr_median"].to_numpy()
     if summary.departure is not None:
         ratio = counts.by_row(summary.departure)
         table = with_columns(table, {"departure": ratio})
@@ -54,22 +56,27 @@ def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.excess`."""
     require_between("ci_prob", ci_prob, 0, 1)
     counts, posterior, baseline = result.counts, result.posterior, result.baseline
-    data, theta, spare = posterior.data, posterior.subset.theta, (1 - ci_prob) / 2
+    data = posterior.data
+    theta = posterior.subset.theta
+    spare = (1 - ci_prob) / 2
     # The baseline is known for a subset of the draws only, so units are drawn given those.
     rng = result.settings.rng(Stream.EXCESS)
     which = np.sort(rng.choice(len(theta["coef"]), posterior.size, p=posterior.subset.weights))
     which = np.arange(len(theta["coef"])) if data.effects else which  # Their weights are equal.
     hyper = {name: values[which][None] for name, values in theta.items()}
     given = type(posterior)(posterior.hierarchy, hyper, data, posterior.cores)
-    ends, exposure = np.empty((2, len(data))), counts.exposure[counts.fitted]
+    ends = np.empty((2, len(data)))
+    exposure = counts.exposure[counts.fitted]
     for span in result.chunks(len(data)):
-        some, every = data[span], slice(None)
+        some = data[span]
+        every = slice(None)
         rates = given.draw(some, every, result.settings.stream(Stream.EXCESS, span.start))["lam"]
         base = np.exp(baseline.draws.at(some))[which]
         excess = (rates * given.factor(some, every) - base) * exposure[span]
         ends[:, span] = np.quantile(excess, [spare, 1 - spare], axis=0)
     ends[:, np.isnan(baseline.rates(data))] = np.nan
-    table, expected = rate_table(result, TableOptions()), result.baseline_rates * counts.exposure
+    table = rate_table(result, TableOptions())
+    expected = result.baseline_rates * counts.exposure
     columns = {
         "count": table["count"].to_numpy(),
         "baseline_count": expected,

@@ -63,7 +63,8 @@ def checked_steps(counts: Counts, step: Mapping[str, float] | None) -> dict[str,
     """A user's steps, under the coefficients' own names."""
     if not isinstance(step, Mapping | None):
         raise InputError("step gives a size for each covariate, as in step={'income': 1000}.")
-    numeric, steps = [name for name, text in comparisons(counts).items() if text is None], {}
+    numeric = [name for name, text in comparisons(counts).items() if text is None]
+    steps = {}
     for name, size in (step or {}).items():
         if len(found := candidates(numeric, name)) != 1:
             known = f"Those are {listing(numeric, 20)}." if numeric else "The model has none."
@@ -91,8 +92,10 @@ def _conditions(counts: Counts) -> dict[str, str]:
 
 def effect_table(result: Result, step: Mapping[str, float] | None, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.effects`."""
-    counts, probs = result.counts, TableOptions(ci_prob=ci_prob).probs
-    steps, conditions = checked_steps(counts, step), _conditions(counts)
+    counts = result.counts
+    probs = TableOptions(ci_prob=ci_prob).probs
+    steps = checked_steps(counts, step)
+    conditions = _conditions(counts)
     sizes = np.array([steps.get(name, 1.0) for name in counts.covariates])
     coef = result.posterior.theta["coef"]
     with np.errstate(over="ignore"):

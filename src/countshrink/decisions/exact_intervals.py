@@ -38,7 +38,8 @@ class Gammas(NamedTuple):
     def fitted_to(cls, values: Array) -> Gammas:
         """By expectation and maximisation on sorted values, with Minka's estimate of a shape."""
         part = np.searchsorted(_CUTS, (np.arange(len(values)) + 0.5) / len(values))
-        shares, logs = 1.0 * (part == np.arange(len(_CUTS) + 1)[:, None]), np.log(values)
+        shares = 1.0 * (part == np.arange(len(_CUTS) + 1)[:, None])
+        logs = np.log(values)
         for _ in range(100):
             shares += 1e-12
             sizes = shares.sum(1)
@@ -96,7 +97,8 @@ class _End:
 
     def p_value(self, steps: Array, log_mean: Array) -> Array:
         """The chance of the counts that are no more acceptable than ``y``."""
-        mean, rival = np.exp(log_mean), self.y + self.side * steps
+        mean = np.exp(log_mean)
+        rival = self.y + self.side * steps
         low, high = (self.y, rival) if self.side > 0 else (rival, self.y)
         at_least = POISSON.at_least
         return 1 - at_least(low + 1, mean, self.truncated) + at_least(high, mean, self.truncated)
@@ -112,7 +114,8 @@ class _End:
         span = span if self.side > 0 else np.minimum(span, np.ceil(y - self.truncated))
         limit = np.log(np.maximum(y + self.side * reach, 1e-12))
         # The p-value peaks where a rival ties. It need not fall steadily, so all peaks are scanned.
-        accepted, rejected = np.ones(len(y)), np.maximum(np.ceil(span / _SCANNED), 2)
+        accepted = np.ones(len(y))
+        rejected = np.maximum(np.ceil(span / _SCANNED), 2)
         for k in range(1, _SCANNED + 1):
             steps, beyond = (np.ceil(span * j / _SCANNED) for j in (k, k + 1))
             passes = self.p_value(steps, self.tie(steps)) > alpha
@@ -121,16 +124,15 @@ class _End:
         for _ in range(_COUNT_HALVINGS):
             steps = np.minimum((accepted + rejected) // 2, span)
             passes = (steps == accepted) | (self.p_value(steps, self.tie(steps)) > alpha)
-            accepted, rejected = (
-                np.where(passes, steps, accepted),
-                np.where(passes, rejected, steps),
-            )
+            accepted = np.where(passes, steps, accepted)
+            rejected = np.where(passes, rejected, steps)
         inner = self.tie(accepted)
         outer = np.where(rejected > span, limit, self.tie(np.minimum(rejected, span)))
         for _ in range(_MEAN_HALVINGS):
             middle = (inner + outer) / 2
             passes = self.p_value(accepted + 1, middle) > alpha
-            inner, outer = np.where(passes, middle, inner), np.where(passes, outer, middle)
+            inner = np.where(passes, middle, inner)
+            outer = np.where(passes, outer, middle)
         return np.exp(outer)
 
 
@@ -153,8 +155,10 @@ def _population(result: Result) -> tuple[Array, Gammas]:
     A row's own count shapes its effects, so they are left out of its size, and count as spread.
     """
     posterior, data, theta = result.posterior, result.data, result.posterior.theta
-    rng, coef = result.settings.rng(Stream.EXACT_INTERVALS), theta["coef"].mean(0)
-    some, draws = data[rng.integers(len(data), size=200)], np.arange(400) * posterior.size // 400
+    rng = result.settings.rng(Stream.EXACT_INTERVALS)
+    coef = theta["coef"].mean(0)
+    some = data[rng.integers(len(data), size=200)]
+    draws = np.arange(400) * posterior.size // 400
     lam = posterior.draw_population(some, draws, rng)
     logs = np.log(np.maximum(lam, 1e-300)) + (theta["coef"][draws] - coef) @ some.X.T
     for term in data.effects.terms if data.effects else ():
@@ -170,7 +174,8 @@ def _population(result: Result) -> tuple[Array, Gammas]:
 def exact_intervals(result: Result, ci_prob: float) -> Array:
     """The two ends for each fitted row's rate."""
     if ci_prob not in result.exact_ends:
-        data, (sizes, population) = result.data, _population(result)
+        data = result.data
+        (sizes, population) = _population(result)
 
         def part(span: slice) -> Array:
             rows = data.lower[span], data.upper[span], sizes[span]

@@ -34,6 +34,7 @@ def strongest_first(table: pd.DataFrame, direction: str) -> np.ndarray:
 def adjusted_p_values(p: Array) -> Array:
     """Benjamini and Hochberg's least rate that lists each test. NaN is a test that failed."""
     known = np.nan_to_num(p, nan=1.0)
-    order, q = np.argsort(-known), np.empty(len(p))
+    order = np.argsort(-known)
+    q = np.empty(len(p))
     q[order] = np.minimum.accumulate(known[order] * len(p) / np.arange(len(p), 0, -1))
     return np.where(np.isnan(p), np.nan, q)

@@ -29,15 +29,18 @@ _UNITS_AT_ONCE = 100_000
 
 def _rows_in_period(result: Result, period: Any) -> Counts:
     """A row for each unit, as its latest is but for the period, and with no count."""
-    counts, structure = result.counts, result.structure_with("time")
+    counts = result.counts
+    structure = result.structure_with("time")
     assert structure.calendar is not None
-    usable, positions = counts.fitted | counts.inferred, structure.periods.index
+    usable = counts.fitted | counts.inferred
+    positions = structure.periods.index
     if period is None:
         period = structure.calendar.label(positions[-1] + np.diff(positions).min())
     rows = structure.latest_rows(usable & (counts.exposure > 0))
     ids = structure.unit_ids.iloc[rows].reset_index(drop=True)
     groups = structure.groups.iloc[rows].reset_index(drop=True)
-    dated, none = ids.assign(**{structure.calendar.name: period}), np.zeros(len(rows))
+    dated = ids.assign(**{structure.calendar.name: period})
+    none = np.zeros(len(rows))
     return replace(
         counts,
         ids=ids,
@@ -65,9 +68,12 @@ def _along_trends(
         else per_unit(counts, "exposure", exposure)
     )
     y = None if observed is None else per_unit(counts, "observed", observed)
-    posterior, rng = result.for_new_rows(counts).posterior, result.settings.rng(Stream.FORECAST)
-    data, every = replace(counts.observations, exposure=size), slice(None)
-    results, probs = np.empty((4, len(data))), TableOptions(ci_prob=ci_prob).probs
+    posterior = result.for_new_rows(counts).posterior
+    rng = result.settings.rng(Stream.FORECAST)
+    data = replace(counts.observations, exposure=size)
+    every = slice(None)
+    results = np.empty((4, len(data)))
+    probs = TableOptions(ci_prob=ci_prob).probs
     for span in result.chunks(len(data)):
         some = data[span]
         mean = posterior.draw_population(some, every, rng) * posterior.eta(some, every)
@@ -98,7 +104,9 @@ class _Rates(NamedTuple):
 
 def _by_quadrature(result: Result) -> Iterator[_Rates]:
     """Quantiles at even normal scores, which the trapezoid rule sums."""
-    data, probs, weights = result.data, special.ndtr(_SCORES), special.softmax(-(_SCORES**2) / 2)
+    data = result.data
+    probs = special.ndtr(_SCORES)
+    weights = special.softmax(-(_SCORES**2) / 2)
     # No threshold is wanted, and with the rates' own coefficients units can share their work.
     coef = result.posterior.subset.theta["coef"]
     threshold = LogLinear(np.zeros(len(coef)), coef)
@@ -112,7 +120,8 @@ def _by_quadrature(result: Result) -> Iterator[_Rates]:
 
 
 def _by_draws(result: Result) -> Iterator[_Rates]:
-    size, table = result.posterior.size, rate_table(result, TableOptions())
+    size = result.posterior.size
+    table = rate_table(result, TableOptions())
     mean = table["rate"].to_numpy()[result.counts.fitted]
     for units, chunk in zip(result.chunks(len(mean)), unit_draws(result), strict=True):
         draws = chunk["rate"].values.reshape(size, -1).T.copy()
@@ -125,7 +134,8 @@ def _predict(rates: _Rates, exposure: Array, y: Array | None, ends: Array, run: 
 
     def part(span: slice) -> Array:
         means = np.minimum(rates.values[span] * exposure[span, None], LARGEST_COUNT)
-        interval, log_score = np.empty((len(means), 2)), np.zeros(len(means))
+        interval = np.empty((len(means), 2))
+        log_score = np.zeros(len(means))
         count_quantiles(means, rates.weights, ends, interval)
         if y is not None:
             logs = rates.likelihood.log_chance(y[span, None], means) + np.log(rates.weights)

@@ -22,14 +22,16 @@ def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFram
     if by not in ("relative_risk", "rate"):
         raise InputError(f"by is 'relative_risk' or 'rate', not {by!r}.")
     posterior, counts = result.posterior, result.counts
-    data, size = posterior.data, len(posterior.data)
+    data = posterior.data
+    size = len(posterior.data)
     rows = posterior.spread_rows(max(memory.MOST_UNIT_DRAWS // size, _LEAST_DRAWS))
     step = max(memory.CHUNK // (4 * size), 1)
     numbers = (len(rows) + 4 * min(step, len(rows))) * size
     memory.require(numbers, f"Ranking {size:,} units", "Fit them in groups, with by=.")
     ranks = np.empty((len(rows), size), dtype=np.int32)
     for start in range(0, len(rows), step):
-        some, stream = rows[start : start + step], result.settings.stream(Stream.RANKS, start)
+        some = rows[start : start + step]
+        stream = result.settings.stream(Stream.RANKS, start)
         values = posterior.draw(data, some, stream)["lam"]
         # A baseline that follows the covariates cancels them from the relative risk.
         if by == "rate" or isinstance(result.settings.baseline, float):
@@ -42,7 +44,8 @@ def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFram
         values = values * (1 + 1e-12 * np.random.default_rng(stream).random(values.shape))
         order = np.argsort(-values, axis=1)
         np.put_along_axis(ranks[start : start + step], order, np.arange(1, size + 1), axis=1)
-    prob_top, spare = (ranks <= top).mean(0), (1 - ci_prob) / 2
+    prob_top = (ranks <= top).mean(0)
+    spare = (1 - ci_prob) / 2
     median, lower, upper = np.quantile(
         ranks, [0.5, spare, 1 - spare], axis=0, method="inverted_cdf", overwrite_input=True
     )

@@ -41,8 +41,10 @@ def _reporting_ratios(a: Array, margins: Margins) -> dict[str, Array]:
 
     ``a`` has both drug and event, ``b`` the drug alone, ``c`` the event alone, and ``d`` neither.
     """
-    b, c = margins.drug - a, margins.event - a
-    d, columns = margins.total - a - b - c, dict[str, Array]()
+    b = margins.drug - a
+    c = margins.event - a
+    d = margins.total - a - b - c
+    columns = dict[str, Array]()
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, ratio, variance in (
             ("prr", a / (a + b) / (c / (c + d)), 1 / a - 1 / (a + b) + 1 / c - 1 / (c + d)),
@@ -59,7 +61,8 @@ def _reporting_ratios(a: Array, margins: Margins) -> dict[str, Array]:
 
 def _information(observed: Array, expected: Array) -> dict[str, Array]:
     """The information component, with its gamma interval (Norén, Hopstadius and Bate 2013)."""
-    shape, rate = observed + 0.5, expected + 0.5
+    shape = observed + 0.5
+    rate = expected + 0.5
     ends = (special.gammaincinv(shape, prob) for prob in (0.025, 0.975))
     values = (np.log2(top / rate) for top in (shape, *ends))
     return dict(zip(("ic", "ic025", "ic975"), values, strict=True))
@@ -73,7 +76,8 @@ def _classical(counts: Counts) -> dict[str, Array]:
 
 def signal_table(result: Result, options: TableOptions, rule: SignalRule) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.signals`."""
-    counts, summary = result.counts, result.summarise((0.05, 0.95), options.threshold)
+    counts = result.counts
+    summary = result.summarise((0.05, 0.95), options.threshold)
     values = np.column_stack([np.exp(summary.mean_log), summary.quantiles])
     ebgm, eb05, eb95 = (counts.by_row(column) / result.baseline_rates for column in values.T)
     signal = (eb05 > rule.min_eb05) & counts.listable(rule.min_reports)

@@ -57,8 +57,10 @@ def score_table(result: Result, new_rows: Table, options: TableOptions) -> pd.Da
 
 
 def _flags(result: Result, options: TableOptions, baseline_count: Array) -> dict[str, np.ndarray]:
-    counts, summary = result.counts, result.summarise(options.probs, options.threshold)
-    eligible, extra = counts.listable(options.min_count)[counts.fitted], {}
+    counts = result.counts
+    summary = result.summarise(options.probs, options.threshold)
+    eligible = counts.listable(options.min_count)[counts.fitted]
+    extra = {}
     prob = summary.exceed if options.direction == "high" else 1 - summary.exceed
     exact = options.method == "exact"
     if exact or isinstance(result.prior, ML):
@@ -82,7 +84,8 @@ def _grades(
 ) -> np.ndarray:
     """``tail`` is each row's chance of being an outlier, and ``ratio`` says on which side."""
     high = options.direction == "high"
-    side, hotspot = options.side, columns["hotspot"]
+    side = options.side
+    hotspot = columns["hotspot"]
     clear = (
         columns["rr_lower"] > options.threshold if high else columns["rr_upper"] < options.threshold
     )
@@ -128,7 +131,8 @@ def _standardised(
 
 def rate_table(result: Result, options: TableOptions) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.table`."""
-    counts, summary = result.counts, result.summarise_rows(options.probs, options.threshold)
+    counts = result.counts
+    summary = result.summarise_rows(options.probs, options.threshold)
     rates = {"rate": summary.mean, "rate_median": summary.quantiles[:, 0], "rate_sd": summary.sd}
     rates["rate_lower"], rates["rate_upper"] = _interval(result, summary, options)
     base = result.baseline_rates

@@ -34,7 +34,8 @@ def _percent(log_changes: Array, probs: tuple[float, ...]) -> Array:
 
 def shared_trend(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.trends`, with ``shared=True``."""
-    periods, probs = result.structure_with("time").periods, TableOptions(ci_prob=ci_prob).probs
+    periods = result.structure_with("time").periods
+    probs = TableOptions(ci_prob=ci_prob).probs
     draws = _draws(result, Trend).astype(float)
     changes = _percent(np.diff(draws) / np.diff(periods.index), probs)
     columns = _named("ratio", np.exp(np.quantile(draws, probs, axis=0)))
@@ -44,11 +45,14 @@ def shared_trend(result: Result, ci_prob: float) -> pd.DataFrame:
 
 def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.trends`."""
-    structure, probs = result.structure_with("time"), TableOptions(ci_prob=ci_prob).probs
-    positions, slopes = structure.periods.index.to_numpy(), _draws(result, UnitSlope)
+    structure = result.structure_with("time")
+    probs = TableOptions(ci_prob=ci_prob).probs
+    positions = structure.periods.index.to_numpy()
+    slopes = _draws(result, UnitSlope)
     # The shared trend's part is its least-squares line through the periods.
     shared = _draws(result, Trend) @ UnitSlope.weights(positions, structure) / len(positions)
-    shared, parts = shared[:, None] / positions.std(), []
+    shared = shared[:, None] / positions.std()
+    parts = []
     for span in result.chunks(len(structure.units)):
         own = slopes[:, span] / positions.std()
         columns = _named("change", _percent(shared + own, probs))

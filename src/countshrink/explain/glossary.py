@@ -18,9 +18,11 @@ def _ends(name: str, of: str, percent: str) -> dict[str, str]:
 
 def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict[str, str]:
     """A sentence or two for every column that a table of these counts can have, but for the ids."""
-    count, percent = shown(counts.count_name), options.percent
+    count = shown(counts.count_name)
+    percent = options.percent
     rate, lead = (measure(counts, options.per) for measure in (rate_measure, lead_measure))
-    side, limit = options.side, f"{options.threshold:g}"
+    side = options.side
+    limit = f"{options.threshold:g}"
     instead = " This is not a rate per person: that is std_rate." * bool(counts.reference)
     return {
         "count": f"The observed {count}. It is empty if only a range is known.",

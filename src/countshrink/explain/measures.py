@@ -18,7 +18,8 @@ def figure(value: float) -> str:
 
 def rate_measure(counts: Counts, per: float, spell: Spelling = shown) -> str:
     """What the column ``rate`` is, in the user's terms."""
-    count, many = spell(counts.count_name), "" if per == 1 else f"{per:,.10g} "
+    count = spell(counts.count_name)
+    many = "" if per == 1 else f"{per:,.10g} "
     if counts.expected:
         return f"ratio of {count} to expected" + f", times {many.strip()}" * bool(many)
     sized = counts.spec.exposures or (counts.observations.exposure != 1).any()
@@ -40,7 +41,8 @@ def standardising(counts: Counts, per: float | None = None) -> list[str]:
         return []
     rate = reference.overall_rate
     per = per or (100_000 if rate < 0.01 else 1000 if rate < 1 else 1)
-    strata, overall = ", ".join(map(shown, reference.labels)), figure(rate * per)
+    strata = ", ".join(map(shown, reference.labels))
+    overall = figure(rate * per)
     overall += f" {lead_measure(counts, per)}"
     if reference.standard:
         return [

@@ -78,7 +78,8 @@ def roles(result: Result) -> list[str]:
 
 def hidden_counts(counts: Counts) -> list[str]:
     """How masked, suppressed and unlisted counts entered the fit."""
-    lines, ranges = [], counts.fitted & (counts.lower < counts.upper) & ~counts.masked
+    lines = []
+    ranges = counts.fitted & (counts.lower < counts.upper) & ~counts.masked
     if counts.mask_below:
         lines.append(
             f"Masked rows: {counts.masked.sum():,}. Their counts are under {counts.mask_below:,}, "

@@ -46,7 +46,8 @@ def _require_same_data(counts: Counts, hierarchy: Hierarchy, groups: dict[str, A
     for group, name, values in recorded:
         if name not in groups.get(group, ()):
             continue
-        theirs, differs = groups[group][name].values, np.ones(len(data), bool)
+        theirs = groups[group][name].values
+        differs = np.ones(len(data), bool)
         if theirs.shape == values.shape:
             differs = ~np.isclose(theirs, values, rtol=1e-9, atol=0).reshape(len(data), -1).all(1)
         if differs.any():
@@ -76,7 +77,8 @@ def _with_fixed_values(hierarchy: Hierarchy, terms: Sequence[Term], posterior: A
     for name in hierarchy.names:
         if name not in posterior:
             posterior = posterior.assign({name: (("chain", "draw"), np.full(shape, fixed[name]))})
-        draws, given = posterior[name].values, hierarchy.hyper.get(name)
+        draws = posterior[name].values
+        given = hierarchy.hyper.get(name)
         lower, upper = hierarchy.free[name].bounds if name in hierarchy.free else (0, np.inf)
         allowed = (
             np.isclose(draws, fixed[name], atol=0)
@@ -120,7 +122,8 @@ def result_of_run(
     }
     terms = counts.structure.effects.terms if counts.structure else ()
     posterior = kept["posterior"] = _with_fixed_values(hierarchy, terms, kept["posterior"])
-    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    chains = posterior.sizes["chain"]
+    length = posterior.sizes["draw"]
     if "sample_stats" in kept and kept["sample_stats"].sizes["draw"] != length:
         raise InputError("The run's posterior and sample_stats differ in length. Thin them alike.")
     draws = Draws.from_groups(hierarchy, counts.observations, kept)

@@ -82,7 +82,8 @@ def sample(counts: Counts, hierarchy: Hierarchy, hyperpriors: str, sampling: Sam
     """Fit a model."""
     settings = sampling.settings(hierarchy, counts.observations)
     cores = None if sampling.cores is None else whole("cores", sampling.cores, 1)
-    data, size = counts.observations, settings.chains * settings.draws
+    data = counts.observations
+    size = settings.chains * settings.draws
     memory.require(40 * size * (8 + data.X.shape[1]), f"{size:,} draws", "Ask for fewer draws.")
     if settings.sampler in IN_PYMC:
         what = f"Keeping {size:,} draws of {len(data):,} units"

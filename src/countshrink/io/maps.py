@@ -72,7 +72,8 @@ def write_map(table: pd.DataFrame, geometry: Any, path: Path, suffix: str) -> No
 
     from countshrink.common.messages import warn
 
-    frame, options = geopandas.GeoDataFrame(table, geometry=geometry), {}
+    frame = geopandas.GeoDataFrame(table, geometry=geometry)
+    options = {}
     if suffix == ".parquet":
         frame.to_parquet(path, index=False)
         return

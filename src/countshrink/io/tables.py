@@ -58,7 +58,8 @@ def write_table(
     suffix = ".csv" if path is None else check_format(path, table)
     geometry = geometry_name(table)
     if geometry is not None and suffix not in (*MAP_FORMATS, ".parquet"):
-        table, geometry = table.drop(columns=geometry), None
+        table = table.drop(columns=geometry)
+        geometry = None
     if path is None:
         sys.stdout.flush()
         raw = getattr(sys.stdout, "buffer", None)
@@ -130,7 +131,8 @@ def _delimited(table: pd.DataFrame, separator: str) -> Iterator[bytes]:
     names = inert(pa.array([str(name) for name in table.columns], pa.string())).to_pylist()
     csv.writer(header, delimiter=separator, lineterminator="\n").writerow(names)
     yield header.getvalue().encode()
-    data, quoting = _arrow(table, _DIGITS), "none"
+    data = _arrow(table, _DIGITS)
+    quoting = "none"
     for k, column in enumerate(data.columns):
         if column.type in (pa.string(), pa.large_string()):
             if pc.any(pc.match_substring_regex(column, _FORMULA)).as_py():

@@ -57,7 +57,8 @@ def _write_rates(sheet: Any, table: pa.Table) -> None:
     for k, (name, column) in enumerate(zip(names, table.columns, strict=True)):
         width = max((len(str(value or "")) for value in column[:1000].to_pylist()), default=0)
         if k >= ids and (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
-            styled[k], width = WriteOnlyCell(sheet), 11
+            styled[k] = WriteOnlyCell(sheet)
+            width = 11
             styled[k].number_format = _number_format(name, column)
         sheet.column_dimensions[get_column_letter(k + 1)].width = (
             min(max(width, len(name) + 2), 45) + 2

@@ -30,7 +30,8 @@ class EmptyGroup(NamedTuple):
 
     def table(self, like: pd.DataFrame) -> pd.DataFrame:
         """Its rows in the columns of another group's table, with no estimates."""
-        own, width = self.rows, self.rows.ids.shape[1]
+        own = self.rows
+        width = self.rows.ids.shape[1]
         count = np.where(own.lower == own.upper, own.lower, np.nan)
         given = {"count": count, "exposure": own.exposure, "note": own.notes}
         blanks = {"b": False, "f": np.nan, "i": pd.array([pd.NA] * len(count), "Int64")}
@@ -81,7 +82,8 @@ class GroupFits(dict[Any, Fit[Model]]):
         tables = [fit.result.counts for fit in self.values()]
         if whole("mask_below", below, 1) <= tables[0].mask_below:
             return self
-        masked, fits = mask_together(tables, group_labels(self, self._by), below), {}
+        masked = mask_together(tables, group_labels(self, self._by), below)
+        fits = {}
         for (key, fit), counts in zip(self.items(), masked, strict=True):
             result = fit_again(fit.result, counts)
             fits[key] = Fit(

@@ -64,7 +64,8 @@ def compare_samplers(
         seconds = fit.idata.posterior.attrs["sampling_time"]
         draws, scalars = _every_draw(fit)
         ess = array_stats.ess(draws, method="bulk")
-        mean, error = draws.mean((1, 2)), draws.var((1, 2)) / array_stats.ess(draws, method="mean")
+        mean = draws.mean((1, 2))
+        error = draws.var((1, 2)) / array_stats.ess(draws, method="mean")
         z = np.array([np.nan]) if first is None else (mean - first[0]) / np.sqrt(error + first[1])
         first = first or (mean, error)
         rows[sampler] = {

@@ -37,7 +37,8 @@ def rootogram(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     --------
     >>> ax = cs.plots.rootogram(fit)
     """
-    table, ax = _checked(fit).rootogram, style.axes(ax)
+    table = _checked(fit).rootogram
+    ax = style.axes(ax)
     width = int(table["width"].iloc[0])
     x = table["count"] + (width - 1) / 2
     ax.bar(x, table["observed"], 0.85 * width, color=_PALE, label="Observed")
@@ -76,7 +77,8 @@ def pit(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes:
     """
     from scipy.stats import binom
 
-    values, ax = _checked(fit).pit, style.axes(ax)
+    values = _checked(fit).pit
+    ax = style.axes(ax)
     bins = int(np.clip(np.sqrt(len(values)), 4, 20))
     lower, upper = binom.interval(0.95, len(values), 1 / bins)
     ax.hist(100 * values, bins, range=(0, 100), color=_PALE, rwidth=0.92, label="Observed")
@@ -104,12 +106,14 @@ def statistics(fit: Fitted | PredictiveCheck, *, ax: Axes | None = None) -> Axes
     --------
     >>> ax = cs.plots.statistics(fit)
     """
-    table, ax = _checked(fit).statistics, style.axes(ax, (6.0, 3.2))
+    table = _checked(fit).statistics
+    ax = style.axes(ax, (6.0, 3.2))
     for y, (name, row) in enumerate(table.iterrows()):
         # Each row has its own scale, on which the range runs from 0 to 1.
         seen, lower, upper = np.log1p(row[["observed", "lower", "upper"]].to_numpy(float))
         place = (seen - lower) / (upper - lower) if upper > lower else 0.5 + np.sign(seen - lower)
-        place, failed = np.clip(place, -0.5, 1.5), row["p_value"] < LEAST_P_VALUE
+        place = np.clip(place, -0.5, 1.5)
+        failed = row["p_value"] < LEAST_P_VALUE
         color = RED if failed else BLUE
         one_sided = name not in TWO_SIDED
         capped = one_sided and row["upper"] >= cap_for(row["observed"]) * (1 - 1e-12)

@@ -67,24 +67,29 @@ def trends(
     >>> ax = cs.plots.trends(yearly, ["Anson", "Wake"])
     """
     result = result_of(fit)
-    structure, shared = result.structure_with("time"), shared_trend(result, ci_prob)
+    structure = result.structure_with("time")
+    shared = shared_trend(result, ci_prob)
     if units is None:
         table = trend_table(result, ci_prob)
-        rising, falling = np.argsort(-table["own_lower"]), np.argsort(table["own_upper"])
+        rising = np.argsort(-table["own_lower"])
+        falling = np.argsort(table["own_upper"])
         chosen = np.array(list(dict.fromkeys([*rising[:2], *falling[:2]])))
     else:
         chosen = _numbers_of(structure, units)
-    ax, x = style.axes(ax), structure.periods.index
+    ax = style.axes(ax)
+    x = structure.periods.index
     ax.fill_between(x, shared["ratio_lower"], shared["ratio_upper"], color="0.85", linewidth=0)
     ax.plot(x, shared["ratio"], color="black", label=f"All, with {ci_prob * 100:g}% interval")
-    drawn, on_lines = [shared["ratio_lower"], shared["ratio_upper"]], [np.zeros(0, int)]
+    drawn = [shared["ratio_lower"], shared["ratio_upper"]]
+    on_lines = [np.zeros(0, int)]
     for k, unit in enumerate(chosen):
         rows = np.flatnonzero(structure.unit_of == unit)
         rows = rows[np.argsort(structure.position_of[rows])]
         at = structure.position_of[rows]
         drawn.append(result.smooth_rr[rows] * shared["ratio"].to_numpy()[x.searchsorted(at)])
         on_lines.append(rows)
-        color, marker = (BLUE, RED, "#009E73", "#CC79A7")[k % 4], style.MARKERS[k % 7]
+        color = (BLUE, RED, "#009E73", "#CC79A7")[k % 4]
+        marker = style.MARKERS[k % 7]
         name = literal(structure.units[unit], 24)
         ax.plot(at, drawn[-1], color=color, marker=marker, markersize=3, linewidth=1, label=name)
     rows = np.concatenate(on_lines)
@@ -116,15 +121,18 @@ def alerts(
     """
     result = result_of(fit)
     options = TableOptions(fdr=fdr, direction=direction or "high")
-    structure, counts = result.structure_with("time"), result.counts
+    structure = result.structure_with("time")
+    counts = result.counts
     listed = alert_table(result, options, None, direction is not None).sort_values("q_value").index
     table = alert_table(result, replace(options, fdr=None), None, one_sided=False)
     course = (table["rate_median"] / table["departure"] * table["exposure"]).to_numpy()
-    ratio, x = table["count"].to_numpy() / course, structure.position_of
+    ratio = table["count"].to_numpy() / course
+    x = structure.position_of
     gap = np.diff(structure.periods.index).min()
     x = x + gap * 0.5 * (structure.unit_of / len(structure.units) - 0.5)
     # Rows that expect little scatter widely by chance, so they are drawn faintly.
-    ax, size = style.axes(ax), np.sqrt(np.nan_to_num(course / np.nanmax(course)))
+    ax = style.axes(ax)
+    size = np.sqrt(np.nan_to_num(course / np.nanmax(course)))
     look: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > 500}
     ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="View, by expected count", **look)
     if len(listed):
@@ -177,7 +185,8 @@ def forecast(
     if (structure := result.counts.structure) and structure.calendar:
         when = f" in {literal(period_text(table[structure.calendar.name]).iloc[0])}"
     table = table.nlargest(whole("top", top, 1), "forecast")
-    ax, y = style.axes(ax, (6.0, 1.4 + 0.23 * len(table))), np.arange(len(table))
+    ax = style.axes(ax, (6.0, 1.4 + 0.23 * len(table)))
+    y = np.arange(len(table))
     ax.hlines(y, table["forecast_lower"], table["forecast_upper"], color=BLUE, linewidth=1.4)
     ax.plot(table["forecast"], y, "o", color=BLUE, markersize=4.5, label="Forecast")
     rows = structure.latest_rows()[table.index] if structure else table.index

@@ -57,7 +57,8 @@ def _spots(width: float, height: float) -> Iterator[tuple[float, float]]:
 
 def name_marks(ax: Axes, rows: np.ndarray, names: Iterable[Any]) -> None:
     """Name the first of these rows, wherever a name covers no other, nor any of their marks."""
-    own, to_points = _PLACED[ax], 72 / ax.figure.dpi
+    own = _PLACED[ax]
+    to_points = 72 / ax.figure.dpi
     ax.apply_aspect()
     wanted = [(row, name) for row, name in zip(rows[:MOST_NAMED], names, strict=False)]
     marks = [(name, own.points[own.rows == row][0]) for row, name in wanted if row in own.rows]

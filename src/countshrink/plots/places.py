@@ -42,8 +42,10 @@ def join(
         if names != ["unit"]:
             raise InputError(f"The map has no column {listing(names)}. Name its ids with on=.")
         names = []
-    ours, theirs = pd.Index(id_text(ids)), pd.Index(id_text(read_ids(places, names)))
-    lost, spare = ours[~ours.isin(theirs)].unique(), theirs[~theirs.isin(ours)].unique()
+    ours = pd.Index(id_text(ids))
+    theirs = pd.Index(id_text(read_ids(places, names)))
+    lost = ours[~ours.isin(theirs)].unique()
+    spare = theirs[~theirs.isin(ours)].unique()
     if message := mismatch(lost, spare, "in the fit", "on the map"):
         if len(spare) == theirs.nunique():
             raise InputError(message)

@@ -31,7 +31,8 @@ def autocorrelation(
         from libpysal.weights import W
     except ImportError:
         raise ImportError("Moran's I needs esda: pip install 'countshrink[geo]'.") from None
-    counts, (shapes, points, aspect) = result.counts, locate(places, xy)
+    counts = result.counts
+    (shapes, points, aspect) = locate(places, xy)
     at = join(counts, places, on)
     used = (at >= 0) & counts.fitted[at] & np.isfinite(points).all(1)
     rows, unit = np.unique(at[used], return_inverse=True)
@@ -39,7 +40,8 @@ def autocorrelation(
         raise InputError(f"Moran's I needs 8 fitted units on the map, and there are {len(rows)}.")
     shapes = None if shapes is None else shapes[used]
     near, islands = neighbours(shapes, points[used] * [1, aspect], unit)
-    residuals, weights = counts.by_row(ndtri(pit))[rows], W(near, silence_warnings=True)
+    residuals = counts.by_row(ndtri(pit))[rows]
+    weights = W(near, silence_warnings=True)
     test = Moran(residuals, weights, permutations=0)
     figures = {"I": test.I, "expected": test.EI, "z": test.z_rand, "p_value": test.p_rand}
     series = pd.Series(figures | {"units": len(rows), "islands": islands}, name="Moran's I")
@@ -98,7 +100,8 @@ def moran(
     """
     result = result_of(fit)
     figures, own, around = autocorrelation(result, check(result).pit, places, on, xy)
-    ax, ends = style.axes(ax), np.array([own.min(), own.max()])
+    ax = style.axes(ax)
+    ends = np.array([own.min(), own.max()])
     area = np.clip(600 / len(own) ** 0.65, 2, 24)
     ax.scatter(own, around, area, style.BLUE, alpha=0.6, linewidths=0, rasterized=len(own) > 500)
     label = f"Moran's I = {figures['I']:.2f}, p = {figures['p_value']:.2g}"

@@ -103,14 +103,16 @@ def map(
         every = standing_out(
             rows.result, replace(rows.options, fdr=None), False, "prob", rows.shown
         )
-        column, outline_name = np.where(rows.shown, every["departure"], np.nan), "Stands out"
+        column = np.where(rows.shown, every["departure"], np.nan)
+        outline_name = "Stands out"
         outlined = (every["q_value"] <= (rows.options.fdr or -1)) & (
             every["prob"] >= rows.options.min_prob
         )
     elif value in ("lam", "rate", "relative_risk", "std_rate"):
         column = rows.estimate(value)[0]
     else:
-        column, outlined = rows[value], outlined & (value != "smooth_rr")
+        column = rows[value]
+        outlined = outlined & (value != "smooth_rr")
     when, structure = "", rows.counts.structure
     if structure and structure.calendar:
         periods = structure.ids[structure.calendar.name].iloc[rows_to_map(rows.counts, period)]
@@ -148,7 +150,8 @@ def clusters(
     >>> ax = cs.plots.clusters(mapped, counties)
     """
     rows = View(fit, None, TableOptions(threshold=threshold))
-    result, structure = rows.result, rows.result.structure_with("spatial")
+    result = rows.result
+    structure = rows.result.structure_with("spatial")
     inside = cluster_numbers(result, threshold, prob, direction)[0][structure.unit_of] > 0
     means = result.posterior.theta["effects"].mean(0, dtype=float)
     surface = np.exp(structure.effects.lasting.at(means, centred=True))
@@ -177,13 +180,17 @@ def _draw(
     ax: Axes | None,
 ) -> Axes:
     shapes, points, aspect = locate(places, xy)
-    at, value = join(rows.counts, places, on, period), layer.value
-    values, flagged = np.where(at >= 0, layer.column[at], np.nan), (at >= 0) & layer.outlined[at]
+    at = join(rows.counts, places, on, period)
+    value = layer.value
+    values = np.where(at >= 0, layer.column[at], np.nan)
+    flagged = (at >= 0) & layer.outlined[at]
     width, height = np.nanmax(points, 0) - np.nanmin(points, 0)
     tall = np.clip(aspect * height / width, 0.35, 1.1) if width else 1
-    ax, scale = style.axes(ax, (7.0, 0.6 + 5.6 * tall)), _scale(value, values, limits)
+    ax = style.axes(ax, (7.0, 0.6 + 5.6 * tall))
+    scale = _scale(value, values, limits)
     placed = np.isfinite(points).all(1)
-    blank, many = placed & np.isnan(values), len(places) > 500
+    blank = placed & np.isnan(values)
+    many = len(places) > 500
     order = np.flatnonzero(placed & ~blank)
     order = order[np.argsort(values[order], kind="stable")]  # The highest are drawn on top.
     fill = scale.to_rgba(np.maximum(values[order], 1e-300)) if len(order) else None

@@ -60,7 +60,8 @@ class _Spaced(FixedLocator):
 
     def __call__(self) -> Any:
         axis: Any = self.axis
-        ticks, across = np.asarray(super().__call__()), axis.axis_name == "x"
+        ticks = np.asarray(super().__call__())
+        across = axis.axis_name == "x"
         scale = axis.get_transform()
         low, high = scale.transform(axis.get_view_interval())
         length = axis.axes.bbox.size[int(not across)] * 72 / axis.figure.dpi
@@ -89,11 +90,14 @@ def log_axis(ax: Axes, side: str, *values: Any) -> tuple[float, float]:
     low, high = (positive.min(), positive.max()) if len(positive) else (1.0, 1.0)
     low = max(low, high * 1e-15)
     decades = max(np.log10(high / low), 0.1)
-    low, high = low / 10 ** (0.04 * decades), high * 10 ** (0.04 * decades)
-    ticks, scale = log_ticks(low, high), getattr(ax, f"set_{side}scale")
+    low = low / 10 ** (0.04 * decades)
+    high = high * 10 ** (0.04 * decades)
+    ticks = log_ticks(low, high)
+    scale = getattr(ax, f"set_{side}scale")
     if (every < low).any():
         scale("symlog", linthresh=low, linscale=0.08 * decades)
-        ticks, low = np.append(0, ticks), -0.4 * low
+        ticks = np.append(0, ticks)
+        low = -0.4 * low
     else:
         scale("log")
     getattr(ax, f"set_{side}lim")(low, high)

@@ -40,7 +40,8 @@ def _raw(rows: View, data: Observations, divisor: Array) -> tuple[Array, Array, 
 def _marks(ax: Axes, rows: View, x: Array, y: Array, side: str, ends: Sequence[Array]) -> None:
     """Draw the units. A censored one is hollow, with a bar along ``side`` for its range."""
     size = max(int(rows.shown.sum()), 1)
-    area, alpha = np.clip(600 / size**0.65, 2, 24), np.clip(10 / size**0.38, 0.2, 0.75)
+    area = np.clip(600 / size**0.65, 2, 24)
+    alpha = np.clip(10 / size**0.38, 0.2, 0.75)
     censored = rows.shown & (rows.counts.lower != rows.counts.upper)
     if censored.any():
         bars, at = (ax.hlines, y) if side == "x" else (ax.vlines, x)
@@ -95,11 +96,13 @@ def shrinkage(
     --------
     >>> ax = cs.plots.shrinkage(fit, per=1000)
     """
-    rows, ax = View(fit, mask_below, TableOptions(**options)), style.axes(ax)
+    rows = View(fit, mask_below, TableOptions(**options))
+    ax = style.axes(ax)
     data, reference = rows.counts.every_row, rows.counts.reference
     scale = rows.options.per * (reference.overall_rate if reference else 1)
     value = "std_rate" if reference else "rate"
-    (raw, *ends), rate = _raw(rows, data, data.exposure / scale), rows.estimate(value)
+    (raw, *ends) = _raw(rows, data, data.exposure / scale)
+    rate = rows.estimate(value)
     _marks(ax, rows, raw, rate[0], "x", ends)
     style.log_axis(ax, "x", *ends, rate[0])
     low, high = style.log_axis(ax, "y", raw[raw > 0], rate[0])
@@ -114,7 +117,8 @@ def shrinkage(
 
 def funnel_limits(result: Result, sizes: Array, probs: Sequence[float]) -> Array:
     """Quantiles of count over baseline count, for new units with rising baseline ``sizes``."""
-    posterior, rng = result.posterior, result.settings.rng(Stream.FUNNEL)
+    posterior = result.posterior
+    rng = result.settings.rng(Stream.FUNNEL)
     data = posterior.data[rng.integers(len(posterior.data), size=300)]
     draws = np.arange(400) * posterior.size // 400
     risks = np.ones(len(draws) * len(data))
@@ -122,7 +126,8 @@ def funnel_limits(result: Result, sizes: Array, probs: Sequence[float]) -> Array
         rates = posterior.draw_population(data, draws, rng) * posterior.factor(data, draws)
         risks = (rates / result.baseline.rates(data)).ravel()
     # Spreading each count over its unit interval joins the steps into a curve.
-    jitter, limits = rng.random(len(risks)) - 0.5, np.full((len(probs), len(sizes)), np.nan)
+    jitter = rng.random(len(risks)) - 0.5
+    limits = np.full((len(probs), len(sizes)), np.nan)
     counts = np.zeros(len(risks))
     # Each simulated unit keeps its events as it grows, so that the curves are smooth.
     for k, (size, growth) in enumerate(zip(sizes, np.diff(sizes, prepend=0), strict=True)):
@@ -162,7 +167,8 @@ def funnel(
     --------
     >>> ax = cs.plots.funnel(fit)
     """
-    rows, ax = View(fit, mask_below, TableOptions(**options)), style.axes(ax)
+    rows = View(fit, mask_below, TableOptions(**options))
+    ax = style.axes(ax)
     if not rows.has_baseline:
         ax.set_title("No unit has an event, so there is no baseline", fontsize="small", color=GREY)
         return ax
@@ -258,15 +264,18 @@ def intervals(
     if not named:
         raise InputError("Give at least one fit.")
     every = [View(fit, mask_below, TableOptions(**options)) for fit in named.values()]
-    first, value = every[0], value or every[0].lead
+    first = every[0]
+    value = value or every[0].lead
     estimates = [rows.estimate(value) for rows in every]
     order = -estimates[0][1] if first.options.direction == "high" else estimates[0][2]
     chosen = _choose(first, units, top, order)
-    ax, drawn = _listing(ax, first, chosen, len(named)), []
+    ax = _listing(ax, first, chosen, len(named))
+    drawn = []
     for k, (name, rows, estimate) in enumerate(zip(named, every, estimates, strict=True)):
         middle, lower, upper = estimate[:, _rows_of(rows, list(first.counts.labels[chosen]))]
         y = np.arange(len(chosen)) + (k - (len(named) - 1) / 2) * 0.7 / len(named)
-        color, marker = style.COLORS[k % len(style.COLORS)], style.MARKERS[k % len(style.MARKERS)]
+        color = style.COLORS[k % len(style.COLORS)]
+        marker = style.MARKERS[k % len(style.MARKERS)]
         ax.hlines(y, lower, upper, color=color, linewidth=1.4)
         ax.plot(middle, y, marker, color=color, markersize=4.5, label=literal(name))
         record(ax, chosen, middle, y, listed=True)
@@ -318,7 +327,9 @@ def ranks(
     rows = View(fit, None, TableOptions())
     table = rank_table(rows.result, top, ci_prob, by)
     chosen = _choose(rows, units, top, (table["rank"] - table["prob_top"] / 2).to_numpy())
-    ax, table, y = _listing(ax, rows, chosen, 1), table.iloc[chosen], np.arange(len(chosen))
+    ax = _listing(ax, rows, chosen, 1)
+    table = table.iloc[chosen]
+    y = np.arange(len(chosen))
     ax.hlines(y, table["rank_lower"], table["rank_upper"], color=BLUE, linewidth=1.4)
     ax.plot(table["rank"], y, "o", color=BLUE, markersize=4.5)
     record(ax, chosen, table["rank"], y, listed=True)

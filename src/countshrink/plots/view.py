@@ -68,7 +68,8 @@ class View:
     def estimate(self, value: str) -> Array:
         """Each row's estimate and its interval's ends. A median stands in for a missing mean."""
         if value == "lam":
-            spare, parts = (1 - self.options.ci_prob) / 2, []
+            spare = (1 - self.options.ci_prob) / 2
+            parts = []
             for chunk in unit_draws(self.result):
                 lam = chunk["lam"].values.reshape(-1, chunk.sizes["unit"])
                 parts.append(np.vstack([lam.mean(0), np.quantile(lam, [spare, 1 - spare], axis=0)]))

@@ -83,7 +83,8 @@ def _trend_draws(posterior: Posterior) -> Array | None:
 
 def _pooled(posterior: Posterior, events: float) -> Array:
     """For each draw, the log ``lam`` at which all units together expect this many events."""
-    data, trends = posterior.data.at_baseline, _trend_draws(posterior)
+    data = posterior.data.at_baseline
+    trends = _trend_draws(posterior)
     draws = zip(
         posterior.subset.theta["coef"], repeat(None) if trends is None else trends, strict=False
     )
@@ -93,9 +94,11 @@ def _pooled(posterior: Posterior, events: float) -> Array:
 
 def doubt(posterior: Posterior, data: Observations) -> Array:
     """The variance of each row's log baseline that its covariates and its period leave."""
-    theta, variance = posterior.theta, np.zeros(len(data))
+    theta = posterior.theta
+    variance = np.zeros(len(data))
     if data.X.shape[1]:
-        centred, gaps = data.X - posterior.data.X.mean(0), theta["coef"] - theta["coef"].mean(0)
+        centred = data.X - posterior.data.X.mean(0)
+        gaps = theta["coef"] - theta["coef"].mean(0)
         variance += np.einsum("ij,ij->i", centred @ (gaps.T @ gaps / len(gaps)), centred)
     if data.effects and data.effects.moves_baseline:
         variance += data.effects.in_baseline.at(theta["effects"].var(0, dtype=float))
@@ -116,11 +119,14 @@ def _from_draws(
     posterior: Posterior, intercept: Array, name: str, expected: bool, centre: float | None = None
 ) -> Baseline:
     """The baseline whose log ``lam`` is ``intercept`` for each draw, moved to any ``centre``."""
-    coef, weights = posterior.subset.theta["coef"], posterior.subset.weights
-    x_mean, slopes = posterior.data.X.mean(0), weights @ coef
+    coef = posterior.subset.theta["coef"]
+    weights = posterior.subset.weights
+    x_mean = posterior.data.X.mean(0)
+    slopes = weights @ coef
     estimate = _centre(intercept + coef @ x_mean, weights)
     if centre is not None:
-        intercept, estimate = intercept + centre - estimate, centre
+        intercept = intercept + centre - estimate
+        estimate = centre
     where = " at the covariates' means" if len(x_mean) else ""
     if (trends := _trend_draws(posterior)) is not None:
         where += " in an average period, and following the shared trend"
@@ -137,7 +143,8 @@ def _typical_effects(posterior: Posterior) -> tuple[Array | float, Array | float
     """
     if (effects := posterior.data.effects) is None:
         return 0.0, 0.0
-    draws, smooth = posterior.subset.theta["effects"], effects.beyond_baseline
+    draws = posterior.subset.theta["effects"]
+    smooth = effects.beyond_baseline
     means = draws.mean(0, dtype=float)
     order = np.argsort(smooth.at(means), kind="stable")
     middle = smooth[order[len(order) // 4 : len(order) - len(order) // 4]]
@@ -164,7 +171,8 @@ def _typical(posterior: Posterior, expected: bool, may_be_sparse: bool) -> Basel
     The prior's own median gives only the way in which it varies from draw to draw.
     """
     data, subset = posterior.data, posterior.subset
-    x_mean, slopes = data.X.mean(0), subset.weights @ subset.theta["coef"]
+    x_mean = data.X.mean(0)
+    slopes = subset.weights @ subset.theta["coef"]
     effects, typical_effects = _typical_effects(posterior)
     log_size = data.predictor.log_exposure + data.X @ slopes - x_mean @ slopes + effects
     rows = Evidence.of(data.lower, data.upper, np.exp(log_size))

@@ -25,8 +25,10 @@ def two_means(values: Array) -> tuple[float, float]:
     values = np.sort(values)
     if values[0] == values[-1]:
         return values[0], values[0]
-    sizes, sums = np.arange(1, len(values)), np.cumsum(values)[:-1]
-    low, high = sums / sizes, (values.sum() - sums) / sizes[::-1]
+    sizes = np.arange(1, len(values))
+    sums = np.cumsum(values)[:-1]
+    low = sums / sizes
+    high = (values.sum() - sums) / sizes[::-1]
     best = np.argmax(sizes * sizes[::-1] * (high - low) ** 2)
     return low[best], high[best]
 

@@ -36,7 +36,9 @@ def _grid(y: Array, eta: Array) -> Array:
 
 def _likelihoods(data: Observations, eta: Array, rates: Array) -> tuple[Array, float]:
     """The counts' chances, with each unit's largest scaled to 1, and the log of all scales."""
-    mean, y, at = eta[:, None] * rates, data.lower[:, None], data.censored
+    mean = eta[:, None] * rates
+    y = data.lower[:, None]
+    at = data.censored
     logs = data.likelihood.log_chance_over_best(y, mean)
     ranges = data.likelihood.range_chance(y[at], data.upper[at, None], mean[at])
     logs[at] = np.log(np.maximum(ranges, 1e-300))
@@ -66,7 +68,8 @@ def best_weights(likelihoods: Array) -> tuple[Array, float]:
         solution = nnls(system, np.append(np.zeros(size), 1.0), maxiter=100 * points)[0]
         step = -weights
         step[used] += solution / solution.sum()
-        change, length = likelihoods @ step / fitted, 1.0
+        change = likelihoods @ step / fitted
+        length = 1.0
         with np.errstate(divide="ignore", invalid="ignore"):
             while (
                 not np.log1p(length * change).sum() >= length * change.sum() / 3 and length > 1e-9
@@ -102,7 +105,8 @@ class Nonparametric(Posterior):
             return coef, []
         from scipy.optimize import minimize
 
-        y, scale = data.lower, data.X.std(0)
+        y = data.lower
+        scale = data.X.std(0)
         X = (data.X - data.X.mean(0)) / scale
         # A grid that is even in logarithms can stay put while the coefficients move.
         raw = (y + 0.5) / (data.exposure * np.exp(X @ (coef * scale)))
@@ -145,7 +149,8 @@ class Nonparametric(Posterior):
         return np.log([median]) if median > 0 else None
 
     def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
-        chances, rates = self._probabilities(data), self.factor(data, slice(1)).T * self._atoms()[0]
+        chances = self._probabilities(data)
+        rates = self.factor(data, slice(1)).T * self._atoms()[0]
         mean = (chances * rates).sum(1)
         sd = np.sqrt((chances * (rates - mean[:, None]) ** 2).sum(1))
         # The baseline may be an atom, which rounding must not put above itself.

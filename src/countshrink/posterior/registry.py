@@ -33,7 +33,9 @@ def posterior_type(prior: Prior, data: Observations) -> type[Posterior]:
 def estimate(request: Request) -> Draws:
     """The point estimates, repeated as constant chains."""
     request.refuse_options()
-    hierarchy, settings, start = request.hierarchy, request.settings, time.perf_counter()
+    hierarchy = request.hierarchy
+    settings = request.settings
+    start = time.perf_counter()
     values, problems = _ESTIMATORS[hierarchy.prior.name].estimate(hierarchy, request.data)
     shape = settings.chains, settings.draws
     hyper = {name: np.broadcast_to(v, shape + np.shape(v)) for name, v in values.items()}

@@ -29,9 +29,11 @@ _OUTLYING_SPREADS = 2.0
 
 def _quantiles(draws: Array, probs: Array) -> Array:
     """A row for each column of ``draws``. Sorting is several times quicker than ``np.quantile``."""
-    ordered, position = np.sort(draws.T.copy()), probs * (len(draws) - 1)
+    ordered = np.sort(draws.T.copy())
+    position = probs * (len(draws) - 1)
     below = np.floor(position).astype(int)
-    low, high = ordered[:, below], ordered[:, np.minimum(below + 1, len(draws) - 1)]
+    low = ordered[:, below]
+    high = ordered[:, np.minimum(below + 1, len(draws) - 1)]
     return low + (high - low) * (position - below)
 
 
@@ -87,8 +89,11 @@ class WithEffects(GlobalLocal):
     def _summarise_chunk(
         self, data: Observations, threshold: LogLinear, probs: Array, start: int, new: Mask | None
     ) -> list[Array]:
-        theta, stream, (median, spread) = self.subset.theta, self._stream(start), self._own_values
-        tail, rng = np.full((len(median), len(data)), np.nan), np.random.default_rng(stream)
+        theta = self.subset.theta
+        stream = self._stream(start)
+        (median, spread) = self._own_values
+        tail = np.full((len(median), len(data)), np.nan)
+        rng = np.random.default_rng(stream)
         picks = None
         if new is None:
             lam = self.draw_population(data, self.subset_rows, rng)
@@ -100,7 +105,8 @@ class WithEffects(GlobalLocal):
         def part(span: slice) -> list[Array]:
             log_lam = np.log(np.maximum(lam[:, span], 1e-300))
             log_rate = log_lam + data[span].predictor.log_factor(theta["coef"], theta["effects"])
-            departure, outlying = log_lam - median[:, None], tail[:, span]
+            departure = log_lam - median[:, None]
+            outlying = tail[:, span]
             if np.isnan(outlying[0, 0]):
                 outlying = np.abs(departure) > _OUTLYING_SPREADS * spread[:, None]
             draws = [log_rate, log_rate > threshold.at(data[span]), outlying, departure]
@@ -122,7 +128,8 @@ class WithEffects(GlobalLocal):
         self, data: Observations, threshold: LogLinear, probs: Array, new: Mask | None
     ) -> Summary:
         """``new`` marks the counts that the draws have not heard of. None is for no counts."""
-        size, parts = max(memory.CHUNK // len(self.subset.weights), 1), []
+        size = max(memory.CHUNK // len(self.subset.weights), 1)
+        parts = []
         for start in range(0, len(data), size):
             span = slice(start, start + size)
             marks = None if new is None else new[span]

@@ -227,7 +227,8 @@ def _check_widths(records: _Records, body: range, data: bytes, width: int) -> No
     """Refuse a row with more fields than the header, and warn of those with fewer."""
     short = []
     for number in sorted(k for k in records.ragged if k in body):
-        fields, text = records.ragged[number], records.texts[number]
+        fields = records.ragged[number]
+        text = records.texts[number]
         if layout.filled(fields[width:]):
             raise InputError(
                 f"Line {_line_of(text, data)} has {len(fields)} fields and the header has {width}: "

@@ -183,7 +183,8 @@ def _typed(
             used.append(k)
     if (empty | repeat).any():
         kept = ~(empty | repeat)
-        frame, cells = frame[kept].reset_index(drop=True), [c.filter(kept) for c in cells]
+        frame = frame[kept].reset_index(drop=True)
+        cells = [c.filter(kept) for c in cells]
     names = layout.column_names(header)
     verbatim = {column for name in text for column in candidates(names, name)}
     if style.separator:

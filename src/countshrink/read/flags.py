@@ -50,7 +50,8 @@ class Flags:
 
     def notes(self, ids: pd.DataFrame) -> np.ndarray:
         """A note for each row, with one warning if any has a flag."""
-        notes, places = np.full(len(ids), "", dtype=object), []
+        notes = np.full(len(ids), "", dtype=object)
+        places = []
         for name, flags in self.found.items():
             own = flags.reindex(range(len(ids)))
             places.append(f"'{shown(name)}' in {rows(ids, own.notna(), own)}")
@@ -65,6 +66,7 @@ class Flags:
 
 def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Two notes for each row, as one."""
-    notes, at = first.copy(), np.flatnonzero(second != "")
+    notes = first.copy()
+    at = np.flatnonzero(second != "")
     notes[at] = [f"{a}; {b}" if a else b for a, b in zip(first[at], second[at], strict=True)]
     return notes

@@ -142,7 +142,8 @@ def _first_footnote(tail: Sequence[Row], width: int) -> int:
     """Where the footnotes start, among the last rows, none of which is surely data."""
     # Several full rows with numbers are data, whatever their first words.
     full = [k for k, row in enumerate(tail) if len(row) == width > 1 and numeric_cells(row[1:])]
-    gap, start = False, full[-1] + 1 if len(full) > 2 else 0
+    gap = False
+    start = full[-1] + 1 if len(full) > 2 else 0
     for k, row in enumerate(tail[start:], start):
         cells = filled(row)
         if not cells:
@@ -200,7 +201,8 @@ def is_labels(rows: Sequence[Row], codes: Sequence[str]) -> bool:
     """Whether the first row only describes the columns: it has words above all their numbers."""
     if numeric_cells(rows[0]):
         return False
-    labels, known = [], {code.lower() for code in codes}
+    labels = []
+    known = {code.lower() for code in codes}
     for first, *rest in zip(*rows, strict=True):
         below = [cell for cell in filled(rest) if not marks.is_mark(cell)]
         if 2 * sum(map(_is_value, below)) > len(below) and (label := first.strip()):

@@ -20,7 +20,8 @@ def fold(name: Any) -> str:
 
 def candidates(columns: Iterable[Any], name: Any) -> list[Any]:
     """The columns that ``name`` could mean: the exact ones if any, or else the near ones."""
-    columns, folded = list(columns), fold(name)
+    columns = list(columns)
+    folded = fold(name)
     return [c for c in columns if c == name] or [c for c in columns if fold(c) == folded]
 
 

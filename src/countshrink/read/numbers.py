@@ -134,7 +134,8 @@ def _settle(text: pa.Array, valid: dict[str, Mask], style: Style, name: str) -> 
         return next(iter(proofs), ".")
     example = text[int(marked.argmax())].as_py()
     mark = next(iter(proofs), style.elsewhere)
-    point, commas = "." in example, style.separator == ","
+    point = "." in example
+    commas = style.separator == ","
     if mark and not (point and commas and mark == ","):
         return mark
     hundreds = matches(text, r"^[1-9]\d\d$").any()  # as 501 is, beside 25.462

@@ -66,7 +66,8 @@ class Canvas:
     def figure(self, draw: Callable[..., Any], caption: str, wide: bool = False) -> str:
         """An SVG image. Its text stays text, so the browser's fonts serve any script."""
         figure = Figure(figsize=_WIDE_SIZE if wide else _SIZE, layout="constrained")
-        ax, file = figure.subplots(), io.BytesIO()
+        ax = figure.subplots()
+        file = io.BytesIO()
         with rc_context({"svg.fonttype": "none", "svg.hashsalt": "0"}), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             draw(ax=ax)
@@ -82,7 +83,8 @@ class Canvas:
             figure.savefig(file, format="svg", dpi=150, bbox_inches=crop, metadata={"Date": None})
         name, rest = (self.subject.html(part) for part in caption.split(". ", 1))
         source = f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
-        plot, shape = f'<img alt="{name}" src="{source}">', crop.width / crop.height
+        plot = f'<img alt="{name}" src="{source}">'
+        shape = crop.width / crop.height
         attributes = f'class="plot" style="--shape: {shape:.5f}"'
         if (marks := placed(ax)) and len(marks.rows):
             attributes += (

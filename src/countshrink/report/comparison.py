@@ -32,7 +32,8 @@ def _baseline(subject: Subject) -> str:
         )
         if not len(rates):
             return text
-        low, high = figure(np.nanmin(rates)), figure(np.nanmax(rates))
+        low = figure(np.nanmin(rates))
+        high = figure(np.nanmax(rates))
         return f"{text} Those run from {low} to {high} ({subject.measure})."
     if counts.expected and not counts.reference and name.endswith("expected count"):
         return f"The baseline is {name}."
@@ -72,7 +73,8 @@ def _change(ratio: float, in_percent: bool) -> str:
 
 
 def _sentence(subject: Subject, row: dict[str, Any]) -> str:
-    name, compared = shown(row["covariate"].split("[")[0]), row["comparison"]
+    name = shown(row["covariate"].split("[")[0])
+    compared = row["comparison"]
     ratio, low, high = (row[k] for k in ("rate_ratio", "ratio_lower", "ratio_upper"))
     if compared.startswith("one part"):
         return f"{name} is allowed for by several figures together, and no one of them sums it up."

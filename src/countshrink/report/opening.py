@@ -56,13 +56,15 @@ def warnings(subject: Subject, check: PredictiveCheck | None, neighbours_alike: 
 
 
 def _count(subject: Subject, row: int) -> str:
-    lower, upper = subject.counts.lower[row], subject.counts.upper[row]
+    lower = subject.counts.lower[row]
+    upper = subject.counts.upper[row]
     rest = " or more" if np.isinf(upper) else f" to {upper:,.0f}" * int(upper > lower)
     return f"{lower:,.13g}{rest} {shown(subject.counts.count_name)}"
 
 
 def _item(subject: Subject, row: int, strength: str) -> str:
-    counts, name = subject.counts, subject.counts.labels[row]
+    counts = subject.counts
+    name = subject.counts.labels[row]
     if counts.structure and subject.calendar and subject.rule is None:
         name = counts.structure.units[counts.structure.unit_of[row]]
     elif not counts.spec.ids and not isinstance(name, str):

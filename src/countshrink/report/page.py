@@ -82,13 +82,17 @@ def write(
         raise InputError("A report lists hotspots, so fdr must be between 0 and 1.")
     if places is not None:
         locate(places, xy)
-    nouns, steps = checked_nouns(nouns), checked_steps(result.counts, step)
+    nouns = checked_nouns(nouns)
+    steps = checked_steps(result.counts, step)
     result = masked_result(result, mask_below)
     subject = Subject(result, options, rule, nouns, steps, places is not None)
-    canvas, where = Canvas(subject), {"on": on, "xy": xy}
-    drawn, checks = figures(canvas, places, where), technical.run_checks(subject, places, where)
+    canvas = Canvas(subject)
+    where = {"on": on, "xy": xy}
+    drawn = figures(canvas, places, where)
+    checks = technical.run_checks(subject, places, where)
     alerts = opening.warnings(subject, checks.predictive, checks.neighbours_alike)
-    folder, name = files("countshrink.report"), Path(path).stem
+    folder = files("countshrink.report")
+    name = Path(path).stem
     script = "".join((folder / file).read_text("utf-8") for file in _SCRIPTS)
     script = f'"use strict";\n{script}'
     structure = subject.counts.structure

@@ -52,7 +52,8 @@ class Subject(View):
     ) -> None:
         super().__init__(_renamed(result, nouns), None, options)
         counts, structure = self.counts, self.counts.structure
-        self.rule, self.calendar = rule, structure.calendar if structure else None
+        self.rule = rule
+        self.calendar = structure.calendar if structure else None
         #: The steps that the user chose for covariates.
         self.steps = dict(steps)
         ids = list(map(str, (structure.unit_ids if structure else counts.ids).columns))

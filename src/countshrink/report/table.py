@@ -38,7 +38,9 @@ class Column(NamedTuple):
 def _lead(subject: Subject) -> list[Column]:
     """The figure that the page leads with, and its range."""
     counts, percent = subject.counts, subject.percent
-    key, start, name = ("rate", "rate", "Ratio" if counts.expected else "Rate")
+    key = "rate"
+    start = "rate"
+    name = "Ratio" if counts.expected else "Rate"
     if counts.reference:
         key, start, name = "std_rate", "std", "Standardised rate"
     adjusted = f", adjusted for {', '.join(counts.reference.labels)}" if counts.reference else ""
@@ -134,7 +136,8 @@ def _values(column: pd.Series, key: str, kind: str) -> list[Any]:
 
 def as_data(subject: Subject) -> list[dict[str, Any]]:
     """Each column's heading, kind and values. ``tip`` marks those that a tooltip gives."""
-    table, (lead, *ends) = _with_baseline(subject), _lead(subject)
+    table = _with_baseline(subject)
+    (lead, *ends) = _lead(subject)
     ids = table.iloc[:, : list(table.columns).index("count")]
     data = [
         {"name": str(k), "kind": "id", "values": v.astype(str).tolist()} for k, v in ids.items()

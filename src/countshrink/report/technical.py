@@ -64,7 +64,8 @@ class Checks(NamedTuple):
 
 def run_checks(subject: Subject, places: Any, where: dict[str, Any]) -> Checks:
     """Those that the fit and its size allow."""
-    result, size = subject.result, len(subject.counts)
+    result = subject.result
+    size = len(subject.counts)
     if not has_population(result) or size > _MOST_CHECKED:
         return Checks(None)
     check = predictive.check(result, 200 if size > MANY else None)
@@ -141,7 +142,8 @@ def section(canvas: Canvas, checks: Checks) -> str:
         f"<h3>Method</h3>{subject.paragraphs(method(result, options))}"
         f'<pre class="scroll" tabindex="0">{subject.html(chr(10).join(summary))}</pre>'
     )
-    name, used = result.prior.name, text + "PIT" * bool(figures)
+    name = result.prior.name
+    used = text + "PIT" * bool(figures)
     terms = {name.upper(): _PRIORS.get(name, "The analyst's own prior.")}
     terms |= {term: meaning for term, meaning in _TERMS.items() if escape(term) in used}
     defined = "".join(f"<dt>{escape(k)}</dt><dd>{subject.html(v)}</dd>" for k, v in terms.items())

@@ -106,7 +106,8 @@ def read_bands(labels: Iterable[str], name: str) -> dict[str, Band]:
 
 def shared_bands(ours: Iterable[Band], standard: Iterable[Band], name: str) -> list[Band]:
     """The data's and the standard's bands, each merged where the other's are wider."""
-    ours, standard = sorted(set(ours)), sorted(set(standard))
+    ours = sorted(set(ours))
+    standard = sorted(set(standard))
     found = set()
     for band in ours:
         wider = next((other for other in standard if other.holds(band)), band)

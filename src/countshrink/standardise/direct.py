@@ -51,7 +51,8 @@ class Direct(NamedTuple):
                     mean == 0, 0.0, gammaincinv(mean**2 / variance, prob) * variance / mean
                 )
 
-        more, spare = self.largest_weight, (1 - ci_prob) / 2
+        more = self.largest_weight
+        spare = (1 - ci_prob) / 2
         upper = quantile(1 - spare, self.rate + more, self.variance + more**2)
         return quantile(spare, self.rate, self.variance), upper
 
@@ -67,5 +68,6 @@ def direct_rates(rows: ByStratum, units: int, reference: Reference) -> Direct:
     """Each unit's, under the reference's standard."""
     sums = (by_band(rows, v, units, reference) for v in (rows.lower, rows.upper, rows.people))
     lower, upper, people = sums
-    weights, rates = np.array(reference.band_weights), np.array(reference.band_rates)
+    weights = np.array(reference.band_weights)
+    rates = np.array(reference.band_rates)
     return Direct.of(lower, upper, people, weights, rates)

@@ -30,12 +30,16 @@ class ByStratum(NamedTuple):
     def rates(self, totals: Totals | None = None) -> Array:
         """Each stratum's, by expectation and maximisation."""
         # A cell is a row, or all the rows of a hidden unit.
-        cell, lower, upper = np.arange(len(self.unit)), self.lower, self.upper
+        cell = np.arange(len(self.unit))
+        lower = self.lower
+        upper = self.upper
         if totals is not None:
             cell = np.where(totals.hidden[self.unit], len(cell) + self.unit, cell)
-            lower, upper = np.append(lower, totals.lower), np.append(upper, totals.upper)
+            lower = np.append(lower, totals.lower)
+            upper = np.append(upper, totals.upper)
         used, cell = np.unique(cell, return_inverse=True)
-        lower, upper = lower[used], upper[used]
+        lower = lower[used]
+        upper = upper[used]
         people = np.where(np.isnan(lower[cell] + self.people), 0, self.people)
         at_risk = np.bincount(self.stratum, people)
         rates = np.ones(len(at_risk))

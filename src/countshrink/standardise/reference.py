@@ -132,7 +132,8 @@ def _given_rates(reference: Any, cells: StratumRows) -> tuple[Array, float | Non
             f"The reference rates lack {listing(strata)} of "
             f"{rows(absent, np.ones(len(absent)))}. Spell each stratum as the data do."
         )
-    observed, expected = np.nansum(cells.lower), np.nansum(found * cells.people)
+    observed = np.nansum(cells.lower)
+    expected = np.nansum(found * cells.people)
     if expected > 30 * max(observed, 1):
         raise InputError(
             f"The reference rates expect {expected:,.0f} events, over 30 times as many as there "

@@ -105,7 +105,8 @@ def _read(standard: Any, keys: pd.DataFrame, exposure: str) -> tuple[pd.DataFram
             f"It has the columns {listing(frame.columns)}. Give it the strata, {listing(strata)}, "
             "and a column 'population' or 'weight'."
         )
-    labels, column = stratum_labels(frame, shared), frame[(named or rest)[0]]
+    labels = stratum_labels(frame, shared)
+    column = frame[(named or rest)[0]]
     people = read_numbers(column, labels, style, ())
     refuse_cells(column, ~(people >= 0), labels, "a number, zero or more")
     if (repeats := stratum_keys(labels).duplicated()).any():
@@ -116,7 +117,8 @@ def _read(standard: Any, keys: pd.DataFrame, exposure: str) -> tuple[pd.DataFram
 def _as_shared_ages(ours: pd.Series, theirs: pd.Series) -> tuple[pd.Series, pd.Series]:
     """Both sides' labels as shared bands. Those of the standard that the data lack are empty."""
     name = f"'{shown(ours.name)}'"
-    own, standard = read_bands(ours.unique(), name), read_bands(theirs.unique(), "the standard")
+    own = read_bands(ours.unique(), name)
+    standard = read_bands(theirs.unique(), "the standard")
     bands = shared_bands(own.values(), standard.values(), name)
 
     def merged(side: dict[str, Band]) -> dict[str, str]:
@@ -129,7 +131,8 @@ def standard_weights(standard: Any, keys: pd.DataFrame, exposure: str) -> Weight
     """Match a standard to ``keys``, which are the strata of the data's rows, as text."""
     if bundled := _bundled(standard):
         ages = [str(Band(*ends)) for ends in pairwise([*bundled.starts, np.inf])]
-        labels, people = pd.DataFrame({_age_column(keys): ages}), np.array(bundled.people, float)
+        labels = pd.DataFrame({_age_column(keys): ages})
+        people = np.array(bundled.people, float)
     else:
         try:
             labels, people = _read(standard, keys, exposure)
@@ -140,7 +143,8 @@ def standard_weights(standard: Any, keys: pd.DataFrame, exposure: str) -> Weight
             f"The standard has no weights for {listing(ignored)}, so rows are summed over that, "
             f"and rates are adjusted for {listing(labels.columns)} alone."
         )
-    keys, given = keys[list(labels.columns)].copy(), labels.copy()
+    keys = keys[list(labels.columns)].copy()
+    given = labels.copy()
     for name in labels:
         absent = ~keys[name].str.lower().isin(labels[name].str.lower())
         if bundled or (absent.any() and labels[name].str.contains(r"\d").all()):

@@ -15,7 +15,8 @@ _SECONDS_BETWEEN_LINES = 30
 @contextmanager
 def progress(shown: bool, done: int, total: int) -> Iterator[Callable[[], None]]:
     """Yields a function to call after each replication."""
-    console, said = Console(stderr=True), -float("inf")
+    console = Console(stderr=True)
+    said = -float("inf")
     live = shown and (console.is_terminal or console.is_jupyter)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(*columns, console=console, disable=not live) as bar:

@@ -47,7 +47,8 @@ def score(found: Mapping[str, Any], sample: Sample) -> dict[str, float]:
         parts[f"{metric}/outlier"] = values[sample.outlier]
     for threshold in THRESHOLDS:
         if (name := f"above_{threshold}") in found:
-            flags, true = _column(found, name, len(lam)) != 0, lam > threshold
+            flags = _column(found, name, len(lam)) != 0
+            true = lam > threshold
             for metric, false in (("FDR", ~true), ("FDR_below", lam < threshold)):
                 parts[f"{metric}/{name}"] = 100.0 * false[flags] if flags.any() else np.zeros(1)
             parts[f"power/{name}"] = 100.0 * flags[true]
@@ -61,7 +62,8 @@ def replicate(task: Task) -> list[Record]:
     sample = scenario.sample(setting.m, setting.omega, setting.stream(seed, replication, ""))
     records = []
     for name, method in methods.items():
-        start, rng = time.process_time(), setting.stream(seed, replication, name)
+        start = time.process_time()
+        rng = setting.stream(seed, replication, name)
         where = f"Method {name}, in replication {replication} of {setting}"
         try:
             found = method(sample.y.copy(), sample.exposure.copy(), rng)

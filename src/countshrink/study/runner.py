@@ -81,7 +81,8 @@ def _finished(tasks: list[Task], scheduler: Any, workers: int) -> Any:
         yield from map(replicate, tasks)
         return
     with ExitStack() as stack:
-        client, waiting = _connect(scheduler, workers, stack), iter(tasks)
+        client = _connect(scheduler, workers, stack)
+        waiting = iter(tasks)
         from distributed import as_completed
 
         def submit(count: int) -> list[Any]:
@@ -139,7 +140,8 @@ def run(
     >>> results = cs.study.run("study", replications=2, methods=raw, sizes=[20], workers=1)
     >>> averages = results.summary()
     """
-    folder, seed = Path(folder).expanduser(), whole("seed", seed, 0)
+    folder = Path(folder).expanduser()
+    seed = whole("seed", seed, 0)
     settings = _settings(scenarios, omegas, sizes)
     chosen = {name: _as_method(name, method) for name, method in methods.items()}
     if not settings or not chosen:
@@ -148,9 +150,11 @@ def run(
         raise InputError("A scheduler brings its own workers. Give one or the other.")
     if workers is None:
         workers = available_cores() if find_spec("distributed") else 1
-    workers, total = whole("workers", workers, 1), whole("replications", replications, 1)
+    workers = whole("workers", workers, 1)
+    total = whole("replications", replications, 1)
     journal.claim(folder, seed, scenarios, chosen)
-    done, tasks = journal.read(folder), []
+    done = journal.read(folder)
+    tasks = []
     # Replications go round the settings, so that an unfinished study is balanced.
     for replication, setting in product(range(total), settings):
         left = {k: v for k, v in chosen.items() if (*setting, replication, k) not in done}

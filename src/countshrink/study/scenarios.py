@@ -72,7 +72,8 @@ class Scenario:
         """Counts for ``m`` units, of which exactly ``round(m * omega)`` are outliers."""
         outliers = round(m * omega)
         parts = self._draw("outlier", rng, outliers), self._draw("ordinary", rng, m - outliers)
-        lam, exposure = np.concatenate(parts), self._draw("exposure", rng, m)
+        lam = np.concatenate(parts)
+        exposure = self._draw("exposure", rng, m)
         return Sample(rng.poisson(lam * exposure), exposure, lam, np.arange(m) < outliers)
 
 

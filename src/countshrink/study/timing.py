@@ -83,7 +83,8 @@ def time_samplers(
         for label in labels:
             _measure(replace(method, draws=50), label, Setting(sizes[0], "I", 0.1), seed, 0)
         for label, m in product(labels, sizes):
-            full, setting = replace(method, draws=draws), Setting(m, "I", 0.1)
+            full = replace(method, draws=draws)
+            setting = Setting(m, "I", 0.1)
             found = [_measure(full, label, setting, seed, k) for k in range(repeats)]
             rows.append((name, label, m, draws, *np.mean(found, axis=0)))
     columns = ["method", "sampler", "m", "draws", "seconds", "inefficiency"]

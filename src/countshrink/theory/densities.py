@@ -55,7 +55,8 @@ def posterior_density(prior: Prior | str, lam: Any, y: float) -> Any:
     --------
     >>> density = cs.theory.posterior_density(cs.EH(gamma=1), [5, 10], y=10)
     """
-    fixed, lam = FixedPrior(prior), checked("lam", lam, zero=False)
+    fixed = FixedPrior(prior)
+    lam = checked("lam", lam, zero=False)
     if checked("y", y, zero=True).ndim:
         raise InputError("y must be a single count.")
     log_evidence = log_total(fixed.given_count(y))

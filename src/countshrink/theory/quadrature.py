@@ -42,7 +42,8 @@ def _nodes(f: LogDensity) -> tuple[Array, Array]:
     grid = _SEARCH
     for _ in range(6):
         best = int(np.clip(np.nanargmax(f(grid)), 1, len(grid) - 2))
-        peak, grid = grid[best], np.linspace(grid[best - 1], grid[best + 1], 21)
+        peak = grid[best]
+        grid = np.linspace(grid[best - 1], grid[best + 1], 21)
     height = f(np.array([peak]))
     falls = [height - f(peak + side * _DISTANCES) for side in (-1, 1)]
     scale = min(2.0, *(float(_DISTANCES[fall < 1].max(initial=1e-7)) for fall in falls))
@@ -65,7 +66,8 @@ class FixedPrior:
                 f"has none for {', '.join(free)}. Give each one, as in cs.EH(gamma=1)."
             )
         numbers: dict[str, Any] = values
-        self.alpha, self.beta = numbers["alpha"], numbers["beta"]
+        self.alpha = numbers["alpha"]
+        self.beta = numbers["beta"]
         self.params = {name: numbers[name] for name in prior.defaults}
         if "typical_rate" in numbers:
             self.beta = self.alpha * np.exp(prior.center(self.params)) / numbers["typical_rate"]

@@ -26,13 +26,15 @@ def _bias(fixed: FixedPrior, y: float) -> float:
     total = weighted = 0.0
     for t, log_mass, density in parts:
         used = log_mass > top - 60
-        t, mass = t[used], np.exp(log_mass[used] - top)
+        t = t[used]
+        mass = np.exp(log_mass[used] - top)
         if density is None:
             x = t - np.log(fixed.beta)
             gap = fixed.alpha * special.expit(x) - y * special.expit(-x)
         else:
             gap = _slope(density, t)
-        total, weighted = total + mass.sum(), weighted + mass @ gap
+        total = total + mass.sum()
+        weighted = weighted + mass @ gap
     return weighted / total
 
 
@@ -75,7 +77,8 @@ def posterior_mean(prior: Prior | str, y: Any) -> Any:
 
     def mean(y: float) -> float:
         parts = fixed.given_count(y)
-        log_beta, total = np.log(fixed.beta), log_total(parts)
+        log_beta = np.log(fixed.beta)
+        total = log_total(parts)
         mass = [np.exp(part.log_mass - total) for part in parts]
         kept = sum(
             w @ special.expit(part.t - log_beta) for w, part in zip(mass, parts, strict=True)

@@ -110,7 +110,8 @@ def mask_together(groups: Sequence[Counts], keys: pd.DataFrame, below: int) -> l
         blank = np.full(len(ids), "", dtype=object)
         table = Rows(ids, lower, upper, np.isnan(lower), exposure, ids[[]], blank)
         _hide_sums(table, told, hidden, bool((exposure != 1).any()))
-    ends, found = np.cumsum(sizes), []
+    ends = np.cumsum(sizes)
+    found = []
     for counts, span in zip(groups, map(slice, ends - sizes, ends), strict=True):
         masked = _with_ranges(counts, told[0, span], told[1, span], hidden[span], below)
         kept = [line for line in counts.warnings if line not in private]

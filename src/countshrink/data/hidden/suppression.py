@@ -73,7 +73,8 @@ class Listing:
         Under any such mixture, the rows in three stretches of counts have a lower bound on the
         first, given the second and the third (Chao 1984).
         """
-        least, whole = self.least, (self.counts == np.rint(self.counts)).all()
+        least = self.least
+        whole = (self.counts == np.rint(self.counts)).all()
         if self.has_zeros or self.has_ranges or not whole or least > LARGEST_THRESHOLD:
             return False
         width = round(np.sqrt(least))
@@ -131,7 +132,8 @@ def shown_truncation(listing: Listing, summed: bool) -> tuple[int, str] | None:
 
     The model cannot allow for lost rows that would have been ``summed``, or for a hole.
     """
-    kinds, least = _hidden_kinds(listing.notes), listing.least
+    kinds = _hidden_kinds(listing.notes)
+    least = listing.least
     end = listing.stated_end()
     small_hidden = "suppressed" in kinds and not (listing.marks or listing.has_ranges)
     small_hidden &= least >= _WONDER_THRESHOLD or listing.has_gap or end is not None

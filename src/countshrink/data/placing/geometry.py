@@ -17,7 +17,8 @@ NEAREST = 6
 
 def locate(places: pd.DataFrame, xy: tuple[str, str] | None) -> tuple[Any, Array, float]:
     """The shapes, or None for points; a point for each place; and the aspect of a map of them."""
-    shapes, name = None, geometry_name(places)
+    shapes = None
+    name = geometry_name(places)
     if xy is not None:
         points = np.column_stack([column(places, n).to_numpy(float, na_value=np.nan) for n in xy])
         degrees = str(xy[1]).casefold().startswith("lat")

@@ -51,7 +51,8 @@ def _from_gal(path: Path) -> Listed:
         header, _, body = path.read_text("utf-8-sig").strip().partition("\n")
     except (OSError, UnicodeDecodeError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
-    words, lists = iter(body.split()), dict[str, list[str]]()
+    words = iter(body.split())
+    lists = dict[str, list[str]]()
     try:
         for name in words:
             lists.setdefault(name, []).extend([next(words) for _ in range(int(next(words)))])
@@ -97,9 +98,11 @@ def _from_pairs(frame: pd.DataFrame, units: pd.Index) -> Listed:
             "with a row for each pair; or the id with a geometry, or with lon and lat."
         )
     pairs = np.column_stack([id_text(frame.iloc[:, [k]]) for k in (0, 1)])
-    ids, pairs = pairs.ravel(), pairs[(weights != 0).all(axis=1) & (pairs != "").all(1)]
+    ids = pairs.ravel()
+    pairs = pairs[(weights != 0).all(axis=1) & (pairs != "").all(1)]
     if pd.Index(header := _text(frame.columns[:2])).isin(units).all() and frame.attrs.get("file"):
-        ids, pairs = np.append(header, ids), np.vstack([header, pairs])  # The file has no header.
+        ids = np.append(header, ids)
+        pairs = np.vstack([header, pairs])  # The file has no header.
     links = pd.MultiIndex.from_arrays(pairs[pairs[:, 0] != pairs[:, 1]].T)
     return Listed(pd.unique(ids[ids != ""]), pairs, links.isin(links.swaplevel()).mean() > 0.5)
 
@@ -149,7 +152,8 @@ def read_links(source: Any, data: pd.DataFrame, id_names: list[str], units: pd.I
     """The links between ``units``, from any source that ``spatial=`` takes."""
     listed = _read(source, data, id_names, units)
     theirs = pd.Index(listed.ids, dtype=object)
-    lost, spare = units[~units.isin(theirs)], theirs[~theirs.isin(units)]
+    lost = units[~units.isin(theirs)]
+    spare = theirs[~theirs.isin(units)]
     message = mismatch(lost, spare, "in the data", "among the neighbours")
     if len(lost) and len(spare) and set(theirs) == set(map(str, range(len(theirs)))):
         raise InputError(

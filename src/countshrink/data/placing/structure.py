@@ -119,7 +119,8 @@ class Structure:
                 )
         if self.calendar is None:
             return
-        name, text = self.calendar.name, period_text(self.ids[self.calendar.name])
+        name = self.calendar.name
+        text = period_text(self.ids[self.calendar.name])
         if len(np.unique(self.position_of[fitted])) < 2:
             raise InputError(f"'{shown(name)}' has one period over the fitted rows. Leave it out.")
         spellings = text.groupby(self.position_of).unique()
