@@ -1,12 +1,14 @@
 """One fit per group."""
 
 import pickle
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import countshrink as cs
+from countshrink.many_fits import groups
 from countshrink.posterior import global_local
 
 OPTIONS = {"by": "sex", "exposure": "people", "id": "area", "prior": "ig", "random_seed": 1}
@@ -68,3 +70,37 @@ def test_many_fits_keep_little_each(monkeypatch):
     fits.table(threshold=2)
     assert max(len(pickle.dumps(fit)) for fit in fits.values()) < 1.5e6
     assert len(global_local._populations) == 2
+
+
+@pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
+def test_ids_and_exposures_may_be_series():
+    data = cs.datasets.nc_sids().assign(half=np.arange(100) % 2)
+    options = {"by": "half", "prior": "ml"}
+    named = cs.fit_groups("deaths74 ~ 1", data, id="county", exposure="births74", **options)
+    given = cs.fit_groups(
+        "deaths74 ~ 1",
+        data[["deaths74", "half"]],
+        id=data.county,
+        exposure=data.births74,
+        **options,
+    )
+    pd.testing.assert_frame_equal(given.table(), named.table())
+
+
+class OnlyNuts(cs.PG):
+    samplers = ("nuts",)
+
+
+@pytest.mark.parametrize(("prior", "on_a_pool"), [(OnlyNuts(), False), (cs.PG(), True)])
+def test_pymc_never_samples_on_a_pools_thread(monkeypatch, prior, on_a_pool):
+    """Nobody names the sampler here: the prior's own is taken."""
+    threads = set()
+
+    def quick_fit(model, sampling):
+        threads.add(threading.current_thread())
+        return cs.Model.from_counts(model.counts, prior="ml").fit()
+
+    monkeypatch.setattr(groups, "_fit", quick_fit)
+    data = cs.datasets.nc_sids().assign(half=np.arange(100) % 2)
+    cs.fit_groups("deaths74 ~ 1", data, by="half", exposure="births74", prior=prior, cores=2)
+    assert (threads != {threading.main_thread()}) == on_a_pool

@@ -7,13 +7,15 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
-from reading import prepare
+from reading import INPUTS, prepare
 
 import countshrink as cs
 
 pytestmark = pytest.mark.filterwarnings("error::countshrink.errors.CountshrinkWarning")
 
+DOCS = INPUTS.parents[1] / "docs"
 TABLE = pd.DataFrame({"area": ["01001", "Côte", "b"], "cases": [3, 0, 12], "n": [900.5, 450, 5200]})
 
 
@@ -30,10 +32,8 @@ def dbf(path):
 WRITERS = {
     "stata 114": lambda path: TABLE.to_stata(path, version=114),
     "stata 118": lambda path: TABLE.to_stata(path, version=118),
-    "spss": lambda path: pytest.importorskip("pyreadstat").write_sav(TABLE, path),
-    "sas": lambda path: pytest.importorskip("pyreadstat").write_xport(
-        TABLE, path, file_format_version=5
-    ),
+    "spss": lambda path: pyreadstat.write_sav(TABLE, path),
+    "sas": lambda path: pyreadstat.write_xport(TABLE, path, file_format_version=5),
     "dbf": dbf,
 }
 
@@ -51,6 +51,16 @@ def test_a_labelled_code_among_statas_counts(tmp_path):
     TABLE.to_stata(tmp_path / "t.dta", value_labels=labels)
     counts = prepare("cases ~ 1", tmp_path / "t.dta", exposure="n", suppressed="1-9")
     assert list(counts.upper) == [3, 0, 9]
+
+
+@pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
+def test_a_shared_label_merges_no_units(write, tmp_path):
+    frame = pd.DataFrame({"town": [1, 2, 3], "age": [2, 1, 2]})
+    labels = {"town": {1: "Holt", 2: "Holt", 3: "Alder"}, "age": {1: "young", 2: "old"}}
+    write(frame, tmp_path / "table", variable_value_labels=labels)
+    found = cs.read_table(tmp_path / "table")
+    assert found.to_dict("list") == {"town": [1, 2, 3], "age": ["old", "young", "old"]}
+    assert list(found["age"].cat.categories) == ["young", "old"]
 
 
 PAGE = [
@@ -130,6 +140,20 @@ def test_a_header_over_two_rows_and_a_count_over_two(tmp_path):
     assert (list(counts.labels), list(counts.lower)) == (["a", "b"], [3, 4])
 
 
+def test_a_workbooks_parts_may_come_in_any_order(tmp_path):
+    xlsx(tmp_path / "usual.xlsx")
+    usual = zipfile.ZipFile(tmp_path / "usual.xlsx")
+    with usual, zipfile.ZipFile(tmp_path / "other", "w") as other:
+        for name in sorted(usual.namelist(), reverse=True):
+            other.writestr(name, usual.read(name))
+    assert list(cs.read_table(tmp_path / "other")["cases"]) == [3, 0, 12]
+
+
+@pytest.mark.parametrize("name", ["SAS", "PAR1", "MZ", "ID3", "BMI", "SQLite"])
+def test_text_that_starts_as_another_format_does(name):
+    assert cs.read_table(io.StringIO(f"{name},cases\na,3\nb,4\n"))[name].tolist() == ["a", "b"]
+
+
 def packed(name):
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         archive.writestr(name, "a,b\n1,2\n")
@@ -139,12 +163,12 @@ def packed(name):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (b"%PDF-1.7\n1 0 obj", "a PDF"),
-        (b"\x89PNG\r\n", "an image"),
-        (gzip.compress(b"X\n\0\0\0\3\0\4"), "R's own data"),
-        (b"\x89HDF\r\n", "NetCDF"),
+        (b"%PDF-1.7\n1 0 obj", "PDF document"),
+        ((DOCS / "picture.png").read_bytes(), "PNG image"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4"), "R RDS"),
+        ((INPUTS.parent / "saved/format1_pymc6.nc").read_bytes(), "Hierarchical Data Format"),
         (bz2.compress(b"a,b\n1,2\n"), "compressed"),
-        (b"<html><table><tr><td>cases", "a web page"),
+        (b"<html><table><tr><td>cases", "HTML"),
         (packed("t.csv"), "zip archive"),
         (packed("[Content_Types].xml"), "a document"),
         (np.random.default_rng(0).bytes(5000), "binary"),

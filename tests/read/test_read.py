@@ -175,7 +175,7 @@ def test_a_mark_that_only_the_separator_suggests_is_warned_of(sep, cell, value):
         (CLEAN.replace("450", "1e999"), "not a finite number in row 01003"),
         (CLEAN.replace("01001", "").replace("01003", ""), "is empty in"),
         (b"PK\3\4 broken", "damaged"),
-        (b"PAR1 broken", "damaged"),
+        (pd.DataFrame({"cases": [1]}).to_parquet()[:-9], "damaged"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "Save the table as"),
         (bytes(range(1, 256)), "not text"),
         (CLEAN.encode("utf-16")[:-1], "--encoding"),
@@ -247,6 +247,30 @@ def test_two_stray_quotes_that_make_valid_text():
 def test_a_separator_inside_ids_is_not_taken():  # found by fuzzing
     frame = cs.read_table(io.StringIO("area cases\na;1 2\nb;2 3\nc 4\n"))
     assert frame.to_dict("list") == {"area": ["a;1", "b;2", "c"], "cases": [2, 3, 4]}
+
+
+@pytest.mark.parametrize("sep", ",;\t|")
+def test_a_short_table_among_many_sentences(sep):
+    prose = "Deaths are hidden when under 10, as the notes say; see page 3.\n"
+    assert_clean(read(prose * 3 + CLEAN.replace(",", sep) + "\n" + prose * 40))
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("n of cases\n3\n4\n", [3, 4]),
+        ("x\n1,5\n2,5\n", [1.5, 2.5]),
+        ("x\nSan Jose\n", ["San Jose"]),
+    ],
+)
+def test_a_lone_column_has_no_separator(text, values):
+    assert cs.read_table(io.StringIO(text)).to_dict("list") == {text.split("\n")[0]: values}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+def test_one_accent_at_the_end_of_a_long_file(encoding):
+    text = "area,cases\n" + "Leeds,3\n" * 50_000 + "Côte d’Ör,4\n"
+    assert cs.read_table(io.BytesIO(text.encode(encoding)))["area"].iloc[-1] == "Côte d’Ör"
 
 
 def test_a_border_as_text_in_one_field():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +33,7 @@ class Structure:
     #: For new rows, the structure of the fit, whose terms they take.
     fitted: Structure | None = None
     #: The kinds of term that the model may have. A saved fit keeps its own.
-    kinds: tuple[str, ...] = tuple(KINDS)
+    kinds: tuple[str, ...] = field(default_factory=lambda: tuple(KINDS))
 
     @property
     def time(self) -> str | None:
