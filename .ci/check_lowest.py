@@ -1,4 +1,4 @@
-"""Install the lowest version of each dependency that we allow, and fit, save and load with them."""
+"""Install the lowest version of each dependency that we allow, and read, fit and save with them."""
 
 import subprocess
 import sys
@@ -8,6 +8,13 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 JOB = """
 import countshrink as cs
+
+towns = cs.datasets.nc_sids()[["county", "deaths74"]].replace("Ashe", "Åsa")
+towns.to_csv("towns.csv", sep=";", encoding="cp1252", index=False)
+towns.to_excel("towns.xlsx", index=False)
+towns.to_stata("towns.dta", write_index=False, version=118)
+for name in ("towns.csv", "towns.xlsx", "towns.dta"):
+    assert cs.read_table(name).values.tolist() == towns.values.tolist(), name
 
 model = cs.Model("deaths74 ~ births79", cs.datasets.nc_sids(), exposure="births74", id="county")
 fit = model.fit(random_seed=1)
@@ -23,4 +30,4 @@ if __name__ == "__main__":
         subprocess.run([*uv, "venv", "--python", sys.executable, "venv"], cwd=folder, check=True)
         subprocess.run([*uv, *install, "--editable", f"{ROOT}[nutpie]"], cwd=folder, check=True)
         subprocess.run([python, "-c", JOB], cwd=folder, check=True)
-    print("The lowest versions fit, save, load and report.")
+    print("The lowest versions read, fit, save, load and report.")

@@ -357,6 +357,7 @@ STUCK = """
 import hashlib, sys
 from countshrink import cli
 from countshrink.cli import demo
+from countshrink.io.files import atomic
 
 def run(args):
     with atomic(args.out) as path:

@@ -317,3 +317,9 @@ def test_the_command_takes_space_groups_time_and_strata(tmp_path, capsys):
     assert set(table.dropna(subset="forecast")["year"]) == {2010}
     assert table.loc[table["change"].idxmax(), "id"] == "u0" and table["cluster"].notna().any()
     assert main([*map(str, command), "--out", str(tmp_path / "map.gpkg")]) == 2
+    columns = {"exposure": "people", "id": "id", "strata": "sex", "time": "year"}
+    model = cs.Model("y ~ (1 | region)", command[1], spatial=tmp_path / "map.gpkg", **columns)
+    ours = model.fit(draws=150, tune=60, chains=2, random_seed=1).table(fdr=0.05)
+    assert list(ours) == list(table.drop(columns="geometry"))
+    numbers = ours.select_dtypes(["number", bool]).astype(float)
+    pd.testing.assert_frame_equal(numbers, table[numbers.columns].astype(float))

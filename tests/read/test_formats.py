@@ -53,6 +53,14 @@ def test_a_labelled_code_among_statas_counts(tmp_path):
     assert list(counts.upper) == [3, 0, 9]
 
 
+def test_two_codes_may_both_mean_missing(tmp_path):
+    labels = {"cases": {0: "Missing", 12: "Missing"}}
+    pyreadstat.write_dta(TABLE, tmp_path / "t.dta", variable_value_labels=labels)
+    with pytest.warns(cs.CountshrinkWarning, match="missing count"):
+        counts = prepare("cases ~ 1", tmp_path / "t.dta", exposure="n")
+    assert list(counts.fitted) == [True, False, False]
+
+
 @pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
 def test_a_shared_label_merges_no_units(write, tmp_path):
     frame = pd.DataFrame({"town": [1, 2, 3], "age": [2, 1, 2]})

@@ -1,4 +1,4 @@
-"""Empty the masked rows of a table. ``input/masking.py`` has kept their counts out of the fit."""
+"""Empty the masked rows of a table. ``data.hidden.masking`` kept their counts from the fit."""
 
 from __future__ import annotations
 

@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from countshrink.common import limits
 from countshrink.errors import InputError
+from countshrink.read.marks import is_mark
 from countshrink.read.text import decoded, encoding_of
 
 _SAVE = "Save the table as CSV, xlsx or Parquet."
@@ -131,12 +132,13 @@ def _recoded(frame: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
 
 
 def _with_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
-    """Each labelled value as its label, in the values' order, unless two would be merged."""
+    """Each labelled value as its label, in the values' order, unless two known ones would merge."""
     for name, own in labels.items():
-        values = pd.Categorical(frame[name], ordered=True)
-        names = [own.get(value, value) for value in values.categories]
-        if len(set(names)) == len(names):
-            frame[name] = values.rename_categories(names)
+        names = {value: own.get(value, value) for value in sorted(frame[name].dropna().unique())}
+        known = [label for label in names.values() if not is_mark(str(label))]
+        if len(set(known)) == len(known):
+            order = list(dict.fromkeys(names.values()))
+            frame[name] = pd.Categorical(frame[name].map(names), order, ordered=True)
     return frame
 
 

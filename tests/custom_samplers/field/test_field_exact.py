@@ -81,7 +81,7 @@ def test_the_interpolated_likelihood_and_its_slopes_are_the_quadratures(name, tr
         table = RowLikelihood(data).table(hyper)
 
         def exact(log_mean, hyper=hyper, theta=theta):
-            rows = replace(data, exposure=np.exp(log_mean - hyper.level))
+            rows = replace(data, exposure=np.exp(log_mean - hyper.intercept))
             return Pointwise(space.hierarchy, rows)(theta)[0]
 
         for _ in range(2):  # The second call meets the first's nodes.

@@ -47,7 +47,7 @@ def test_the_pymc_model_is_the_stated_one(interpreted):
     assert found["y"] == pytest.approx(stats.poisson.logpmf(data.lower, mean))
     for term in data.effects.terms:
         sigma, values = point[term.sigma_name], point[term.effect_name]
-        precision = np.eye(len(term)) if term.graph is None else term.graph.precision.toarray()
+        precision = term.precision.toarray()
         covariance = sigma**2 * np.linalg.pinv(precision, hermitian=True)
         normal = stats.multivariate_normal(cov=covariance, allow_singular=True)
         assert found[term.effect_name].sum() == pytest.approx(normal.logpdf(values))
