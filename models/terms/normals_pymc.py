@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from countshrink.models.pymc.elementwise import Elementwise
 from countshrink.models.pymc.tensors import draw_shape
-from countshrink.models.pymc.transforms import Elementwise
 from countshrink.models.terms.graph import Graph
 
 

@@ -354,7 +354,7 @@ def test_standard_input_and_a_closed_pipe():
 
 # Stands for a compilation: a call that never returns to Python, here with a file half-written.
 STUCK = """
-import hashlib, sys
+import hashlib, signal, sys
 from countshrink import cli
 from countshrink.cli import demo
 from countshrink.io.files import atomic
@@ -365,6 +365,7 @@ def run(args):
         print("busy", flush=True)
         hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)
 
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests may run under nohup.
 demo.run = run
 sys.exit(cli.main())
 """

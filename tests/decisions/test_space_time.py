@@ -227,7 +227,10 @@ def test_each_piece_of_a_map_has_its_own_level():
     means = fit.table()[["raw_rate", "rate", "smooth_rr"]].groupby(np.arange(100) // 50).mean()
     assert means["rate"].tolist() == pytest.approx(means["raw_rate"].tolist(), rel=0.03)
     assert means["smooth_rr"].tolist() == pytest.approx([0.7, 1.4], rel=0.1)
-    assert set(fit.clusters()["units"].item()) == {f"b{k}" for k in range(50)}
+    # Five events a unit leave room for a smooth term, so not all 50 surely pass together.
+    raised = {f"b{k}" for k in range(50)}
+    assert set(fit.clusters()["units"].sum()) <= raised
+    assert set(in_two_pieces([0.7, 1.4], expected=20.0).clusters()["units"].item()) == raised
     level = in_two_pieces([1, 1])
     assert level.clusters().empty and np.ptp(level.table()["smooth_rr"]) < 0.25
 

@@ -371,3 +371,12 @@ def test_a_damaged_file_is_read_or_refused_and_never_crashes():
         json.dumps(asdict(counts.spec))
         assert (counts.observations.lower >= 0).all() and (counts.observations.exposure > 0).all()
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize("separator", [",", ";", "|", "\t"])
+@pytest.mark.parametrize("name", ["Lake of the Woods", "A:1:2"])
+def test_names_like_a_titles_words_do_not_hide_the_separator(name, separator):
+    lines = ["Query Date: Jan 3, 2024 10:11:12 AM", "area name/cases", f"{name}/29", f"{name}/4"]
+    text = "\n".join(lines).replace("/", separator)
+    found = cs.read_table(io.StringIO(text), header="cases")
+    assert found.to_dict("list") == {"area name": [name, name], "cases": [29, 4]}

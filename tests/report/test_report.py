@@ -157,7 +157,7 @@ def test_the_opening_names_every_flag_with_its_count_and_how_sure_it_is(tmp_path
             clearly if row.rr_lower > 1 else probably
         )
     rate = 1000 * (fit.table()["baseline_count"] / counties["births74"])[0]
-    assert f"{rate:.3g} deaths per 1,000 births74" in text_of(path, "baseline")
+    assert f"{rate:#.3g} deaths per 1,000 births74" in text_of(path, "baseline")
     page = path.read_text("utf-8").split("<body>")[1].split("<script")[0]
     pictures = (base64.b64decode(code).decode() for code in re.findall(r'xml;base64,(.*?)"', page))
     words = re.sub(r"<[^>]*>", " ", page + "".join(pictures))

@@ -18,7 +18,8 @@ from countshrink.errors import InputError
 from countshrink.read import layout
 
 _SEPARATORS = "\t;|, :^~\x1f"
-_SENTENCE = re.compile(r"(?:[^\W\d]+,? ){3}[^\W\d]|\w: ")
+#: Four words running, or a colon's clause, in a line where no field of text comes before a number.
+_SENTENCE = re.compile(r"^(?!.*[^\d\s][,;\t|]\d).*(?:\b(?:[^\W\d]+,? ){3}[^\W\d]|\w: )")
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 #: The top of a file, in which its separator and its header are sought.
 _HEAD_LINES, _SAMPLE_CHARACTERS = layout.HEAD + 50, 30_000
@@ -101,7 +102,8 @@ def read_delimited(
         separator = separator or declared[1]
         text = text[declared.end() - 1 :]
     separator = _checked(separator) if separator else _separator_of(text)
-    data = (_unpadded(text, separator) + "\n").encode()
+    text = _unpadded(text, separator)
+    data = (text if text.endswith("\n") else text + "\n").encode()
 
     top = _Records(_head(data), separator, width=1)
     head = [top[k] for k in range(min(len(top), layout.HEAD))]
@@ -124,8 +126,7 @@ def read_delimited(
     _check_quotes(table, data, separator)
     _check_widths(records, range(start, end), data, len(header))
     notes = layout.notes_around(records, header_row, start, end, separator)
-    trimmed = [pc.utf8_trim_whitespace(column) for column in table.columns]
-    return pa.table(trimmed, names=header).to_pandas(), separator, notes
+    return table.rename_columns(header).to_pandas(), separator, notes
 
 
 def _head(data: bytes) -> bytes:
@@ -152,8 +153,10 @@ def _separator_of(text: str) -> str:
     # In a lone column, a comma is part of a number, and a space is part of a name.
     words = "".join(line for line in lines if re.search(r"[^\W\d]", line)) or sample
     possible = [mark for mark in _SEPARATORS if mark in words]
-    if " " in possible and ("\t" in possible or not re.search(r"\d\S* | \S*\d", sample)):
+    if " " in possible and not re.search(r"\d\S* | \S*\d", sample):
         possible.remove(" ")
+    if "\t" in possible:
+        possible = [mark for mark in possible if mark not in " :"]
     dialect = possible and clevercsv.Detector().detect(sample, delimiters=possible)
     return (dialect.delimiter if dialect else None) or "\t"
 

@@ -188,6 +188,7 @@ def _typed(
     names = layout.column_names(header)
     verbatim = {column for name in text for column in candidates(names, name)}
     if style.separator:
+        frame = pa.table(cells, names=header).to_pandas()  # Spaces around a field are padding.
         written = [cells[k] for k in used if names[k] not in verbatim]
         style = replace(style, elsewhere=numbers.proven_mark(written))
     asked = {column for name in wanted for column in candidates(names, name)}

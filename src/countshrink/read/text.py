@@ -9,8 +9,8 @@ from countshrink.errors import InputError
 
 #: What spreadsheets save. Other code pages cannot be told from Windows-1252 by a few names.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-#: What other code pages look like in Windows-1252.
-_GARBLED = re.compile("\ufffd|[^\x00-\x7f]{3}")
+#: What other code pages look like in Windows-1252. It is written as the quickest pattern to seek.
+_GARBLED = re.compile("[^\x00-\x7f](?:(?<=\ufffd)|[^\x00-\x7f]{2})")
 
 
 def encoding_of(data: bytes) -> str | None:
