@@ -391,3 +391,12 @@ if __name__ == "__main__":
             tally.setdefault("a kind called Total", Counter())[found] += 1
     for kind, found in tally.items():
         print(kind, dict(found))
+
+
+def test_periods_that_share_an_exposure_are_no_totals():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        size = rng.lognormal(3, 0.9, 88).repeat(3)
+        y = rng.poisson(size * rng.lognormal(0, 0.2, 88).repeat(3))
+        rows = pd.DataFrame({"id": np.arange(264) // 3, "t": np.arange(264) % 3, "n": size, "y": y})
+        assert len(cs.Model("y ~ 1", rows, exposure="n", id="id", time="t").counts) == 264

@@ -168,7 +168,11 @@ class _Table:
     def nested(self) -> Iterator[Sums]:
         """Regions among districts. Among years or strata, a true sum is never on one row alone."""
         sums = self.units.search([self.codes[name] for name in self.sorting])
-        if sums and (len(self.keys) == 1 or len(sums.rows) >= _MANY_SUMS):
+        if sums is None:
+            return
+        # A row that only equals the next is no sum: a unit's periods often share an exposure.
+        several = sums.parts(self.units.amounts).rows > 1
+        if len(self.keys) == 1 or several.sum() >= _MANY_SUMS:
             yield sums
 
     def over_margin(self, key: str) -> Iterator[Sums]:
