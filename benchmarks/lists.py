@@ -78,6 +78,8 @@ class Setting:
     censored: int = 0
     #: Rows with a count under this are left out.
     truncated: int = 0
+    #: Whether each ten rows share a size, which is uniform in its logarithm.
+    uneven: bool = False
 
 
 PAPER = (1.0, 5.0)
@@ -136,6 +138,9 @@ PARTS = {
             in_tens(FIFTH.rates), (10, 30), 400, estimated=True, effect="time"
         ),
         "time, 20% of rows at 1.5": replace(FIFTH, units=400, estimated=True, effect="time"),
+        "time, uneven units": Setting(
+            in_tens(lognormal(0.2)), (1, 200), 600, estimated=True, effect="time", uneven=True
+        ),
     },
 }
 
@@ -143,6 +148,8 @@ PARTS = {
 def _model(setting: Setting, rng: np.random.Generator) -> tuple[cs.Model, pd.DataFrame]:
     size = setting.units
     frame = pd.DataFrame({"id": range(size), "expected": rng.uniform(*setting.events, size)})
+    if setting.uneven:
+        frame["expected"] = np.exp(rng.uniform(*np.log(setting.events), size // 10)).repeat(10)
     frame["ratio"], frame["base"] = setting.rates(rng, size), frame["expected"]
     for k in range(setting.covariates):
         frame[f"x{k}"] = rng.standard_normal(size)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from countshrink.calibration import borrowing
 from countshrink.calibration.averaging import Calibration
+from countshrink.calibration.borrowing import Hints
 from countshrink.calibration.evidence import Evidence
 from countshrink.common import memory
 from countshrink.common.arrays import Array
@@ -99,15 +100,18 @@ class Result:
         return np.exp(effects.beyond_baseline.at(means, centred=True))
 
     @cached_property
-    def hints(self) -> Array:
+    def hints(self) -> Hints:
         """For each fitted row, the log of ``smooth_rr`` as the other rows alone would have it."""
         counts, data, theta = self.counts, self.data, self.posterior.theta
-        smooth = np.log(self.smooth_rr[counts.fitted])
         if data.effects is None:
-            return smooth
+            return Hints.none(len(data))
+        draws = theta["effects"][self.posterior.spread_rows(200)]
+        own = (data.effects[span].beyond_baseline for span in self.chunks(len(data)))
+        variance = np.concatenate([part.at(draws, centred=True).var(0, float) for part in own])
+        smooth = Hints(np.log(self.smooth_rr[counts.fitted]), variance)
         if (fit := self.scored_against) is not None:
             known = fit.counts.row_keys().get_indexer(counts.row_keys())
-            return np.where(known < 0, smooth, fit.hints[known])
+            return Hints(*np.where(known < 0, smooth, np.array(fit.hints)[:, known]))
         size = data.eta(theta["coef"].mean(0), theta["effects"].mean(0, dtype=float))
         mean = size * Evidence.of(data.lower, data.upper, size).robust_ratio()
         sigmas = {term.name: np.median(theta[term.sigma_name]) for term in data.effects.terms}

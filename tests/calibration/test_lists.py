@@ -185,3 +185,14 @@ def test_pooling_many_rows_changes_no_chance_by_much(monkeypatch):
     pooled = calibrated_chances(result, 1.0, "high")
     monkeypatch.setattr(averaging, "_MANY", 10**6)
     assert 0 < np.abs(pooled - calibrated_chances(result, 1.0, "high")).max() < 0.05
+
+
+def test_a_small_units_hint_is_less_sure_than_a_large_ones():
+    """With normal effects the model is true, so its own chances are a reference."""
+    rng = np.random.default_rng(0)
+    size = rng.lognormal(3, 1.2, 150).repeat(3)
+    y = rng.poisson(size * rng.lognormal(0, 0.2, 150).repeat(3))
+    rows = pd.DataFrame({"id": np.arange(450) // 3, "t": np.arange(450) % 3, "n": size, "y": y})
+    fit = cs.Model("y ~ 1", rows, exposure="n", id="id", time="t").fit(**QUICK | {"draws": 400})
+    gaps = calibrated_chances(fit.result, 1.0, "high") - fit.table()["prob_exceed"]
+    assert np.sqrt(np.mean(gaps[size < 20] ** 2)) < 0.08

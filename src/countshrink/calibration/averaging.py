@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from countshrink.calibration import importance
+from countshrink.calibration.borrowing import Hints
 from countshrink.calibration.evidence import Evidence
 from countshrink.calibration.families import Family, Shape
 from countshrink.calibration.population import Tail
@@ -67,7 +68,9 @@ class Calibration:
             some = rows[start : start + _MANY]
             tail = Tail(self.centre, some)
             chances = [
-                family.at(points[::step], some.hint).chance_beyond(some, tail, offset, high).mean(0)
+                family.at(points[::step], some.hints)
+                .chance_beyond(some, tail, offset, high)
+                .mean(0)
                 for family, points in self.draws.items()
             ]
             parts.append(np.average(chances, axis=0, weights=weights))
@@ -82,7 +85,7 @@ def log_median(table: ListedRows) -> float:
     """
     found = _fit(table, {shape: _SHAPES[shape] for shape in (_NO_ATOM, _ATOM)}, np.inf)
     parts = [
-        family.at(points[::4], np.zeros(1)).log_quantiles(found.centre, _PROBS)
+        family.at(points[::4], Hints.none(1)).log_quantiles(found.centre, _PROBS)
         for family, points in found.draws.items()
     ]
     quantiles = np.median(np.concatenate(parts), axis=0)
@@ -117,7 +120,7 @@ def _sample(family: Family, rows: Evidence, tail: Tail, enough: float) -> import
     def log_likelihood(points: Array) -> Array:
         batches = np.array_split(points, min(len(points) * len(rows) // _BATCH + 1, len(points)))
         return np.concatenate(
-            [family.at(batch, rows.hint).log_likelihood(rows, tail) for batch in batches]
+            [family.at(batch, rows.hints).log_likelihood(rows, tail) for batch in batches]
         )
 
     return importance.sample(log_likelihood, family.size, enough)

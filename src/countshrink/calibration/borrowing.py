@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,29 @@ _FOLDS = 16
 _MOST_DEVIATIONS = 3.0
 #: This much precision ties down the mean of a map, and a unit that has no neighbour.
 _TIE = 1e-3
+#: A row's own count is taken to give at most this share of what is known of its effects.
+_MOST_OWN_SHARE = 0.9
+
+
+class Hints(NamedTuple):
+    """The mean and the variance of each row's sum of effects, less the trend."""
+
+    mean: Array
+    variance: Array
+
+    @classmethod
+    def none(cls, rows: int) -> Hints:
+        """For a model with no effects."""
+        return cls(np.zeros(rows), np.zeros(rows))
 
 
 def hints(
-    data: Observations, mean: Array, smooth: Array, sigmas: Mapping[str, float], spread: float
-) -> Array:
-    """Each row's sum of effects, less the trend, as the rows of the other folds predict it.
+    data: Observations, mean: Array, fitted: Hints, sigmas: Mapping[str, float], spread: float
+) -> Hints:
+    """Each row's effects, as the rows of the other folds predict them.
 
     The fit's own effects have heard the row's count, and a list would count it twice. So the model
-    is made linear around the fit, which gives each row a ``mean`` count and a ``smooth`` log ratio.
+    is made linear around the fit, which gives each row a ``mean`` count and its ``fitted`` effects.
     """
     import qdldl
     from scipy import sparse
@@ -44,11 +59,12 @@ def hints(
     variance = 1 / mean + spread**2
     weights = ((nearest != mean) & (mean >= data.truncated)) / variance
     reach = _MOST_DEVIATIONS * np.sqrt(variance) + 1 / mean
-    response = smooth + np.clip(nearest / mean - 1, -reach, reach)
+    response = fitted.mean + np.clip(nearest / mean - 1, -reach, reach)
     folds = np.random.default_rng(0).permutation(count) % _FOLDS
     found = np.zeros(count)
     for fold in range(_FOLDS):
         weighted = design.T * (weights * (folds != fold))
         solver = qdldl.Solver(sparse.csc_matrix(prior + weighted @ design))
         found[folds == fold] = design[folds == fold] @ solver.solve(weighted @ response)
-    return found
+    own_share = np.minimum(weights * fitted.variance, _MOST_OWN_SHARE)
+    return Hints(found, fitted.variance / (1 - own_share))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from countshrink.calibration.borrowing import Hints
 from countshrink.common.arrays import Array
 from countshrink.models.likelihoods.poisson import POISSON
 
@@ -22,20 +23,22 @@ _SMALL_COUNT = 12
 class Evidence:
     """Counts from ``lower`` to ``upper``, that are Poisson with a mean of ``size`` times a ratio.
 
-    ``hint`` is what other rows say of a row's log ratio. A row stands for ``weight`` like it.
+    ``hint`` is what other rows say of a row's log ratio, and ``hint_variance`` how much they leave
+    open. A row stands for ``weight`` like it.
     """
 
     lower: Array
     upper: Array
     size: Array
     hint: Array
+    hint_variance: Array
     weight: Array
 
     @classmethod
-    def of(cls, lower: Array, upper: Array, size: Array, hint: Array | None = None) -> Evidence:
+    def of(cls, lower: Array, upper: Array, size: Array, hints: Hints | None = None) -> Evidence:
         """Rows that each stand for themselves."""
-        hint = np.zeros(len(size)) if hint is None else hint
-        return cls(lower, upper, size.clip(1e-100, 1e100), hint, np.ones(len(size)))
+        hints = hints or Hints.none(len(size))
+        return cls(lower, upper, size.clip(1e-100, 1e100), *hints, np.ones(len(size)))
 
     def __len__(self) -> int:
         return len(self.size)
@@ -47,8 +50,12 @@ class Evidence:
         return Evidence(*map(np.append, self._columns, other._columns))
 
     @property
+    def hints(self) -> Hints:
+        return Hints(self.hint, self.hint_variance)
+
+    @property
     def _columns(self) -> tuple[Array, ...]:
-        return self.lower, self.upper, self.size, self.hint, self.weight
+        return self.lower, self.upper, self.size, self.hint, self.hint_variance, self.weight
 
     def blurred(self, variance: Array) -> Evidence:
         """The same ratios, known less well, as each log size has this ``variance``.
@@ -72,7 +79,7 @@ class Evidence:
         """Rows of negative weight, which divide by the chance of a count from ``smallest``."""
         least = np.full(len(self), float(smallest))
         none = np.full(len(self), np.inf)
-        return Evidence(least, none, self.size, self.hint, -self.weight)
+        return replace(self, lower=least, upper=none, weight=-self.weight)
 
     def pooled(self, fineness: float = 1.0) -> tuple[Evidence, np.ndarray]:
         """One row for each set of rows that are nearly alike, and each row's place among those."""
@@ -92,8 +99,8 @@ class Evidence:
         place = pd.factorize(key, sort=True)[0]
         rows = np.bincount(place)
         *sums, weight = (np.bincount(place, values) for values in self._columns)
-        lower, upper, size, hint = (values / rows for values in sums)
-        return Evidence(lower, upper, size, hint, weight), place
+        lower, upper, size, hint, hint_variance = (values / rows for values in sums)
+        return Evidence(lower, upper, size, hint, hint_variance, weight), place
 
     def robust_ratio(self) -> float:
         """All events over all sizes, with ratios capped at the 90th percentile of those above 0."""
@@ -131,8 +138,9 @@ class Evidence:
         return found
 
     def log_chance_under(self, shape: Array, log_mean: Array) -> Array:
-        """The same where the ratio is gamma. ``log_mean`` may differ between rows."""
-        counts, place = self._distinct
+        """The same where the ratio is gamma. Its parameters may differ between rows."""
+        shared = shape.shape[1] == 1
+        counts, place = self._distinct if shared else (self.lower, np.arange(len(self)))
         rising = special.gammaln(counts + shape) - special.gammaln(shape)
         log_scale = log_mean - np.log(shape)
         odds = self.size * np.exp(log_scale)
@@ -141,8 +149,9 @@ class Evidence:
         found -= (self.lower + shape) * np.log(1 + odds)
         if len(at := self._ranges):
             share = odds[:, at] / (1 + odds[:, at])
+            shapes = np.broadcast_to(shape, found.shape)[:, at]
             from_low, past_high = (
-                _at_least(count, shape, share) for count in (self.lower[at], self.upper[at] + 1)
+                _at_least(count, shapes, share) for count in (self.lower[at], self.upper[at] + 1)
             )
             found[:, at] = _log(from_low - past_high)
         return found
@@ -162,7 +171,7 @@ def _at_least(count: Array, shape: Array, share: Array) -> Array:
     """A negative binomial's chance of ``count`` or more."""
     found = np.broadcast_to(1.0 * (count == 0), share.shape).copy()
     at = (count > 0) & (count < np.inf)
-    found[:, at] = special.betainc(count[at], shape, share[:, at])
+    found[:, at] = special.betainc(count[at], shape[:, at], share[:, at])
     return found
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from countshrink.calibration.borrowing import Hints
 from countshrink.calibration.population import Atom, Bulk, Populations
 from countshrink.common.arrays import Array
 
@@ -55,18 +56,19 @@ class Family:
     def size(self) -> int:
         """How many normals a population takes."""
         supply = iter(np.zeros((20, 1, 1)))
-        self._made_of(supply, np.zeros(1))
+        self._made_of(supply, Hints.none(1))
         return 20 - len(list(supply))
 
     @property
     def _hint_scale(self) -> float:
         return max(self.hint_sd, _FAINT_HINT)
 
-    def at(self, points: Array, hint: Array) -> Populations:
+    def at(self, points: Array, hints: Hints) -> Populations:
         """The populations of rows with these hints, at points shaped (draw, parameter)."""
-        return self._made_of(iter(points.T[:, :, None].clip(-7, 7)), hint)
+        return self._made_of(iter(points.T[:, :, None].clip(-7, 7)), hints)
 
-    def _made_of(self, normals: Normals, hint: Array) -> Populations:
+    def _made_of(self, normals: Normals, hints: Hints) -> Populations:
+        hint = hints.mean
         tail_share = -np.expm1(special.log_ndtr(-next(normals)) / _TAIL_RARITY)
         origin = self._origin(normals) + np.zeros_like(tail_share)
         left = 1 - tail_share
@@ -81,9 +83,9 @@ class Family:
         if self.shape.two_sided:
             bulks = self._sides(normals, hint, left, origin)
         elif atoms:
-            bulks = [self._bulk(normals, hint, left)]
+            bulks = [self._bulk(normals, hints, left)]
         else:
-            bulks = _skewed(self._bulk(normals, hint, left), next(normals))
+            bulks = _skewed(self._bulk(normals, hints, left), next(normals))
         return Populations(origin, atoms, bulks + groups, tail_share)
 
     def _near_centre(self, normal: Array) -> Array:
@@ -106,11 +108,14 @@ class Family:
             shares = [special.expit(special.logit(share) + tilt) for share in shares]
         return shares
 
-    def _bulk(self, normals: Normals, hint: Array, share: Array) -> Bulk:
+    def _bulk(self, normals: Normals, hints: Hints, share: Array) -> Bulk:
         log_mean = self._near_centre(next(normals))
-        if self.hint_sd:
-            log_mean = log_mean + (1 + next(normals) / 2) * hint
-        return Bulk(share, _gamma_shape(next(normals), _SPREAD_SCALE), log_mean)
+        if not self.hint_sd:
+            return Bulk(share, _gamma_shape(next(normals), _SPREAD_SCALE), log_mean)
+        log_mean = log_mean + (1 + next(normals) / 2) * hints.mean
+        # A small unit's hint is less sure than a large one's, so its own count must weigh more.
+        variance = 1 / _gamma_shape(next(normals), _SPREAD_SCALE) + hints.variance
+        return Bulk(share, 1 / variance, log_mean)
 
     def _group(self, normals: Normals, left: Array, origin: Array) -> Bulk:
         share = -np.expm1(special.log_ndtr(-next(normals)) / _GROUP_RARITY)
