@@ -54,7 +54,7 @@ def format_of(data: bytes) -> str:
             if any(member.lower().endswith(ending) for member in members):
                 return name
         raise InputError(f"The file is a zip archive or a document, and no workbook. {_SAVE}")
-    found = _magic().best_magic_buffer(data[:_HEAD_BYTES])
+    found = _magic().best_magic_buffer(data[:_HEAD_BYTES], extension=None)
     if found.stream_kind == "binary":
         for name, pattern in _BINARY_FORMATS.items():
             if re.search(pattern, f"{found.mime_type} {found.message}"):
