@@ -391,6 +391,7 @@ import resource, sys
 from countshrink import Fit, cli
 
 def save(*arguments, save=Fit.save, **options):
+    sys.dont_write_bytecode = True  # Python would cache a cut-off module, for later processes.
     resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))
     save(*arguments, **options)
 
