@@ -16,13 +16,15 @@ from contextlib import suppress
 
 from countshrink.io.files import abandon_writes
 
-#: Under nohup, a hang-up is already ignored, and stays so.
-_STOPS = tuple(
-    number
-    for number in signal.Signals
-    if number.name in ("SIGINT", "SIGTERM")
-    or (number.name == "SIGHUP" and signal.getsignal(number) != signal.SIG_IGN)
-)
+
+def _stopping_signals() -> list[signal.Signals]:
+    """Under nohup, a hang-up is already ignored, and stays so."""
+    return [
+        number
+        for number in signal.Signals
+        if number.name in ("SIGINT", "SIGTERM")
+        or (number.name == "SIGHUP" and signal.getsignal(number) != signal.SIG_IGN)
+    ]
 
 
 def install() -> None:
@@ -32,7 +34,7 @@ def install() -> None:
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.fileno())
-    for number in _STOPS:
+    for number in _stopping_signals():
         signal.signal(number, lambda *_: None)
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_restore)
@@ -42,13 +44,13 @@ def install() -> None:
 def _restore() -> None:
     """A forked worker's signals are its own."""
     signal.set_wakeup_fd(-1)
-    for number in _STOPS:
+    for number in _stopping_signals():
         signal.signal(number, signal.SIG_DFL)
 
 
 def _watch(reader: socket.socket, writer: socket.socket) -> None:
     with reader, writer:
-        while (number := reader.recv(1)[0]) not in _STOPS:
+        while (number := reader.recv(1)[0]) not in _stopping_signals():
             pass
         try:
             abandon_writes()
