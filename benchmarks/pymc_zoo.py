@@ -17,12 +17,10 @@ from measure import PARAMETERS, model, parser, start
 import countshrink as cs
 
 SETS = ["nc_sids", "scotland_lip", "authors_example"]
-#: Each way to sample, with the priors under which it must converge.
-WAYS = {
-    "nuts": ["pg", "ig", "eh", "gh", "igeh"],
-    "gibbs": ["pg", "ig", "eh", "gh", "igeh"],
-    "full": ["pg", "eh", "gh"],
-}
+PRIORS = ["igeh", "pg", "ig", "eh", "gh", "ig-mean", "tpb", "geh"]
+#: A plain ``pm.sample`` of either form, the full form with ``cs.Gibbs``, and ``fit("gibbs")``.
+WAYS = ["full", "integrated", "step", "gibbs"]
+MOST_DIVERGENCES = 4
 
 
 def columns(fit: cs.Fit) -> np.ndarray:
@@ -40,9 +38,9 @@ def run(subject: cs.Model, way: str, seed: int) -> bool:
         fit = subject.fit("gibbs", random_seed=seed)
         sampling = fit.idata.posterior.attrs["sampling_time"]
     else:
-        idata = pm.sample(
-            model=subject.pymc(form=way), chains=4, random_seed=seed, progressbar=False
-        )
+        with subject.pymc(form="full" if way == "step" else way):
+            step = cs.Gibbs() if way == "step" else None
+            idata = pm.sample(chains=4, step=step, random_seed=seed, progressbar=False)
         fit, sampling = subject.from_idata(idata), idata.posterior.attrs["sampling_time"]
     seconds = time.perf_counter() - begin
     ours, theirs = columns(fit), columns(subject.fit(random_seed=seed))
@@ -51,9 +49,9 @@ def run(subject: cs.Model, way: str, seed: int) -> bool:
     ess, r_hat = array_stats.ess(ours, method="bulk").min(), array_stats.rhat(ours).max()
     divergences = int(np.sum(fit.idata.sample_stats.get("diverging", 0)))
     # Among 200 independent parameters, the largest z passes 4.5 once in 700 runs.
-    met = r_hat <= 1.01 and ess >= 400 and z.max() < 4.5
+    met = r_hat <= 1.01 and ess >= 400 and z.max() < 4.5 and divergences <= MOST_DIVERGENCES
     print(
-        f"  {way:<6}{subject.prior.name:<5} seed {seed}: R-hat {r_hat:.3f}, ESS {ess:5.0f}, "
+        f"  {way:<11}{subject.prior.name:<8} seed {seed}: R-hat {r_hat:.3f}, ESS {ess:5.0f}, "
         f"largest z {z.max():.1f}, {divergences:3} divergences, sampling {sampling:5.1f} s, "
         f"in all {seconds:3.0f} s{'' if met else '  MISSED'}",
         flush=True,
@@ -64,8 +62,8 @@ def run(subject: cs.Model, way: str, seed: int) -> bool:
 def main() -> int:
     arguments = parser(__doc__)
     arguments.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
-    arguments.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
-    arguments.add_argument("--priors", nargs="+", help="by default, all that must converge")
+    arguments.add_argument("--ways", nargs="+", choices=WAYS, default=WAYS)
+    arguments.add_argument("--priors", nargs="+", choices=PRIORS, default=PRIORS)
     arguments.set_defaults(seeds=[1])
     options = arguments.parse_args()
     start()
@@ -74,7 +72,7 @@ def main() -> int:
     for name in options.sets:
         print(name)
         for way in options.ways:
-            for prior in options.priors or WAYS[way]:
+            for prior in options.priors:
                 met += [run(model(options.data, name, prior), way, seed) for seed in options.seeds]
     return int(not all(met))
 

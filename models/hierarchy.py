@@ -100,6 +100,25 @@ class Hierarchy:
         local = self.prior.bulk_variance(self.local_params(values, xp), xp)
         return xp.sqrt(trigamma(values["alpha"]) + local)
 
+    @property
+    def logged(self) -> list[str]:
+        """The hyperparameters that vary, often over many powers of ten."""
+        varying = [name for name in self.names if not isinstance(self.hyper.get(name), float)]
+        return [name for name in varying if name not in self.prior.probabilities]
+
+    def rescaled(self, values: Params, xp: Ops = NUMPY) -> dict[str, Any]:
+        """The typical rate and the logs of :attr:`logged`, which are easier to read than those."""
+        rate = xp.exp(self.log_beta_times_rate(values, xp) - xp.log(values["beta"]))
+        logs = {self.name_for(f"log_{name}"): xp.log(values[name]) for name in self.logged}
+        return {"typical_rate": rate} | logs
+
+    def log_priors(self, values: Params) -> dict[str, Array]:
+        """The log density of each hyperprior, and of the coefficients' prior."""
+        values = {**values, **self.rescaled(values)}
+        standard = (values["coef"] - self.coef_mean) / self.coef_sd
+        densities = {name: given.logpdf(values[name]) for name, given in self.free.items()}
+        return densities | {"coef": -(standard**2) / 2 - np.log(self.coef_sd * np.sqrt(2 * np.pi))}
+
 
 def resolve(
     prior: Prior,

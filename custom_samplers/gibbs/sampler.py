@@ -12,13 +12,14 @@ from countshrink.custom_samplers.gibbs.compiled import compiled_kind, is_compile
 from countshrink.custom_samplers.gibbs.state_kernels import GH, IG, IGEH
 from countshrink.custom_samplers.gibbs.step import Gibbs
 from countshrink.custom_samplers.interface import Draws, Request, Stream
-from countshrink.custom_samplers.nuts.forms import add_units
+from countshrink.custom_samplers.nuts.forms import add_layers
 from countshrink.custom_samplers.nuts.sampler import TARGET_ACCEPT
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 from countshrink.models.pymc.builder import Builder
+from countshrink.models.pymc.layers import refuse_foreign_variables
 
 BURN_IN = 100
 #: NUTS, which moves any effects, needs longer to adapt.
@@ -54,10 +55,8 @@ def sample(request: Request) -> Draws:
         # PyMC's would condition on each unit's own rate. The fit adds the integrated one.
         options["idata_kwargs"] = dict(options["idata_kwargs"])
         options["idata_kwargs"].pop("log_likelihood", None)
-    builder = Builder(hierarchy, data, for_nuts=False)
-    with builder.model as model:
-        builder.add_hyperparameters()
-        add_units(builder)
+    refuse_foreign_variables(hierarchy)
+    model = add_layers(Builder(hierarchy, data), "full")
     if options.get("var_names") is None:
         options["var_names"] = [name for name in model.named_vars if name in {*needed, "log_u"}]
     step: Any = Gibbs(sweeps=sweeps, extra_moves=extra_moves, model=model)

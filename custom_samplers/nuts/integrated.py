@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import disconnected_grad
 
-from countshrink.custom_samplers.nuts.integral import log_integral
+from countshrink.custom_samplers.nuts.integral import by_quadrature
 from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import SHAPE_RANGE
@@ -42,6 +42,24 @@ def log_coefficient(y: Any, alpha: Any) -> Any:
     return pt.where(n < _LARGE, direct, series - pt.gammaln(pt.where(swap, y + 1.0, alpha)))
 
 
+def resolvable(params: Params) -> Params:
+    """A larger shape stands for a spread under 0.004%, as does the largest that nodes resolve."""
+    return {k: v if k == "beta" else pt.minimum(v, SHAPE_RANGE[1]) for k, v in params.items()}
+
+
+def component_tables(prior: Prior, params: Params) -> list[tuple[Any, Any]]:
+    """Each component's log weight, and its log density at ``NODES``, with no row where u is 1."""
+    xp = pytensor_ops()
+    columns = {name: as_double(value)[..., None] for name, value in resolvable(params).items()}
+    parts = []
+    for log_weight, density in prior.components(columns, xp):
+        tables = np.zeros((0, len(NODES)))
+        if density is not None:
+            tables = pt.atleast_2d(at_nodes(density, as_double(NODES), xp))
+        parts.append((as_double(log_weight).ravel(), tables))
+    return parts
+
+
 def log_probability(
     prior: Prior, params: Params, alpha: Any, log_odds: Any, lower: Any, upper: Any
 ) -> Any:
@@ -49,20 +67,14 @@ def log_probability(
 
     ``alpha`` and each of ``params`` is one value, or has one a unit.
     """
-    xp = pytensor_ops()
     alpha = as_double(alpha)
-    # A larger shape stands for a spread under 0.004%, as does the largest that the nodes resolve.
-    capped = {k: v if k == "beta" else pt.minimum(v, SHAPE_RANGE[1]) for k, v in params.items()}
-    columns = {name: as_double(value)[..., None] for name, value in capped.items()}
     # A unit with no exposure has no events, and a finite stand-in says so too.
-    units = pt.atleast_1d(alpha), pt.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS), lower, upper
-    terms = []
-    for log_weight, density in prior.components(columns, xp):
-        tables = np.zeros((0, len(NODES)))
-        if density is not None:
-            tables = pt.atleast_2d(at_nodes(density, as_double(NODES), xp))
-        terms.append(as_double(log_weight).ravel() + log_integral(tables, *units))
-    return log_coefficient(lower, alpha) + reduce(xp.logaddexp, terms)
+    units = pt.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS), lower, upper
+    terms = [
+        log_weight + by_quadrature("log_integrals", tables, alpha, *units)
+        for log_weight, tables in component_tables(prior, params)
+    ]
+    return log_coefficient(lower, alpha) + reduce(pytensor_ops().logaddexp, terms)
 
 
 def log_listed(prior: Prior, params: Params, alpha: Any, log_odds: Any, least: int) -> Any:

@@ -13,7 +13,7 @@ import pymc as pm
 from countshrink.common.compat import groups_of
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.interface import Draws, Request, Stream
-from countshrink.custom_samplers.nuts.forms import build, starting_point
+from countshrink.custom_samplers.nuts.forms import build
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
@@ -81,7 +81,7 @@ def sample(request: Request) -> Draws:
     if nuts_sampler == "nutpie" and not installed:
         raise InputError("nutpie is not installed. Run: pip install 'countshrink[nutpie]'")
     begin = time.perf_counter()
-    model = build(hierarchy, data, "nuts")
+    model = build(hierarchy, data, "integrated")
     building = time.perf_counter() - begin  # Most of it is the pilot, which counts as adaptation.
     if not model.free_RVs:
         raise InputError(
@@ -92,7 +92,7 @@ def sample(request: Request) -> Draws:
     options.setdefault("target_accept", TARGET_ACCEPT)
     trace, seconds = (_nutpie if nuts_sampler == "nutpie" else _pymc)(
         model,
-        [starting_point(model, hierarchy, start) for start in starts],
+        [{rv.name: np.asarray(start[rv.name]) for rv in model.free_RVs} for start in starts],
         draws=draws,
         tune=TUNE[nuts_sampler] if tune is None else tune,
         chains=chains,

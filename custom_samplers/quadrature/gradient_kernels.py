@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.compiling import helper, inner, kernel, vectorised
+from countshrink.custom_samplers.numerics.compiling import helper, kernel, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import (
     log_logistic_beta,
     log_range_mass,
@@ -22,16 +22,16 @@ from countshrink.custom_samplers.quadrature.grid_kernels import (
     DEPTH,
     SIZE,
     WEIGHT,
+    WORK_LENGTH,
     T,
     U,
     add_table_gradient,
+    clear,
     integrate,
-    new_work,
     normalise_weights,
     start_grid,
 )
 
-_new_work = inner(new_work)
 #: The step of the central differences for a range, whose mass has no closed derivative in alpha.
 _STEP = 1e-5
 
@@ -72,46 +72,69 @@ def _range_slopes(
     return by_s / (2 * _STEP), by_alpha / (2 * _STEP * alpha)
 
 
+@helper
+def weighted_slopes(
+    work: Array, s: float, lower: float, upper: float, alpha: float
+) -> tuple[float, float]:
+    """The log integrand's derivatives by ``s`` and by ``alpha``, summed with the row ``WEIGHT``."""
+    if lower == upper:
+        return _exact_slopes(work, s, lower, alpha)
+    return _range_slopes(work, s, lower, upper, alpha)
+
+
+@helper
+def fill_counts(counts: Array, alpha: Array, s: Array, lower: Array, upper: Array) -> bool:
+    """Fill the columns that place a grid, and say whether one can be placed.
+
+    A divergent trajectory can ask for anything, and the grid needs finite numbers.
+    """
+    for i in range(len(s)):
+        counts[i, 2] = math.log1p(lower[i])
+        counts[i, 3] = math.log1p(upper[i] if upper[i] < np.inf else lower[i])
+        shape = alpha[i % len(alpha)]
+        if not (abs(s[i]) <= 300.0 and 1e-300 < shape < 1e300 and counts[i, 3] < 700):
+            return False
+    return True
+
+
+@helper
+def copy_finite(table: Array, out: Array) -> None:
+    """Copy a table, with no weight wherever it has overflowed."""
+    for k in range(len(out)):
+        out[k] = table[k] if -1e100 < table[k] < 1e100 else -1e100
+
+
 @kernel
 def log_integrals(
-    tables: Array, alpha: Array, s: Array, lower: Array, upper: Array, factors: Array
+    tables: Array, alpha: Array, units: Array, factors: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Each unit's log likelihood less ``log_choose(lower, alpha)``, and three gradients.
 
     ``tables`` has the log density of ``log u`` at ``NODES``: one row for all units, a row a unit,
-    or no row where ``u`` is 1. ``alpha`` has one entry, or one a unit. The gradients, by
-    ``tables``, ``alpha`` and ``s``, are of the values' sum weighted by ``factors``. With no
-    ``factors`` they are left at zero.
+    or no row where ``u`` is 1. ``alpha`` has one entry, or one a unit. ``units`` has the rows
+    ``s``, lower and upper. The gradients, by those three arguments, are of the values' sum weighted
+    by ``factors``. With no ``factors`` they are left at zero.
     """
+    s, lower, upper = units[0], units[1], units[2]
     size = len(s)
-    work = _new_work()
+    work = np.empty(WORK_LENGTH)
+    clear(work)
     values = np.empty(size)
-    by_s = np.zeros(size)
+    by_units = np.zeros(units.shape)
     by_tables = np.zeros(tables.shape)
     by_alpha = np.zeros(len(alpha))
     counts = np.empty((size, 4))
     table = np.empty(tables.shape[1])
-    at = np.empty(size)
     together = len(tables) == 1 and len(alpha) == 1
-    for i in range(size):
-        counts[i, 2] = math.log1p(lower[i])
-        counts[i, 3] = math.log1p(upper[i] if upper[i] < np.inf else lower[i])
-        at[i] = s[i]
-        # A divergent trajectory can ask for anything, and the grid needs finite numbers.
-        if not (
-            abs(s[i]) <= 300.0 and 1e-300 < alpha[i % len(alpha)] < 1e300 and counts[i, 3] < 700
-        ):
-            for j in range(size):
-                values[j] = -np.inf
-            return values, by_tables, by_alpha, by_s
+    if not fill_counts(counts, alpha, s, lower, upper):
+        return np.full(size, -np.inf), by_tables, by_alpha, by_units
     for i in range(size):
         shape = alpha[i % len(alpha)]
         row = i % max(len(tables), 1)
         if len(tables) and (i == 0 or not together):
-            for k in range(len(table)):
-                table[k] = tables[row, k] if -1e100 < tables[row, k] < 1e100 else -1e100
+            copy_finite(tables[row], table)
             first, last = (0, size) if together else (i, i + 1)
-            start_grid(work, table, shape, at[first:last], counts[first:last])
+            start_grid(work, table, shape, s[first:last], counts[first:last])
         if len(tables):
             values[i] = integrate(work, table, s[i], lower[i], upper[i], shape, DEPTH)
         elif lower[i] == upper[i]:
@@ -125,10 +148,7 @@ def log_integrals(
             add_table_gradient(work, factors[i], by_tables[row])
         else:
             work[SIZE], work[WEIGHT], work[T], work[U] = 1.0, 1.0, 0.0, 1.0
-        if lower[i] == upper[i]:
-            slopes = _exact_slopes(work, s[i], lower[i], shape)
-        else:
-            slopes = _range_slopes(work, s[i], lower[i], upper[i], shape)
-        by_s[i] = factors[i] * slopes[0]
+        slopes = weighted_slopes(work, s[i], lower[i], upper[i], shape)
+        by_units[0, i] = factors[i] * slopes[0]
         by_alpha[i % len(alpha)] += factors[i] * slopes[1]
-    return values, by_tables, by_alpha, by_s
+    return values, by_tables, by_alpha, by_units

@@ -21,7 +21,7 @@ import numpy as np
 from numba import uint64
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.compiling import helper, vectorised
+from countshrink.custom_samplers.numerics.compiling import helper, inner, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import fast_exp, log_logistic_beta
 from countshrink.custom_samplers.quadrature import range_kernels as ranges
 from countshrink.models.nodes import NODE_SCALE, NODE_STEP, NODE_ZERO, NODES, STENCIL
@@ -47,19 +47,35 @@ T, U, PRIOR, LOG, WEIGHT, SPARE, _END = (
     _TAGS + 2 * _SLOTS + 8 + k * (MAX_WINDOW + 24) for k in range(7)
 )
 _LEFT, _RIGHT, _COARSE, _GRID, _TABLE, HALVINGS, FIRST, SIZE, _LENGTH = range(_END, _END + 9)
+WORK_LENGTH = _LENGTH + ranges.ROWS * ranges.LENGTH
+
+
+def _clear(work: Array) -> None:
+    """Leave a work array with no grid, and nothing in its cache."""
+    work[_TAGS : _TAGS + 2 * _SLOTS] = -1.0
+    work[_END:_LENGTH] = 0.0
+
+
+clear = inner(_clear)
 
 
 def new_work() -> Array:
     """An empty work array."""
-    work = np.empty(_LENGTH + ranges.ROWS * ranges.LENGTH)
-    work[_TAGS : _TAGS + 2 * _SLOTS] = -1.0
-    work[_END:_LENGTH] = 0.0
+    work = np.empty(WORK_LENGTH)
+    _clear(work)
     return work
 
 
 @helper
 def start_grid(work: Array, table: Array, alpha: float, s: Array, counts: Array) -> None:
-    """Take a new table. The grid's even stretch must cover every bend of it and of the data.
+    """Take a new table, on a grid that suits it and the data."""
+    left, right = span_of_bends(table, alpha, s, counts)
+    use_span(work, left, right)
+
+
+@helper
+def span_of_bends(table: Array, alpha: float, s: Array, counts: Array) -> tuple[float, float]:
+    """The values of ``t`` between which lies every bend of the table and of the data.
 
     ``counts`` has the columns lower, upper, and ``log1p`` of each where it is finite.
     """
@@ -81,8 +97,12 @@ def start_grid(work: Array, table: Array, alpha: float, s: Array, counts: Array)
     for i in range(len(s)):
         left = min(left, counts[i, 2] - shift - s[i] - 2.5)
         right = max(right, counts[i, 3] - shift - s[i] + 2.5)
-    left = min(max(left, -280.0), 277.0)
-    right = max(min(right, 280.0), -277.0)
+    return min(max(left, -280.0), 277.0), max(min(right, 280.0), -277.0)
+
+
+@helper
+def use_span(work: Array, left: float, right: float) -> None:
+    """Get ready for a new table, on a grid whose even stretch covers this span."""
     work[_TABLE] += 1.0
     if not (0.0 <= left - work[_LEFT] < 6.0 and 0.0 <= work[_RIGHT] - right < 6.0):
         # A margin lets the next tables share this grid, and its interpolation weights.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
@@ -34,3 +34,19 @@ class Elementwise(Transform):
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
         return pt.zeros_like(value) + self.to_value(value, *self._params(inputs))[1]
+
+
+class Scale(NamedTuple):
+    """Where a sampler works on a variable. By default, that is PyMC's choice.
+
+    A transform can read only its variable's parameters. So ``seen`` are added after those of the
+    density, which ignores them.
+    """
+
+    transform: Elementwise | None = None
+    seen: tuple[Any, ...] = ()
+    #: Where chains start.
+    start: float | None = None
+
+
+PLAIN = Scale()

@@ -19,6 +19,7 @@ from countshrink.common.arrays import Array
 from countshrink.errors import InputError
 from countshrink.models.families import FAMILIES
 from countshrink.models.hyperpriors import Hyperprior, OtherHyperprior
+from countshrink.models.pymc.elementwise import PLAIN, Scale
 from countshrink.models.pymc.tensors import compile_function, draw_shape, evaluate
 
 #: Each PyTensor random operation, with its family and the parameters in PyMC's order.
@@ -171,30 +172,30 @@ def _wrapped(hyperprior: Any) -> dict[str, Any]:
     """``pm.CustomDist``'s functions for a user's ``.dist()``, which may then serve many times."""
     start = starting_value(hyperprior)
     return {
-        "logp": lambda value, _: pm.logp(hyperprior.variable, value),
-        "random": lambda _, rng=None, size=None: hyperprior.draw(rng, draw_shape(size)),
+        "logp": lambda value, *_: pm.logp(hyperprior.variable, value),
+        "random": lambda *_, rng=None, size=None: hyperprior.draw(rng, draw_shape(size)),
         "support_point": lambda rv, *_: pt.full_like(rv, start),
         "class_name": f"Hyperprior{_kind(hyperprior.variable)}",
     }
 
 
-def model_variable(name: str, hyperprior: Hyperprior, transform: Any = None) -> Any:
-    """Add a variable with this hyperprior to the current model, by default on PyMC's scale."""
+def model_variable(name: str, hyperprior: Hyperprior, scale: Scale = PLAIN) -> Any:
+    """Add a variable with this hyperprior to the current model."""
+    other = isinstance(hyperprior, OtherHyperprior)
+    if scale.transform is None and not other and hyperprior.family != "LogUniform":
+        return getattr(pm, hyperprior.family)(name, *_doubles(hyperprior))
     lower, upper = hyperprior.bounds
     interval = Interval(np.array(lower), np.array(upper) if upper < np.inf else None)
-    if isinstance(hyperprior, OtherHyperprior):
-        transform = transforms.log if (lower, upper) == (0, np.inf) else interval
-        return pm.CustomDist(name, 1.0, **_wrapped(hyperprior), default_transform=transform)
-    if hyperprior.family != "LogUniform":
-        chosen = {"default_transform": transform} if transform else {}
-        return getattr(pm, hyperprior.family)(name, *_doubles(hyperprior), **chosen)
-    start = starting_value(hyperprior)
-    return pm.CustomDist(
-        name,
-        *_doubles(hyperprior),
-        dist=_log_uniform,
-        logp=lambda value, *_: log_density(hyperprior, value),
-        support_point=lambda rv, *_: pt.full_like(rv, start),
-        default_transform=transform or interval,
-        class_name="LogUniform",
-    )
+    usual = transforms.log if (lower, upper) == (0, np.inf) else interval
+    start = np.array(scale.start or starting_value(hyperprior))
+    functions = {
+        "dist": lambda *rest: unnamed_variable(hyperprior, size=rest[-1]),
+        "logp": lambda value, *_: log_density(hyperprior, value),
+        "class_name": hyperprior.family,
+    }
+    functions = _wrapped(hyperprior) if other else functions
+    functions["support_point"] = lambda rv, *_: pt.full_like(rv, start)
+    # CustomDist needs a parameter, and a model's printed form shows these.
+    shown = _doubles(hyperprior) or [1.0]
+    transform = scale.transform or usual
+    return pm.CustomDist(name, *shown, *scale.seen, **functions, default_transform=transform)

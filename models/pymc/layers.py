@@ -16,19 +16,25 @@ from countshrink.models.hyperpriors import Hyperprior
 from countshrink.models.ig import log_inverse_gamma
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
-from countshrink.models.prior import Prior
+from countshrink.models.prior import Params, Prior
+from countshrink.models.pymc.elementwise import PLAIN, Scale
 from countshrink.models.pymc.hyperpriors import (
     log_density,
     model_variable,
     starting_value,
     unnamed_variable,
 )
-from countshrink.models.pymc.tensors import as_double
-from countshrink.models.pymc.transforms import RateGivenCount, TypicalRate
+from countshrink.models.pymc.tensors import as_double, warn_on_gradient
+from countshrink.models.pymc.transforms import TypicalRate
 from countshrink.models.registry import get_prior
 
 #: Drawn rates stop at the exponential of this, which leaves room to multiply by an exposure.
 LARGEST_LOG_RATE = 600.0
+_USE_GIBBS = (
+    "NUTS seldom converges on cs.ShrinkageRate, which cannot see your data. Pass "
+    "step=cs.Gibbs() to pm.sample: it takes any likelihood, and leaves your other variables to "
+    "NUTS. For Poisson counts, cs.ShrinkageCounts suits NUTS alone."
+)
 
 
 @dataclass(frozen=True)
@@ -70,28 +76,28 @@ def refuse_foreign_variables(hierarchy: Hierarchy) -> None:
             )
 
 
-def add_scalar(hierarchy: Hierarchy, name: str, prefix: str = "", transform: Any = None) -> Any:
+def add_scalar(hierarchy: Hierarchy, name: str, prefix: str = "", scale: Scale = PLAIN) -> Any:
     """Add one hyperparameter. A fixed one becomes a constant."""
     given = hierarchy.hyper[name]
     if isinstance(given, Hyperprior):
-        return model_variable(prefix + name, given, transform)
+        return model_variable(prefix + name, given, scale)
     return pm.Deterministic(prefix + name, as_double(given))
 
 
-def add_beta(
-    hierarchy: Hierarchy,
-    values: dict[str, Any],
-    prefix: str = "",
-    *,
-    for_nuts: bool,
-    offset: Any = None,
-) -> Any:
-    """Add ``beta``, with its own hyperprior or the one that the typical rate's implies.
+def typical_rate_scale(hierarchy: Hierarchy, values: Params, offset: Any = 0.0) -> Scale:
+    """The scale of a free ``beta`` on which the data fix it, whatever the other values are."""
+    given = hierarchy.free.get(hierarchy.scale)
+    # That scale could not keep beta itself within any bounds.
+    if given is None or (hierarchy.scale == "beta" and given.bounds != (0, np.inf)):
+        return PLAIN
+    total = hierarchy.log_beta_times_rate(values, pytensor_ops())
+    return Scale(TypicalRate(given.bounds), (as_double(total), as_double(offset)))
 
-    ``for_nuts`` gives the implied one the transform :class:`TypicalRate`, with any ``offset``.
-    """
+
+def add_beta(hierarchy: Hierarchy, values: Params, prefix: str = "", scale: Scale = PLAIN) -> Any:
+    """Add ``beta``, with its own hyperprior or the one that the typical rate's implies."""
     if hierarchy.scale == "beta":
-        return add_scalar(hierarchy, "beta", prefix)
+        return add_scalar(hierarchy, "beta", prefix, scale)
     typical = hierarchy.hyper["typical_rate"]
     total = hierarchy.log_beta_times_rate(values, pytensor_ops())
     if not isinstance(typical, Hyperprior):
@@ -108,11 +114,11 @@ def add_beta(
     return pm.CustomDist(
         prefix + "beta",
         total,
-        *([] if offset is None else [offset]),
+        *scale.seen,
         dist=dist,
         logp=logp,
         support_point=lambda rv, size, total, *_: pt.exp(total) / start,
-        default_transform=TypicalRate(typical.bounds) if for_nuts else transforms.log,
+        default_transform=scale.transform or transforms.log,
         class_name="LogNormal" if typical.family == "LogNormal" else "Reciprocal",
     )
 
@@ -120,7 +126,9 @@ def add_beta(
 def add_hyperparameters(hierarchy: Hierarchy, prefix: str, *, for_nuts: bool) -> dict[str, Any]:
     """Add ``alpha``, the prior's own and ``beta`` to a model that has no coefficients of ours."""
     values = {k: add_scalar(hierarchy, k, prefix) for k in hierarchy.names if k != "beta"}
-    return values | {"beta": add_beta(hierarchy, values, prefix, for_nuts=for_nuts)}
+    implied = for_nuts and hierarchy.scale == "typical_rate"
+    scale = typical_rate_scale(hierarchy, values) if implied else PLAIN
+    return values | {"beta": add_beta(hierarchy, values, prefix, scale)}
 
 
 def _rate_dist(alpha: Any, log_scale: Any, *rest: Any) -> Any:
@@ -135,24 +143,23 @@ def _rate_logp(value: Any, alpha: Any, log_scale: Any, *_: Any) -> Any:
     return log_inverse_gamma(log_ratio, alpha, pytensor_ops()) - pt.log(value)
 
 
-def add_rate(
-    name: str,
-    tag: RateTag,
-    values: dict[str, Any],
-    transform: RateGivenCount | None = None,
-    **shape: Any,
-) -> Any:
+def _rate_logp_that_warns(value: Any, *params: Any) -> Any:
+    return _rate_logp(warn_on_gradient(value, _USE_GIBBS), *params)
+
+
+def add_rate(name: str, tag: RateTag, values: Params, scale: Scale = PLAIN, **shape: Any) -> Any:
     """Add the rate, ``Gamma(alpha, beta / u)``. ``values`` holds any ``log_u`` too."""
+    hierarchy = tag.hierarchy
+    funnel = hierarchy.prior.local or not isinstance(hierarchy.hyper["alpha"], float)
     rate = pm.CustomDist(
         name,
         values["alpha"],
         values.get("log_u", 0.0) - pt.log(values["beta"]),
-        # The density does not use the coefficients, but a transform sees only what is given here.
-        *([values["coef"]] if transform and "coef" in values else []),
+        *scale.seen,
         dist=_rate_dist,
-        logp=_rate_logp,
+        logp=_rate_logp_that_warns if funnel and scale.transform is None else _rate_logp,
         support_point=lambda rv, size, alpha, scale, *_: pt.zeros_like(rv) + alpha * pt.exp(scale),
-        default_transform=transform or transforms.log,
+        default_transform=scale.transform or transforms.log,
         class_name="Gamma",
         **shape,
     )

@@ -10,6 +10,7 @@ from pymc.distributions.dist_math import check_parameters
 
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Params, Prior
+from countshrink.models.pymc.elementwise import PLAIN, Scale
 from countshrink.models.pymc.tensors import as_double, draw_shape
 
 
@@ -52,9 +53,16 @@ class LocalScale:
         return pm.CustomDist.dist(*map(as_double, values), **self.keywords(), **kwargs)
 
 
-def add_log_u(name: str, prior: Prior, params: Params, *seen: Any, **kwargs: Any) -> Any:
-    """Add ``log u`` under any prior to the current model. Only its transform uses ``seen``."""
-    values = [as_double(v) for v in params.values()] or [1.0]  # CustomDist needs a parameter.
-    cores = ["()"] * len(values) + ["(k)" if variable.ndim else "()" for variable in seen]
-    kwargs["signature"] = f"{','.join(cores)}->()"
-    return pm.CustomDist(name, *values, *seen, **LocalScale(prior, *params).keywords(), **kwargs)
+def add_log_u(name: str, prior: Prior, params: Params, scale: Scale = PLAIN, **kwargs: Any) -> Any:
+    """Add ``log u`` under any prior to the current model."""
+    values = [*map(as_double, params.values()), *scale.seen] or [1.0]  # CustomDist needs one.
+    vectors = [f"(k{i})" if seen.ndim else "()" for i, seen in enumerate(scale.seen)]
+    cores = ["()"] * (len(values) - len(vectors)) + vectors
+    return pm.CustomDist(
+        name,
+        *values,
+        **LocalScale(prior, *params).keywords(),
+        signature=f"{','.join(cores)}->()",
+        default_transform=scale.transform,
+        **kwargs,
+    )

@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.ops import TypeCastingOp
+from pytensor.graph import Apply
 from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from pytensor.tensor.random.op import RandomVariableWithCoreShape
+
+from countshrink.errors import CountshrinkWarning
 
 _DRAWN_BY_NUMPY = re.compile(
     r"Log\w+|IntrinsicNormal|Hyperprior\w+|ShrinkageCounts|(Censored|Truncated)Poisson"
@@ -26,6 +30,30 @@ def _compile_draw(op: Any, *args: Any, **kwargs: Any) -> Any:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Numba will use object mode")
         return _compile_any_draw(op, *args, **kwargs)
+
+
+class _WarnOnGradient(TypeCastingOp):
+    __props__ = ("message",)
+
+    def __init__(self, message: str) -> None:
+        self.message = message
+
+    def make_node(self, x: Any) -> Apply:
+        return Apply(self, [x], [x.type()])
+
+    def infer_shape(self, *context_and_shapes: Any) -> Any:
+        return context_and_shapes[-1]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        warnings.warn(self.message, CountshrinkWarning, stacklevel=1)
+        return cotangents
+
+    L_op = pullback  # Its name under PyMC 5.
+
+
+def warn_on_gradient(value: Any, message: str) -> Any:
+    """``value``, which warns when it is differentiated: that is, when NUTS sets to work."""
+    return _WarnOnGradient(message)(pt.as_tensor(value))
 
 
 def as_double(value: Any) -> Any:

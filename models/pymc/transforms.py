@@ -1,26 +1,20 @@
 """Scales on which NUTS finds the model's variables nearly independent and normal.
 
-A transform changes only where a sampler works, so any of these is valid for any data. It can see
-only its variable's inputs. Some variables therefore have inputs that their densities do not use.
+A transform changes only where a sampler works, so any of these is valid for any data.
 """
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.ops import TypeCastingOp
-from pytensor.graph import Apply
 
 from countshrink.common.arrays import Array
-from countshrink.errors import CountshrinkWarning
-from countshrink.models.coordinates import Bounds, constrain, from_ridge, to_ridge, unconstrain
+from countshrink.models.coordinates import Bounds, constrain, unconstrain
 from countshrink.models.observations import Observations
-from countshrink.models.ops import pytensor_ops
-from countshrink.models.prior import Form, Prior
+from countshrink.models.ops import NUMPY, Ops, pytensor_ops
 from countshrink.models.pymc.elementwise import Elementwise
 
 
@@ -43,80 +37,55 @@ class Decorrelated(Elementwise):
         return (value[..., :, None] * self.root).sum(-2)
 
 
-class Stretch(NamedTuple):
-    """A map whose slope falls from 1 above ``bend`` to ``slope`` below it.
+def _log_softplus(x: Any) -> Any:
+    return pt.where(x < -30, x, pt.log(pt.softplus(pt.maximum(x, -30))))
 
-    Under a vague hyperprior, a shape's posterior is a long plateau that ends in a cliff, over which
-    steps of the plateau's size diverge. This widens the cliff.
+
+def undo_softplus(y: Any, xp: Ops = NUMPY) -> Any:
+    """The inverse of ``log(1 + exp(x))``."""
+    return y + xp.log(-xp.expm1(-y))
+
+
+@dataclass(eq=False)
+class Softened(Elementwise):
+    """A shape, as its inverse where it is under the ``knee``, and as its logarithm above that.
+
+    Under a vague hyperprior, a log shape's posterior is a long plateau that ends in a cliff, which
+    the inverse widens. The inverse is also a variance. The data fix the sum of two such far better
+    than either, so with a ``pull``, that many of ``1 / alpha`` are added. It is the last parameter.
     """
 
-    bend: float = 0.0
-    slope: float = 1.0
+    name = "softened"
 
-    def apply(self, z: Any) -> tuple[Any, Any]:
-        """The map, and the log of its derivative."""
-        mean = (1 + self.slope) / 2
-        half = (1 - self.slope) / 2
-        root = pt.sqrt(z**2 + 1)
-        return self.bend + mean * z + half * root, pt.log(mean + half * z / root)
+    bounds: Bounds
+    log_knee: float
+    pull: float
+    #: What makes the result standard.
+    mean: float
+    sd: float
 
-    def undo(self, x: Any) -> Any:
-        """The inverse of :meth:`apply`."""
-        mean = (1 + self.slope) / 2
-        half = (1 - self.slope) / 2
-        x = x - self.bend
-        return (mean * x - half * pt.sqrt(x**2 + self.slope)) / self.slope
-
-
-class Stretched(Elementwise):
-    """A shape, on a stretched log scale."""
-
-    name = "stretched"
-
-    def __init__(self, bounds: Bounds, stretch: Stretch) -> None:
-        self.bounds, self.stretch = bounds, stretch
+    def _from_alpha(self, params: Any) -> Any:
+        return np.float64(self.pull) / params[-1] if self.pull else 0.0
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        log_x, first = self.stretch.apply(z)
-        value, second = constrain(log_x, self.bounds, pytensor_ops())
-        return value, first + second
-
-    def to_sampled(self, value: Any, *params: Any) -> Any:
-        return self.stretch.undo(unconstrain(value, self.bounds, pytensor_ops()))
-
-
-class Ridge(Elementwise):
-    """``alpha`` and ``gamma`` as one vector, along and across the ridge on which they trade.
-
-    The ridge's crest rises by ``rise`` from one end to the other.
-    """
-
-    name = "ridge"
-
-    def __init__(self, bounds: Sequence[Bounds], stretch: Stretch, rise: float) -> None:
-        self.bounds, self.stretch, self.rise = bounds, stretch, rise
-
-    def _crest(self, along: Any) -> Any:
-        return self.rise * (pt.sigmoid(along) - 0.5)
-
-    def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        xp = pytensor_ops()
-        (along, log_slope) = self.stretch.apply(z[..., 0])
-        pairs = zip(from_ridge(along, z[..., 1] + self._crest(along), xp), self.bounds, strict=True)
-        (alpha, first), (gamma, second) = (constrain(x, bounds, xp) for x, bounds in pairs)
-        return pt.stack([alpha, gamma], -1), pt.stack([first + log_slope, second], -1)
+        x = np.float64(self.mean) + np.float64(self.sd) * z - self._from_alpha(params)
+        log_inverse = _log_softplus(x)
+        log_shape = np.float64(self.log_knee) - log_inverse
+        value, log_slope = constrain(log_shape, self.bounds, pytensor_ops())
+        return value, log_slope - pt.softplus(-x) - log_inverse + np.log(self.sd)
 
     def to_sampled(self, value: Any, *params: Any) -> Any:
         xp = pytensor_ops()
-        log_alpha, log_gamma = (unconstrain(value[..., k], self.bounds[k], xp) for k in range(2))
-        along, across = to_ridge(log_alpha, log_gamma, xp)
-        return pt.stack([self.stretch.undo(along), across - self._crest(along)], -1)
+        inverse = pt.exp(np.float64(self.log_knee) - unconstrain(value, self.bounds, xp))
+        x = undo_softplus(inverse, xp) + self._from_alpha(params)
+        return (x - np.float64(self.mean)) / np.float64(self.sd)
 
 
 class TypicalRate(Elementwise):
     """``beta``, as the log of the typical rate that it implies, plus an offset.
 
-    The data fix that rate, while ``alpha`` and ``beta`` can rise together a millionfold.
+    The data fix that rate, while ``alpha`` and ``beta`` can rise together a millionfold. The last
+    two parameters are ``log(beta * rate)`` and the offset.
     """
 
     name = "level"
@@ -125,62 +94,15 @@ class TypicalRate(Elementwise):
         self.bounds = bounds
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        log_beta_times_rate, offset = (*params, 0.0)[:2]
+        log_beta_times_rate, offset = params[-2:]
         rate, log_slope = constrain(z - offset, self.bounds, pytensor_ops())
         log_beta = log_beta_times_rate - pt.log(rate)
         return pt.exp(log_beta), log_beta - pt.log(rate) + log_slope
 
     def to_sampled(self, value: Any, *params: Any) -> Any:
-        log_beta_times_rate, offset = (*params, 0.0)[:2]
+        log_beta_times_rate, offset = params[-2:]
         rate = pt.exp(log_beta_times_rate) / value
         return unconstrain(rate, self.bounds, pytensor_ops()) + offset
-
-
-class _WarnOnGradient(TypeCastingOp):
-    """The identity, which warns when it is differentiated: that is, when NUTS sets to work."""
-
-    __props__ = ("message",)
-
-    def __init__(self, message: str) -> None:
-        self.message = message
-
-    def make_node(self, x: Any) -> Apply:
-        return Apply(self, [x], [x.type()])
-
-    def infer_shape(self, *context_and_shapes: Any) -> Any:
-        return context_and_shapes[-1]
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
-        warnings.warn(self.message, CountshrinkWarning, stacklevel=1)
-        return cotangents
-
-    L_op = pullback  # Its name under PyMC 5.
-
-
-class NonCentred(Elementwise):
-    """``log u``, in its prior's non-centred form. The ``warning`` is given to gradient samplers."""
-
-    name = "noncentred"
-
-    def __init__(self, prior: Prior, names: tuple[str, ...], warning: str) -> None:
-        self.prior, self.names, self.warning = prior, names, warning
-
-    def _form(self, params: Any) -> Form:
-        p = dict(zip(self.names, params, strict=False))
-        xp = pytensor_ops()
-        forms = self.prior.forms(p, xp)
-        # A mixture has no one form, and the inverse of a user's may be for NumPy alone.
-        if len(forms) > 1 or not type(self.prior).forms.__module__.startswith("countshrink."):
-            forms = Prior.forms(self.prior, p, xp)
-        return forms[0]
-
-    def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        form = self._form(params)
-        watched = _WarnOnGradient(self.warning)(pt.as_tensor(z))
-        return form.log_u(watched), form.log_slope(z)
-
-    def to_sampled(self, value: Any, *params: Any) -> Any:
-        return self._form(params).inverse(value)
 
 
 def _gamma_from_normal(z: Any, shape: Any) -> tuple[Any, Any]:
@@ -190,36 +112,52 @@ def _gamma_from_normal(z: Any, shape: Any) -> tuple[Any, Any]:
     """
     centre, width = _root_of_gamma(shape)
     x = (centre + z / 2) / width
-    log_root = pt.log(width) + pt.where(x < -30, x, pt.log(pt.softplus(pt.maximum(x, -30))))
+    log_root = pt.log(width) + _log_softplus(x)
     return 2 * log_root, -pt.softplus(-x) - log_root
 
 
 def _normal_from_gamma(log_gamma: Any, shape: Any) -> Any:
     centre, width = _root_of_gamma(shape)
-    softplus = pt.exp(log_gamma / 2) / width
-    return 2 * (width * (softplus + pt.log(-pt.expm1(-softplus))) - centre)
+    return 2 * (width * undo_softplus(pt.exp(log_gamma / 2) / width, pytensor_ops()) - centre)
 
 
 def _root_of_gamma(shape: Any) -> tuple[Any, Any]:
     return shape / pt.sqrt(shape + 0.5), shape / (2 + 2 * shape)
 
 
-class RateGivenCount(Elementwise):
+class GivenCounts(Elementwise):
+    """A transform of the units' variables that knows their data.
+
+    The data are those at building, as constants: a rate that depended on ``pm.Data`` would be drawn
+    afresh in predictions.
+    """
+
+    def __init__(self, data: Observations) -> None:
+        self.data = data
+
+    def log_eta(self, linear: Any) -> Any:
+        """From the coefficients and then the effects, where the model has them."""
+        vectors = iter(vector.ravel() for vector in linear)
+        coef = next(vectors) if self.data.X.shape[1] else None
+        return self.data.predictor.log_eta(coef, next(vectors, None))
+
+
+class RateGivenCount(GivenCounts):
     """``lam``, standardised by its conditional, which is ``Gamma(y + alpha, eta + beta / u)``.
 
-    That nearly integrates it out. The data are those at building, as constants: a rate that
-    depended on ``pm.Data`` would be drawn afresh in predictions.
+    That nearly integrates it out. A range stands as a smaller count at a smaller exposure, which
+    says as much about the rate.
     """
 
     name = "standardised"
 
-    def __init__(self, data: Observations) -> None:
-        self.y, self.predictor = data.midpoint, data.predictor
-
-    def _conditional(self, alpha: Any, log_scale: Any, *coef: Any) -> tuple[Any, Any]:
+    def _conditional(self, alpha: Any, log_scale: Any, *linear: Any) -> tuple[Any, Any]:
         """Its shape, and the log of its rate."""
-        log_eta = self.predictor.log_eta(*(v.ravel() for v in coef))
-        return self.y + alpha, pytensor_ops().logaddexp(log_eta, -log_scale)
+        y = self.data.midpoint
+        variance_of_range = np.minimum(self.data.upper - self.data.lower, 1e100) ** 2 / 12
+        share = 1 / (1 + variance_of_range / (y + 1))
+        log_eta = self.log_eta(linear) + np.log(share)
+        return share * y + alpha, pytensor_ops().logaddexp(log_eta, -log_scale)
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
         shape, log_rate = self._conditional(*params)
@@ -229,40 +167,3 @@ class RateGivenCount(Elementwise):
     def to_sampled(self, value: Any, *params: Any) -> Any:
         shape, log_rate = self._conditional(*params)
         return _normal_from_gamma(pt.log(value) + log_rate, shape)
-
-
-class ScaleGivenCount(Elementwise):
-    """EH's or GH's ``log u``, standardised by a gamma approximation to its conditional.
-
-    Near zero, ``gamma * u`` is about ``Gamma(prior_shape, 1)``, which is conjugate to a Poisson
-    count. The count is discounted for the noise that ``alpha`` adds, and the prior's pull for its
-    heavy tail.
-    """
-
-    name = "standardised"
-
-    def __init__(self, data: Observations, prior_shape: float, own: int) -> None:
-        self.y, self.predictor = data.midpoint, data.predictor
-        self.prior_shape, self.own = prior_shape, own
-
-    def _conditional(self, *params: Any) -> tuple[Any, Any]:
-        gamma = params[0]
-        (alpha, beta, *coef) = params[self.own :]
-        log_eta = self.predictor.log_eta(*(v.ravel() for v in coef))
-        xp = pytensor_ops()
-        log_mean = log_eta + pt.log(alpha) - pt.log(beta)
-        events = self.y + self.prior_shape
-        log_u = np.log(events) - xp.logaddexp(pt.log(gamma), log_mean)
-        log_pull = pt.log(gamma) - pt.softplus(log_u)
-        log_weight = -pt.log1p(events / alpha)
-        shape = self.prior_shape + self.y * pt.exp(log_weight)
-        return shape, xp.logaddexp(log_pull, log_weight + log_mean)
-
-    def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        shape, log_rate = self._conditional(*params)
-        log_gamma, log_slope = _gamma_from_normal(z, shape)
-        return log_gamma - log_rate, log_slope
-
-    def to_sampled(self, value: Any, *params: Any) -> Any:
-        shape, log_rate = self._conditional(*params)
-        return _normal_from_gamma(value + log_rate, shape)

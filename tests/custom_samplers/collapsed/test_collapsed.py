@@ -14,8 +14,6 @@ from countshrink.custom_samplers.collapsed import sampler as collapsed
 from countshrink.custom_samplers.collapsed.proposal import Mixture
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.numerics.threads import workers
-from countshrink.custom_samplers.nuts.forms import starting_point
-from countshrink.custom_samplers.quadrature.marginal import take
 
 
 def simulate(size, seed, covariates=0):
@@ -88,7 +86,7 @@ def test_the_target_is_the_pymc_models_logp(prior, hyperpriors, options, form, i
         theta, _, log_jacobian = target.theta(z)
         ours = target(z) - log_jacobian
     for k, expected in enumerate(ours):
-        point = starting_point(pymc, model.hierarchy, take(theta, k))
+        point = {rv.name: theta[rv.name][k] for rv in pymc.free_RVs}
         assert logp(point) == pytest.approx(expected, abs=1e-4)
 
 

@@ -362,6 +362,8 @@ def test_the_transforms_have_their_jacobians_and_inverses(prior, hyperpriors, fo
     data = replace(DATA, X=np.column_stack([DATA.X, [1, 0, 0, 1, 1]]))
     model, rng = build(resolve(prior, hyperpriors, data), data, form), np.random.default_rng(1)
     point = {k: v + rng.normal(0, 0.5, v.shape) for k, v in model.initial_point().items()}
+    if form == "full":  # Beyond a score of 5 the map is a straight line.
+        point["log_u_score__"] = np.array([-6.0, -2.5, 0.3, 5.5, 2.0])
     natural = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars)
     columns = []
     for name, value in point.items():
@@ -400,15 +402,41 @@ def test_the_gradient_of_censored_and_truncated_counts(prior):
     assert_gradient(make(prior, wide, form="nuts")[1])
 
 
-@pytest.mark.parametrize("name", ["igeh", "ig"])
-def test_nuts_is_warned_off_a_form_that_does_not_suit_it(name):
-    model = make(get_prior(name))[1]
-    with warnings.catch_warnings():
+def test_nuts_is_warned_off_rates_that_cannot_see_their_data():
+    with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("error", cs.CountshrinkWarning)
-        pm.sample(2, tune=0, chains=1, step=cs.Gibbs(model=model), model=model, progressbar=False)
+        lam = cs.ShrinkageRate("lam", shape=5)
+        pm.Poisson("y", lam * pm.LogNormal("other"), observed=Y)
+        pm.sample(2, tune=0, chains=1, step=cs.Gibbs(), progressbar=False)
         for sampler in ("pymc", "nutpie"):
-            with pytest.raises(cs.CountshrinkWarning, match=r'model\.pymc\(form="nuts"\)'):
+            with pytest.raises(cs.CountshrinkWarning, match=r"step=cs\.Gibbs\(\)"):
                 pm.sample(model=model, nuts_sampler=sampler)
+
+
+@pytest.mark.parametrize("prior", [cs.IGEH(), cs.GH()], ids=repr)
+def test_nuts_sees_the_integrated_posterior_beside_normal_scores(prior):
+    full, without = (make(prior, form=form)[1] for form in ("full", "integrated"))
+    logp, integrated_logp, rng = (
+        full.compile_logp(),
+        without.compile_logp(),
+        np.random.default_rng(1),
+    )
+    start, rests = full.initial_point(), []
+    for _ in range(4):
+        point = start | {v.name: start[v.name] + rng.normal(0, 0.5) for v in without.value_vars[1:]}
+        point["log_u_score__"] = rng.uniform(-4, 4, 5)
+        above = integrated_logp({v.name: point[v.name] for v in without.value_vars})
+        rests.append(logp(point) - above - stats.norm.logpdf(point["log_u_score__"]).sum())
+    # What is left is the rates' own part, which depends on alpha alone.
+    assert np.ptp(rests) < 1e-6
+
+
+def test_the_gradient_follows_the_scores_where_the_model_has_changed():
+    model = make(cs.IGEH(), RANGES)[1]
+    with model:
+        pm.set_data({"exposure": DATA.exposure[::-1]})
+        pm.Potential("more", -(model["log_u"] ** 2).sum())
+    assert_gradient(model)
 
 
 def test_new_data_change_predictions_and_leave_the_rates():
@@ -441,7 +469,7 @@ def test_jax_has_the_same_density_and_gradient():
     jax = pytest.importorskip("jax")
     from pymc.sampling.jax import get_jaxified_logp
 
-    model = make(cs.IGEH(), RANGES, form="nuts")[1]
+    model = make(cs.IGEH(), RANGES)[1]
     point = model.initial_point()
     value, gradient = jax.value_and_grad(get_jaxified_logp(model))(list(point.values()))
     assert value == pytest.approx(model.compile_logp()(point))
