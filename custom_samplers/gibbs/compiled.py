@@ -10,7 +10,8 @@ import numpy as np
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.gibbs import gh_kernels, sweep_kernels
 from countshrink.custom_samplers.gibbs import state_kernels as k
-from countshrink.custom_samplers.gibbs.generic import coefficient_axes
+from countshrink.custom_samplers.gibbs.generic import GenericSweeps
+from countshrink.custom_samplers.gibbs.paths import coefficient_axes
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.eh import EH
 from countshrink.models.families import FAMILIES, Coefficients
@@ -127,3 +128,12 @@ class CompiledSweeps:
         }
         new["beta"] = np.exp(hierarchy.log_beta(theta[k.SCALE], new))
         return new, accepted
+
+
+def sweeps_for(
+    hierarchy: Hierarchy, y: Array, X: Array, free: Collection[str], extra_moves: bool = True
+) -> CompiledSweeps | GenericSweeps:
+    """The quickest sweeps that serve this prior, for exact Poisson counts."""
+    if is_compiled(hierarchy):
+        return CompiledSweeps(hierarchy, y, X, free, extra_moves)
+    return GenericSweeps(hierarchy, y, X, free)

@@ -29,7 +29,7 @@ _MOST_PARAMETERS = 25
 #: How many points of a line are weighed at once.
 _LINE = 10
 #: Past this count, sums of log likelihoods lose the other units' digits.
-_LARGEST_COUNT = 1e12
+LARGEST_SWEPT_COUNT = 1e12
 
 
 def _as_batch(hierarchy: Hierarchy, state: State) -> Theta:
@@ -53,8 +53,8 @@ class CensoredSweeps:
         nothing, so dividing both the count and its exposure leaves the likelihood as it was.
         """
         clipped = np.maximum(log_odds - LARGEST_LOG_ODDS, 0) * np.isinf(self.units.data.upper)
-        excess = np.log(np.maximum(counts / _LARGEST_COUNT, 1))
-        return np.minimum(counts, _LARGEST_COUNT), clipped + excess
+        excess = np.log(np.maximum(counts / LARGEST_SWEPT_COUNT, 1))
+        return np.minimum(counts, LARGEST_SWEPT_COUNT), clipped + excess
 
     def __call__(
         self, rng: np.random.Generator, state: State, log_exposure: Array, sweeps: int

@@ -15,7 +15,7 @@ from countshrink.models.pymc.tensors import compile_function, evaluate
 
 Point = dict[str, Any]
 
-_LARGEST_LOG = 690.0
+LARGEST_LOG = 690.0
 
 
 def _constrain(value: Any, low: float, high: float) -> Any:
@@ -31,7 +31,7 @@ class PlainScales:
     """For logs and logits of the hyperparameters, the log of the rate, and the rest as they are."""
 
     def __init__(self, model: Any, block: Block) -> None:
-        hierarchy = block.tag.hierarchy
+        hierarchy = block.hierarchy
         self.keys = {role: model.rvs_to_values[rv].name for role, rv in block.free.items()}
         self.bounds = {
             role: hierarchy.hyper[role].bounds if role in hierarchy.hyper else (0, np.inf)
@@ -67,7 +67,7 @@ class PlainScales:
     def write(self, state: Point, point: Point) -> Point:
         """``point``, with the block's variables from ``state``."""
         # A count with no upper end can have a rate that would overflow.
-        state = state | {"log_lam": np.minimum(state["log_lam"], _LARGEST_LOG)}
+        state = state | {"log_lam": np.minimum(state["log_lam"], LARGEST_LOG)}
         return point | {
             key: np.array(_unconstrain(state[role], *self.bounds[role]))
             if role in self.bounds
@@ -114,7 +114,7 @@ class CompiledScales:
     def write(self, state: Point, point: Point) -> Point:
         """``point``, with the block's variables from ``state``."""
         state = {role: state[role] for role in self.keys}
-        log_lam = np.clip(state["log_lam"], -_LARGEST_LOG, _LARGEST_LOG)
+        log_lam = np.clip(state["log_lam"], -LARGEST_LOG, LARGEST_LOG)
         natural = state | {"log_lam": np.exp(log_lam)}
         shaped = (np.asarray(natural[k]).reshape(point[key].shape) for k, key in self.keys.items())
         sampled = self._write(*shaped, *(np.asarray(point[name]) for name in self.names))

@@ -11,29 +11,29 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 
-from countshrink.common.arrays import Array
-from countshrink.custom_samplers.gibbs.block import checked_counts, find_block
-from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, is_compiled
-from countshrink.custom_samplers.gibbs.generic import GenericSweeps
-from countshrink.custom_samplers.gibbs.hidden import CensoredSweeps, TruncatedSweeps
+from countshrink.custom_samplers.gibbs.any_likelihood import AnyLikelihoodUpdates
+from countshrink.custom_samplers.gibbs.compiled import is_compiled
+from countshrink.custom_samplers.gibbs.conjugate import ConjugateUpdates
+from countshrink.custom_samplers.gibbs.finding import find_block
+from countshrink.custom_samplers.gibbs.graphs import shape_of
+from countshrink.custom_samplers.gibbs.likelihood import UnitLikelihoods
 from countshrink.custom_samplers.gibbs.scales import Point, scales_of
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
 from countshrink.models.ig import IG
-from countshrink.models.observations import Observations
 from countshrink.models.pg import PG
-from countshrink.models.pymc.tensors import evaluate
 
 _STATISTICS: Point = {"accept": (np.float64, []), "sweeps": (np.int64, [])}
 _STANDARD = {"accept": "acceptance_rate", "sweeps": "n_steps"}
 
 
 class Gibbs(BlockedStep):
-    """Gibbs updates for a rate from ``cs.ShrinkageRate`` or ``Model.pymc()``.
+    """Gibbs updates for a rate from ``cs.ShrinkageRate`` or ``Model.pymc()``, or written out.
 
-    ``cs.Gibbs([lam])`` updates the rate, its ``log_u`` and its hyperparameters. Other steps may
-    sample anything else in the Poisson mean, which is read again at each draw. In a model from
-    ``Model.pymc()``, ``cs.Gibbs()`` updates the coefficients too.
+    ``cs.Gibbs([lam])`` updates the rate, its ``log_u`` and its hyperparameters, under any
+    likelihood: by the paper's conjugate updates where that is Poisson, and otherwise by slice
+    steps. Other steps may sample the rest of the model. In a model from ``Model.pymc()``,
+    ``cs.Gibbs()`` updates the coefficients too.
 
     Nothing is tuned, so tuning draws are plain burn-in.
 
@@ -89,7 +89,7 @@ class Gibbs(BlockedStep):
         block = find_block(
             model, vars if vars is None or isinstance(vars, list | tuple) else [vars]
         )
-        self.hierarchy = block.tag.hierarchy
+        self.hierarchy = block.hierarchy
         if not extra_moves and type(self.hierarchy.prior) not in (PG, IG, EH):
             raise InputError(
                 f"The paper has no updates for the {self.hierarchy.prior.name} prior, so "
@@ -97,11 +97,16 @@ class Gibbs(BlockedStep):
             )
         if not extra_moves and not is_compiled(self.hierarchy):
             raise InputError("extra_moves=False needs hyperpriors of cs.Hyperprior's families.")
+        if not extra_moves and block.counts is None:
+            raise InputError(
+                "The paper's updates need Poisson counts. Leave out extra_moves=False."
+            )
         self.sweeps = int(sweeps)
-        self.extra_moves = extra_moves
         self.tune = True
         self.rng = get_random_generator(rng)
-        self.vars = [model.rvs_to_values[rv] for rv in block.free.values()]
+        # No other step can take an empty variable, such as the coefficients of no covariates.
+        empty = [rv for rv in model.free_RVs if 0 in shape_of(rv)]
+        self.vars = [model.rvs_to_values[rv] for rv in (*block.free.values(), *empty)]
         self._scales = scales_of(model, block, compile_kwargs or {})
         # Beside NUTS, ArviZ's standard names are left to NUTS.
         self._alone = len(self.vars) == len(model.value_vars)
@@ -117,47 +122,17 @@ class Gibbs(BlockedStep):
         # What no variable feeds is read once a chain, which is not worth compiling.
         options = (compile_kwargs or {}) if inputs else {"mode": "FAST_COMPILE"}
         self._read = pm.pytensorf.compile(inputs, outputs, **options)
-        self._counts, self._X, self._data = block.counts, block.X, block.tag.data
-        shape = pm.pytensorf.constant_fold(tuple(block.free["log_lam"].shape), False)
-        self._shape = tuple(int(evaluate(n) if hasattr(n, "eval") else n) for n in shape)
-        self._given: Point = {}
-        self._sweep: Any = None
+        self._updates = (
+            AnyLikelihoodUpdates(block, UnitLikelihoods(model, block, compile_kwargs or {}))
+            if block.counts is None
+            else ConjugateUpdates(block, model.rvs_to_values[block.counts], extra_moves)
+        )
         self._start_chain()
 
     def _start_chain(self) -> None:
         """Read the data again, since ``pm.set_data`` may have changed them."""
-        y = checked_counts(evaluate(self._counts), 1.0, self._shape)
-        X = np.zeros((len(y), 0)) if self._X is None else evaluate(self._X)
-        self._y, self._given, data = y, {}, None
-        if not self._inputs:
-            self._reread({})
-        if (built := self._data) is not None and (built.truncated or built.censored.any()):
-            # As in the model's density, a value inside a unit's range stands for all of it.
-            inside = (built.lower <= y) & (y <= built.upper)
-            lower, upper = (np.where(inside, end, y) for end in (built.lower, built.upper))
-            exposure = built.exposure if self._inputs else np.exp(self._given["log_exposure"])
-            data = Observations(lower, upper, exposure, X, built.truncated)
-        self._sweep = self._sweeps_for(y, X, data)
-
-    def _sweeps_for(self, y: Array, X: Array, hidden: Observations | None) -> Any:
-        """``hidden`` is the data, where they are censored or truncated."""
-        hierarchy, free = self.hierarchy, self._scales.keys
-        if hidden is not None and hidden.truncated:
-            if not self.extra_moves:
-                raise InputError(
-                    "The paper has no updates for truncated counts. Leave out extra_moves=False."
-                )
-            if self._sweep is not None and self._sweep.serves(hidden):
-                return self._sweep  # Adapting again would give the same proposal.
-            return TruncatedSweeps(hierarchy, hidden, free, steady=not self._inputs)
-        sweep = (
-            CompiledSweeps(hierarchy, y, X, free, self.extra_moves)
-            if is_compiled(hierarchy)
-            else GenericSweeps(hierarchy, y, X, free)
-        )
-        if hidden is None or not hidden.censored.any():
-            return sweep
-        return CensoredSweeps(sweep, hidden)
+        self._steady = None if self._inputs else self._given({})
+        self._updates.start_chain(self._steady)
 
     def set_rng(self, rng: Any) -> None:
         """Start a chain, in PyMC 5."""
@@ -168,28 +143,16 @@ class Gibbs(BlockedStep):
         """Start a chain, in PyMC 6."""
         self.set_rng(rng)
 
-    def _reread(self, point: Point) -> None:
+    def _given(self, point: Point) -> Point:
+        """What the step reads and does not update, by role."""
         values = self._read(*(point[name] for name in self._inputs))
-        self._given = dict(zip(self._roles, values, strict=True))
-        exposure = self._given.pop("exposure")
-        if np.shape(exposure) != self._shape:
-            checked_counts(self._y.reshape(self._shape), exposure, self._shape)
-        exposure = np.broadcast_to(exposure, self._shape).ravel()
-        valid = (exposure < np.inf) & ((exposure > 0) | ((exposure == 0) & (self._y == 0)))
-        if not valid.all():
-            at = np.argmin(valid)
-            raise InputError(
-                f"The count {self._y[at]:g} at position {at} has an exposure of {exposure[at]}. "
-                "Exposures must be finite, and positive where there are events."
-            )
-        self._given["log_exposure"] = np.log(np.maximum(exposure, 1e-300))
+        return dict(zip(self._roles, values, strict=True))
 
     def step(self, point: Point) -> tuple[Point, list[Point]]:
         """One draw."""
-        if self._inputs:
-            self._reread(point)
-        state = self._given | self._scales.read(point)
-        state, accepted = self._sweep(self.rng, state, state["log_exposure"], self.sweeps)
+        given = self._given(point) if self._steady is None else self._steady
+        state = given | self._scales.read(point)
+        state, accepted = self._updates(self.rng, state, point, self.sweeps)
         stats = {"accept": accepted, "sweeps": self.sweeps}
         if self._alone:
             stats |= {name: stats[own] for own, name in _STANDARD.items()}

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 
 from countshrink.common.compat import groups_of
+from countshrink.common.messages import listing
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.nuts.forms import build
@@ -22,6 +23,8 @@ from countshrink.errors import InputError
 TUNE = {"nutpie": 400, "pymc": 1000}
 #: One divergence fails a verdict, and the libraries' 0.8 leaves a few under EH and GH.
 TARGET_ACCEPT = 0.9
+#: These are integrated out, so they need no start.
+_OF_UNITS = ("log_u", "lam")
 
 
 def _nutpie(
@@ -53,13 +56,32 @@ def _nutpie(
 
 
 def _pymc(model: pm.Model, points: list[Theta], **options: Any) -> tuple[Any, float]:
-    if points and options.get("initvals") is None:
+    if points:
         options = {"init": "adapt_diag", **options, "initvals": points}
     with quiet_pymc():
         trace = pm.sample(
             model=model, nuts_sampler="pymc", **{"compute_convergence_checks": False, **options}
         )
     return trace, trace.posterior.attrs["sampling_time"]
+
+
+def _checked_starts(model: pm.Model, initvals: Any, chains: int) -> list[Theta]:
+    """A start for each chain, from PyMC's ``initvals``. The units' own variables are left out."""
+    given = [initvals] * chains if isinstance(initvals, dict) else list(initvals)
+    if len(given) != chains:
+        raise InputError(
+            f"initvals has {len(given)} starts for {chains} chains. Give one, or one each."
+        )
+    free = [rv.name for rv in model.free_RVs]
+    points = [
+        {name: np.asarray(v, float) for name, v in (one or {}).items() if name not in _OF_UNITS}
+        for one in given
+    ]
+    if unknown := sorted({name for point in points for name in point} - set(free)):
+        raise InputError(
+            f"initvals has {listing(unknown)}. The free variables are {listing(free)}."
+        )
+    return points
 
 
 def sample(request: Request) -> Draws:
@@ -80,6 +102,10 @@ def sample(request: Request) -> Draws:
         raise InputError(f"nuts_sampler is 'nutpie' or 'pymc', not {nuts_sampler!r}.")
     if nuts_sampler == "nutpie" and not installed:
         raise InputError("nutpie is not installed. Run: pip install 'countshrink[nutpie]'")
+    if nuts_sampler == "nutpie" and tune == 0:
+        raise InputError(
+            "nutpie cannot run without tuning. Raise tune, or give nuts_sampler='pymc'."
+        )
     begin = time.perf_counter()
     model = build(hierarchy, data, "integrated")
     building = time.perf_counter() - begin  # Most of it is the pilot, which counts as adaptation.
@@ -88,11 +114,15 @@ def sample(request: Request) -> Draws:
             "Everything but the rates is fixed, so NUTS has nothing to do. Use 'gibbs'."
         )
     peaks = Peaks(hierarchy, data, request.cores)
-    starts = peaks.starts(chains, settings.stream(Stream.STARTS)) or []
+    if (initvals := options.pop("initvals", None)) is not None:
+        points = _checked_starts(model, initvals, chains)
+    else:
+        starts = peaks.starts(chains, settings.stream(Stream.STARTS)) or []
+        points = [{rv.name: np.asarray(one[rv.name]) for rv in model.free_RVs} for one in starts]
     options.setdefault("target_accept", TARGET_ACCEPT)
     trace, seconds = (_nutpie if nuts_sampler == "nutpie" else _pymc)(
         model,
-        [{rv.name: np.asarray(start[rv.name]) for rv in model.free_RVs} for start in starts],
+        points,
         draws=draws,
         tune=TUNE[nuts_sampler] if tune is None else tune,
         chains=chains,

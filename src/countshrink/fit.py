@@ -72,8 +72,9 @@ class Fit(Generic[ModelType]):
     def idata(self) -> Any:
         """ArviZ's own container, made on first use.
 
-        Its log likelihood has each unit's rate integrated out. Past 50 million draws times units
-        it holds only the hyperparameters: see :meth:`unit_draws`.
+        Its posterior starts with :attr:`Model.var_names` and each unit's ``rate``. Its log
+        likelihood has that rate integrated out, and its log prior has the hyperpriors. Past 50
+        million draws times units it holds no units: see :meth:`unit_draws`.
         """
         return compat.container(inference_data.all_groups(self.result))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from importlib.metadata import version
 from typing import Any
 
@@ -13,6 +14,10 @@ from countshrink._version import __version__
 from countshrink.common import memory
 from countshrink.custom_samplers.interface import Stream
 from countshrink.data.counts import Counts
+from countshrink.errors import InputError
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.observations import Observations
+from countshrink.models.terms.base import SIGMA_RATE
 from countshrink.result import Result
 
 _DIMENSION = {"coef": "covariate", "lam": "unit", "log_u": "unit", "rate": "unit", "y": "unit"}
@@ -87,6 +92,43 @@ def posterior_group(result: Result) -> Any:
     return result.draws.groups["posterior"]
 
 
+def readable_names(hierarchy: Hierarchy, data: Observations) -> list[str]:
+    """See :attr:`countshrink.Model.var_names`."""
+    names = ["coef"] * bool(data.X.shape[1])
+    if not hierarchy.prior.generative:
+        return names
+    shares = [name for name in hierarchy.prior.probabilities if name in hierarchy.free]
+    sigmas = [term.sigma_name for term in data.effects.terms] if data.effects else []
+    logs = [hierarchy.name_for(f"log_{name}") for name in hierarchy.logged]
+    return [hierarchy.name_for("spread"), "typical_rate", *shares, *names, *sigmas, *logs]
+
+
+def _for_reading(result: Result, group: Any) -> Any:
+    """A posterior with what follows from its draws, and with what can be read coming first."""
+    hierarchy, data = result.hierarchy, result.data
+    derived = dict(result.spread)
+    if hierarchy.prior.generative:
+        derived |= hierarchy.rescaled(result.draws.hyper)
+    group = group.assign(dataset(result, derived).data_vars)
+    rate = hierarchy.name_for("rate")
+    if "lam" in group and rate not in group:
+        values = group["lam"].values
+        if data.X.shape[1] or data.effects:
+            values = values * result.posterior.factor(data, slice(None)).reshape(values.shape)
+        group[rate] = group["lam"].dims, values
+    order = dict.fromkeys([*readable_names(hierarchy, data), rate, *group.data_vars])
+    return group[[name for name in order if name in group]].assign_coords(group.coords)
+
+
+def _log_prior_group(result: Result) -> Any:
+    """The densities at the top of the model, which power-scaling raises to a power."""
+    hyper, effects = result.draws.hyper, result.data.effects
+    densities = result.hierarchy.log_priors(hyper)
+    for term in effects.terms if effects else ():
+        densities[term.sigma_name] = np.log(SIGMA_RATE) - SIGMA_RATE * hyper[term.sigma_name]
+    return dataset(result, densities)
+
+
 def adopt_groups(result: Result) -> None:
     """Label the groups that PyMC gave, and add to them what ours have."""
     draws = result.draws
@@ -135,9 +177,13 @@ def compact_groups(result: Result) -> dict[str, Any]:
 
 def all_groups(result: Result) -> dict[str, Any]:
     """The groups of ``fit.idata``, with whichever were missing added."""
-    posterior_group(result)
     groups = _add_small_groups(result, result.draws.groups)
+    groups["posterior"] = _for_reading(result, posterior_group(result))
     # With this in place, ArviZ's own loo and compare use the integrated likelihood.
     if "log_likelihood" not in groups and keeps_units(result) and result.prior.generative:
         groups["log_likelihood"] = log_likelihood_group(result, slice(None), result.settings.chains)
-    return groups
+    if "log_prior" not in groups and result.prior.generative:
+        # A saved fit may have only the name of a hyperprior from PyMC.
+        with suppress(InputError):
+            groups["log_prior"] = _log_prior_group(result)
+    return {"posterior": groups["posterior"]} | groups

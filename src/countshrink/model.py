@@ -16,6 +16,7 @@ from countshrink.explain.summary import as_html, describe_model
 from countshrink.fit import Fit
 from countshrink.fitting.pymc_runs import result_of_run
 from countshrink.fitting.sampling import Sampling, advice, sample
+from countshrink.inference_data import readable_names
 from countshrink.models.hierarchy import Hierarchy, resolve
 from countshrink.models.prior import Prior
 from countshrink.models.registry import DEFAULT, get_prior
@@ -146,16 +147,29 @@ class Model:
         """The local prior."""
         return self.hierarchy.prior
 
+    @property
+    def var_names(self) -> list[str]:
+        """The variables to read first, for ArviZ's ``var_names``.
+
+        They are the spread, the typical rate, the tail's share ``w``, any coefficients and sigmas,
+        and the logs of the other hyperparameters, which themselves span many powers of ten.
+
+        Examples
+        --------
+        >>> model.var_names
+        ['spread', 'typical_rate', 'w', 'log_alpha', 'log_beta', 'log_gamma']
+        """
+        return readable_names(self.hierarchy, self.counts.observations)
+
     def pymc(self, *, form: str | None = None) -> pm.Model:
         """The model in PyMC. :meth:`from_idata` takes a run of it.
 
         Parameters
         ----------
         form
-            One of three with the same posterior. ``"full"``, the default, has each unit's
-            ``log_u``, ``lam`` and ``rate``. ``"integrated"`` has those integrated out. ``"nuts"``
-            is what ``fit("nuts")`` samples, and converges under a plain ``pm.sample()`` for every
-            prior. ``fit.idata`` is valid for the first two.
+            ``"full"``, the default, has each unit's ``log_u``, ``lam`` and ``rate``, and takes NUTS
+            or :class:`Gibbs`. ``"integrated"``, also called ``"nuts"``, has those integrated out,
+            and is quicker. Both converge under a plain ``pm.sample()``, to the same posterior.
 
         Examples
         --------
@@ -256,7 +270,7 @@ class Model:
 
         Examples
         --------
-        >>> with model.pymc(form="nuts"):  # doctest: +SKIP
+        >>> with model.pymc():  # doctest: +SKIP
         ...     own = model.from_idata(pm.sample())
         """
         parts = self.counts, self.hierarchy, self.hyperpriors

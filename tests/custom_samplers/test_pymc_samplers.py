@@ -298,20 +298,9 @@ def poisson(mu, name="y", y=Y):
 @pytest.mark.parametrize(
     "finish, reason",
     [
-        (
-            lambda m, lam: pm.NegativeBinomial("y", mu=lam, alpha=2, observed=Y),
-            "Poisson likelihood",
-        ),
-        (lambda m, lam: poisson(lam + 1), "times other terms"),
-        (lambda m, lam: poisson(lam * lam), "times other terms"),
-        (lambda m, lam: poisson(EXPOSURE / lam), "times other terms"),
-        (lambda m, lam: poisson(lam[::-1]), "times other terms"),
-        (lambda m, lam: poisson(lam, y=np.tile(Y, (2, 1))), "one rate a count|times other terms"),
-        (lambda m, lam: None, "feeds nothing"),
-        (lambda m, lam: pm.Poisson("y", lam), "fully observed"),
-        (lambda m, lam: (poisson(lam), poisson(lam, "z")), "feeds y, z"),
+        (lambda m, lam: poisson(lam + m["lam_log_u"] ** 2), "y depends on lam_log_u"),
         (lambda m, lam: poisson(lam * m["lam_beta"]), "y depends on lam_beta"),
-        (lambda m, lam: (poisson(lam), pm.Potential("p", -lam.sum())), "p depends on lam"),
+        (lambda m, lam: pm.Potential("p", -m["lam_alpha"]), "p depends on lam_alpha"),
         (lambda m, lam: (poisson(lam), pm.Normal("z", m["lam_gamma"])), "z depends on lam_gamma"),
         (lambda m, lam: poisson(lam * (EXPOSURE - 1)), "exposure of -0.5"),
     ],

@@ -117,7 +117,7 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
 
 
 def _mention_compact(groups: dict[str, Any], path: str | PathLike[str]) -> None:
-    places = {"posterior": ("lam", "log_u"), "log_likelihood": ("y",)}
+    places = {"posterior": ("rate", "lam", "log_u"), "log_likelihood": ("y",)}
     size = sum(
         groups[group][name].nbytes
         for group, names in places.items()
