@@ -108,16 +108,20 @@ class NutsScales:
         follows = name != "alpha" and "alpha" in self.hierarchy.free
         alpha = self.pilot["alpha"] if follows else None
         transform = _softened(draws, self.hierarchy.free[name].bounds, alpha)
-        return Scale(transform, (values["alpha"],) if follows else (), float(np.median(draws)))
+        return Scale(transform, (values["alpha"],) if follows else ())
 
     def _of_beta(self, values: Params) -> Scale:
         """The typical rate at the data's own centre, less its drift along the shapes' ridge."""
         hierarchy = self.hierarchy
         if hierarchy.scale == "beta":
             hierarchy = replace(hierarchy, x_mean=self.data.X.mean(0))
-        offset = 0.0
-        if hierarchy.ridge and self.pilot:
-            log_rate = hierarchy.log_beta_times_rate(self.pilot) - np.log(self.pilot["beta"])
+        if not self.pilot:
+            return typical_rate_scale(hierarchy, values, np.log(self.data.reference_rate))
+        log_rate = hierarchy.log_beta_times_rate(self.pilot) - np.log(self.pilot["beta"])
+        drift = 0.0
+        if hierarchy.ridge:
             slopes = _slopes(log_rate, _ridge_features(self.pilot))
-            offset = -sum(map(np.multiply, slopes, _ridge_features(values)))
-        return typical_rate_scale(hierarchy, values, offset)
+            log_rate = log_rate - slopes @ _ridge_features(self.pilot)
+            drift = sum(map(np.multiply, slopes, _ridge_features(values)))
+        width = max(log_rate.std(), _SMALLEST_SD)
+        return typical_rate_scale(hierarchy, values, drift + log_rate.mean(), width)

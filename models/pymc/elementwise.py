@@ -45,8 +45,16 @@ class Scale(NamedTuple):
 
     transform: Elementwise | None = None
     seen: tuple[Any, ...] = ()
-    #: Where chains start.
-    start: float | None = None
+
+    def keywords(self) -> dict[str, Any]:
+        """What ``pm.CustomDist`` takes. Chains start at the transform's zero."""
+        if (transform := self.transform) is None:
+            return {}
+
+        def support_point(rv: Any, size: Any, *params: Any) -> Any:
+            return transform.backward(pt.zeros_like(rv), *params)
+
+        return {"default_transform": transform, "support_point": support_point}
 
 
 PLAIN = Scale()

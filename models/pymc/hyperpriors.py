@@ -187,7 +187,7 @@ def model_variable(name: str, hyperprior: Hyperprior, scale: Scale = PLAIN) -> A
     lower, upper = hyperprior.bounds
     interval = Interval(np.array(lower), np.array(upper) if upper < np.inf else None)
     usual = transforms.log if (lower, upper) == (0, np.inf) else interval
-    start = np.array(scale.start or starting_value(hyperprior))
+    start = np.array(starting_value(hyperprior))
     functions = {
         "dist": lambda *rest: unnamed_variable(hyperprior, size=rest[-1]),
         "logp": lambda value, *_: log_density(hyperprior, value),
@@ -197,5 +197,5 @@ def model_variable(name: str, hyperprior: Hyperprior, scale: Scale = PLAIN) -> A
     functions["support_point"] = lambda rv, *_: pt.full_like(rv, start)
     # CustomDist needs a parameter, and a model's printed form shows these.
     shown = _doubles(hyperprior) or [1.0]
-    transform = scale.transform or usual
-    return pm.CustomDist(name, *shown, *scale.seen, **functions, default_transform=transform)
+    keywords = functions | {"default_transform": usual} | scale.keywords()
+    return pm.CustomDist(name, *shown, *scale.seen, **keywords)

@@ -84,14 +84,16 @@ def add_scalar(hierarchy: Hierarchy, name: str, prefix: str = "", scale: Scale =
     return pm.Deterministic(prefix + name, as_double(given))
 
 
-def typical_rate_scale(hierarchy: Hierarchy, values: Params, offset: Any = 0.0) -> Scale:
-    """The scale of a free ``beta`` on which the data fix it, whatever the other values are."""
+def typical_rate_scale(
+    hierarchy: Hierarchy, values: Params, centre: Any, width: float = 1.0
+) -> Scale:
+    """The scale of a free ``beta`` as the log typical rate, less ``centre``, over ``width``."""
     given = hierarchy.free.get(hierarchy.scale)
     # That scale could not keep beta itself within any bounds.
     if given is None or (hierarchy.scale == "beta" and given.bounds != (0, np.inf)):
         return PLAIN
     total = hierarchy.log_beta_times_rate(values, pytensor_ops())
-    return Scale(TypicalRate(given.bounds), (as_double(total), as_double(offset)))
+    return Scale(TypicalRate(given.bounds, width), (as_double(total), as_double(centre)))
 
 
 def add_beta(hierarchy: Hierarchy, values: Params, prefix: str = "", scale: Scale = PLAIN) -> Any:
@@ -111,14 +113,17 @@ def add_beta(hierarchy: Hierarchy, values: Params, prefix: str = "", scale: Scal
         return pt.exp(total) / unnamed_variable(typical, size=rest[-1])
 
     start = starting_value(typical)
+    plain = {
+        "support_point": lambda rv, size, total: pt.exp(total) / start,
+        "default_transform": transforms.log,
+    }
     return pm.CustomDist(
         prefix + "beta",
         total,
         *scale.seen,
         dist=dist,
         logp=logp,
-        support_point=lambda rv, size, total, *_: pt.exp(total) / start,
-        default_transform=scale.transform or transforms.log,
+        **scale.keywords() or plain,
         class_name="LogNormal" if typical.family == "LogNormal" else "Reciprocal",
     )
 
@@ -126,8 +131,9 @@ def add_beta(hierarchy: Hierarchy, values: Params, prefix: str = "", scale: Scal
 def add_hyperparameters(hierarchy: Hierarchy, prefix: str, *, for_nuts: bool) -> dict[str, Any]:
     """Add ``alpha``, the prior's own and ``beta`` to a model that has no coefficients of ours."""
     values = {k: add_scalar(hierarchy, k, prefix) for k in hierarchy.names if k != "beta"}
-    implied = for_nuts and hierarchy.scale == "typical_rate"
-    scale = typical_rate_scale(hierarchy, values) if implied else PLAIN
+    scale = PLAIN
+    if for_nuts and (typical := hierarchy.free.get("typical_rate")):
+        scale = typical_rate_scale(hierarchy, values, np.log(starting_value(typical)))
     return values | {"beta": add_beta(hierarchy, values, prefix, scale)}
 
 
@@ -151,15 +157,18 @@ def add_rate(name: str, tag: RateTag, values: Params, scale: Scale = PLAIN, **sh
     """Add the rate, ``Gamma(alpha, beta / u)``. ``values`` holds any ``log_u`` too."""
     hierarchy = tag.hierarchy
     funnel = hierarchy.prior.local or not isinstance(hierarchy.hyper["alpha"], float)
+    plain = {
+        "logp": _rate_logp_that_warns if funnel else _rate_logp,
+        "support_point": lambda rv, size, alpha, scale: pt.zeros_like(rv) + alpha * pt.exp(scale),
+        "default_transform": transforms.log,
+    }
     rate = pm.CustomDist(
         name,
         values["alpha"],
         values.get("log_u", 0.0) - pt.log(values["beta"]),
         *scale.seen,
         dist=_rate_dist,
-        logp=_rate_logp_that_warns if funnel and scale.transform is None else _rate_logp,
-        support_point=lambda rv, size, alpha, scale, *_: pt.zeros_like(rv) + alpha * pt.exp(scale),
-        default_transform=scale.transform or transforms.log,
+        **({"logp": _rate_logp, **scale.keywords()} if scale.transform else plain),
         class_name="Gamma",
         **shape,
     )

@@ -61,8 +61,7 @@ def add_log_u(name: str, prior: Prior, params: Params, scale: Scale = PLAIN, **k
     return pm.CustomDist(
         name,
         *values,
-        **LocalScale(prior, *params).keywords(),
+        **LocalScale(prior, *params).keywords() | scale.keywords(),
         signature=f"{','.join(cores)}->()",
-        default_transform=scale.transform,
         **kwargs,
     )

@@ -82,27 +82,27 @@ class Softened(Elementwise):
 
 
 class TypicalRate(Elementwise):
-    """``beta``, as the log of the typical rate that it implies, plus an offset.
+    """``beta``, as the log of the typical rate that it implies, less a centre, over a ``width``.
 
     The data fix that rate, while ``alpha`` and ``beta`` can rise together a millionfold. The last
-    two parameters are ``log(beta * rate)`` and the offset.
+    two parameters are ``log(beta * rate)`` and the centre.
     """
 
     name = "level"
 
-    def __init__(self, bounds: Bounds) -> None:
-        self.bounds = bounds
+    def __init__(self, bounds: Bounds, width: float) -> None:
+        self.bounds, self.width = bounds, np.float64(width)
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        log_beta_times_rate, offset = params[-2:]
-        rate, log_slope = constrain(z - offset, self.bounds, pytensor_ops())
+        log_beta_times_rate, centre = params[-2:]
+        rate, log_slope = constrain(centre + self.width * z, self.bounds, pytensor_ops())
         log_beta = log_beta_times_rate - pt.log(rate)
-        return pt.exp(log_beta), log_beta - pt.log(rate) + log_slope
+        return pt.exp(log_beta), log_beta - pt.log(rate) + log_slope + np.log(self.width)
 
     def to_sampled(self, value: Any, *params: Any) -> Any:
-        log_beta_times_rate, offset = params[-2:]
+        log_beta_times_rate, centre = params[-2:]
         rate = pt.exp(log_beta_times_rate) / value
-        return unconstrain(rate, self.bounds, pytensor_ops()) + offset
+        return (unconstrain(rate, self.bounds, pytensor_ops()) - centre) / self.width
 
 
 def _gamma_from_normal(z: Any, shape: Any) -> tuple[Any, Any]:
