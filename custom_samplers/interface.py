@@ -41,6 +41,7 @@ class Stream(IntEnum):
     PRIOR_PREDICTIVE = 11
     NEW_EFFECTS = 12
     EXACT_INTERVALS = 13
+    PREDICTIONS = 14
 
 
 @dataclass(frozen=True)

@@ -20,15 +20,19 @@ def log_eh(t: Any, gamma: Any, xp: Ops) -> Any:
     return xp.log(gamma) - xp.softplus(-t) - (1 + gamma) * xp.log1p(xp.softplus(t))
 
 
+def _at_hazard(hazard: Any, gamma: Any, xp: Ops) -> Any:
+    """The ``log u`` that EH passes with probability ``exp(-hazard)``."""
+    # With a small gamma even log u can overflow.
+    log1p_u = xp.expm1(xp.minimum(hazard / gamma, 600.0))
+    return log1p_u + xp.log(-xp.expm1(-log1p_u))
+
+
 def eh_form(gamma: Any, xp: Ops) -> Form:
     """EH's quantile function, from a standard normal."""
 
     def log_u(z: Any) -> Any:
         tail = xp.maximum(xp.erfc(xp.abs(z) / np.sqrt(2)) / 2, 1e-300)
-        hazard = xp.where(z < 0, -xp.log1p(-tail), -xp.log(tail))
-        # With a small gamma even log u can overflow.
-        log1p_u = xp.expm1(xp.minimum(hazard / gamma, 600.0))
-        return log1p_u + xp.log(-xp.expm1(-log1p_u))
+        return _at_hazard(xp.where(z < 0, -xp.log1p(-tail), -xp.log(tail)), gamma, xp)
 
     def inverse(t: Any) -> Any:
         hazard = gamma * xp.log1p(xp.softplus(t))
@@ -74,6 +78,9 @@ class EH(Prior):
     def log_cdf(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
         return xp.log(-xp.expm1(-p["gamma"] * xp.log1p(xp.softplus(t))))
 
+    def quantile(self, level: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        return xp.where(level < 1, _at_hazard(-xp.log1p(-level), p["gamma"], xp), np.inf)
+
     def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
         return eh_form(p["gamma"], NUMPY).log_u(rng.standard_normal(size))
 
@@ -88,6 +95,8 @@ class LogEH:
 
         p(t) = gamma * e^t / (1 + e^t) * (1 + log(1 + e^t))^-(1 + gamma),    any real t
         P(log u > t) = (1 + log(1 + e^t))^-gamma
+
+    It has ``logp``, ``logcdf`` and ``icdf``, so ``pm.Truncated`` and ``pm.Censored`` take it.
 
     Parameters
     ----------
@@ -111,7 +120,7 @@ class LogEH:
         from countshrink.models.pymc.tensors import as_double
 
         log_u = LocalScale(EH(), "gamma")
-        return pm.CustomDist(
+        variable = pm.CustomDist(
             name,
             as_double(gamma),
             logp=log_u.logp,  # EH.log_density, with a check of the parameters
@@ -121,6 +130,7 @@ class LogEH:
             class_name="LogEH",
             **kwargs,
         )
+        return log_u.with_icdf(variable)
 
     @classmethod
     def dist(cls, gamma: Any, **kwargs: Any) -> Any:

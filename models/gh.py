@@ -7,11 +7,24 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from countshrink.common.arrays import Array
 from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
 from countshrink.models.ops import NUMPY, Ops
+from countshrink.models.panels import Panels
 from countshrink.models.prior import Params, Prior
 from countshrink.models.tpb import log_tpb
 
 if TYPE_CHECKING:
     import pymc as pm
+
+
+def _panels(p: Params, xp: Ops) -> Panels:
+    gamma, log_beta = (xp.asarray(v)[..., None, None] for v in (p["gamma"], xp.log(p["beta"])))
+
+    def log_kernel(t: Any) -> Any:
+        return t / 2 - gamma * xp.softplus(t) + (gamma - 1) * xp.logaddexp(log_beta, t)
+
+    # This far beyond its last bends, the density is exponential to nine digits.
+    reach = xp.log1p(gamma) + 21
+    left, right = xp.minimum(log_beta, 0.0) - reach, xp.maximum(log_beta, 0.0) + reach
+    return Panels(log_kernel, left, right, 0.5, xp)
 
 
 class GH(Prior):
@@ -44,6 +57,12 @@ class GH(Prior):
     def center(self, p: Params, xp: Ops = NUMPY) -> Any:
         return -xp.log(p["gamma"])
 
+    def log_cdf(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        return _panels(p, xp).log_cdf(t)
+
+    def quantile(self, level: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        return _panels(p, xp).quantile(level)
+
     def tail_index(self, p: Params) -> Any:
         return -1.5
 
@@ -54,6 +73,8 @@ class LogGH:
     Its ``logp`` includes the normaliser, which depends on both parameters::
 
         p(t) ∝ e^(t/2) * (1 + e^t)^-gamma * (beta + e^t)^(gamma - 1),    any real t
+
+    Its ``logcdf`` and ``icdf`` are by quadrature. ``pm.Truncated`` and ``pm.Censored`` take it.
 
     Parameters
     ----------
@@ -80,16 +101,18 @@ class LogGH:
         from countshrink.models.pymc.tensors import as_double
 
         log_u = LocalScale(GH(), "gamma", "beta")
-        return pm.CustomDist(
+        variable = pm.CustomDist(
             name,
             as_double(gamma),
             as_double(beta),
             logp=log_u.logp,  # GH.log_density, with a check of the parameters
+            logcdf=log_u.logcdf,
             random=log_u.random,
             support_point=log_u.support_point,
             class_name="LogGH",
             **kwargs,
         )
+        return log_u.with_icdf(variable)
 
     @classmethod
     def dist(cls, gamma: Any, beta: Any, **kwargs: Any) -> Any:

@@ -104,7 +104,7 @@ class Prior:
 
         density = depth("log_density")
         mixture = depth("components")
-        stale = ["forms", "log_cdf", "draw", "tail_index", "bulk_variance"]
+        stale = ["forms", "log_cdf", "quantile", "draw", "tail_index", "bulk_variance"]
         stale += ["components", "local"] if density < mixture else []
         for name in stale:
             inherited = depth(name) > min(density, mixture)
@@ -176,8 +176,12 @@ class Prior:
         return [form] * len(self.components(p, xp))
 
     def log_cdf(self, t: Any, p: Params, xp: Ops = NUMPY) -> Any:
-        """The log distribution function of ``log u``, where it has a closed form."""
-        raise NotImplementedError(f"The {self.name} prior has no closed distribution function.")
+        """The log distribution function of ``log u``, where the prior has one."""
+        raise NotImplementedError(f"The {self.name} prior has no distribution function.")
+
+    def quantile(self, level: Any, p: Params, xp: Ops = NUMPY) -> Any:
+        """The inverse of that distribution function."""
+        raise NotImplementedError(f"The {self.name} prior has no quantile function.")
 
     def draw(self, rng: np.random.Generator, p: Params, size: tuple[int, ...]) -> Any:
         """Random ``log u``. Without a closed form, the density is inverted on a fine grid."""

@@ -31,7 +31,7 @@ def add_layers(builder: Builder, form: str) -> pm.Model:
                 log_listed(*above, data.truncated) if data.truncated else 0
             )
         else:
-            add_counts("y", *above, data, dims="unit")
+            add_counts(*above, data)
     return builder.model
 
 

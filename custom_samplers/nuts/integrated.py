@@ -22,9 +22,8 @@ from countshrink.models.normaliser import at_nodes
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Params, Prior
-from countshrink.models.pymc.layers import LARGEST_LOG_RATE, add_hyperparameters, hierarchy_for_user
-from countshrink.models.pymc.tensors import as_double, draw_shape, evaluate
-from countshrink.models.registry import DEFAULT
+from countshrink.models.pymc.layers import LARGEST_LOG_RATE
+from countshrink.models.pymc.tensors import as_double, draw_shape
 
 #: Counts and shapes from here on use Stirling's series: two log gammas near 1e13 differ by noise.
 _LARGE = 1e4
@@ -109,108 +108,70 @@ def _draw_listed(rng: Any, prior: Prior, names: Any, values: Any, shape: Any, le
     return counts.reshape(shape)
 
 
-def add_counts(
-    name: str,
-    prior: Prior,
-    params: Params,
-    alpha: Any,
-    log_odds: Any,
-    data: Observations | None = None,
-    **kwargs: Any,
-) -> Any:
-    """Add the integrated counts to the current model, observed as ``data`` if that is given."""
-    names = list(params)
+def counts_functions(
+    prior: Prior, names: list[str], data: Observations | None = None
+) -> dict[str, Any]:
+    """``pm.CustomDist``'s keywords, for the parameters ``alpha``, the log odds and ``names``.
+
+    Further parameters are ignored. ``data`` brings its ranges and its truncation.
+    """
     least = data.truncated if data else 0
 
-    def logp(value: Any, alpha: Any, log_odds: Any, *values: Any) -> Any:
-        y, log_odds = pt.broadcast_arrays(as_double(value), log_odds)
+    def log_range(lower: Any, upper: Any, alpha: Any, log_odds: Any, *values: Any) -> Any:
+        lower, upper, log_odds = pt.broadcast_arrays(lower, upper, log_odds)
+        values = values[: len(names)]
 
         def flat(v: Any) -> Any:
-            return v.squeeze() if all(v.broadcastable) else pt.broadcast_to(v, y.shape).ravel()
+            return v.squeeze() if all(v.broadcastable) else pt.broadcast_to(v, lower.shape).ravel()
 
-        above = (prior, dict(zip(names, map(flat, values), strict=True)), flat(alpha))
-        lower = upper = disconnected_grad(pt.maximum(y.ravel(), 0))
+        above = (
+            prior,
+            dict(zip(names, map(flat, values), strict=True)),
+            flat(alpha),
+            log_odds.ravel(),
+        )
+        ends = (disconnected_grad(pt.maximum(end.ravel(), least)) for end in (lower, upper))
+        result = log_probability(*above, *ends)
+        if least:
+            result -= log_listed(*above, least)
+        result = pt.where(upper < least, -np.inf, result.reshape(lower.shape))
+        return check_parameters(result, *(v > 0 for v in (alpha, *values)), msg="parameters > 0")
+
+    def logp(value: Any, *params: Any) -> Any:
+        lower = upper = as_double(value)
         if data and data.censored.any():
             # A value stands for its unit's whole range, unless it lies outside that range.
             inside = (lower >= data.lower) & (lower <= data.upper)
             lower = pt.where(inside, data.lower, lower)
             upper = pt.where(inside, data.upper, upper)
-        result = log_probability(*above, log_odds.ravel(), lower, upper)
-        if least:
-            result -= log_listed(*above, log_odds.ravel(), least)
-        result = pt.where(y < 0, -np.inf, result.reshape(y.shape))
-        return check_parameters(result, *(v > 0 for v in (alpha, *values)), msg="parameters > 0")
+        return log_range(lower, upper, *params)
+
+    def logcdf(value: Any, *params: Any, **_: Any) -> Any:
+        return pt.minimum(log_range(as_double(0), pt.floor(as_double(value)), *params), 0.0)
 
     def random(*values: Any, rng: Any = None, size: Any = None) -> Any:
-        return _draw_listed(rng, prior, names, values, draw_shape(size, *values), least)
+        used = values[: 2 + len(names)]
+        return _draw_listed(rng, prior, names, used, draw_shape(size, *values), least)
 
     def support_point(rv: Any, size: Any, alpha: Any, log_odds: Any, *_: Any) -> Any:
         return (pt.zeros_like(rv) + pt.floor(alpha * pt.exp(log_odds))).astype(rv.dtype)
 
-    if data:
-        kwargs["observed"] = data.lower  # As floats: PyMC would wrap integers past 2**31.
+    return {
+        "logp": logp,
+        "logcdf": logcdf,
+        "random": random,
+        "support_point": support_point,
+        "dtype": data.recorded.dtype.name if data else "int64",
+        "class_name": "ShrinkageCounts",
+    }
+
+
+def add_counts(prior: Prior, params: Params, alpha: Any, log_odds: Any, data: Observations) -> Any:
+    """Add the integrated counts ``y`` to a model that we build."""
     return pm.CustomDist(
-        name,
+        "y",
         *map(as_double, (alpha, log_odds, *params.values())),
-        logp=logp,
-        random=random,
-        support_point=support_point,
-        dtype=data.recorded.dtype.name if data else "int64",
-        class_name="ShrinkageCounts",
-        **kwargs,
+        **counts_functions(prior, list(params), data),
+        observed=data.lower,  # As floats: PyMC would wrap integers past 2**31.
+        dims="unit",
     )
-
-
-def ShrinkageCounts(
-    name: str,
-    prior: str | Prior = DEFAULT,
-    *,
-    exposure: Any = 1.0,
-    observed: Any = None,
-    hyperpriors: str = "default",
-    reference_rate: float = 1.0,
-    dims: Any = None,
-    shape: Any = None,
-) -> Any:
-    """Add counts to the current PyMC model, with each unit's ``u`` and rate integrated out.
-
-    The log probability is differentiable, so NUTS samples only what lies above the units. The
-    hyperparameters are added as ``{name}_alpha`` and so on.
-
-    Parameters
-    ----------
-    name
-        The variable's name.
-    prior, hyperpriors
-        As in :class:`Model`. A hyperparameter may be a variable of your model, one value or
-        one a unit: ``prior=cs.IG(beta=by_region[region])``.
-    exposure
-        Any positive expression.
-    observed
-        The counts.
-    reference_rate
-        The default hyperpriors put the typical rate within a factor of about 400 of this, so set
-        it unless the exposures are expected counts.
-    dims, shape
-        The number of units, if nothing else gives it.
-
-    Examples
-    --------
-    >>> with pm.Model():
-    ...     y = cs.ShrinkageCounts("y", exposure=[4, 2, 9], observed=[3, 0, 41])
-    """
-    hierarchy = hierarchy_for_user(prior, hyperpriors, reference_rate)
-    if observed is not None:
-        counts = evaluate(observed) if isinstance(observed, pt.TensorVariable) else observed
-        counts = np.ma.filled(np.ma.asarray(counts, float), np.nan)
-        bad = np.flatnonzero(~((counts >= 0) & (counts % 1 == 0)))
-        if len(bad):
-            raise InputError(
-                f"{name!r} must hold whole counts of 0 or more, but position {bad[0]} holds "
-                f"{counts.ravel()[bad[0]]}. Correct or leave out such units."
-            )
-        observed = observed if isinstance(observed, pt.TensorVariable) else counts
-    values = add_hyperparameters(hierarchy, f"{name}_", for_nuts=True)
-    log_odds = pt.log(as_double(exposure)) - pt.log(values["beta"])
-    above = (hierarchy.local_params(values, pytensor_ops()), values["alpha"], log_odds)
-    return add_counts(name, hierarchy.prior, *above, observed=observed, dims=dims, shape=shape)

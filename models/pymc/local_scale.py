@@ -6,7 +6,8 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.dist_math import check_icdf_value, check_parameters
+from pymc.logprob.abstract import _icdf
 
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Params, Prior
@@ -33,7 +34,17 @@ class LocalScale:
         return self._checked(self.prior.log_density, t, values)
 
     def logcdf(self, t: Any, *values: Any, **_: Any) -> Any:
-        return self._checked(self.prior.log_cdf, t, values)
+        return self._checked(self.prior.log_cdf, as_double(t), values)
+
+    def with_icdf(self, variable: Any) -> Any:
+        """The variable, now with the quantile function for which ``pm.CustomDist`` has no place."""
+
+        @_icdf.register(type(variable.owner.op))
+        def icdf(op: Any, level: Any, rng: Any, size: Any, *values: Any, **_: Any) -> Any:
+            quantile = self._checked(self.prior.quantile, as_double(level), values)
+            return check_icdf_value(quantile, level)
+
+        return variable
 
     def random(self, *values: Any, rng: Any = None, size: Any = None) -> Any:
         params = self._named(values)
@@ -50,7 +61,8 @@ class LocalScale:
 
     def dist(self, *values: Any, **kwargs: Any) -> Any:
         """The distribution, outside any model."""
-        return pm.CustomDist.dist(*map(as_double, values), **self.keywords(), **kwargs)
+        variable = pm.CustomDist.dist(*map(as_double, values), **self.keywords(), **kwargs)
+        return self.with_icdf(variable)
 
 
 def add_log_u(name: str, prior: Prior, params: Params, scale: Scale = PLAIN, **kwargs: Any) -> Any:

@@ -37,4 +37,4 @@ from .models.gh import LogGH as LogGH
 from .custom_samplers.gibbs.step import Gibbs as Gibbs
 from .models.likelihoods.poisson_pymc import SaturatingPoisson as SaturatingPoisson
 from .models.pymc.rate import ShrinkageRate as ShrinkageRate
-from .custom_samplers.nuts.integrated import ShrinkageCounts as ShrinkageCounts
+from .custom_samplers.nuts.shrinkage_counts import ShrinkageCounts as ShrinkageCounts

@@ -23,6 +23,7 @@ from countshrink.decisions.covariates import effect_table
 from countshrink.decisions.masking import hide
 from countshrink.decisions.options import ListKeywords, TableKeywords, TableOptions, TailKeywords
 from countshrink.decisions.patterns import full_table
+from countshrink.decisions.prediction import Prediction
 from countshrink.decisions.signals import SignalRule
 from countshrink.decisions.table import score_table
 from countshrink.explain.summary import as_html, describe_fit, warning_lines
@@ -148,6 +149,35 @@ class Fit(Generic[ModelType]):
         """
         chosen = TableOptions(**options)
         return self._shown(score_table(self.result, load_like(self.result.counts, data), chosen))
+
+    def predict(
+        self, data: Any, *, per: float = 1.0, ci_prob: float = 0.95, draws: bool = False
+    ) -> Any:
+        """Each row's rate and count, as medians with intervals. The rows need no counts.
+
+        A ``known`` unit, whose id was fitted, keeps its own rate, at the row's covariates. Any
+        other draws a rate from the population, so its interval is wider. Over time, a known unit
+        in a new period follows its own course.
+
+        Parameters
+        ----------
+        data
+            A frame or a file with the exposures, covariates and ids that the fit used.
+        per
+            Rates are per this much exposure.
+        ci_prob
+            The probability of each interval.
+        draws
+            Give instead an xarray data set with draws of ``rate`` and of the count ``y``.
+
+        Examples
+        --------
+        >>> rows = {"county": ["Anson", "Newtown"], "births74": [1875, 1875]}
+        >>> fit.predict(rows)["known"].tolist()
+        [True, False]
+        """
+        prediction = Prediction(self.result, data)
+        return prediction.draws(per) if draws else prediction.table(per, ci_prob)
 
     # Decisions
 

@@ -248,7 +248,9 @@ def test_fixed_values_are_constants_and_predictions_use_the_posterior(interprete
     prior = cs.EH(alpha=1.5, typical_rate=2)
     idata = fit("gibbs", prior, SMALL, chains=1, draws=200)
     draws = idata.posterior
-    assert set(draws.data_vars) == {"alpha", "beta", "gamma", "coef", "log_u", "lam", "spread"}
+    readable = ["spread", "typical_rate", "coef", "log_beta", "log_gamma", "rate"]
+    assert list(draws.data_vars)[:6] == readable
+    assert set(draws.data_vars) == {*readable, "alpha", "beta", "gamma", "log_u", "lam"}
     assert (draws["alpha"] == 1.5).all()
     shift = np.exp(draws["coef"].values[..., 0] * COVARIATE.mean())
     np.testing.assert_allclose(1.5 / draws["beta"] / draws["gamma"] * shift, 2)

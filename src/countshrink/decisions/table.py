@@ -41,18 +41,20 @@ def with_columns(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFram
     return table
 
 
+def warn_of_new_effects(fitted: Counts, new: Counts) -> None:
+    """Name the new rows' units and groups that the fit has not seen."""
+    if not (fitted.structure and new.structure):
+        return
+    if unknown := fitted.structure.effects.unknown(new.structure.effects):
+        warn(f"The fit has no effect for {listing(unknown)}, so each takes one from the prior.")
+
+
 def score_table(result: Result, new_rows: Table, options: TableOptions) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.score`."""
     counts = counts_like(result.counts, new_rows)
-    fitted = result.counts.structure
     if not counts.fitted.any():
         raise InputError(f"No new row has both a {counts.count_name} and an exposure to score.")
-    if (
-        counts.structure
-        and fitted
-        and (unknown := fitted.effects.unknown(counts.structure.effects))
-    ):
-        warn(f"The fit has no effect for {listing(unknown)}, so each takes one from the prior.")
+    warn_of_new_effects(result.counts, counts)
     return rate_table(result.for_new_rows(counts), options)
 
 

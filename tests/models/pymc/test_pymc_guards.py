@@ -84,6 +84,19 @@ def test_options_that_leave_a_fit_without_its_draws_are_refused(sampler, option,
         model().fit(sampler, **SHORT, **option)
 
 
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"tune": 0}, "nutpie cannot run without tuning"),
+        ({"initvals": {"delta": 1}}, "initvals has 'delta'. The free variables are 'alpha'"),
+        ({"initvals": [{}] * 3}, "3 starts for 2 chains"),
+    ],
+)
+def test_what_nutpie_cannot_take_is_refused(options, message):
+    with pytest.raises(cs.InputError, match=message):
+        model().fit("nuts", **SHORT, **options)
+
+
 def test_var_names_can_leave_out_log_u():
     fit = model().fit("gibbs", **SHORT, var_names=["alpha", "beta", "gamma", "coef", "lam"])
     assert "log_u" not in fit.idata["posterior"] and len(fit.table()) == 4

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from pymc.initial_point import make_initial_point_fn
 from scipy import integrate, special, stats
 
@@ -220,6 +221,80 @@ def test_a_subclass_with_its_own_density_inherits_no_closed_form():
 
     assert Shifted().draw(np.random.default_rng(1), {"gamma": 3.0}, (50,)).min() > 30
     assert not Shifted().forms({"gamma": 3.0})[0].exact
+
+
+@pytest.mark.parametrize(
+    "prior, params",
+    [
+        (cs.EH(), {"gamma": 2.0}),
+        *((cs.GH(), {"gamma": g, "beta": b}) for g, b in [(0.3, 2.0), (40.0, 1e6), (25.0, 1e-3)]),
+    ],
+)
+def test_log_eh_and_log_gh_are_complete_distributions(prior, params):
+    kind = getattr(cs, f"Log{type(prior).__name__}")
+    dist, levels = kind.dist(**params), np.array([1e-9, 1e-3, 0.2, 0.5, 0.9, 0.9999])
+    t = pm.icdf(dist, levels).eval()
+
+    def density(t):
+        return np.exp(prior.log_density(t, params))
+
+    between = integrate.tanhsinh(density, np.append(-np.inf, t[:-1]), t, rtol=1e-9).integral
+    np.testing.assert_allclose(between.cumsum(), levels, rtol=1e-5)
+    np.testing.assert_allclose(np.exp(pm.logcdf(dist, t).eval()), levels, rtol=1e-8)
+    assert pm.icdf(dist, [0.0, 1.0]).eval().tolist() == [-np.inf, np.inf]
+    assert pm.logcdf(dist, [-np.inf, np.inf]).eval() == pytest.approx([-np.inf, 0])
+
+    ends = {"lower": t[2], "upper": t[4]}
+    truncated = pm.Truncated.dist(dist, **ends, shape=1000)
+    assert np.exp(pm.logp(truncated, t[3]).eval()) == pytest.approx(density(t[3]) / 0.7, rel=1e-5)
+    within = np.exp(pm.logcdf(dist, pm.draw(truncated, random_seed=1)).eval())
+    assert stats.kstest(within, stats.uniform(0.2, 0.7).cdf).pvalue > 1e-3
+    censored = pm.logp(pm.Censored.dist(dist, **ends), t[[2, 3, 4]]).eval()
+    assert np.exp(censored) == pytest.approx([0.2, density(t[3]), 0.1], rel=1e-5)
+
+
+def test_the_distribution_function_of_log_gh_has_its_gradient():
+    def log_cdf(t, gamma, beta):
+        return cs.GH().log_cdf(t, {"gamma": gamma, "beta": beta})
+
+    x, at = pt.vector("x"), np.array([-0.5, 2.0, 3.0])
+    gradient = pt.grad(pm.logcdf(cs.LogGH.dist(x[1], x[2]), x[0]), x).eval({x: at})
+    differences = [(log_cdf(*at + d) - log_cdf(*at - d)) / 2e-5 for d in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-6)
+
+
+def test_shrinkage_counts_is_a_distribution_outside_a_model():
+    params = {"gamma": 2.3, "w": 0.3}
+    dist = cs.ShrinkageCounts.dist(cs.IGEH(alpha=1.7, typical_rate=2, **params), exposure=ETA)
+    rows = list(zip(np.log(ETA * 2 / 1.7), Y, strict=True))
+    for function, lower in [(pm.logp, None), (pm.logcdf, 0)]:
+        exact = [adaptive(cs.IGEH(), params, 1.7, s, y if lower is None else 0, y) for s, y in rows]
+        np.testing.assert_allclose(function(dist, Y).eval(), exact, atol=1e-6)
+    inflated = pm.Mixture.dist([0.25, 0.75], [pm.DiracDelta.dist(0), dist])
+    expected = 0.25 * (Y == 0) + 0.75 * np.exp(pm.logp(dist, Y).eval())
+    np.testing.assert_allclose(np.exp(pm.logp(inflated, Y).eval()), expected)
+    with pytest.raises(
+        cs.InputError, match=r"cannot learn gamma, typical_rate.*cs\.EH\(alpha=\.\.\."
+    ):
+        cs.ShrinkageCounts.dist(cs.EH(alpha=2))
+
+
+@pytest.mark.parametrize("kind", [cs.EH, cs.GH])
+def test_shrinkage_counts_gives_each_units_rate_under_its_own_hyperparameters(kind):
+    gamma = np.array([1.0, 1, 4, 4, 1])
+    with pm.Model(coords={"town": list("abcde")}):
+        beta = pm.LogNormal("beta")
+        prior = kind(alpha=1.7, beta=beta, gamma=pm.Data("gamma", gamma))
+        cs.ShrinkageCounts("y", prior, exposure=ETA, observed=Y, dims="town")
+        run = {"posterior": xr.Dataset({"beta": (("chain", "draw"), np.full((2, 1000), 0.8))})}
+        rates = cs.ShrinkageCounts.rates("y", run, random_seed=1)
+    assert rates.dims == ("chain", "draw", "town")
+    for town, y, eta, own in zip("abcde", Y, ETA, gamma, strict=True):
+        args = kind(), {"gamma": own, "beta": 0.8}, 1.7, np.log(eta / 0.8)
+        # Robbins's formula for the posterior mean.
+        exact = (y + 1) / eta * np.exp(adaptive(*args, y + 1, y + 1) - adaptive(*args, y, y))
+        draws = rates.sel(town=town).values
+        assert abs(draws.mean() - exact) < 4 * draws.std() / np.sqrt(draws.size)
 
 
 def test_log_eh():
