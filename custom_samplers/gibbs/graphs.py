@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Identity, Mul, TrueDiv
 from pytensor.tensor import subtensor
@@ -79,12 +81,27 @@ def as_multiple(model: Any, mean: Any, rate: Any) -> Multiple | None:
     return Multiple(exposure, unit)
 
 
+def _spelled_out(output: Any) -> Any:
+    """The graph, with each operation that is itself a graph replaced by that."""
+    while nested := [node for node in toposort([output]) if isinstance(node.op, OpFromGraph)]:
+        node = nested[-1]
+        inputs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+        graph = node.op.fgraph
+        # PyMC 6's PyTensor freezes an inner graph, which cannot then be cloned.
+        inner = (
+            graph.bind(inputs) if hasattr(graph, "bind") else clone_replace(graph.outputs, inputs)
+        )
+        output = graph_replace(output, dict(zip(node.outputs, inner, strict=True)), strict=False)
+    return output
+
+
 def units_behind(output: Any, rate: Any, shape: tuple[int, ...], others: list[Any]) -> Any:
     """For each entry of ``output``, the first and the last flat position in ``rate`` that feed it.
 
     They are infinite, the wrong way round, where none does. The range is too wide wherever an
     operation is not understood, or picks its entries by the variables ``others``.
     """
+    output = _spelled_out(output)
 
     def ends(sign: int) -> Any:
         """The last positions, or with a sign of -1, minus the first."""

@@ -15,10 +15,14 @@ from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All
 
 from countshrink.common.arrays import Array, Mask
+from countshrink.common.messages import warn
 from countshrink.custom_samplers.gibbs.block import Block
 from countshrink.custom_samplers.gibbs.graphs import shape_of, units_behind
 from countshrink.custom_samplers.gibbs.scales import LARGEST_LOG, Point
 from countshrink.models.pymc.tensors import compile_function
+
+#: Moving more rates than this in turn is worth a warning.
+_FEW = 20
 
 
 def _conditions(test: Any) -> Iterator[Any]:
@@ -86,6 +90,11 @@ class UnitLikelihoods:
         self._fed = first <= last
         self._owners = first[self._fed].astype(int)
         self._splits = not (first < last).any()
+        if not self._splits and self.size > _FEW:
+            warn(
+                f"One term of the model has several of the {self.size:,} rates, so cs.Gibbs moves "
+                "them one at a time, which is slow. Give each observation one rate, if you can."
+            )
         units = np.arange(self.size)
         self.batches = [units >= 0] if self._splits else [units == unit for unit in units]
 

@@ -65,6 +65,26 @@ def _pymc(model: pm.Model, points: list[Theta], **options: Any) -> tuple[Any, fl
     return trace, trace.posterior.attrs["sampling_time"]
 
 
+def _library(asked: str | None, tune: int | None, initvals: Any) -> str:
+    """By default nutpie, where it is installed and one start serves all chains."""
+    installed = find_spec("nutpie") is not None
+    one_start = initvals is None or isinstance(initvals, dict)
+    library = asked or ("nutpie" if installed and one_start else "pymc")
+    if library not in TUNE:
+        raise InputError(f"nuts_sampler is 'nutpie' or 'pymc', not {library!r}.")
+    if library == "nutpie" and not installed:
+        raise InputError("nutpie is not installed. Run: pip install 'countshrink[nutpie]'")
+    if library == "nutpie" and tune == 0:
+        raise InputError(
+            "nutpie cannot run without tuning. Raise tune, or give nuts_sampler='pymc'."
+        )
+    if library == "nutpie" and not one_start:
+        raise InputError(
+            "nutpie takes one start. Give one dict as initvals, or nuts_sampler='pymc'."
+        )
+    return library
+
+
 def _checked_starts(model: pm.Model, initvals: Any, chains: int) -> list[Theta]:
     """A start for each chain, from PyMC's ``initvals``. The units' own variables are left out."""
     given = [initvals] * chains if isinstance(initvals, dict) else list(initvals)
@@ -90,22 +110,13 @@ def sample(request: Request) -> Draws:
     options = dict(request.options)
     chains = settings.chains
     draws = settings.draws
-    nuts_sampler = options.pop("nuts_sampler", None)
     tune = settings.tune
     if options.get("var_names") is not None:
         raise InputError("NUTS samples variables of its own, and needs all. Leave out var_names.")
     if not options.get("return_inferencedata", True):
         raise InputError("A fit needs ArviZ's container. Leave out return_inferencedata.")
-    installed = find_spec("nutpie") is not None
-    nuts_sampler = nuts_sampler or ("nutpie" if installed else "pymc")
-    if nuts_sampler not in TUNE:
-        raise InputError(f"nuts_sampler is 'nutpie' or 'pymc', not {nuts_sampler!r}.")
-    if nuts_sampler == "nutpie" and not installed:
-        raise InputError("nutpie is not installed. Run: pip install 'countshrink[nutpie]'")
-    if nuts_sampler == "nutpie" and tune == 0:
-        raise InputError(
-            "nutpie cannot run without tuning. Raise tune, or give nuts_sampler='pymc'."
-        )
+    initvals = options.pop("initvals", None)
+    nuts_sampler = _library(options.pop("nuts_sampler", None), tune, initvals)
     begin = time.perf_counter()
     model = build(hierarchy, data, "integrated")
     building = time.perf_counter() - begin  # Most of it is the pilot, which counts as adaptation.
@@ -114,7 +125,7 @@ def sample(request: Request) -> Draws:
             "Everything but the rates is fixed, so NUTS has nothing to do. Use 'gibbs'."
         )
     peaks = Peaks(hierarchy, data, request.cores)
-    if (initvals := options.pop("initvals", None)) is not None:
+    if initvals is not None:
         points = _checked_starts(model, initvals, chains)
     else:
         starts = peaks.starts(chains, settings.stream(Stream.STARTS)) or []

@@ -83,9 +83,7 @@ def largest_z(name):
     return np.abs((draws.mean((0, 1)) - quadrature(log_likelihood)) / errors(draws)).max()
 
 
-@pytest.mark.parametrize(
-    "name", ["binomial", "shared rates", pytest.param("zero-inflated", marks=pytest.mark.thorough)]
-)
+@pytest.mark.parametrize("name", LIKELIHOODS)
 def test_any_likelihood_agrees_with_quadrature(name):
     assert largest_z(name) < 4
 
@@ -132,6 +130,11 @@ def poisson(mu, name="y", y=Y[:3]):
         ),
         (lambda lam: pm.Uniform("y", 0, lam), "together"),
         (lambda lam: None, "together"),
+        (
+            lambda lam: pm.ZeroInflatedPoisson("y", pm.Beta("p", 9, 1), lam, observed=Y[:3]),
+            "together",
+        ),
+        (lambda lam: pm.Censored("y", pm.Poisson.dist(lam), None, 12, observed=Y[:3]), "together"),
         (lambda lam: poisson(lam + lam[::-1]), "in turn"),
         (lambda lam: poisson(lam.cumsum()), "in turn"),
         (lambda lam: poisson(1 + lam[pm.Categorical("z", [0.5, 0.5], shape=3)]), "in turn"),

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from pymc.distributions import transforms
+from pymc.initial_point import make_initial_point_fn
 from pymc.model.transform.conditioning import change_value_transforms, remove_value_transforms
 from scipy import special
 from zoo import explicit
@@ -90,11 +91,28 @@ def test_options_that_leave_a_fit_without_its_draws_are_refused(sampler, option,
         ({"tune": 0}, "nutpie cannot run without tuning"),
         ({"initvals": {"delta": 1}}, "initvals has 'delta'. The free variables are 'alpha'"),
         ({"initvals": [{}] * 3}, "3 starts for 2 chains"),
+        ({"initvals": [{}] * 2, "nuts_sampler": "nutpie"}, "nutpie takes one start"),
     ],
 )
 def test_what_nutpie_cannot_take_is_refused(options, message):
     with pytest.raises(cs.InputError, match=message):
         model().fit("nuts", **SHORT, **options)
+
+
+def test_nutpie_starts_from_initvals(monkeypatch):
+    import nutpie
+
+    def compile_pymc_model(pymc, initial_points, jitter_rvs):
+        point = make_initial_point_fn(
+            model=pymc, overrides=initial_points, return_transformed=False
+        )
+        raise InterruptedError(point(1))
+
+    monkeypatch.setattr(nutpie, "compile_pymc_model", compile_pymc_model)
+    with pytest.raises(InterruptedError) as stopped:
+        model().fit("nuts", **SHORT, initvals={"alpha": 3, "coef": [0.5], "lam": [1] * 4})
+    start = stopped.value.args[0]
+    assert (start["alpha"], *start["coef"]) == pytest.approx((3, 0.5))
 
 
 def test_var_names_can_leave_out_log_u():
