@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 
 from countshrink.custom_samplers.nuts.integral import by_quadrature
 from countshrink.custom_samplers.nuts.integrated import (
@@ -68,6 +69,7 @@ class NormalScores(GivenCounts):
     def __init__(self, data: Observations, prior: Prior, own: tuple[str, ...]) -> None:
         super().__init__(data)
         self.prior, self.own = prior, own
+        self._operations: dict[Any, OpFromGraph] = {}
 
     def _conditional(self, params: Any) -> _Conditional:
         own = {name: value.ravel()[0] for name, value in zip(self.own, params, strict=False)}
@@ -76,6 +78,16 @@ class NormalScores(GivenCounts):
         return _Conditional(self.data, self.prior, own, alpha.ravel()[0], log_odds)
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
+        # PyMC asks for the value and the Jacobian apart. As one operation they are merged, so the
+        # quadrature runs once, and the terms that cancel do so before it is asked for a gradient.
+        inputs = [pt.as_tensor(z), *params]
+        types = tuple(v.type for v in inputs)
+        if types not in self._operations:
+            inner = [kind() for kind in types]
+            self._operations[types] = OpFromGraph(inner, list(self._graph(*inner)), inline=True)
+        return tuple(self._operations[types](*inputs))
+
+    def _graph(self, z: Any, *params: Any) -> tuple[Any, Any]:
         within = pt.clip(z, -_LARGEST_SCORE, _LARGEST_SCORE)
         t, log_slope = self._conditional(params).quantile(within)
         return t + (z - within) * pt.exp(log_slope), log_slope

@@ -111,7 +111,6 @@ def test_nuts_agrees_with_the_reference(folder, name, prior, options):
 
 @pytest.mark.thorough
 def test_a_plain_sample_of_the_full_model_agrees_with_the_reference(simulated):
-    """This NUTS shares no quadrature with the other samplers."""
     pymc = paper_model(simulated, "simulated", "eh").pymc()
     with warnings.catch_warnings():
         warnings.simplefilter("error", cs.CountshrinkWarning)

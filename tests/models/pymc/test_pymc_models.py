@@ -11,6 +11,8 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.traversal import toposort
 from scipy import integrate, special, stats
 
 import countshrink as cs
@@ -504,6 +506,11 @@ def test_nuts_sees_the_integrated_posterior_beside_normal_scores(prior):
         rests.append(logp(point) - above - stats.norm.logpdf(point["log_u_score__"]).sum())
     # What is left is the rates' own part, which depends on alpha alone.
     assert np.ptp(rests) < 1e-6
+
+
+def test_the_value_and_the_jacobian_of_the_scores_share_one_quadrature():
+    logp = pm.pytensorf.rewrite_pregrad(make(cs.EH())[1].logp())
+    assert sum(node.op.__class__ is OpFromGraph for node in toposort([logp])) == 1
 
 
 def test_the_gradient_follows_the_scores_where_the_model_has_changed():
