@@ -72,10 +72,10 @@ class NormalScores(GivenCounts):
         self._operations: dict[Any, OpFromGraph] = {}
 
     def _conditional(self, params: Any) -> _Conditional:
-        own = {name: value.ravel()[0] for name, value in zip(self.own, params, strict=False)}
+        own = {name: value.squeeze() for name, value in zip(self.own, params, strict=False)}
         alpha, beta, *linear = params[len(own) :]
-        log_odds = self.log_eta(linear) - pt.log(beta.ravel()[0])
-        return _Conditional(self.data, self.prior, own, alpha.ravel()[0], log_odds)
+        log_odds = self.log_eta(linear) - pt.log(beta.squeeze())
+        return _Conditional(self.data, self.prior, own, alpha.squeeze(), log_odds)
 
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
         # PyMC asks for the value and the Jacobian apart. As one operation they are merged, so the

@@ -137,7 +137,8 @@ class GivenCounts(Elementwise):
 
     def log_eta(self, linear: Any) -> Any:
         """From the coefficients and then the effects, where the model has them."""
-        vectors = iter(vector.ravel() for vector in linear)
+        # PyMC gives every parameter the variable's own axes too, with a length of 1.
+        vectors = iter(vector.dimshuffle(vector.ndim - 1) for vector in linear)
         coef = next(vectors) if self.data.X.shape[1] else None
         return self.data.predictor.log_eta(coef, next(vectors, None))
 
