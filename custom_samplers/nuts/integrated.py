@@ -59,6 +59,19 @@ def component_tables(prior: Prior, params: Params) -> list[tuple[Any, Any]]:
     return parts
 
 
+def log_integral(
+    prior: Prior, params: Params, alpha: Any, log_odds: Any, lower: Any, upper: Any
+) -> Any:
+    """:func:`log_probability`, less the coefficient that is the same under any prior."""
+    # A unit with no exposure has no events, and a finite stand-in says so too.
+    units = pt.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS), lower, upper
+    terms = [
+        log_weight + by_quadrature("log_integrals", tables, alpha, *units)
+        for log_weight, tables in component_tables(prior, params)
+    ]
+    return reduce(pytensor_ops().logaddexp, terms)
+
+
 def log_probability(
     prior: Prior, params: Params, alpha: Any, log_odds: Any, lower: Any, upper: Any
 ) -> Any:
@@ -67,13 +80,9 @@ def log_probability(
     ``alpha`` and each of ``params`` is one value, or has one a unit.
     """
     alpha = as_double(alpha)
-    # A unit with no exposure has no events, and a finite stand-in says so too.
-    units = pt.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS), lower, upper
-    terms = [
-        log_weight + by_quadrature("log_integrals", tables, alpha, *units)
-        for log_weight, tables in component_tables(prior, params)
-    ]
-    return log_coefficient(lower, alpha) + reduce(pytensor_ops().logaddexp, terms)
+    return log_coefficient(lower, alpha) + log_integral(
+        prior, params, alpha, log_odds, lower, upper
+    )
 
 
 def log_listed(prior: Prior, params: Params, alpha: Any, log_odds: Any, least: int) -> Any:

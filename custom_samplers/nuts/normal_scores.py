@@ -16,7 +16,7 @@ from pytensor.compile.builders import OpFromGraph
 from countshrink.custom_samplers.nuts.integral import by_quadrature
 from countshrink.custom_samplers.nuts.integrated import (
     component_tables,
-    log_probability,
+    log_integral,
     resolvable,
 )
 from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
@@ -40,7 +40,7 @@ class _Conditional:
         self.params = resolvable(params)
         self.log_odds = pt.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS)
         self.counts = data.lower, data.upper
-        self.log_total = log_probability(prior, params, alpha, log_odds, *self.counts)
+        self.log_total = log_integral(prior, params, alpha, log_odds, *self.counts)
         parts = component_tables(prior, params)
         self.tables = pt.concatenate([log_weight + table for log_weight, table in parts])
 
@@ -56,7 +56,7 @@ class _Conditional:
         """``t`` at such a score, and the log of its derivative."""
         t = self._run("quantiles", pt.erfc(-z / np.sqrt(2)) / 2)
         log_prior = self.prior.log_density(t, self.params, pytensor_ops())
-        log_count = log_probability(PG(), {}, self.alpha, self.log_odds + t, *self.counts)
+        log_count = log_integral(PG(), {}, self.alpha, self.log_odds + t, *self.counts)
         log_normal = -(z**2 + np.log(2 * np.pi)) / 2
         return t, log_normal - (log_prior + log_count - self.log_total)
 

@@ -229,7 +229,9 @@ def test_a_subclass_with_its_own_density_inherits_no_closed_form():
     "prior, params",
     [
         (cs.EH(), {"gamma": 2.0}),
-        *((cs.GH(), {"gamma": g, "beta": b}) for g, b in [(0.3, 2.0), (40.0, 1e6), (25.0, 1e-3)]),
+        (cs.GH(), {"gamma": 40.0, "beta": 1e6}),
+        pytest.param(cs.GH(), {"gamma": 0.3, "beta": 2.0}, marks=pytest.mark.thorough),
+        pytest.param(cs.GH(), {"gamma": 25.0, "beta": 1e-3}, marks=pytest.mark.thorough),
     ],
 )
 def test_log_eh_and_log_gh_are_complete_distributions(prior, params):
@@ -255,6 +257,7 @@ def test_log_eh_and_log_gh_are_complete_distributions(prior, params):
     assert np.exp(censored) == pytest.approx([0.2, density(t[3]), 0.1], rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_the_distribution_function_of_log_gh_has_its_gradient():
     def log_cdf(t, gamma, beta):
         return cs.GH().log_cdf(t, {"gamma": gamma, "beta": beta})
@@ -513,6 +516,7 @@ def test_the_value_and_the_jacobian_of_the_scores_share_one_quadrature():
     assert sum(node.op.__class__ is OpFromGraph for node in toposort([logp])) == 1
 
 
+@pytest.mark.thorough
 def test_the_gradient_follows_the_scores_where_the_model_has_changed():
     model = make(cs.IGEH(), RANGES)[1]
     with model:
