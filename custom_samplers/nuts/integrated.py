@@ -14,7 +14,6 @@ from pytensor.gradient import disconnected_grad
 from countshrink.custom_samplers.nuts.integral import by_quadrature
 from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
 from countshrink.errors import InputError
-from countshrink.models.hierarchy import SHAPE_RANGE
 from countshrink.models.ig import draw_log_gamma
 from countshrink.models.likelihoods.poisson_pymc import draw_counts
 from countshrink.models.nodes import NODES
@@ -23,6 +22,7 @@ from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Params, Prior
 from countshrink.models.pymc.layers import LARGEST_LOG_RATE
+from countshrink.models.pymc.local_scale import resolvable
 from countshrink.models.pymc.tensors import as_double, draw_shape
 
 #: Counts and shapes from here on use Stirling's series: two log gammas near 1e13 differ by noise.
@@ -39,11 +39,6 @@ def log_coefficient(y: Any, alpha: Any) -> Any:
     series = a * (pt.log(n) - 1) + (n + a - 0.5) * pt.log1p(a / n) + (1 / (n + a) - 1 / n) / 12
     direct = pt.gammaln(y + alpha) - pt.gammaln(y + 1.0) - pt.gammaln(alpha)
     return pt.where(n < _LARGE, direct, series - pt.gammaln(pt.where(swap, y + 1.0, alpha)))
-
-
-def resolvable(params: Params) -> Params:
-    """A larger shape stands for a spread under 0.004%, as does the largest that nodes resolve."""
-    return {k: v if k == "beta" else pt.minimum(v, SHAPE_RANGE[1]) for k, v in params.items()}
 
 
 def component_tables(prior: Prior, params: Params) -> list[tuple[Any, Any]]:

@@ -17,7 +17,6 @@ from countshrink.custom_samplers.nuts.integral import by_quadrature
 from countshrink.custom_samplers.nuts.integrated import (
     component_tables,
     log_integral,
-    resolvable,
 )
 from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
 from countshrink.models.observations import Observations
@@ -27,7 +26,7 @@ from countshrink.models.prior import Params, Prior
 from countshrink.models.pymc.transforms import GivenCounts
 
 #: The quadrature does not reach much further, so beyond this score the map is a straight line.
-_LARGEST_SCORE = 5.0
+_LARGEST_SCORE = 6.0
 
 
 class _Conditional:
@@ -37,7 +36,7 @@ class _Conditional:
         self, data: Observations, prior: Prior, params: Params, alpha: Any, log_odds: Any
     ) -> None:
         self.prior, self.alpha = prior, alpha
-        self.params = resolvable(params)
+        self.params = params
         self.log_odds = pt.clip(log_odds, -MAX_LOG_ODDS, MAX_LOG_ODDS)
         self.counts = data.lower, data.upper
         self.log_total = log_integral(prior, params, alpha, log_odds, *self.counts)

@@ -15,7 +15,7 @@ from countshrink.models.predictor import Predictor
 from countshrink.models.prior import Params
 from countshrink.models.pymc.elementwise import PLAIN, Scale
 from countshrink.models.pymc.layers import RateTag, add_beta, add_rate, add_scalar
-from countshrink.models.pymc.local_scale import add_log_u
+from countshrink.models.pymc.local_scale import add_log_u, resolvable
 from countshrink.models.pymc.tensors import as_double
 
 
@@ -89,8 +89,8 @@ class Builder:
     def add_log_u(self) -> None:
         """Add each unit's ``log_u``, if the prior has one."""
         if (prior := self.hierarchy.prior).local:
-            scale = self._scale("log_u")
-            self.values["log_u"] = add_log_u("log_u", prior, self.params, scale, dims="unit")
+            params, scale = resolvable(self.params), self._scale("log_u")
+            self.values["log_u"] = add_log_u("log_u", prior, params, scale, dims="unit")
 
     def add_rates_and_counts(self, log_listed: Any = 0.0) -> None:
         """Add ``lam``, ``rate`` and ``y``. ``log_listed`` is as the likelihood takes it."""

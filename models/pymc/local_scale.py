@@ -9,10 +9,16 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.logprob.abstract import _icdf
 
+from countshrink.models.hierarchy import SHAPE_RANGE
 from countshrink.models.ops import pytensor_ops
 from countshrink.models.prior import Params, Prior
 from countshrink.models.pymc.elementwise import PLAIN, Scale
 from countshrink.models.pymc.tensors import as_double, draw_shape
+
+
+def resolvable(params: Params) -> Params:
+    """A larger shape stands for a spread under 0.004%, as does the largest that nodes resolve."""
+    return {k: v if k == "beta" else pt.minimum(v, SHAPE_RANGE[1]) for k, v in params.items()}
 
 
 class LocalScale:

@@ -53,6 +53,51 @@ def test_a_run_of_the_full_model_keeps_its_draws_and_gets_the_integrated_likelih
     pd.testing.assert_frame_equal(fit.ranks(), small().from_idata(run).ranks())
 
 
+@pytest.mark.parametrize("own_run", [False, True])
+def test_arviz_finds_the_rates_and_what_can_be_read_comes_first(run, own_run):
+    model = small()
+    idata = (model.from_idata(run) if own_run else model.fit(draws=200, random_seed=1)).idata
+    draws = idata.posterior
+    assert list(draws.data_vars)[:7] == [*model.var_names, "rate"]
+    assert len(az.summary(idata, var_names="rate")) == len(Y)
+    coef, alpha, beta = (draws[name].values for name in ("coef", "alpha", "beta"))
+    np.testing.assert_allclose(draws["rate"], draws["lam"] * np.exp(coef * X))
+    np.testing.assert_allclose(
+        draws["typical_rate"], alpha / beta * np.exp(coef[..., 0] * np.mean(X))
+    )
+    np.testing.assert_allclose(draws["log_alpha"], np.log(alpha))
+
+
+def test_the_log_prior_has_each_hyperprior_and_serves_power_scaling():
+    model = small(cs.IG(gamma=3))
+    idata = model.fit(random_seed=1).idata
+    draws, log_prior = idata.posterior, idata.log_prior
+    expected = {
+        "alpha": stats.invgamma(0.5, scale=2),
+        "typical_rate": stats.lognorm(3, scale=model.hierarchy.reference_rate),
+        "coef": stats.norm(0, 2.5 / np.std(X)),
+    }
+    assert set(log_prior.data_vars) == set(expected)
+    for name, prior in expected.items():
+        np.testing.assert_allclose(log_prior[name], prior.logpdf(draws[name]))
+    if compat.OLD_ARVIZ:
+        found = az.psens(idata, component="prior", var_names=["log_alpha", "coef"])
+        alpha, coef = found["log_alpha"].item(), found["coef"].item()
+    else:
+        alpha, coef = az.psense_summary(idata, var_names=["log_alpha", "coef"])["prior"]
+    assert alpha > 5 * coef > 0  # Six counts say far less of a shape than of a slope.
+
+
+def test_set_data_predicts_new_units_in_the_integrated_form():
+    model = small(cs.PG(alpha=2, beta=1), X=None)
+    with model.pymc(form="integrated"):
+        pm.set_data({"exposure": [10.0]}, coords={"unit": ["new"]})
+        idata = model.fit(random_seed=1).idata
+        y = pm.sample_posterior_predictive(idata, predictions=True, random_seed=1).predictions["y"]
+    count = stats.nbinom(2, 1 / 11)
+    assert abs(y.sel(unit="new").mean() - count.mean()) < 4 * count.std() / np.sqrt(y.size)
+
+
 def test_a_thinned_run_or_one_without_its_units_serves(run):
     thinned = small().from_idata(run.sel(draw=slice(100, None, 2)), baseline=2)
     assert thinned.hyper["beta"].shape == (2, 100) and (thinned.baseline_rates == 2).all()

@@ -58,9 +58,11 @@ class Calibration:
     def chance_beyond(self, table: ListedRows, offset: float, high: bool) -> Array:
         """Each row's chance of a log ratio that passes ``offset``, upward if ``high``."""
         rows = table.rows.blurred(table.variance)
-        rows, place, step = replace(rows, hint=rows.hint - self.hint_mean), np.arange(len(rows)), 1
+        rows = replace(rows, hint=rows.hint - self.hint_mean)
+        place = np.arange(len(rows))
+        step = 1
         if len(rows) > _MANY:
-            (rows, place) = rows.pooled(_FINENESS)
+            rows, place = rows.pooled(_FINENESS)
             step = 4
         weights = [len(points) for points in self.draws.values()]
         parts = []

@@ -69,7 +69,7 @@ class Family:
 
     def _made_of(self, normals: Normals, hints: Hints) -> Populations:
         hint = hints.mean
-        tail_share = -np.expm1(special.log_ndtr(-next(normals)) / _TAIL_RARITY)
+        tail_share = _rare_share(next(normals), _TAIL_RARITY)
         origin = self._origin(normals) + np.zeros_like(tail_share)
         left = 1 - tail_share
         atoms = []
@@ -118,7 +118,7 @@ class Family:
         return Bulk(share, 1 / variance, log_mean)
 
     def _group(self, normals: Normals, left: Array, origin: Array) -> Bulk:
-        share = -np.expm1(special.log_ndtr(-next(normals)) / _GROUP_RARITY)
+        share = _rare_share(next(normals), _GROUP_RARITY)
         shape = _gamma_shape(next(normals), _GROUP_SPREAD_SCALE)
         threshold = self.shape.offsets[-1]
         distance = _GROUP_DISTANCE * np.exp(0.7 * next(normals))
@@ -144,6 +144,11 @@ def _skewed(bulk: Bulk, normal: Array) -> list[Bulk]:
         bulk._replace(share=(1 - _SKEWED_SHARE) * bulk.share),
         bulk._replace(share=_SKEWED_SHARE * bulk.share, log_mean=moved),
     ]
+
+
+def _rare_share(normal: Array, rarity: float) -> Array:
+    """A Beta(1, ``rarity``) variate."""
+    return -np.expm1(special.log_ndtr(-normal) / rarity)
 
 
 def _gamma_shape(normal: Array, scale: float) -> Array:

@@ -442,8 +442,8 @@ def test_the_transforms_have_their_jacobians_and_inverses(prior, hyperpriors, fo
     data = replace(DATA, X=np.column_stack([DATA.X, [1, 0, 0, 1, 1]]))
     model, rng = build(resolve(prior, hyperpriors, data), data, form), np.random.default_rng(1)
     point = {k: v + rng.normal(0, 0.5, v.shape) for k, v in model.initial_point().items()}
-    if form == "full":  # Beyond a score of 5 the map is a straight line.
-        point["log_u_score__"] = np.array([-6.0, -2.5, 0.3, 5.5, 2.0])
+    if form == "full":  # Beyond a score of 6 the map is a straight line.
+        point["log_u_score__"] = np.array([-7.0, -2.5, 0.3, 6.5, 2.0])
     natural = model.compile_fn(model.replace_rvs_by_values(model.free_RVs), inputs=model.value_vars)
     columns = []
     for name, value in point.items():
@@ -505,6 +505,8 @@ def test_nuts_sees_the_integrated_posterior_beside_normal_scores(prior):
     for _ in range(4):
         point = start | {v.name: start[v.name] + rng.normal(0, 0.5) for v in without.value_vars[1:]}
         point["log_u_score__"] = rng.uniform(-4, 4, 5)
+        if not rests:  # Far enough for IGEH's gamma to pass what the quadrature resolves.
+            point["gamma_softened__"] = np.array(-15.0)
         above = integrated_logp({v.name: point[v.name] for v in without.value_vars})
         rests.append(logp(point) - above - stats.norm.logpdf(point["log_u_score__"]).sum())
     # What is left is the rates' own part, which depends on alpha alone.
