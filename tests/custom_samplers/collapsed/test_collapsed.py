@@ -176,7 +176,7 @@ def test_large_data_keep_only_the_hyperparameters(monkeypatch):
     monkeypatch.setattr(memory, "MOST_UNIT_DRAWS", 100_000)
     monkeypatch.setattr(memory, "CHUNK", 100_000)
     fit = cs.Model.from_arrays(*simulate(60, 12)[:2]).fit(random_seed=1)
-    assert set(fit.idata.posterior.data_vars) == {"alpha", "beta", "gamma", "w", "spread"}
+    assert set(fit.idata.posterior.data_vars) == {"alpha", "beta", "gamma", *fit.model.var_names}
     chunks, table = list(fit.unit_draws()), fit.table()
     assert [chunk.sizes["unit"] for chunk in chunks] == [25, 25, 10]
     means = np.concatenate([chunk["rate"].mean(("chain", "draw")) for chunk in chunks])
