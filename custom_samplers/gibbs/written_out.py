@@ -169,9 +169,8 @@ def _typical_rate(
     tied = probe.equal(mean - shift, np.log(probe(alpha)) + center)
     if not tied or parents(probe.model, sd) or not (line := _as_line(probe, shift, coef)):
         return None
-    return Hyperprior("LogNormal", -float(probe(line.intercept)), float(probe(sd))), probe(
-        line.slopes
-    )
+    typical = Hyperprior("LogNormal", -float(probe(line.intercept)), float(probe(sd)))
+    return typical, probe(line.slopes)
 
 
 def written_block(model: Any, rate: Any, counts: PoissonCounts | None) -> Block:

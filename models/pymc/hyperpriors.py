@@ -173,7 +173,8 @@ def _wrapped(hyperprior: Any) -> dict[str, Any]:
     start = starting_value(hyperprior)
     return {
         "logp": lambda value, *_: pm.logp(hyperprior.variable, value),
-        "random": lambda *_, rng=None, size=None: hyperprior.draw(rng, draw_shape(size)),
+        # With a default for rng, PyMC would call this as it builds, to see if it is symbolic.
+        "random": lambda *_, rng, size=None: hyperprior.draw(rng, draw_shape(size)),
         "support_point": lambda rv, *_: pt.full_like(rv, start),
         "class_name": f"Hyperprior{_kind(hyperprior.variable)}",
     }
