@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from arviz_stats.base import array_stats
 from maps import grid_pairs, panel, with_islands
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
@@ -65,8 +66,11 @@ def require_agreement(fit, other, label=""):
     largest, typical = np.abs(z).max(), np.sqrt(np.mean(z**2))
     print(f"{label} {len(z)} parameters: root mean square z {typical:.2f}, largest {largest:.1f}")
     assert largest < 4.5 and typical < 1.5
-    spreads = everything(fit).std((0, 1)) / everything(other).std((0, 1))
-    assert np.abs(spreads - 1).max() < 0.2
+    # An effect's tails are heavy where its sigma is unsure, and its deviation is then unsure too.
+    both = [everything(one).transpose(2, 0, 1) for one in (fit, other)]
+    gaps = np.subtract(*(draws.std((1, 2)) for draws in both))
+    errors = np.hypot(*(array_stats.mcse(draws, method="sd") for draws in both))
+    assert np.abs(gaps / errors).max() < 4.5 and np.median(errors / both[0].std((1, 2))) < 0.05
 
 
 @pytest.mark.parametrize("sampler, prior", [("nuts", "igeh"), ("gibbs", "pg")])
