@@ -31,15 +31,15 @@ def unconstrain(x: Any, bounds: Bounds, xp: Ops = NUMPY) -> Any:
     return xp.log(x - lower) - xp.log1p(-x / upper)
 
 
-def to_ridge(log_alpha: Any, log_gamma: Any, xp: Ops = NUMPY) -> tuple[Any, Any]:
+def to_ridge(log_alpha: Any, log_gamma: Any) -> tuple[Any, Any]:
     """The two shapes' log ratio and their soft minimum. The map keeps volume.
 
     The data fix ``1 / alpha + 1 / gamma`` far better than either part, which bends the posterior
     of their logs into an L. These coordinates run along it and across it.
     """
-    return log_alpha - log_gamma, -xp.logaddexp(-log_alpha, -log_gamma)
+    return log_alpha - log_gamma, -np.logaddexp(-log_alpha, -log_gamma)
 
 
-def from_ridge(along: Any, across: Any, xp: Ops = NUMPY) -> tuple[Any, Any]:
+def from_ridge(along: Any, across: Any) -> tuple[Any, Any]:
     """The inverse of :func:`to_ridge`."""
-    return across + xp.softplus(along), across + xp.softplus(-along)
+    return across + NUMPY.softplus(along), across + NUMPY.softplus(-along)

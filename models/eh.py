@@ -8,7 +8,7 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.models.hyperpriors import ANY_SHAPE, Hyperprior
-from countshrink.models.ops import NUMPY, Ops
+from countshrink.models.ops import NUMPY, Ops, undo_softplus
 from countshrink.models.prior import Form, Params, Prior
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def _at_hazard(hazard: Any, gamma: Any, xp: Ops) -> Any:
     """The ``log u`` that EH passes with probability ``exp(-hazard)``."""
     # With a small gamma even log u can overflow.
     log1p_u = xp.expm1(xp.minimum(hazard / gamma, 600.0))
-    return log1p_u + xp.log(-xp.expm1(-log1p_u))
+    return undo_softplus(log1p_u, xp)
 
 
 def eh_form(gamma: Any, xp: Ops) -> Form:

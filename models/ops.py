@@ -46,6 +46,11 @@ def pytensor_ops() -> Ops:
     )
 
 
+def undo_softplus(y: Any, xp: Ops = NUMPY) -> Any:
+    """The inverse of ``log(1 + exp(x))``."""
+    return y + xp.log(-xp.expm1(-y))
+
+
 def trigamma(x: Any) -> Any:
     """The variance of the log of a gamma variate with this shape, to a relative 1e-6."""
     r = 1 / (x + 4)

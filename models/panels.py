@@ -24,13 +24,10 @@ class Panels:
     def __init__(
         self, log_kernel: Callable[[Any], Any], left: Any, right: Any, rate: float, xp: Ops
     ) -> None:
-        self.log_kernel, self.left, self.right, self.rate, self.xp = (
-            log_kernel,
-            left,
-            right,
-            rate,
-            xp,
-        )
+        self.log_kernel = log_kernel
+        self.left, self.right = left, right
+        self.rate = rate
+        self.xp = xp
         self.width = (right - left) / _PANELS
         self.starts = left + self.width * np.arange(float(_PANELS))[:, None]
         self.top = log_kernel(self.starts).max(-2, keepdims=True)

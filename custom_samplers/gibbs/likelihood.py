@@ -67,7 +67,8 @@ class UnitLikelihoods:
         terms += replace_rvs_by_values(model.potentials, **held) if model.potentials else []
         terms = [term.ravel() for term in terms if rate in ancestors([term])]
         flat = _checked_entry_by_entry(pt.concatenate([pt.zeros(1), *terms]), rate)
-        others = [v for v in model.value_vars if v in set(ancestors([flat]))]
+        feeding = set(ancestors([flat]))
+        others = [v for v in model.value_vars if v in feeding]
         self.names = [v.name for v in others]
         self.shape = shape_of(rv)
         self.size = int(np.prod(self.shape))

@@ -96,11 +96,11 @@ def _local_layer(probe: _Probe, rate: Any, roles: Roles) -> tuple[Prior, Roles]:
     floats = [v for v in log_u.owner.inputs if getattr(v.type, "dtype", "").startswith("float")]
     graphs = {*map(probe.simplest, floats), *above}
     values = {graph: probe(graph) for graph in graphs if not graph.ndim}
+    beta = probe(roles["beta"])
     for kind in PRIORS.values():
         for chosen in permutations(values, len(kind.defaults)) if kind.generative else ():
             own = dict(zip(kind.defaults, chosen, strict=True))
-            params = {name: values[graph] for name, graph in own.items()}
-            params["beta"] = probe(roles["beta"])
+            params = {name: values[graph] for name, graph in own.items()} | {"beta": beta}
             with np.errstate(all="ignore"):
                 if kind.local and np.allclose(kind().log_density(t, params), density, atol=1e-6):
                     return kind(), own

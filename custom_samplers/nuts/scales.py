@@ -20,16 +20,11 @@ from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.coordinates import Bounds, unconstrain
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
-from countshrink.models.ops import pytensor_ops
+from countshrink.models.ops import pytensor_ops, undo_softplus
 from countshrink.models.prior import Params
 from countshrink.models.pymc.elementwise import PLAIN, Scale
 from countshrink.models.pymc.layers import typical_rate_scale
-from countshrink.models.pymc.transforms import (
-    Decorrelated,
-    RateGivenCount,
-    Softened,
-    undo_softplus,
-)
+from countshrink.models.pymc.transforms import Decorrelated, RateGivenCount, Softened
 
 #: One seed, so that the same data always give the same model.
 _PILOT = Settings("collapsed", draws=500, tune=None, chains=1, seed=0, baseline=None)

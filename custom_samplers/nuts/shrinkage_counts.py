@@ -65,7 +65,8 @@ def _draw_log_u(
 
 def _at_each_draw(model: pm.Model, graphs: list[Any], posterior: Any, shape: Any) -> Array:
     """Graphs of a model's variables, shaped (graph, draw, unit)."""
-    inputs = [rv for rv in model.free_RVs if rv in set(ancestors(graphs, model.free_RVs))]
+    feeding = set(ancestors(graphs, model.free_RVs))
+    inputs = [rv for rv in model.free_RVs if rv in feeding]
     if absent := [rv.name for rv in inputs if rv.name not in posterior]:
         raise InputError(f"The run has no draws of {', '.join(absent)}. Keep them in var_names.")
     flat = pt.stack([pt.broadcast_to(graph, shape).ravel() for graph in graphs])

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from countshrink.common.arrays import Array
 from countshrink.models.coordinates import Bounds, constrain, unconstrain
 from countshrink.models.observations import Observations
-from countshrink.models.ops import NUMPY, Ops, pytensor_ops
+from countshrink.models.ops import pytensor_ops, undo_softplus
 from countshrink.models.pymc.elementwise import Elementwise
 
 
@@ -39,11 +39,6 @@ class Decorrelated(Elementwise):
 
 def _log_softplus(x: Any) -> Any:
     return pt.where(x < -30, x, pt.log(pt.softplus(pt.maximum(x, -30))))
-
-
-def undo_softplus(y: Any, xp: Ops = NUMPY) -> Any:
-    """The inverse of ``log(1 + exp(x))``."""
-    return y + xp.log(-xp.expm1(-y))
 
 
 @dataclass(eq=False)
