@@ -13,7 +13,7 @@ from countshrink.common.frames import geometry_name
 from countshrink.common.messages import option, shown
 from countshrink.data.counts import Counts
 from countshrink.data.placing.neighbours import as_links, from_places
-from countshrink.data.placing.periods import Calendar
+from countshrink.data.placing.readings import holds_periods
 from countshrink.errors import InputError
 from countshrink.models.terms.unit import UnitLevel
 from countshrink.read.ids import id_text
@@ -27,26 +27,12 @@ _HIGH_MORAN, _SURE = 0.1, 3.0
 _MOST_PLACES = 20_000
 
 
-def _holds_periods(name: str, column: pd.Series) -> bool:
-    try:
-        calendar = Calendar.of(name, column)
-    except InputError:
-        return False
-    if _PERIOD.search(fold(name)) or calendar.reader in ("iso", "quarters", "weeks"):
-        return True
-    positions = calendar.positions(column).tolist()
-    return (
-        calendar.reader in ("numbers", "spans") and 1900 <= min(positions) < max(positions) < 2100
-    )
-
-
 def ignored_period(counts: Counts) -> str | None:
     """The id column that holds periods over which the others repeat, if the model has no time."""
     if counts.ids.shape[1] < 2 or (counts.structure and counts.structure.calendar):
         return None
     for name, column in counts.ids.items():
-        periods = column.drop_duplicates().reset_index(drop=True)
-        if not 2 <= len(periods) <= len(column) / 2 or not _holds_periods(str(name), periods):
+        if column.nunique() > len(column) / 2 or not holds_periods(column):
             continue
         if counts.ids.drop(columns=name).duplicated().mean() >= 0.3:
             return str(name)

@@ -9,7 +9,6 @@ import argparse
 import sys
 from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from countshrink.cli import fit_options, options, results
@@ -48,6 +47,9 @@ EXAMPLES = """\
   Counties over years, with trends, alerts and next year's forecast:
     countshrink fit lung.csv --count deaths --exposure population --id county --time year \\
         --spatial counties.gal
+  A row for each case, by week, with populations from a second file:
+    countshrink fit cases.csv --cases --id district --time onset --every week \\
+        --exposure population --join populations.csv
   Drug-safety signals:
     countshrink fit reports.csv --count reports --id drug,event --margins \\
         --comparator Other_drugs --signals
@@ -70,24 +72,26 @@ def _load(data: Any, args: argparse.Namespace) -> Table:
     They list names with commas, and a name may hold one. So the files are read first.
     """
     from countshrink.data.formula import Formula
+    from countshrink.data.loading import load_table
     from countshrink.data.margins import REPORTS
     from countshrink.data.spec import DataKeywords, DataSpec
-    from countshrink.data.table import load_table
     from countshrink.read.files import as_frame
+    from countshrink.read.request import Request
 
-    count = args.count or REPORTS
+    count = args.count or ("cases" if args.cases else "events" if args.wide else REPORTS)
     report_id = [args.report_id] if args.report_id else []
     labels = [*args.id, *args.by, *args.strata, *args.categorical, *args.group, *report_id]
-    read = partial(
-        as_frame,
+    request = Request(
         header=[count, *options.given(args, "exposure", "expected", "offset").values()],
-        text=[*labels, *options.split(labels)],
-        codes=[*args.missing, *options.split(args.missing), *args.suppressed_mark],
+        text=[*labels, *options.split(labels), *options.given(args, "label").values()],
+        codes=[*args.missing, *options.split(args.missing), *args.suppressed_mark, *args.zero_mark],
+        wide=args.wide,
+        **options.reading(args),
     )
-    frame, style = read(data, **options.reading(args))
-    joined = [read(path, decimal=style.decimal)[0] for path in args.join]
+    frame, style = as_frame(data, request)
+    joined = [as_frame(path, request.for_another_file(style.decimal))[0] for path in args.join]
     columns = [name for table in (frame, *joined) for name in table.columns]
-    for name in ("id", "by", "strata", "covariates", "categorical", "group"):
+    for name in ("id", "time", "by", "strata", "covariates", "categorical", "group"):
         setattr(args, name, options.split(getattr(args, name), columns))
     whole_codes = [
         code for code in args.missing if "," in code and frame.isin([code]).any(axis=None)
@@ -180,11 +184,15 @@ def _fit_one(table: Table, sampling: Sampling, args: argparse.Namespace) -> Any:
 
 
 def _fit_groups(table: Table, sampling: Sampling, args: argparse.Namespace) -> Any:
+    from countshrink.explain.summary import period_lines
     from countshrink.many_fits.groups import fit_by_group
 
     with _connect(args.scheduler) if args.scheduler else nullcontext() as client:
         fits = fit_by_group(table, args.by, args.prior, args.hyperpriors, sampling, client)
     if not args.quiet:
+        structures = (fit.result.counts.structure for fit in fits.values())
+        for line in dict.fromkeys(line for one in structures for line in period_lines(one)):
+            say(line)
         good = sum(fit.converged for fit in fits.values())
         say(f"Converged in {good:,} of {len(fits):,} groups, each with its own baseline and list.")
     return fits

@@ -17,40 +17,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="text, a workbook, Parquet, Stata, SAS, SPSS, dBase or a map; - for standard input",
     )
     group = parser.add_argument_group("columns")
-    events = group.add_mutually_exclusive_group(required=True)
-    events.add_argument("--count", metavar="C", help="the counts")
-    events.add_argument(
-        "--report-id", metavar="R", help="with --margins and a row per report, count distinct R"
-    )
+    group.add_argument("--count", metavar="C", help="the counts")
     size = group.add_mutually_exclusive_group()
     size.add_argument("--exposure", metavar="E", help="the population, time or area at risk")
     size.add_argument("--expected", metavar="E", help="the expected counts")
     size.add_argument("--offset", metavar="E", help="the logarithm of the exposure")
-    size.add_argument(
-        "--margins", action="store_true", help="expect counts from the margins of two id columns"
-    )
+    size.add_argument("--margins", action="store_true", help="expect counts from two ids' margins")
     options.add_list(group, "--id", "the column or columns that name each unit", "ID")
+    group.add_argument("--label", metavar="NAME", help="a name to show beside the id")
+    options.add_list(group, "--time", "each row's period, or two columns: year,week", "T")
     options.add_list(group, "--covariates", "numbers or categories that explain the rate")
-    options.add_list(group, "--categorical", "covariates whose numbers are codes for categories")
+    options.add_list(group, "--categorical", "covariates whose numbers are codes")
+    options.add_list(group, "--group", "levels that share an effect, such as region")
+    options.add_list(group, "--by", "fit each group of rows on its own")
+
+    add = parser.add_argument_group("the table's shape").add_argument
+    add("--cases", action="store_true", help="a row is one case; in place of --count")
+    add("--wide", action="store_true", help="periods run across the columns")
+    add(
+        "--every",
+        choices=["week", "month", "quarter", "year"],
+        metavar="PERIOD",
+        help="gather dates by week, month, quarter or year",
+    )
+    add("--absent", choices=["zero", "missing"], help="what a row that is not listed means")
+    add("--cumulative", choices=["yes", "no"], help="whether the counts are running totals")
+    add("--report-id", metavar="R", help="with --margins and a row per report, count R")
+
+    group = parser.add_argument_group("standardising")
     options.add_list(group, "--strata", "standardise over these, such as age,sex")
     group.add_argument("--reference-rates", metavar="FILE", help="each stratum's standard rate")
     group.add_argument(
-        "--standard",
-        metavar="S",
-        help="standardise directly, to us2000, esp2013, who2000 or a file of populations",
+        "--standard", metavar="S", help="directly, to us2000, esp2013, who2000 or a file"
     )
-    group.add_argument(
-        "--comparator",
-        action="append",
-        default=[],
-        metavar="ID",
-        help="an id that counts in the margins and is not fitted; may be repeated",
-    )
-    options.add_list(group, "--by", "fit each group of rows on its own")
-    options.add_list(
-        group, "--group", "units at one level of these share an effect, such as region"
-    )
-    group.add_argument("--time", metavar="T", help="each row's period: a year, a date or the like")
+    options.add_list(group, "--comparator", "an id that counts only in the margins", "ID")
 
     group = parser.add_argument_group("what the cells mean")
     add = group.add_argument
@@ -64,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--fractional", choices=["round", "keep"], help="what to do with fractional counts")
     options.add_list(group, "--missing", "a code for a missing value, such as -999", "CODE")
+    options.add_list(group, "--zero-mark", "a mark for a count of 0, as in --zero-mark=-", "MARK")
     summing = group.add_mutually_exclusive_group().add_argument
     summing("--sum-repeats", action="store_true", help="add up the rows that share an id")
     summing("--sum-counts", action="store_true", help="the same, where they repeat one exposure")
@@ -87,8 +88,8 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const=True,
         metavar="FILE",
-        help="let neighbours inform each other: from the data's geometry, or from a map, a .gal "
-        "file or a table of pairs",
+        help="let neighbours inform each other: from the data's geometry, or from a map, a list "
+        "(.gal, .gwt, .graph), pairs or a matrix",
     )
     add(
         "--prior",
@@ -185,7 +186,14 @@ def _baseline(text: str) -> str | float:
 
 def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
     """Refuse, before any work, options that clash and paths that cannot be written."""
+    events = [bool(args.count or args.wide), args.cases, bool(args.report_id)]
     for wrong, message in [
+        (sum(events) != 1, "Give one of --count, --cases, --wide and --report-id."),
+        (
+            args.margins and (args.cases or args.wide or args.absent or args.cumulative),
+            "--margins takes a row for each cell, or with --report-id for each report, so it does "
+            "not go with --cases, --wide, --absent or --cumulative.",
+        ),
         (args.reference_rates and not args.strata, "--reference-rates needs --strata."),
         (args.standard and not args.strata, "--standard needs --strata, such as the age bands."),
         (

@@ -55,19 +55,16 @@ def describe_input(frame: pd.DataFrame, args: argparse.Namespace) -> None:
 
 def with_borders(table: Table, args: argparse.Namespace) -> pd.DataFrame:
     """The frame, with the geometry of ``--spatial FILE`` if a map is wanted and it has none."""
-    from countshrink.data.placing.neighbours import as_table
+    from countshrink.data.placing.neighbours import borders_of
     from countshrink.read.columns import read_ids
     from countshrink.read.ids import id_text
 
-    frame, units = table.frame, table.spec.unit_ids
+    frame = table.frame
     wanted = args.report or Path(args.out or "").suffix.lower() in MAP_FORMATS
-    mapped = isinstance(args.spatial, str) and not args.spatial.lower().endswith(".gal")
-    if not (wanted and mapped and args.id) or geometry_name(frame) is not None:
+    if not (wanted and isinstance(args.spatial, str) and args.id) or geometry_name(frame):
         return frame
-    if (name := geometry_name(borders := as_table(args.spatial, units))) is None:
-        return frame
-    shapes = borders.dissolve(id_text(read_ids(borders, units)))[name]
-    return frame.assign(geometry=shapes.reindex(id_text(read_ids(frame, units))).array)
+    shapes = borders_of(table.spec, id_text(read_ids(frame, table.spec.unit_ids)))
+    return frame if shapes is None else frame.assign(geometry=shapes)
 
 
 def table_options(args: argparse.Namespace) -> TableOptions:

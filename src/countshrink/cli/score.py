@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 
 from countshrink.cli import options, results
+from countshrink.cli.console import say
 from countshrink.io.tables import check_format
 
 HELP = "score new units against a saved fit"
@@ -36,6 +37,7 @@ def run(args: argparse.Namespace) -> None:
     from countshrink.data.prepare import load_like
     from countshrink.decisions.masking import hide
     from countshrink.decisions.table import score_table
+    from countshrink.explain.summary import period_lines
 
     result = cs.load(args.fit).result
     table = load_like(
@@ -44,5 +46,8 @@ def run(args: argparse.Namespace) -> None:
     results.describe_input(table.frame, args)
     if args.out:
         check_format(args.out, table.frame)
+    if not args.quiet:
+        for line in period_lines(result.counts.structure):
+            say(f"As in the fit. {line}")
     rates = score_table(result, table, results.table_options(args))
     results.write(hide(rates, result.counts.mask_below), table.frame, table.spec.ids, args, result)

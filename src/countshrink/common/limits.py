@@ -1,6 +1,8 @@
 """The largest input that is accepted. Each limit is far above real use."""
 
 ROWS = 20_000_000
+COLUMNS = 20_000
+PERIODS = 10_000
 COVARIATES = 200
 LEVELS = 200
 COUNT = 1e12

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from countshrink.common import limits
 from countshrink.common.arrays import Array, Mask
 from countshrink.common.messages import option, rows, shown, warn
 from countshrink.data.spec import DataSpec
-from countshrink.errors import InputError
+from countshrink.errors import InputError, keeping_warnings
 from countshrink.read import marks, numbers
 from countshrink.read.flags import Flags, parse_flagged
 from countshrink.read.numbers import Style
@@ -24,6 +26,7 @@ def read_counts(
     column: pd.Series, ids: pd.DataFrame, style: Style, spec: DataSpec, flags: Flags
 ) -> tuple[Array, Array, Mask]:
     """The bounds of each count, NaN where unknown, and which have a mark of suppression."""
+    spec = spec.without_codes() if spec.makes_counts else spec
     declared = is_code(column, spec.suppressed_mark)
     known = column.astype(object).mask(declared, "Suppressed") if declared.any() else column
     lower, odd, text, own_flags = parse_flagged(known, style, spec.missing)
@@ -49,12 +52,23 @@ def read_counts(
     return lower + 0.0, upper + 0.0, hidden  # adding 0 turns -0 into 0
 
 
+def peek_at_counts(
+    column: pd.Series, ids: pd.DataFrame, style: Style, spec: DataSpec
+) -> tuple[Array, Array, Mask] | None:
+    """The same in silence, or None. Faults are reported when the counts are read in full."""
+    with warnings.catch_warnings(), keeping_warnings(), suppress(InputError):
+        warnings.simplefilter("ignore")
+        return read_counts(column, ids, style, spec, Flags())
+    return None
+
+
 def _warn_of_dashes(unknown: pd.Series, missing: Sequence[str]) -> None:
     text = numbers.as_text(unknown)
     if len(dashes := text.filter(numbers.among(text, set(marks.DASHES) - set(missing)))):
         warn(
-            f"A dash in '{shown(unknown.name)}' was read as missing. If it means none, write 0. If "
-            f"it hides a small count, give {option('suppressed_mark', dashes[0].as_py())}."
+            f"A dash in '{shown(unknown.name)}' was read as missing. If it means none, give "
+            f"{option('zero_mark', dashes[0].as_py())}. If it hides a small count, give "
+            f"{option('suppressed_mark', dashes[0].as_py())}."
         )
 
 

@@ -15,7 +15,7 @@ from countshrink.common.arrays import Array, Mask
 from countshrink.common.messages import option, rows, shown
 from countshrink.data import cells
 from countshrink.data.cautions import refuse_a_logarithm, warn_of_left_out
-from countshrink.data.counts import Counts
+from countshrink.data.counts import Counts, with_names
 from countshrink.data.covariates import (
     Coding,
     Design,
@@ -32,8 +32,10 @@ from countshrink.data.spec import DataSpec
 from countshrink.data.table import Table
 from countshrink.data.totals import find_totals
 from countshrink.errors import InputError
-from countshrink.read.columns import column, read_ids
+from countshrink.read import numbers
+from countshrink.read.columns import column, group_codes, names_in, read_ids
 from countshrink.read.flags import Flags, joined
+from countshrink.read.ids import rows_by_id
 from countshrink.read.names import candidates, fold
 from countshrink.read.values import read_numbers, refuse_cells
 
@@ -132,6 +134,8 @@ def _with_covariates(parsed: Rows, table: Table, coding: Coding | None) -> Rows:
     frame, style, spec = table.frame, table.style, table.spec
     flags = Flags()
     declared = set(map(fold, spec.categories))
+    # Codes that are left as text, as 250.1 and 250.10 are, stay so where an expression has C().
+    declared |= {fold(n) for n in spec.formula.coded if not numbers.is_numeric(column(frame, n))}
     covariates = {}
     for name in spec.formula.columns:
         # None leaves it to the cells.
@@ -180,6 +184,20 @@ def _notes(parsed: Rows, rounded: Mask, left_out: Mapping[str, Mask]) -> np.ndar
     for reason, found in left_out.items():
         notes[found] = f"not fitted: {reason}"
     return joined(notes, parsed.notes)
+
+
+def _names(table: Table, ids: pd.DataFrame, is_new: bool) -> np.ndarray | None:
+    """The label of each of these rows. New rows need none."""
+    frame, spec = table.frame, table.spec
+    if spec.label is None or candidates(ids.columns, spec.label):
+        return None
+    if is_new and not candidates(names_in(frame), spec.label):
+        return None
+    names = numbers.as_text(column(frame, spec.label)).to_pandas()
+    units = read_ids(frame, spec.unit_ids)
+    # A unit that was renamed, or that some rows leave blank, has its last name in all.
+    last = names.mask(names == "").groupby(group_codes(units)).transform("last").fillna("")
+    return last.to_numpy(object)[rows_by_id(ids[list(units)], units)]
 
 
 def _nothing_to_fit(parsed: Rows, left_out: Mapping[str, Mask]) -> NothingToFit:
@@ -231,6 +249,7 @@ def count_units(
     left_out = _left_out(parsed, groups, spec)
     fitted = ~np.any(list(left_out.values()), axis=0)
     parsed.notes = _notes(parsed, rounded, left_out)
+    names = _names(units, parsed.ids, is_new=bool(like))
 
     if like:
         design = _new_design(parsed, like)
@@ -242,7 +261,8 @@ def count_units(
         )
         structure = read_structure(table.frame, parsed.ids, groups, spec)
     else:
-        raise _nothing_to_fit(parsed, left_out)
+        ids = parsed.ids if names is None else with_names(parsed.ids, names, spec)
+        raise _nothing_to_fit(replace(parsed, ids=ids), left_out)
     counts = Counts(
         ids=parsed.ids,
         lower=parsed.lower,
@@ -255,6 +275,7 @@ def count_units(
         spec=replace(spec.lasting(), mask_below=None),
         coding=design.coding,
         structure=structure,
+        own_names=names,
         places=None if like else places_of(table.frame, spec),
     )
     if not like:

@@ -47,6 +47,8 @@ class Counts:
     spec: DataSpec
     coding: Coding
     structure: Structure | None = None
+    #: Each row's value in the column ``spec.label``.
+    own_names: NDArray[np.object_] | None = None
     #: The ids with their geometry, if the data had one. A saved fit leaves it out.
     places: pd.DataFrame | None = field(default=None, repr=False)
     #: What the rows were standardised against, if they were.
@@ -151,6 +153,35 @@ class Counts:
             first = first.astype(str).str.cat([column.astype(str) for column in rest], sep=" / ")
         return first.to_numpy()
 
+    def titled(self, ids: pd.DataFrame, rows: Any = slice(None)) -> pd.DataFrame:
+        """The ``ids`` of these rows, with any names after those of the unit: how tables begin."""
+        return ids if self.own_names is None else with_names(ids, self.own_names[rows], self.spec)
+
+    @cached_property
+    def unit_names(self) -> NDArray[Any]:
+        """What a reader calls each row's unit: its name, with its id if another has that name."""
+        structure = self.structure
+        ids = structure.units.to_numpy()[structure.unit_of] if structure else self.labels
+        if self.own_names is None:
+            return ids
+        names, ids = pd.Series(self.own_names), pd.Series(ids).astype(str)
+        shared = ids.groupby(names).transform("nunique") > 1
+        return names.mask(shared, names + " (" + ids + ")").mask(names == "", ids).to_numpy(object)
+
+    @cached_property
+    def row_names(self) -> NDArray[Any]:
+        """The same with its period."""
+        structure = self.structure
+        if structure is None or structure.calendar is None:
+            return self.unit_names
+        periods = structure.period_labels.loc[structure.position_of].to_numpy(object)
+        return self.unit_names + " / " + periods
+
+    @cached_property
+    def names_by_unit(self) -> NDArray[Any]:
+        """What a reader calls each of the structure's units, or with none, each row."""
+        return self.unit_names[self.structure.latest_rows()] if self.structure else self.unit_names
+
     @cached_property
     def units(self) -> NDArray[Any]:
         """The fitted rows' labels, as numbers or text: the coordinate ``unit``."""
@@ -158,6 +189,13 @@ class Counts:
         if labels.dtype.kind in "iuf" or pd.api.types.infer_dtype(labels) == "string":
             return labels
         return pd.Index(labels).astype(str).to_numpy(dtype=object)
+
+
+def with_names(ids: pd.DataFrame, names: np.ndarray, spec: DataSpec) -> pd.DataFrame:
+    """The ids, with the column ``spec.label`` after those that name the unit."""
+    ids = ids.copy(deep=False)
+    ids.insert(max(len(spec.unit_ids), 1), spec.label, names)
+    return ids
 
 
 def per_unit(counts: Counts, name: str, values: Any) -> Array:

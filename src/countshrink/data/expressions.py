@@ -39,7 +39,7 @@ def _parse(expression: str) -> SimpleFormula:
             f"The terms {expression!r} have several parts. Write a group as (1 | column)."
         )
     if len(formula) > limits.COVARIATES + 1:
-        raise InputError(f"The formula has over {limits.COVARIATES} expression, the limit.")
+        raise InputError(f"The formula has over {limits.COVARIATES} terms, the limit.")
     return formula
 
 

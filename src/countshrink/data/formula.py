@@ -29,6 +29,12 @@ class Formula:
     offset_expressions: Sequence[str] = ()
     groups: Sequence[str] = ()
 
+    @property
+    def coded(self) -> list[str]:
+        """The columns that the expression takes for categories."""
+        names = map(_unquote, re.findall(rf"\bC\({_NAME}[,)]", self.expression or ""))
+        return [name for name in names if name in self.columns]
+
 
 def quote(name: str) -> str:
     """A column's name in a form that a formula takes as a name, whatever it holds."""

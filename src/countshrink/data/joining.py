@@ -3,39 +3,51 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from countshrink.common.arrays import Mask
 from countshrink.common.frames import geometry_name
 from countshrink.common.messages import listing, option, rows, shown, warn
-from countshrink.data.conditions import Condition, meeting
 from countshrink.errors import InputError
 from countshrink.read import numbers
-from countshrink.read.columns import codes_of, column, first_rows, names_in, read_ids, varies
-from countshrink.read.ids import id_text, mismatch
+from countshrink.read.columns import codes_of, column, first_rows, names_in, read_ids, taken, varies
+from countshrink.read.ids import column_of_ids, id_text, mismatch, spelled_like
 from countshrink.read.names import candidates, find
 
 _HERE, _THERE = "in the data", "in the joined table"
 
 
-def _keys(frame: pd.DataFrame, other: pd.DataFrame, ids: Sequence[str]) -> dict[str, str]:
-    """The columns to match, by their names in the data and in the other table."""
-    own = [name for name in ids if candidates(names_in(frame), name)]
-    if shared := [name for name in own if candidates(other.columns, name)]:
-        return {name: find(other.columns, name) for name in shared}
-    for name in own[:1]:
-        wanted = pd.Index(id_text(read_ids(frame, [name]))).unique()
-        plain = (k for k in other.columns if k != geometry_name(other))
-        if len(found := [k for k in plain if wanted.isin(id_text(other[[k]])).mean() > 0.5]) == 1:
-            warn(
-                f"The joined table has no '{shown(name)}', so its '{shown(found[0])}' was matched."
+class Second(NamedTuple):
+    """A table to be joined, and the rows of it that ``where`` has ``chosen``."""
+
+    frame: pd.DataFrame
+    style: numbers.Style
+    chosen: Mask
+    #: Whether a unit that has none of those rows is left out, as the data cannot say so themselves.
+    narrows: bool
+
+    def keyed_like(self, data: pd.DataFrame, ids: Sequence[str]) -> tuple[Second, list[str]]:
+        """With the columns to match named and spelled as the data's are; and their names."""
+        own = [name for name in ids if candidates(names_in(data), name)]
+        columns = self.frame.columns
+        keys = {name: find(columns, name) for name in own if candidates(columns, name)}
+        ours = {name: id_text(column(data, name).drop_duplicates().to_frame()) for name in own}
+        for name in [] if keys else own[:1]:
+            if found := column_of_ids(self.frame, name, ours[name], "joined table"):
+                keys = {name: found}
+        if not keys:
+            raise InputError(
+                f"The joined table has the columns {listing(columns, 20)}, and none of "
+                f"{listing(own)}. Give its ids the same name."
             )
-            return {name: found[0]}
-    raise InputError(
-        f"The joined table has the columns {listing(other.columns, 20)}, and none of "
-        f"{listing(own)}. Give its ids the same name."
-    )
+        frame = self.frame.rename(columns={theirs: name for name, theirs in keys.items()})
+        for name in keys:
+            written = id_text(frame[[name]])
+            if ((spelled := spelled_like(written, ours[name])) != written).any():
+                frame[name] = spelled
+        return self._replace(frame=frame), list(keys)
 
 
 def _one_row_a_key(other: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -62,25 +74,19 @@ def _one_row_a_key(other: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return single.assign(**{shape: parts.dissolve(codes).geometry.array})
 
 
-def join_table(
-    frame: pd.DataFrame, other: pd.DataFrame, ids: Sequence[str], conditions: Sequence[Condition]
-) -> pd.DataFrame:
-    """The frame with the other table's columns. ``conditions`` choose among that table's rows.
-
-    A unit whose rows there are all left out is left out too, unless the frame has that column.
-    """
-    other = other.reset_index(drop=not any(other.index.names))
-    keys = _keys(frame, other, ids)
-    every = other
-    other = other[meeting(other, conditions)]
-    if other.duplicated(list(keys.values())).any():  # such as the year, where rows are summed
-        more = (k for k in other.columns if k != geometry_name(other) and k not in keys.values())
-        keys |= {k: k for k in more if candidates(frame.columns, k)}
-    theirs = list(keys.values())
-    ours = pd.Index(id_text(read_ids(frame, list(keys))))
-    known = pd.Index(id_text((other := _one_row_a_key(other, theirs))[theirs]))
-    if any(not candidates(names_in(frame), one.column) for one in conditions):
-        chosen = ours.isin(known) | ~ours.isin(id_text(every[theirs]))
+def join_table(frame: pd.DataFrame, second: Second, ids: Sequence[str]) -> pd.DataFrame:
+    """The frame with the second table's columns."""
+    second, keys = second.keyed_like(frame, ids)
+    every = second.frame
+    other = every[second.chosen]
+    if other.duplicated(keys).any():  # such as the year, where rows are summed
+        more = (k for k in other.columns if k != geometry_name(other) and k not in keys)
+        keys += [k for k in more if candidates(frame.columns, k)]
+    other = _one_row_a_key(other, keys)
+    ours = pd.Index(id_text(read_ids(frame, keys)))
+    known = pd.Index(id_text(other[keys]))
+    if second.narrows:
+        chosen = ours.isin(known) | ~ours.isin(id_text(every[keys]))
         frame = frame[chosen]
         ours = ours[chosen]
     place = known.get_indexer(ours)
@@ -88,12 +94,12 @@ def join_table(
     if not (place >= 0).any():
         raise InputError(f"Nothing could be joined. {problem}")
     if problem:
-        spare = " If those had no events, add them to the data with a count of 0."
+        spare = f" If those had no events, give {option('absent', 'zero')}."
         warn(problem + spare * (not known.isin(ours).all()))
     frame = frame.copy(deep=False)
     clashing = []
-    for name, values in other.drop(columns=theirs).items():
-        brought = pd.Series(pd.api.extensions.take(_plain(values), place, allow_fill=True))
+    for name, values in other.drop(columns=keys).items():
+        brought = taken(values, place)
         if values.dtype.name == "geometry" and geometry_name(frame) is None:
             frame["geometry" if name in frame else name] = brought.array
         elif not candidates(names_in(frame), name):
@@ -108,7 +114,3 @@ def join_table(
             "To use the joined table's, rename them there."
         )
     return frame
-
-
-def _plain(values: pd.Series) -> np.ndarray | pd.api.extensions.ExtensionArray:
-    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array

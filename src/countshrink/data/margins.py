@@ -15,6 +15,7 @@ from countshrink.common.messages import listing, option, rows, shown
 from countshrink.common.options import takes
 from countshrink.data.counts import Counts
 from countshrink.data.formula import Formula
+from countshrink.data.loading import load_table
 from countshrink.data.repeats import refuse_blanks, refuse_repeats
 from countshrink.data.spec import DataSpec, SourceKeywords
 from countshrink.data.summing import (
@@ -24,7 +25,7 @@ from countshrink.data.summing import (
     require_distinct,
     warn_of_unknown,
 )
-from countshrink.data.table import Table, load_table
+from countshrink.data.table import Table
 from countshrink.errors import InputError, keeping_warnings
 from countshrink.read import numbers
 from countshrink.read.columns import column, first_rows, group_codes, read_ids, varies
@@ -149,7 +150,9 @@ def two_way_table(table: Table, comparator: Any, report_id: str | None) -> Table
     return Table(_without(result, spec.ids, comparator), table.style, spec.against_expected())
 
 
-@takes(DataSpec, SourceKeywords, without=("fractional", "skip_zero_exposure"))
+@takes(
+    DataSpec, SourceKeywords, without=("fractional", "skip_zero_exposure", "absent", "cumulative")
+)
 @keeping_warnings()
 def expected_from_margins(
     data: Any,

@@ -17,10 +17,11 @@ from countshrink.data.counts import Counts
 from countshrink.data.formula import Formula
 from countshrink.data.hidden.masking import mask, mask_new_rows
 from countshrink.data.hidden.suppression import statements
+from countshrink.data.loading import load_table
 from countshrink.data.margins import with_margins
 from countshrink.data.spec import ArrayKeywords, DataSpec, SourceKeywords
 from countshrink.data.strata import POOLED, standardise, standardise_like
-from countshrink.data.table import Table, load_table
+from countshrink.data.table import Table
 from countshrink.errors import InputError, keeping_warnings, kept_warnings
 from countshrink.read.arrays import frame_of
 from countshrink.read.columns import names_in

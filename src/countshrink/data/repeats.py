@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from countshrink.common.arrays import Array
-from countshrink.common.messages import option, rows, shown, warn
+from countshrink.common.messages import listing, option, rows, shown, warn
 from countshrink.data import cells
 from countshrink.data.rows import Rows
 from countshrink.data.spec import DataSpec
 from countshrink.errors import InputError
 from countshrink.read import numbers
 from countshrink.read.columns import codes_of, first_rows, group_codes, joint_codes, varies
+from countshrink.read.ids import id_text
 from countshrink.read.names import fold
 
 
@@ -90,6 +91,34 @@ def refuse_repeats(table: Rows, frame: pd.DataFrame, measures: Sequence[str]) ->
     )
 
 
+def namesakes(frame: pd.DataFrame, ids: pd.DataFrame, spec: DataSpec) -> str | None:
+    """What to say if a few ids repeat because each is two places, as some other column shows."""
+    repeated = ids.duplicated(keep=False).to_numpy()
+    if not repeated.any():
+        return None
+    unit = group_codes(ids[spec.unit_ids])
+    first = first_rows(unit)
+    cell = group_codes(ids)
+    taken = {fold(name) for name in (*spec.measures, *ids.columns)}
+    for name, values in frame.items():
+        if fold(name) in taken or values.dtype.kind == "f" or values.dtype.name == "geometry":
+            continue
+        own = codes_of(values)
+        parted = np.unique(unit[own != own[first][unit]])
+        # In most units, it has one value on several rows.
+        describes_units = len(parted) < (np.bincount(unit) > 1).sum() / 4
+        twice = varies(pd.Series(own), cell, first_rows(cell))
+        if describes_units and twice.any():
+            at = twice.argmax()
+            found = listing(map(numbers.spell, values[unit == unit[at]].unique()))
+            return (
+                f"{listing(id_text(ids[spec.unit_ids].iloc[[at]]))} is in more than one "
+                f"'{shown(name)}': {found}. If those are different places, give "
+                f"{option('id', [*spec.unit_ids, name])}."
+            )
+    return None
+
+
 def summed(table: Rows, one_exposure: bool = False) -> Rows:
     """One row per id. A unit's count or exposure is unknown if any of its rows' is.
 
@@ -143,6 +172,8 @@ def one_row_an_id(table: Rows, frame: pd.DataFrame, spec: DataSpec) -> Rows:
         refuse_repeats(table, frame, spec.measures)
         return table
     refuse_blanks(table.ids)
+    if finding := namesakes(frame, table.ids, spec):
+        warn(f"Rows were added up, though {finding}")
     if spec.sum_repeats and len(spec.measures) > 1:
         warn_of_shared_exposure(table)
     return summed(table, one_exposure=spec.sum_counts)

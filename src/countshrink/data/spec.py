@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, TypedDict
 
-from countshrink.common.messages import option, shown
+from countshrink.common.messages import listing, option, shown
 from countshrink.data.formula import Formula
 from countshrink.errors import InputError
 from countshrink.models.likelihoods.base import Likelihood
@@ -25,6 +25,7 @@ class CellKeywords(TypedDict, total=False):
     truncated: int | None
     fractional: str | None
     missing: Any
+    zero_mark: Any
     sum_repeats: bool
     sum_counts: bool
     skip_zero_exposure: bool
@@ -40,6 +41,8 @@ class SourceKeywords(CellKeywords, total=False):
     """Those that any table takes."""
 
     keep_totals: bool
+    absent: str | None
+    cumulative: bool | str | None
     where: Any
     join: Any
     decimal: str | None
@@ -59,8 +62,12 @@ class DataKeywords(ArrayKeywords, SourceKeywords, total=False):
     standard: Any
     reference_rates: Any
     spatial: Any
-    time: str | None
+    time: str | Sequence[str] | None
     categorical: str | Sequence[str]
+    label: str | None
+    cases: bool
+    wide: bool
+    every: str | None
 
 
 #: The options that are used up in making the counts. New rows and saved fits do without them.
@@ -68,6 +75,12 @@ _USED_ONCE = (
     *("where", "join", "standard", "reference_rates", "spatial"),
     *("decimal", "separator", "encoding", "sheet"),
 )
+_YES_OR_NO: dict[Any, bool] = {"yes": True, "no": False}
+_CHOICES = {
+    "every": ("week", "month", "quarter", "year"),
+    "absent": ("zero", "missing"),
+    "cumulative": (True, False),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +94,22 @@ class DataSpec:
         name, or an array or Series with one value per row. With none, every exposure is 1.
     id
         The column, or list of columns, that names each unit. Or an array or Series of names.
+    label
+        A column of names, to show beside the ids. Two units may share one.
+    cases
+        The table has a row for each case. The formula's count is what to call their number.
+    wide
+        The periods run across the columns, as in ``2019, 2020`` or ``cases_2019, cases_2020``.
+        They are stacked into a column ``period``, or the one that ``time`` names.
+    every
+        ``"week"``, ``"month"``, ``"quarter"`` or ``"year"``: the periods into which dates are
+        gathered. It also settles labels that can be read in two ways, such as ``202003``.
+    absent
+        ``"zero"`` if a unit or a period with no row had no events, or ``"missing"`` if nothing is
+        known of it. By default, a table that plainly omits its zeros is refused.
+    cumulative
+        Whether the counts are running totals over the periods. By default, those that look so are
+        refused.
     where
         Keep only some rows: ``{"level": "District", "year": [2020, 2021]}``, or texts such as
         ``"level=District"`` and ``"sex!=Both"``. Nothing is evaluated.
@@ -101,7 +130,8 @@ class DataSpec:
         of two id columns, a libpysal ``Graph`` or ``W``, a GeoDataFrame, or a file of any of these,
         such as a ``.gal``.
     time
-        Follow units over this column of periods: numbers, dates or an ordered Categorical.
+        Follow units over this column of periods: numbers, dates or an ordered Categorical. A
+        period may take several columns, as in ``["year", "week"]``.
     categorical
         Covariates that are categories although they hold numbers.
     suppressed
@@ -116,6 +146,8 @@ class DataSpec:
         ``"round"`` or ``"keep"``, for counts that are not whole.
     missing
         Codes that stand for a missing value, such as ``-999``.
+    zero_mark
+        Marks that stand for a count of 0, such as ``"-"``.
     sum_repeats
         Add up the counts and exposures of rows with the same id.
     sum_counts
@@ -139,19 +171,26 @@ class DataSpec:
     expected: Any = None
     offset: Any = None
     id: Any = None
+    label: str | None = None
+    cases: bool = False
+    wide: bool = False
+    every: str | None = None
+    absent: str | None = None
+    cumulative: bool | str | None = None
     where: Any = None
     join: Any = None
     strata: Sequence[str] = ()
     standard: Any = None
     reference_rates: Any = None
     spatial: Any = None
-    time: str | None = None
+    time: Any = ()
     categorical: Sequence[str] = ()
     suppressed: Any = None
     suppressed_mark: Any = ()
     truncated: int | None = None
     fractional: str | None = None
     missing: Any = ()
+    zero_mark: Any = ()
     sum_repeats: bool = False
     sum_counts: bool = False
     skip_zero_exposure: bool = False
@@ -174,7 +213,11 @@ class DataSpec:
             suppressed_mark=[spell(mark).strip() for mark in as_list(self.suppressed_mark)],
             truncated=None if self.truncated is None else int(self.truncated),
             missing=[spell(code) for code in as_list(self.missing)],
+            zero_mark=[spell(mark).strip() for mark in as_list(self.zero_mark)],
+            time=as_list(self.time) if isinstance(self.time, str | list | tuple | None) else [None],
+            cumulative=_YES_OR_NO.get(self.cumulative, self.cumulative),
         )
+        self._check_shape()
         self._check_columns()
 
     def _check_cells(self) -> None:
@@ -194,6 +237,22 @@ class DataSpec:
                 f"{option('sum_counts')}, which keeps one."
             )
 
+    def _check_shape(self) -> None:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise InputError(f"{name} is one of {listing(choices)}, not {value!r}.")
+        if self.cases and (self.wide or self.cumulative):
+            raise InputError(
+                f"With {option('cases')}, a row is one case, so the table is neither wide nor "
+                "cumulative."
+            )
+        if self.every and not (self.time or self.wide):
+            raise InputError(f"{option('every', self.every)} needs --time (in Python, time=).")
+        if (self.cases or self.wide) and self.id is None:
+            raise InputError("To count cases or stack periods, give --id (in Python, id=).")
+        if twice := set(self.zero_mark) & {*self.missing, *self.suppressed_mark}:
+            raise InputError(f"{listing(twice)} cannot be both a zero and an unknown count.")
+
     def _check_columns(self) -> None:
         formula = self.formula
         in_formula = bool(formula.exposures or formula.offsets or formula.offset_expressions)
@@ -202,7 +261,7 @@ class DataSpec:
                 "Give only one of --exposure, --expected and --offset (in Python, exposure=, "
                 "expected=, offset= or an offset() in the formula)."
             )
-        if not isinstance(self.time, str | None):
+        if not all(isinstance(name, str) for name in self.time):
             raise InputError("time is the name of the column that holds each row's period.")
         if not self.strata and not (self.standard is None and self.reference_rates is None):
             raise InputError("A standard or reference rates need --strata (in Python, strata=).")
@@ -214,7 +273,7 @@ class DataSpec:
                 raise InputError(
                     f"'{shown(name)}' is marked as categorical, but is not a covariate."
                 )
-        others = [*self.exposures, *formula.groups, *as_list(self.time)]
+        others = [*self.exposures, *formula.groups, *self.time]
         if fold(self.count) in covariates | set(map(fold, others)):
             raise InputError(f"The count '{shown(self.count)}' cannot also explain itself.")
 
@@ -257,12 +316,12 @@ class DataSpec:
         names = as_list(self.id) if isinstance(self.id, str | list | tuple) else []
         if not all(isinstance(name, str) for name in names):
             return []
-        return [name for name in names if self.time is None or fold(name) != fold(self.time)]
+        return [name for name in names if fold(name) not in map(fold, self.time)]
 
     @property
     def ids(self) -> list[str]:
         """The columns that name a row of the result: those, and then any period."""
-        return [*self.unit_ids, *as_list(self.time)]
+        return [*self.unit_ids, *self.time]
 
     @property
     def categories(self) -> list[str]:
@@ -283,6 +342,11 @@ class DataSpec:
     def codes(self) -> list[str]:
         """What the user says may stand in a column of counts or of exposures."""
         return [*self.missing, *self.suppressed_mark]
+
+    @property
+    def makes_counts(self) -> bool:
+        """Whether the counts are worked out from the table's, so that none is a user's code."""
+        return bool(self.cases or self.cumulative)
 
     def assuming(self, name: str, value: Any, reason: str) -> DataSpec:
         """With an option that the user left open, as the table shows it."""

@@ -10,13 +10,20 @@ import numpy as np
 import pandas as pd
 
 from countshrink.common.arrays import Array
-from countshrink.common.messages import listing, rows, shown, warn
+from countshrink.common.messages import listing, option, rows, shown, warn
 from countshrink.common.options import takes
 from countshrink.data import cells
 from countshrink.data.counting import count_units
 from countshrink.data.counts import Counts
 from countshrink.data.formula import Formula
-from countshrink.data.repeats import mostly_repeat, refuse_blanks, summed, warn_of_shared_exposure
+from countshrink.data.loading import load_table
+from countshrink.data.repeats import (
+    mostly_repeat,
+    namesakes,
+    refuse_blanks,
+    summed,
+    warn_of_shared_exposure,
+)
 from countshrink.data.rows import Rows
 from countshrink.data.spec import DataSpec, SourceKeywords
 from countshrink.data.summing import (
@@ -26,7 +33,7 @@ from countshrink.data.summing import (
     require_covariates,
     warn_of_unknown,
 )
-from countshrink.data.table import Table, load_table
+from countshrink.data.table import Table
 from countshrink.errors import InputError, keeping_warnings
 from countshrink.read.columns import column, group_codes, names_in, read_ids
 from countshrink.read.flags import joined
@@ -56,6 +63,10 @@ def _read(table: Table) -> _Strata:
         raise InputError("Standardising needs --id and --strata (in Python, id= and strata=).")
     frame, parsed = read_parts(table)
     refuse_blanks(parsed.ids[spec.ids])
+    if finding := namesakes(frame, parsed.ids, spec):
+        if not spec.sums_rows:
+            raise InputError(f"{finding} To add up its rows, give {option('sum_repeats')}.")
+        warn(f"Rows were added up, though {finding}")
     if spec.sum_counts:
         frame = constant_columns(frame, group_codes(parsed.ids))
         parsed = summed(parsed, one_exposure=True)
@@ -76,9 +87,8 @@ def _stratum_rows(parsed: Rows, spec: DataSpec) -> StratumRows:
     if spec.reference_rates is None:
         warn_of_unknown(parsed, "reference rates")
     labels = stratum_labels(parsed.ids, spec.strata)
-    return StratumRows(
-        labels, parsed.lower, parsed.upper, parsed.exposure, spec.count, spec.exposure_name
-    )
+    amounts = parsed.lower, parsed.upper, parsed.exposure
+    return StratumRows(labels, *amounts, spec.count, spec.exposure_name, spec.encoding)
 
 
 def _expected(data: _Strata, rates: Array) -> Array:
@@ -87,7 +97,7 @@ def _expected(data: _Strata, rates: Array) -> Array:
     return np.bincount(data.unit_of, np.where(people == 0, 0, rates * people))
 
 
-@takes(DataSpec, SourceKeywords, without=("fractional", "sum_repeats"))
+@takes(DataSpec, SourceKeywords, without=("fractional",))
 @keeping_warnings()
 def expected_from_strata(
     data: Any,

@@ -85,6 +85,8 @@ def by_unit(frame: pd.DataFrame, table: Rows, spec: DataSpec) -> tuple[pd.DataFr
         result[count] = units.lower.astype(np.int64) if whole else units.lower
     for name in spec.exposures:
         result[name] = units.exposure
+    if spec.label and not candidates(result.columns, spec.label):
+        result[spec.label] = column(frame, spec.label).groupby(codes).last().array
     taken = {fold(name) for name in (*result.columns, "expected")}
     for name, values in constant_columns(frame, codes).items():
         if fold(name) not in taken:

@@ -83,4 +83,9 @@ def cluster_table(
                 names[units].tolist(),
             ]
         )
-    return pd.DataFrame(found, columns=_COLUMNS)
+    clusters = pd.DataFrame(found, columns=_COLUMNS)
+    if counts.own_names is not None:
+        clusters["names"] = [
+            counts.names_by_unit[numbers == k].tolist() for k in clusters["cluster"]
+        ]
+    return clusters

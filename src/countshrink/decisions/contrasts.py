@@ -84,7 +84,7 @@ def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
         "excess_lower": counts.by_row(ends[0]),
         "excess_upper": counts.by_row(ends[1]),
     }
-    return with_ids(counts.ids, columns)
+    return with_ids(counts.titled(counts.ids), columns)
 
 
 def compare_units(result: Result, a: Any, b: Any, ci_prob: float) -> pd.Series:

@@ -39,7 +39,7 @@ def _rows_in_period(result: Result, period: Any) -> Counts:
     rows = structure.latest_rows(usable & (counts.exposure > 0))
     ids = structure.unit_ids.iloc[rows].reset_index(drop=True)
     groups = structure.groups.iloc[rows].reset_index(drop=True)
-    dated = ids.assign(**{structure.calendar.name: period})
+    dated = ids.assign(**structure.calendar.rows([period] * len(ids)))
     none = np.zeros(len(rows))
     return replace(
         counts,
@@ -47,6 +47,7 @@ def _rows_in_period(result: Result, period: Any) -> Counts:
         lower=none,
         upper=none,
         spec=replace(counts.spec, truncated=0),
+        own_names=None if counts.own_names is None else counts.own_names[rows],
         population=None,
         direct=None,
         margins=None,
@@ -89,7 +90,9 @@ def _along_trends(
         **({} if y is None else {"observed": y, "log_score": results[3]}),
     }
     assert counts.structure is not None
-    return with_ids(counts.structure.ids, {k: counts.by_row(v) for k, v in columns.items()})
+    return with_ids(
+        counts.titled(counts.structure.ids), {k: counts.by_row(v) for k, v in columns.items()}
+    )
 
 
 class _Rates(NamedTuple):
@@ -172,4 +175,6 @@ def forecast_table(
         "forecast_upper": upper,
         **({} if y is None else {"observed": y, "log_score": log_score}),
     }
-    return with_ids(counts.ids, {name: counts.by_row(values) for name, values in columns.items()})
+    return with_ids(
+        counts.titled(counts.ids), {name: counts.by_row(values) for name, values in columns.items()}
+    )

@@ -37,7 +37,8 @@ def _lacking(counts: Counts) -> np.ndarray:
 
 def _rows_to_predict(fit: Counts, data: Any) -> Counts:
     """New rows, read as the fit's were. Any counts among them are ignored."""
-    table = load_like(fit, data)
+    plain = replace(fit.spec, cases=False, wide=False, cumulative=None, absent=None, zero_mark=())
+    table = load_like(replace(fit, spec=plain), data)
     uncounted = table.frame.drop(columns=candidates(table.frame.columns, table.spec.count))
     if fit.reference:  # Strata are summed only where each has a count.
         uncounted[table.spec.count] = 0
@@ -112,7 +113,7 @@ class Prediction:
             **figures,
             "note": counts.notes,
         }
-        return with_ids(counts.ids, columns)
+        return with_ids(counts.titled(counts.ids), columns)
 
     def draws(self, per: float) -> Any:
         """The same, as draws."""

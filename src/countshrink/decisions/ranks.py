@@ -50,4 +50,6 @@ def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFram
         ranks, [0.5, spare, 1 - spare], axis=0, method="inverted_cdf", overwrite_input=True
     )
     columns = {"rank": median, "rank_lower": lower, "rank_upper": upper, "prob_top": prob_top}
-    return with_ids(counts.ids, {name: counts.by_row(values) for name, values in columns.items()})
+    return with_ids(
+        counts.titled(counts.ids), {name: counts.by_row(values) for name, values in columns.items()}
+    )

@@ -160,4 +160,4 @@ def rate_table(result: Result, options: TableOptions) -> pd.DataFrame:
         columns["grade"] = _grades(
             counts, columns, options, np.where(tail > 0, tail, np.nan), ratio
         )
-    return with_ids(counts.ids, columns | {"note": counts.notes.copy()})
+    return with_ids(counts.titled(counts.ids), columns | {"note": counts.notes.copy()})

@@ -40,7 +40,7 @@ def shared_trend(result: Result, ci_prob: float) -> pd.DataFrame:
     changes = _percent(np.diff(draws) / np.diff(periods.index), probs)
     columns = _named("ratio", np.exp(np.quantile(draws, probs, axis=0)))
     columns |= _named("change", np.insert(changes, 0, np.nan, axis=1))
-    return with_ids(periods.to_frame(), columns)
+    return with_ids(periods, columns)
 
 
 def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
@@ -62,7 +62,8 @@ def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     everyone = _percent(shared, probs).repeat(len(structure.units), axis=1)
     columns |= _named("shared_change", everyone, "shared")
-    return with_ids(structure.unit_ids.iloc[structure.latest_rows()], columns)
+    latest = structure.latest_rows()
+    return with_ids(result.counts.titled(structure.unit_ids.iloc[latest], latest), columns)
 
 
 def alert_table(

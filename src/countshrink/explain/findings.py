@@ -7,7 +7,7 @@ import pandas as pd
 
 from countshrink.common.messages import listing, shown
 from countshrink.data.counts import Counts
-from countshrink.data.placing.periods import Calendar, period_text
+from countshrink.data.placing.periods import Calendar
 from countshrink.data.placing.structure import Structure
 from countshrink.decisions.clusters import cluster_table
 from countshrink.decisions.options import TableOptions
@@ -35,7 +35,7 @@ def _clusters(result: Result, patterns: Patterns) -> list[str]:
         lines.append(
             f"  Cluster {row['cluster']} has {count} {result.counts.count_name} against "
             f"a baseline of {row['baseline_count']:,.0f}, and a relative risk of "
-            f"{row['relative_risk']:.3g}: {listing(row['units'], _NAMED)}."
+            f"{row['relative_risk']:.3g}: {listing(row.get('names', row['units']), _NAMED)}."
         )
     return lines
 
@@ -46,7 +46,7 @@ def _change(row: pd.Series, name: str = "change", ends: str = "change") -> str:
     return f"{middle}% ({low}% to {high}%)"
 
 
-def _trends(structure: Structure, calendar: Calendar, patterns: Patterns) -> list[str]:
+def _trends(counts: Counts, calendar: Calendar, patterns: Patterns) -> list[str]:
     table = patterns.trends
     lines = [
         f"Trend: all units share a change of {_change(table.iloc[0], 'shared_change', 'shared')} "
@@ -54,7 +54,9 @@ def _trends(structure: Structure, calendar: Calendar, patterns: Patterns) -> lis
     ]
     for side, margin in (("above", table["own_lower"]), ("below", -table["own_upper"])):
         if len(sure := margin[margin > 0].sort_values(ascending=False).index):
-            named = (f"{shown(structure.units[k])}, {_change(table.iloc[k])}" for k in sure[:2])
+            named = (
+                f"{shown(counts.names_by_unit[k])}, {_change(table.iloc[k])}" for k in sure[:2]
+            )
             lines.append(
                 f"  Units with a change clearly {side} that: {len(sure):,}. {'; '.join(named)}."
             )
@@ -71,20 +73,20 @@ def _alerts(counts: Counts, patterns: Patterns) -> list[str]:
     for k, row in table.head(_NAMED).iterrows():
         count = "" if np.isnan(row["count"]) else f"{row['count']:,.13g} {counts.count_name}, "
         lines.append(
-            f"  {shown(counts.labels[k])}: {count}a rate of {row['departure']:.3g} times "
+            f"  {shown(counts.row_names[k])}: {count}a rate of {row['departure']:.3g} times "
             "that course."
         )
     return lines
 
 
-def _forecast(structure: Structure, count_name: str, table: pd.DataFrame) -> str:
-    period = period_text(table[structure.time]).iloc[0]
+def _forecast(structure: Structure, counts: Counts, table: pd.DataFrame) -> str:
+    period = structure.labels_of(table[:1]).iloc[0]
     largest = table["forecast"].idxmax()
     middle, low, high = table.loc[largest, ["forecast", "forecast_lower", "forecast_upper"]]
     return (
         f"Forecast for {shown(period)}, at each unit's latest exposure: about "
-        f"{table['forecast'].sum():,.0f} {count_name} in all, and most in "
-        f"{shown(structure.units[largest])}, {middle:,.0f} ({low:,.0f} to {high:,.0f})."
+        f"{table['forecast'].sum():,.0f} {counts.count_name} in all, and most in "
+        f"{shown(counts.names_by_unit[largest])}, {middle:,.0f} ({low:,.0f} to {high:,.0f})."
     )
 
 
@@ -96,7 +98,7 @@ def finding_lines(result: Result, options: TableOptions) -> list[str]:
     if structure and structure.graph:
         lines += _clusters(result, patterns)
     if structure and structure.calendar:
-        lines += _trends(structure, structure.calendar, patterns)
+        lines += _trends(counts, structure.calendar, patterns)
         lines += _alerts(counts, patterns)
-        lines.append(_forecast(structure, counts.count_name, patterns.forecast))
+        lines.append(_forecast(structure, counts, patterns.forecast))
     return lines

@@ -10,7 +10,7 @@ import pandas as pd
 
 from countshrink.checks.cautions import all_warnings
 from countshrink.checks.convergence import verdict
-from countshrink.common.messages import shown
+from countshrink.common.messages import listing, shown
 from countshrink.custom_samplers.interface import OWN_RUN
 from countshrink.data.counts import Counts
 from countshrink.data.placing.structure import Structure
@@ -51,16 +51,31 @@ def _data_line(counts: Counts, prior: Prior) -> str:
     )
 
 
-def structure_lines(structure: Structure | None) -> list[str]:
-    """A line each for the map, the groups and the periods."""
-    terms = structure.effects.terms if structure else ()
-    return [term.summary for term in terms if term.summary]
+def period_lines(structure: Structure | None) -> list[str]:
+    """How the periods were read."""
+    if structure is None or (calendar := structure.calendar) is None:
+        return []
+    first, last = map(calendar.label, structure.periods.index[[0, -1]])
+    return [
+        f"Periods: {listing(calendar.columns)} was read as {calendar.reader or 'ordered labels'}, "
+        f"from {shown(first)} to {shown(last)}. A change is per {shown(calendar.length)}."
+    ]
+
+
+def structure_lines(counts: Counts) -> list[str]:
+    """A line each for the map, its islands, the groups and the periods."""
+    if (structure := counts.structure) is None:
+        return []
+    lines = [term.summary for term in structure.effects.terms if term.summary]
+    if structure.graph and (islands := structure.graph.islands).any():
+        lines.insert(1, f"Islands: {listing(counts.names_by_unit[islands], _MOST_ROWS)}.")
+    return lines + period_lines(structure)
 
 
 def describe_model(counts: Counts, hierarchy: Hierarchy) -> str:
     """The data, the prior and each hyperprior."""
     lines = [f"Model of {_data_line(counts, hierarchy.prior)}", *standardising(counts)]
-    lines += structure_lines(counts.structure)
+    lines += structure_lines(counts)
     if counts.covariates:
         lines.append(f"Covariates: {', '.join(counts.covariates)}.")
     if hierarchy.prior.generative:
@@ -99,7 +114,7 @@ def describe_fit(
         f"Fit of {_data_line(result.counts, result.prior)}",
         *standardising(result.counts, per),
     ]
-    lines += structure_lines(result.counts.structure)
+    lines += structure_lines(result.counts)
     if result.settings.sampler != "exact":
         lines.append(
             f"Sampler: {result.settings.sampler}, {settings.chains} x {settings.draws:,} draws"

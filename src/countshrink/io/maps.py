@@ -83,6 +83,9 @@ def write_map(table: pd.DataFrame, geometry: Any, path: Path, suffix: str) -> No
         frame = frame.to_crs(4326)  # the format allows no other
     elif suffix == ".geojson":
         warn("The input has no CRS. Its coordinates are written as longitudes and latitudes.")
+        frame = frame.set_crs(4326)
+    if suffix == ".geojson":  # Outer rings run anticlockwise, and there is no member "crs".
+        options = {"RFC7946": "YES"}
     frame.columns = _distinct([str(name) for name in frame.columns])
     if suffix == ".gpkg":  # Its own two columns give way to the table's.
         own = _distinct(["fid", "geom", *frame.columns])

@@ -21,9 +21,10 @@ from countshrink.data.counting import NothingToFit
 from countshrink.data.counts import Counts
 from countshrink.data.formula import parse_formula
 from countshrink.data.hidden.masking import mask_together
+from countshrink.data.loading import load_table
 from countshrink.data.prepare import counts_of
 from countshrink.data.spec import DataKeywords, DataSpec
-from countshrink.data.table import Table, load_table
+from countshrink.data.table import Table
 from countshrink.errors import CountshrinkWarning, InputError, keeping_warnings, kept_warnings
 from countshrink.fit import Fit
 from countshrink.fitting.sampling import Sampling, advice, checked_seed

@@ -124,5 +124,5 @@ def compare_priors(
         flags[name] = table["hotspot"].to_numpy(bool, na_value=False)
         risks[f"relative_risk_{name}"] = table["relative_risk"].to_numpy()
     agree = np.all(list(flags.values()), axis=0)
-    table = with_ids(model.counts.ids, {**flags, "agree": agree, **risks})
+    table = with_ids(model.counts.titled(model.counts.ids), {**flags, "agree": agree, **risks})
     return table[np.any(list(flags.values()), axis=0)]

@@ -10,7 +10,6 @@ import numpy as np
 
 from countshrink.common.arguments import whole
 from countshrink.common.messages import listing
-from countshrink.data.placing.periods import period_text
 from countshrink.data.placing.structure import Structure
 from countshrink.decisions.forecast import forecast_table
 from countshrink.decisions.options import TableOptions
@@ -19,18 +18,18 @@ from countshrink.errors import InputError
 from countshrink.plots import style
 from countshrink.plots.placed import name_marks, record
 from countshrink.plots.style import BLUE, GREY, RED, literal
-from countshrink.result import Fitted, Result, result_of
+from countshrink.result import Fitted, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def _period_axis(ax: Axes, structure: Structure) -> None:
-    periods = structure.periods
-    every = -(-len(periods) // (8 if period_text(periods).str.len().max() < 6 else 5))
-    labels = [literal(text, 12) for text in period_text(periods)[::every]]
+    periods = structure.period_labels
+    every = -(-len(periods) // (8 if periods.str.len().max() < 6 else 5))
+    labels = [literal(text, 12) for text in periods.iloc[::every]]
     ax.set_xticks(periods.index[::every], labels)
-    ax.set_xlabel(literal(periods.name))
+    ax.set_xlabel(literal(structure.time))
 
 
 def _numbers_of(structure: Structure, units: Sequence[Any]) -> np.ndarray:
@@ -90,7 +89,7 @@ def trends(
         on_lines.append(rows)
         color = (BLUE, RED, "#009E73", "#CC79A7")[k % 4]
         marker = style.MARKERS[k % 7]
-        name = literal(structure.units[unit], 24)
+        name = literal(result.counts.names_by_unit[unit], 24)
         ax.plot(at, drawn[-1], color=color, marker=marker, markersize=3, linewidth=1, label=name)
     rows = np.concatenate(on_lines)
     record(ax, rows, structure.position_of[rows], np.concatenate([[], *drawn[2:]]))
@@ -134,7 +133,7 @@ def alerts(
     ax = style.axes(ax)
     size = np.sqrt(np.nan_to_num(course / np.nanmax(course)))
     look: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > 500}
-    ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="View, by expected count", **look)
+    ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="Rows, by expected count", **look)
     if len(listed):
         ax.scatter(x[listed], ratio[listed], 40, RED, marker="^", label="Alert", zorder=3)
     ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
@@ -143,13 +142,8 @@ def alerts(
     ax.set_ylabel(f"Observed {literal(counts.count_name, 24)} / the unit's course")
     style.legend(ax)
     record(ax, np.arange(len(counts)), x, ratio)
-    name_marks(ax, listed.to_numpy(), structure.units[structure.unit_of[listed]])
+    name_marks(ax, listed.to_numpy(), counts.unit_names[listed])
     return ax
-
-
-def _names(result: Result) -> np.ndarray:
-    structure = result.counts.structure
-    return structure.units.to_numpy() if structure else result.counts.labels
 
 
 def forecast(
@@ -183,7 +177,7 @@ def forecast(
     table = forecast_table(result, exposure, observed, period, ci_prob)
     when = ""
     if (structure := result.counts.structure) and structure.calendar:
-        when = f" in {literal(period_text(table[structure.calendar.name]).iloc[0])}"
+        when = f" in {literal(structure.labels_of(table[:1]).iloc[0])}"
     table = table.nlargest(whole("top", top, 1), "forecast")
     ax = style.axes(ax, (6.0, 1.4 + 0.23 * len(table)))
     y = np.arange(len(table))
@@ -193,7 +187,8 @@ def forecast(
     record(ax, rows, table["forecast"], y, listed=True)
     if observed is not None:
         ax.plot(table["observed"], y, "x", color=RED, label="Observed")
-    ax.set_yticks(y, [literal(name, 44) for name in _names(result)[table.index]], fontsize="small")
+    names = result.counts.names_by_unit[table.index]
+    ax.set_yticks(y, [literal(name, 44) for name in names], fontsize="small")
     ax.set_ylim(max(len(table), 1) - 0.4, -0.6)
     drawn = table.filter(["forecast", "forecast_lower", "forecast_upper", "observed"])
     style.log_axis(ax, "x", drawn.to_numpy())

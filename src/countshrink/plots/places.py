@@ -12,8 +12,9 @@ from countshrink.common.arrays import Array
 from countshrink.common.messages import listing, warn
 from countshrink.data.counts import Counts
 from countshrink.data.placing.geometry import nearest, touching
+from countshrink.data.placing.map_ids import ids_on_map
 from countshrink.errors import InputError
-from countshrink.read.columns import read_ids
+from countshrink.read.columns import names_in
 from countshrink.read.ids import id_text, mismatch
 from countshrink.read.names import as_list, candidates
 
@@ -25,9 +26,8 @@ def rows_to_map(counts: Counts, period: Any) -> np.ndarray:
         if period is not None:
             raise InputError("period needs a model of time. Fit again with time=.")
         return np.arange(len(counts))
-    return np.flatnonzero(
-        structure.rows_in(structure.periods.iloc[-1] if period is None else period)
-    )
+    latest = structure.position_of == structure.position_of.max()
+    return np.flatnonzero(latest if period is None else structure.rows_in(period))
 
 
 def join(
@@ -38,12 +38,17 @@ def join(
     names = as_list(on) if on is not None else list(ids.columns)
     if len(names) != ids.shape[1]:
         raise InputError(f"on= needs a column for each of the ids {listing(ids.columns)}.")
-    if on is None and not all(candidates([*places.columns, *places.index.names], n) for n in names):
-        if names != ["unit"]:
-            raise InputError(f"The map has no column {listing(names)}. Name its ids with on=.")
-        names = []
     ours = pd.Index(id_text(ids))
-    theirs = pd.Index(id_text(read_ids(places, names)))
+    if on is None and names == ["unit"] and not candidates(names_in(places), "unit"):
+        names = []
+    try:
+        theirs = pd.Index(ids_on_map(places, names, ours))
+    except InputError:
+        if on is None and not all(candidates(names_in(places), name) for name in names):
+            raise InputError(
+                f"The map has no column {listing(names)}. Name its ids with on=."
+            ) from None
+        raise
     lost = ours[~ours.isin(theirs)].unique()
     spare = theirs[~theirs.isin(ours)].unique()
     if message := mismatch(lost, spare, "in the fit", "on the map"):

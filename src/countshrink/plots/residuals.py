@@ -32,14 +32,15 @@ def autocorrelation(
     except ImportError:
         raise ImportError("Moran's I needs esda: pip install 'countshrink[geo]'.") from None
     counts = result.counts
-    (shapes, points, aspect) = locate(places, xy)
+    located = locate(places, xy)
+    shapes, points = located.shapes, located.in_space
     at = join(counts, places, on)
     used = (at >= 0) & counts.fitted[at] & np.isfinite(points).all(1)
     rows, unit = np.unique(at[used], return_inverse=True)
     if len(rows) < 8:
         raise InputError(f"Moran's I needs 8 fitted units on the map, and there are {len(rows)}.")
     shapes = None if shapes is None else shapes[used]
-    near, islands = neighbours(shapes, points[used] * [1, aspect], unit)
+    near, islands = neighbours(shapes, points[used], unit)
     residuals = counts.by_row(ndtri(pit))[rows]
     weights = W(near, silence_warnings=True)
     test = Moran(residuals, weights, permutations=0)

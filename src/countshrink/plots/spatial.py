@@ -14,7 +14,6 @@ from countshrink.common.arrays import Array
 from countshrink.common.messages import listing
 from countshrink.common.options import takes
 from countshrink.data.placing.geometry import locate
-from countshrink.data.placing.periods import period_text
 from countshrink.decisions.clusters import cluster_numbers
 from countshrink.decisions.contrasts import standing_out
 from countshrink.decisions.options import TableKeywords, TableOptions
@@ -115,8 +114,8 @@ def map(
         outlined = outlined & (value != "smooth_rr")
     when, structure = "", rows.counts.structure
     if structure and structure.calendar:
-        periods = structure.ids[structure.calendar.name].iloc[rows_to_map(rows.counts, period)]
-        when = f", {style.literal(period_text(periods).iloc[0])}"
+        mapped = structure.ids.iloc[rows_to_map(rows.counts, period)]
+        when = f", {style.literal(structure.labels_of(mapped).iloc[0])}"
     layer = _Layer(value, column, np.asarray(outlined), outline_name, when)
     return _draw(rows, layer, places, on, xy, period, limits, ax)
 
@@ -179,7 +178,8 @@ def _draw(
     limits: Any,
     ax: Axes | None,
 ) -> Axes:
-    shapes, points, aspect = locate(places, xy)
+    located = locate(places, xy)
+    shapes, points, aspect = located.shapes, located.points, located.aspect
     at = join(rows.counts, places, on, period)
     value = layer.value
     values = np.where(at >= 0, layer.column[at], np.nan)
@@ -246,8 +246,7 @@ def _draw(
         bar.minorticks_off()
     style.legend(ax)
     record(ax, at, points[:, 0], points[:, 1], shapes)
-    structure, counts = rows.counts.structure, rows.counts
+    counts = rows.counts
     named = rows.surest(layer.outlined & np.isin(np.arange(len(counts)), at))
-    names = structure.units[structure.unit_of[named]] if structure else counts.labels[named]
-    name_marks(ax, named, names)
+    name_marks(ax, named, counts.unit_names[named])
     return ax

@@ -66,7 +66,7 @@ def _name_flagged(ax: Axes, rows: View) -> None:
     surest = rows.surest()
     if structure := rows.counts.structure:  # Over time, each unit is named once.
         surest = surest[np.sort(np.unique(structure.unit_of[surest], return_index=True)[1])]
-    name_marks(ax, surest, rows.counts.labels[surest])
+    name_marks(ax, surest, rows.counts.row_names[surest])
 
 
 @takes(TableOptions, TableKeywords, fdr=0.05)
@@ -218,7 +218,9 @@ def _choose(rows: View, units: Sequence[Any] | None, top: int, order: Array) -> 
 def _listing(ax: Axes | None, rows: View, chosen: np.ndarray, marks: int) -> Axes:
     """Axes with a named line for each chosen row."""
     ax = style.axes(ax, (6.0, 1.2 + len(chosen) * (0.15 + 0.08 * marks)))
-    names = [literal(rows.counts.labels[k], 44) + " (masked)" * int(rows.masked[k]) for k in chosen]
+    names = [
+        literal(rows.counts.row_names[k], 44) + " (masked)" * int(rows.masked[k]) for k in chosen
+    ]
     ax.set_yticks(range(len(chosen)), names, fontsize="small")
     ax.set_ylim(max(len(chosen), 1) - 0.4, -0.6)
     ax.tick_params(axis="y", length=0)

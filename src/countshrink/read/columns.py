@@ -73,3 +73,9 @@ def varies(values: pd.Series, codes: Any, first: Any) -> Mask:
     """Which rows differ from the first row of their group."""
     labels = pd.factorize(values)[0]
     return labels != labels[first][codes]
+
+
+def taken(values: pd.Series, rows: np.ndarray) -> pd.Series:
+    """The values in these rows, and a missing one for each -1."""
+    plain = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    return pd.Series(pd.api.extensions.take(plain, rows, allow_fill=True))

@@ -15,7 +15,7 @@ import pyarrow.csv
 from countshrink.common import limits
 from countshrink.common.messages import option, shown, warn
 from countshrink.errors import InputError
-from countshrink.read import layout
+from countshrink.read import formats, layout
 
 _SEPARATORS = "\t;|, :^~\x1f"
 #: Four words running, or a colon's clause, in a line where no field of text comes before a number.
@@ -23,6 +23,8 @@ _SENTENCE = re.compile(r"^(?!.*[^\d\s][,;\t|]\d).*(?:\b(?:[^\W\d]+,? ){3}[^\W\d]
 _NAMED_SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 #: The top of a file, in which its separator and its header are sought.
 _HEAD_LINES, _SAMPLE_CHARACTERS = layout.HEAD + 50, 30_000
+#: A sentence shows within this many characters, and the search for one is quadratic.
+_SENTENCE_END = 1000
 #: No field can be longer.
 _BLOCK_BYTES = 1 << 24
 
@@ -105,7 +107,9 @@ def read_delimited(
     text = _unpadded(text, separator)
     data = (text if text.endswith("\n") else text + "\n").encode()
 
-    top = _Records(_head(data), separator, width=1)
+    first_lines = _head(data)
+    formats.check_width(max(line.count(separator.encode()) for line in first_lines.split(b"\n")))
+    top = _Records(first_lines, separator, width=1)
     head = [top[k] for k in range(min(len(top), layout.HEAD))]
     if _has_row_names(head, data, separator):
         head[0] = ["", *head[0]]
@@ -147,7 +151,7 @@ def _separator_of(text: str) -> str:
 
     lines = text[:_SAMPLE_CHARACTERS].split("\n", _HEAD_LINES)[:_HEAD_LINES]
     # Titles and footnotes are full of spaces and commas, which would mislead it.
-    plain = [line for line in lines if line.strip() and not _SENTENCE.search(line)]
+    plain = [line for line in lines if line.strip() and not _SENTENCE.search(line[:_SENTENCE_END])]
     lines = plain if len(plain) > 1 else lines
     sample = re.sub(r"([,;\t|]) +", r"\1", "\n".join(lines))
     # In a lone column, a comma is part of a number, and a space is part of a name.

@@ -1,14 +1,13 @@
-"""Know a file's format, and read the formats that store typed columns."""
+"""Know a file's format, and refuse one that is damaged or too large."""
 
 from __future__ import annotations
 
 import io
 import re
-import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,8 +16,7 @@ import pyarrow as pa
 
 from countshrink.common import limits
 from countshrink.errors import InputError
-from countshrink.read.marks import is_mark
-from countshrink.read.text import decoded, encoding_of
+from countshrink.read.text import encoding_of
 
 _SAVE = "Save the table as CSV, xlsx or Parquet."
 
@@ -37,9 +35,9 @@ _BINARY_FORMATS = {
 #: The same for formats that are zip archives, with a file that each holds.
 _PACKED_FORMATS = {
     "xlsx": "xl/workbook.xml",
-    "xls": "xl/workbook.bin",
+    "xlsb": "xl/workbook.bin",
     "ods": "content.xml",
-    "map": ".shp",
+    "shapefile": ".shp",
 }
 #: Text, but no table.
 _DOCUMENTS = r"application/(pdf|postscript|xml)|text/(html|xml|rtf)"
@@ -54,6 +52,8 @@ def format_of(data: bytes) -> str:
             if any(member.lower().endswith(ending) for member in members):
                 return name
         raise InputError(f"The file is a zip archive or a document, and no workbook. {_SAVE}")
+    if data.startswith(b"HEADER RECORD*******LIB"):  # libmagic's rules miss some of these.
+        return "transport"
     found = _magic().best_magic_buffer(data[:_HEAD_BYTES], extension=None)
     if found.stream_kind == "binary":
         for name, pattern in _BINARY_FORMATS.items():
@@ -62,7 +62,7 @@ def format_of(data: bytes) -> str:
     if not re.match(_DOCUMENTS, found.mime_type) and encoding_of(data[:_HEAD_BYTES]):
         return "text"
     if found.message == "data" or "Stata" in found.message:
-        return "binary"
+        return "stata"
     fix = "Unpack it." if "compressed" in found.message else _SAVE
     raise InputError(f"The file's format, {found.message.partition(',')[0]}, is not read. {fix}")
 
@@ -83,19 +83,6 @@ def damage() -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"The file is damaged, or of another format ({error}). {_SAVE}") from error
-
-
-def read_map(source: str | bytes, layer: str | None) -> pd.DataFrame:
-    """A shapefile by its path, or another map by its content."""
-    try:
-        import geopandas
-    except ImportError:
-        raise InputError("Maps need GeoPandas: pip install 'countshrink[geo]'.") from None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*non conformant file extension")
-        return geopandas.read_file(
-            source if isinstance(source, str) else io.BytesIO(source), layer=layer
-        )
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:
@@ -121,61 +108,10 @@ def check_length(rows: int) -> None:
         raise InputError(f"The table has {rows:,} rows, and the limit is {limits.ROWS:,}.")
 
 
-def _recoded(frame: pd.DataFrame, encoding: str | None) -> pd.DataFrame:
-    """Text that was read a byte a character, from a format that does not state its encoding."""
-    texts = {cell for cell in (*frame.columns, *frame.to_numpy().flat) if isinstance(cell, str)}
-    foreign = [text for text in texts if not text.isascii()]
-    joint = "\t\n\t"
-    right = decoded(joint.join(foreign).encode("latin-1"), encoding).split(joint)
-    spellings = dict(zip(foreign, right, strict=False))
-    return frame.map(lambda cell: spellings.get(cell, cell)).rename(columns=spellings)
-
-
-def _with_labels(frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
-    """Each labelled value as its label, in the values' order, unless two known ones would merge."""
-    for name, own in labels.items():
-        names = {value: own.get(value, value) for value in sorted(frame[name].dropna().unique())}
-        known = [label for label in names.values() if not is_mark(str(label))]
-        if len(set(known)) == len(known):
-            order = list(dict.fromkeys(names.values()))
-            frame[name] = pd.Categorical(frame[name].map(names), order, ordered=True)
-    return frame
-
-
-def _statistical(reader: str, data: bytes, encoding: str | None) -> pd.DataFrame:
-    import pyreadstat
-
-    read = getattr(pyreadstat, reader)
-    frame, about = read(io.BytesIO(data), encoding=encoding, dates_as_pandas_datetime=True)
-    return _with_labels(frame, about.variable_value_labels)
-
-
-def _binary(data: bytes, encoding: str | None) -> pd.DataFrame:
-    """libmagic's rules know neither Stata's older files nor SAS's transport files."""
-    from pyreadstat import ReadstatError
-
-    with suppress(ReadstatError):
-        return _statistical("read_dta", data, encoding)
-    with suppress(ReadstatError):
-        return _recoded(_statistical("read_xport", data, "latin1"), encoding)
-    raise InputError(
-        f"The file is not text. It is damaged, or in a binary format that is not read. {_SAVE}"
-    )
-
-
-def _dbf(data: bytes, encoding: str | None) -> pd.DataFrame:
-    import shapefile
-
-    table = shapefile.Reader(dbf=io.BytesIO(data), encoding="latin-1")
-    names = [field[0] for field in table.fields[1:]]  # The first marks deleted rows.
-    frame = pd.DataFrame(map(list, table.iterRecords()), columns=names, dtype=object)
-    return _recoded(frame, encoding)
-
-
-#: The readers of formats that hold one table and nothing else, from content and an encoding.
-TABLES: dict[str, Callable[[bytes, str | None], pd.DataFrame]] = {
-    "spss": partial(_statistical, "read_sav"),
-    "sas": partial(_statistical, "read_sas7bdat"),
-    "binary": _binary,
-    "dbf": _dbf,
-}
+def check_width(columns: int) -> None:
+    """Refuse a table with too many columns."""
+    if columns > limits.COLUMNS:
+        raise InputError(
+            f"The table has {columns:,} columns, and the limit is {limits.COLUMNS:,}. "
+            "Put each row on a line of its own."
+        )

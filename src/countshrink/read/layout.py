@@ -116,7 +116,8 @@ def _guess_header(rows: Sequence[Row]) -> int | None:
             if header is None or not all(full[header:k]) or _repeats(rows[header]):
                 header = k
         elif k + 1 == len(rows) or (full[k + 1] and data[k + 1]):
-            if header is None and numeric_cells(row) < sizes[k]:
+            corner = not row[0].strip() and bool(rows[min(k + 1, len(rows) - 1)][0].strip())
+            if header is None and (corner or numeric_cells(row) < sizes[k]):
                 return k
             break
     return header

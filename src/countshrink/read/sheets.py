@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 import warnings
+import zipfile
 from dataclasses import dataclass
 from datetime import date, datetime
 from itertools import chain
@@ -14,6 +15,12 @@ from countshrink.common.messages import listing
 from countshrink.errors import InputError
 from countshrink.read.names import candidates
 from countshrink.read.numbers import spell
+
+#: A number format with leading zeros, such as ``00000`` or ``[$-409]00000;@``.
+_PADDED = re.compile(r"(?:\[[^\]]*\])?(?P<zeros>00+)(?:_.)?(?:;.*)?")
+#: The namespaces of ISO 29500's two forms.
+_STRICT = re.compile(rb"//purl\.oclc\.org/ooxml/(\w+)/")
+_TRANSITIONAL = rb"//schemas.openxmlformats.org/\1/2006/"
 
 
 class Span(NamedTuple):
@@ -41,6 +48,13 @@ class Sheet:
     def value(self, span: Span) -> Any:
         row = self.grid[span.top] if span.top < len(self.grid) else []
         return row[span.left] if span.left < len(row) else None
+
+    def pad(self, row: int, column: int, number_format: str) -> None:
+        """A number that is shown with leading zeros is a code, and keeps them."""
+        padded = _PADDED.fullmatch(number_format)
+        cells = self.grid[row] if row < len(self.grid) else []
+        if padded and column < len(cells) and type(cells[column]) is int:
+            cells[column] = str(cells[column]).zfill(len(padded["zeros"]))
 
     def fill_down(self) -> None:
         """Give each range's value to the rest of its first column."""
@@ -71,13 +85,12 @@ def load_sheets(data: bytes, kind: str, sheet: str | None) -> dict[str, Sheet]:
     for name in chosen:
         page = book.get_sheet_by_name(name)
         grid = [list(map(_plain, row)) for row in page.to_python(skip_empty_area=False)]
-        merged = [Span(*first, *last) for first, last in page.merged_cell_ranges or ()]
+        ranges = page.merged_cell_ranges if kind in ("xlsx", "xls") else None
+        merged = [Span(*first, *last) for first, last in ranges or ()]
         sheets[name] = Sheet(grid, merged)
-    # calamine, which reads every kind of workbook, leaves out these two things.
-    if kind == "xlsx":
-        _restore_leading_zeros(data, sheets)
-    elif kind == "ods":
-        _find_merged_ranges(data, sheets)
+    # calamine, which reads every kind of workbook, sees no number formats, nor what ODS merges.
+    if complete := {"xlsx": _complete_xlsx, "xls": _complete_xls, "ods": _complete_ods}.get(kind):
+        complete(data, sheets)
     return sheets
 
 
@@ -89,29 +102,54 @@ def _plain(value: Any) -> Any:
     return datetime(value.year, value.month, value.day) if type(value) is date else value
 
 
-def _restore_leading_zeros(data: bytes, sheets: dict[str, Sheet]) -> None:
-    """A number that is shown with leading zeros is a code, and keeps them."""
+def _complete_xlsx(data: bytes, sheets: dict[str, Sheet]) -> None:
     import openpyxl
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        padded = {code for code in book._number_formats if re.fullmatch("00+", code)}
+        book = openpyxl.load_workbook(_as_transitional(data), read_only=True, data_only=True)
+        padded = set(filter(_PADDED.fullmatch, book._number_formats))
         for name, sheet in sheets.items() if padded else ():
             book[name].reset_dimensions()  # Some programs store a wrong size.
             for cell in chain.from_iterable(book[name].rows):
-                if type(cell.value) is int and cell.number_format in padded:
-                    code = str(cell.value).zfill(len(cell.number_format))
-                    sheet.grid[cell.row - 1][cell.column - 1] = code
+                if cell.number_format in padded:
+                    sheet.pad(cell.row - 1, cell.column - 1, cell.number_format)
 
 
-def _find_merged_ranges(data: bytes, sheets: dict[str, Sheet]) -> None:
+def _as_transitional(data: bytes) -> io.BytesIO:
+    """The workbook in the usual form of xlsx, since openpyxl does not know the strict one."""
+    strict = zipfile.ZipFile(io.BytesIO(data))
+    if b"//purl.oclc.org/" not in strict.read("xl/workbook.xml"):
+        return io.BytesIO(data)
+    with zipfile.ZipFile(usual := io.BytesIO(), "w") as archive:
+        for name in strict.namelist():
+            archive.writestr(name, _STRICT.sub(_TRANSITIONAL, strict.read(name)))
+    return usual
+
+
+def _complete_xls(data: bytes, sheets: dict[str, Sheet]) -> None:
+    import xlrd
+
+    book = xlrd.open_workbook(
+        file_contents=data, formatting_info=True, on_demand=True, logfile=io.StringIO()
+    )
+    formats = [book.format_map[style.format_key].format_str or "" for style in book.xf_list]
+    for name, sheet in sheets.items() if any(map(_PADDED.fullmatch, formats)) else ():
+        page = book.sheet_by_name(name)
+        for row, cells in enumerate(sheet.grid):
+            for column in range(len(cells)):
+                sheet.pad(row, column, formats[page.cell_xf_index(row, column)])
+
+
+def _complete_ods(data: bytes, sheets: dict[str, Sheet]) -> None:
     import odfdo
 
     for table in odfdo.Document(io.BytesIO(data)).body.tables:
         if sheet := sheets.get(table.name or ""):
             used = (0, 0, len(sheet.grid[0]) - 1, len(sheet) - 1)
             for cell in table.get_cells(used, flat=True):
+                if re.fullmatch(r"0\d+", displayed := cell.text_recursive.strip()):
+                    sheet.pad(cell.y, cell.x, "0" * len(displayed))
                 across, down = cell.span_area()
                 if across * down > 1:
                     sheet.merged.append(

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import re
+import pandas as pd
 
 from countshrink.common.messages import option, warn
 from countshrink.errors import InputError
+from countshrink.read.request import Request
 
 #: What spreadsheets save. Other code pages cannot be told from Windows-1252 by a few names.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-#: What other code pages look like in Windows-1252. It is written as the quickest pattern to seek.
-_GARBLED = re.compile("[^\x00-\x7f](?:(?<=\ufffd)|[^\x00-\x7f]{2})")
 
 
 def encoding_of(data: bytes) -> str | None:
@@ -20,20 +19,44 @@ def encoding_of(data: bytes) -> str | None:
     return chardet.detect(data, max_bytes=len(data) or 1, include_encodings=_ENCODINGS)["encoding"]
 
 
-def decoded(data: bytes, encoding: str | None) -> str:
+def decoded(data: bytes, request: Request) -> str:
     """The text, in the user's encoding or else in the one that it seems to have."""
-    name = encoding or encoding_of(data) or "cp1252"
-    guessed = not (encoding or name.lower().startswith("utf"))
+    seen = (encoding_of(data) or "cp1252").lower()
+    # Text in a code page is never UTF-8 by luck, so the user meant another of their files.
+    proven = seen.startswith("utf-8") and not data.isascii()
+    name = seen if proven else request.encoding
+    name = name or (seen if seen.startswith("utf") else request.code_page)
+    if name is None:
+        return _as_western(data)
     try:
-        text = data.decode(name, errors="replace" if guessed else "strict")
+        return data.decode(name)
     except (LookupError, UnicodeError) as error:
         raise InputError(
             f"The file cannot be read as {name}: {error}. Save it as UTF-8, or name its "
             f"encoding, as in {option('encoding', 'cp1252')}."
         ) from None
-    if guessed and _GARBLED.search(text):
+
+
+def _as_western(data: bytes) -> str:
+    if not data.isascii():
         warn(
-            "The file is not UTF-8 and was read as Windows-1252. If its names come out wrong, "
-            f"give its encoding, as in {option('encoding', 'shift_jis')}."
+            "The file is not UTF-8 and was read as Windows-1252 (cp1252). If its names come out "
+            f"wrong, give its encoding, as in {option('encoding', 'cp1250')}."
         )
-    return text
+    return data.decode("cp1252", errors="replace")
+
+
+def recoded(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Text that was read a byte a character, from a file that does not state its encoding."""
+    worded = [name for name, kind in frame.dtypes.items() if kind.name in ("object", "str")]
+    cells = (*frame.columns, *frame[worded].to_numpy().flat)
+    foreign = sorted({cell for cell in cells if isinstance(cell, str) and not cell.isascii()})
+    joint = "\t\n\t"
+    text = joint.join(foreign)
+    if not foreign or max(text) > "\xff":  # It stated one after all.
+        return frame
+    spellings = dict(
+        zip(foreign, decoded(text.encode("latin-1"), request).split(joint), strict=True)
+    )
+    frame[worded] = frame[worded].map(lambda cell: spellings.get(cell, cell))
+    return frame.rename(columns=spellings)

@@ -64,10 +64,8 @@ def _count(subject: Subject, row: int) -> str:
 
 def _item(subject: Subject, row: int, strength: str) -> str:
     counts = subject.counts
-    name = subject.counts.labels[row]
-    if counts.structure and subject.calendar and subject.rule is None:
-        name = counts.structure.units[counts.structure.unit_of[row]]
-    elif not counts.spec.ids and not isinstance(name, str):
+    name = (counts.row_names if subject.rule else counts.unit_names)[row]
+    if not counts.spec.ids and not isinstance(name, str):
         name = f"Row {name}"
     return (
         f'<li><button data-row="{subject.position[row]}"><strong>{escape(shown(name))}</strong> '

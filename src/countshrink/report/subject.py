@@ -77,11 +77,9 @@ class Subject(View):
 
     def _names_with_our_noun(self) -> re.Pattern[str] | None:
         """The user's own names that hold the word "unit", as sentences and plots write them."""
-        counts, structure = self.counts, self.counts.structure
+        counts = self.counts
         others = [counts.count_name, counts.exposure_name, *counts.covariates]
-        names = pd.Series(
-            [*counts.labels, *(structure.units if structure else ()), *others]
-        ).astype(str)
+        names = pd.Series([*counts.row_names, *counts.names_by_unit, *others]).astype(str)
         names = names[names.str.contains(r"\b[Uu]nits?\b") & (names.str.len() > len("units"))]
         forms = {f for n in names for f in (shown(n), *(literal(n, k) for k in (22, 24, 44)))}
         patterns = {re.sub(r"\d+", r"\\d+", re.escape(form)) for form in forms}

@@ -13,7 +13,10 @@ from countshrink.errors import InputError
 
 _FILLER = re.compile(r"age[ds]?|group|years?|yrs?|\bold\b|\bof\b|^[xy](?![a-z])|(?<=\d)y\b")
 _RANGE = re.compile(r"(\d+)(?:[-–—.]|to|through)?\s(\d+)|(\d+)(?:[-–—.]|to|through)(\d+)")
-_HALF_OPEN = re.compile(r"\[(\d+)(?:\.0)?,(\d+|inf)(?:\.0)?\)")
+#: As R's and pandas' ``cut`` write them.
+_INTERVAL = re.compile(r"([\[(])(-?\d+(?:\.\d+)?|-inf),(\d+(?:\.\d+)?|inf)([\])])")
+#: Eurostat's name for the last band, which starts where the others end.
+_OPEN = "open"
 _BELOW = re.compile(r"(?:<|under|lt|lessthan|below|youngerthan)\.?(\d+)")
 _UP_TO = re.compile(r"(?:<=|≤|upto)(\d+)|(\d+)(?:and|or|&)(?:under|younger|less)")
 _FROM = re.compile(r"(?:>=|≥|ge)(\d+)\+?|(\d+)(?:\+|plus|(?:and|or|&)(?:over|older|above|more|up))")
@@ -64,6 +67,16 @@ def _from_starts(starts: dict[str, float], name: str) -> dict[str, Band]:
     return {label: Band(start, stops[start]) for label, start in starts.items()}
 
 
+def _whole_years(opening: str, low: str, high: str, closing: str) -> Band:
+    """The completed years in an interval. One that is open at 0 is meant to hold the newborn."""
+    start = max(float(low), 0)
+    stop = min(float(high), _OPEN_END)
+    return Band(
+        math.floor(start) + 1 if opening == "(" and start > 0 else math.ceil(start),
+        math.floor(stop) + 1 if closing == "]" else math.ceil(stop),
+    )
+
+
 def read_bands(labels: Iterable[str], name: str) -> dict[str, Band]:
     """Each label's band. ``name`` says where the labels are from."""
     texts = {label: _bare(label) for label in labels}
@@ -77,8 +90,8 @@ def read_bands(labels: Iterable[str], name: str) -> dict[str, Band]:
     for label, text in texts.items():
         if text.isdecimal():
             bands[label] = Band(float(text), float(text) + 1)
-        elif ends := _numbers(_HALF_OPEN, text):
-            bands[label] = Band(*ends)
+        elif interval := _INTERVAL.fullmatch(text):
+            bands[label] = _whole_years(*interval.groups())
         elif ends := _numbers(_BELOW, text):
             bands[label] = Band(0, ends[0])
         elif ends := _numbers(_UP_TO, text):
@@ -89,6 +102,8 @@ def read_bands(labels: Iterable[str], name: str) -> dict[str, Band]:
     for label, text in texts.items():
         if ends := _numbers(_ABOVE, text):  # After 80-84, both >84 and >85 are 85+.
             bands[label] = Band(ends[0] + (ends[0] not in stops), math.inf)
+        elif text == _OPEN and stops:
+            bands[label] = Band(max(stops), math.inf)
     if odd := [key for key in texts if key not in bands or bands[key].start >= bands[key].stop]:
         raise InputError(
             f"In {name}, {listing(odd)} cannot be read as ages in years. Write them as in <1, 1-4 "

@@ -15,6 +15,7 @@ from countshrink.read.columns import column, first_rows, group_codes
 from countshrink.read.files import as_frame
 from countshrink.read.names import candidates, find
 from countshrink.read.numbers import Style
+from countshrink.read.request import Request
 from countshrink.read.values import read_numbers, refuse_cells
 from countshrink.standardise.labels import as_rates_frame, stratum_keys, stratum_labels
 from countshrink.standardise.pooling import ByStratum
@@ -50,6 +51,8 @@ class StratumRows(NamedTuple):
     people: Array
     count_name: str
     people_name: str
+    #: The encoding of other files that are not Unicode.
+    code_page: str | None = None
 
 
 def _numbered(labels: pd.DataFrame) -> np.ndarray:
@@ -69,7 +72,7 @@ def find_reference(cells: StratumRows, standard: Any, given: Any) -> Reference:
     """The reference for these rows, under any ``standard`` or ``given`` rates."""
     weights = None
     if standard is not None:
-        weights = standard_weights(standard, cells.labels, cells.people_name)
+        weights = standard_weights(standard, cells.labels, cells.people_name, cells.code_page)
         cells = cells._replace(labels=cells.labels[weights.strata])
     rates, crude = rates_by_row(cells, given)
     stratum = _numbered(cells.labels)
@@ -116,8 +119,9 @@ def _given_rates(reference: Any, cells: StratumRows) -> tuple[Array, float | Non
     """The supplied rate of each row's stratum, and the reference's crude rate if it has people."""
     keys = cells.labels
     strata = list(keys.columns)
+    request = Request(text=strata, code_page=cells.code_page)
     try:
-        frame, style = as_frame(as_rates_frame(reference, strata, "rate"), text=strata)
+        frame, style = as_frame(as_rates_frame(reference, strata, "rate"), request)
         labels = stratum_labels(frame, strata)
         rates, people = _read_rates(frame, labels, style, cells.count_name, cells.people_name)
     except InputError as error:

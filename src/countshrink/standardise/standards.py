@@ -15,6 +15,7 @@ from countshrink.errors import InputError
 from countshrink.read.columns import first_rows, group_codes
 from countshrink.read.files import as_frame
 from countshrink.read.names import candidates, fold
+from countshrink.read.request import Request
 from countshrink.read.values import read_numbers, refuse_cells
 from countshrink.standardise.ages import Band, read_bands, shared_bands
 from countshrink.standardise.labels import as_rates_frame, stratum_keys, stratum_labels
@@ -88,15 +89,17 @@ def _bundled(standard: Any) -> Bundled | None:
     return None
 
 
-def _read(standard: Any, keys: pd.DataFrame, exposure: str) -> tuple[pd.DataFrame, Array]:
+def _read(
+    standard: Any, keys: pd.DataFrame, exposure: str, code_page: str | None
+) -> tuple[pd.DataFrame, Array]:
     """A user's standard: its labels, under the data's names for them, and its people."""
     strata = list(keys.columns)
     standard = as_rates_frame(standard, strata, "weight")
-    frame, style = as_frame(standard, text=strata)
+    frame, style = as_frame(standard, Request(text=strata, code_page=code_page))
     shared = [name for name in strata if candidates(frame.columns, name)]
     if not shared and frame.shape[1] == 2:
         shared = [_age_column(keys)]
-        frame, style = as_frame(standard, text=[str(frame.columns[0])])
+        frame, style = as_frame(standard, Request([str(frame.columns[0])], code_page=code_page))
         frame = frame.set_axis([*shared, frame.columns[1]], axis=1)
     rest = [name for name in frame.columns if fold(name) not in map(fold, shared)]
     named = [found for name in (*_WEIGHT_NAMES, exposure) for found in candidates(rest, name)]
@@ -127,7 +130,9 @@ def _as_shared_ages(ours: pd.Series, theirs: pd.Series) -> tuple[pd.Series, pd.S
     return ours.map(merged(own)), theirs.map(merged(standard))
 
 
-def standard_weights(standard: Any, keys: pd.DataFrame, exposure: str) -> Weights:
+def standard_weights(
+    standard: Any, keys: pd.DataFrame, exposure: str, code_page: str | None = None
+) -> Weights:
     """Match a standard to ``keys``, which are the strata of the data's rows, as text."""
     if bundled := _bundled(standard):
         ages = [str(Band(*ends)) for ends in pairwise([*bundled.starts, np.inf])]
@@ -135,7 +140,7 @@ def standard_weights(standard: Any, keys: pd.DataFrame, exposure: str) -> Weight
         people = np.array(bundled.people, float)
     else:
         try:
-            labels, people = _read(standard, keys, exposure)
+            labels, people = _read(standard, keys, exposure, code_page)
         except InputError as error:
             raise InputError(f"In the standard: {error}") from None
     if ignored := [name for name in keys if name not in labels]:

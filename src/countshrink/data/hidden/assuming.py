@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +13,8 @@ from countshrink.data import cells
 from countshrink.data.hidden import suppression
 from countshrink.data.hidden.suppression import Listing
 from countshrink.data.spec import DataSpec
-from countshrink.errors import InputError, keeping_warnings
+from countshrink.errors import InputError
 from countshrink.read import marks, numbers
-from countshrink.read.flags import Flags
 from countshrink.read.numbers import Style
 
 #: Eurostat's mark for a value that is confidential, which it may be at any size.
@@ -29,13 +27,10 @@ def with_assumptions(
     spec: DataSpec, count: pd.Series, ids: pd.DataFrame, style: Style, notes: list[str]
 ) -> DataSpec:
     """The spec with the truncation and the suppressed range that the table shows, if left open."""
-    with warnings.catch_warnings(), keeping_warnings():
-        warnings.simplefilter("ignore")  # Faults are reported when the counts are read in full.
-        try:
-            unranged = replace(spec, suppressed=None)
-            lower, upper, marked = cells.read_counts(count, ids, style, unranged, Flags())
-        except InputError:
-            return spec
+    found = cells.peek_at_counts(count, ids, style, replace(spec, suppressed=None))
+    if found is None:
+        return spec
+    lower, upper, marked = found
     written = numbers.as_text(count[marked]).unique().to_pylist()
     unknown = numbers.as_text(count[np.isnan(lower) & ~marked]).unique().to_pylist()
     dashes = [cell for cell in unknown if cell in marks.DASHES and cell not in spec.missing]
@@ -57,8 +52,9 @@ def with_assumptions(
         raise suppression.refuse_marks(listing, rows(ids, marked), truncated)
     if dashes and listing.least <= 2 and not listing.has_zeros and len(known) >= _ENOUGH_COUNTS:
         raise InputError(
-            f"'{shown(count.name)}' has dashes and no 0, so a dash may mean none. If so, write 0. "
-            f"If it means that the count is unknown, give {option('missing', dashes)}."
+            f"'{shown(count.name)}' has dashes and no 0, so a dash may mean none. If so, give "
+            f"{option('zero_mark', dashes)}. If it means that the count is unknown, give "
+            f"{option('missing', dashes)}."
         )
     return spec
 

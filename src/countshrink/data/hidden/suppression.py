@@ -97,7 +97,7 @@ class Listing:
         return max((end for end in ends if 0 < end < self.least), default=None)
 
 
-def _hidden_kinds(notes: Iterable[str]) -> set[str]:
+def hidden_kinds(notes: Iterable[str]) -> set[str]:
     """Which of zero and suppressed rows the notes of a CDC WONDER export say that it leaves out."""
     text = " ".join(" ".join(notes).split()).lower()
     hidden = re.findall(r"rows with (zero|suppressed)\b[^.]{0,60} are hidden", text)
@@ -132,7 +132,7 @@ def shown_truncation(listing: Listing, summed: bool) -> tuple[int, str] | None:
 
     The model cannot allow for lost rows that would have been ``summed``, or for a hole.
     """
-    kinds = _hidden_kinds(listing.notes)
+    kinds = hidden_kinds(listing.notes)
     least = listing.least
     end = listing.stated_end()
     small_hidden = "suppressed" in kinds and not (listing.marks or listing.has_ranges)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,36 @@ from countshrink.errors import InputError
 from countshrink.read.columns import column
 
 NEAREST = 6
+#: Shapes touch across a gap of this share of the smaller one's width, as rounding leaves them.
+_HAIRLINE = 1e-4
 
 
-def locate(places: pd.DataFrame, xy: tuple[str, str] | None) -> tuple[Any, Array, float]:
-    """The shapes, or None for points; a point for each place; and the aspect of a map of them."""
+class Located(NamedTuple):
+    """Places' ``shapes``, or None if they are points, and a point for each."""
+
+    shapes: Any
+    points: Array
+    #: Whether the points are longitudes and latitudes.
+    degrees: bool
+
+    @property
+    def aspect(self) -> float:
+        """That of a map of them."""
+        latitude = np.clip(np.nanmean(self.points[:, 1]), -80, 80) if self.degrees else 0
+        return 1 / np.cos(np.radians(latitude))
+
+    @property
+    def in_space(self) -> Array:
+        """Points whose straight distances are in the order of those on the ground."""
+        if not self.degrees:
+            return self.points
+        east, north = np.radians(self.points).T
+        across = np.cos(north)
+        return np.column_stack([across * np.cos(east), across * np.sin(east), np.sin(north)])
+
+
+def locate(places: pd.DataFrame, xy: tuple[str, str] | None) -> Located:
+    """From the places' geometry, or from their two columns ``xy``."""
     shapes = None
     name = geometry_name(places)
     if xy is not None:
@@ -34,8 +60,7 @@ def locate(places: pd.DataFrame, xy: tuple[str, str] | None) -> tuple[Any, Array
         shapes = None if (shapes.geom_type.dropna() == "Point").all() else shapes
     if not np.isfinite(points).all(1).any():
         raise InputError("No place on the map has coordinates.")
-    latitude = np.clip(np.nanmean(points[:, 1]), -80, 80) if degrees else 0
-    return shapes, points, 1 / np.cos(np.radians(latitude))
+    return Located(shapes, points, degrees)
 
 
 def nearest(points: Array, unit: np.ndarray) -> list[list[int]]:
@@ -50,5 +75,9 @@ def nearest(points: Array, unit: np.ndarray) -> list[list[int]]:
 
 def touching(shapes: Any, unit: np.ndarray) -> np.ndarray:
     """The pairs of units whose shapes share a point, each way round."""
-    pairs = unit[shapes.sindex.query(shapes, predicate="intersects")].T
-    return pairs[pairs[:, 0] != pairs[:, 1]]
+    west, south, east, north = shapes.bounds.to_numpy().T
+    gap = _HAIRLINE * np.nan_to_num(np.minimum(east - west, north - south))
+    near = shapes.sindex.query(shapes, predicate="dwithin", distance=gap)
+    pairs = unit[near[:, gap[near[0]] <= gap[near[1]]]].T
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]]
+    return np.unique(np.vstack([pairs, pairs[:, ::-1]]), axis=0)

@@ -4,68 +4,26 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from countshrink.common.frames import geometry_name
-from countshrink.common.messages import listing, option, shown, warn
+from countshrink.common.messages import listing, option, warn
 from countshrink.data.placing.geometry import locate, nearest, touching
+from countshrink.data.placing.lists import Listed, from_list_file, from_lists, from_table
+from countshrink.data.placing.map_ids import ids_on_map
+from countshrink.data.spec import DataSpec
 from countshrink.errors import InputError
 from countshrink.read.columns import read_ids
-from countshrink.read.files import as_frame
-from countshrink.read.ids import id_text, mismatch
+from countshrink.read.files import FROM_FILE, as_frame
+from countshrink.read.ids import id_text, mismatch, spelled_like
 from countshrink.read.names import candidates
+from countshrink.read.request import Request
 
 _COORDINATES = [("lon", "lat"), ("long", "lat"), ("lng", "lat"), ("longitude", "latitude")]
 _COORDINATES += [("easting", "northing")]
-
-
-class Listed(NamedTuple):
-    """What a source lists: its ``ids``, and ``pairs`` of them shaped (pair, 2).
-
-    ``both_ways`` says that each link ought to be listed from both of its ends.
-    """
-
-    ids: np.ndarray
-    pairs: np.ndarray
-    both_ways: bool
-
-
-def _text(values: Any) -> np.ndarray:
-    labels = [" / ".join(map(str, v)) if isinstance(v, tuple) else v for v in values]
-    return id_text(pd.DataFrame({"id": pd.Series(labels, dtype=object).infer_objects()}))
-
-
-def _from_lists(lists: Mapping[Any, Any]) -> Listed:
-    ends = [end for one, others in lists.items() for other in others for end in (one, other)]
-    pairs = _text(ends).reshape(-1, 2)
-    return Listed(pd.unique(np.append(_text(lists), pairs)), pairs, True)
-
-
-def _from_gal(path: Path) -> Listed:
-    """GeoDa's format: a header, and then each id, its number of neighbours, and their ids."""
-    try:
-        header, _, body = path.read_text("utf-8-sig").strip().partition("\n")
-    except (OSError, UnicodeDecodeError) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
-    words = iter(body.split())
-    lists = dict[str, list[str]]()
-    try:
-        for name in words:
-            lists.setdefault(name, []).extend([next(words) for _ in range(int(next(words)))])
-        stated = int(header.split()[:2][-1])
-    except (ValueError, StopIteration, IndexError):
-        stated = -1
-    if stated != len(lists):
-        last = f" It goes wrong at or after '{shown(list(lists)[-1])}'." if lists else ""
-        raise InputError(
-            f"{path} is not a whole .gal file: a header with the number of units, and then each "
-            f"id, its number of neighbours and their ids, none with a space in it.{last}"
-        )
-    return _from_lists(lists)
 
 
 def _coordinates(frame: pd.DataFrame, more: list[tuple[str, str]]) -> tuple[str, str] | None:
@@ -75,7 +33,8 @@ def _coordinates(frame: pd.DataFrame, more: list[tuple[str, str]]) -> tuple[str,
 
 def from_places(frame: pd.DataFrame, ids: np.ndarray, xy: tuple[str, str] | None = None) -> Listed:
     """Shapes that touch, or each point's six nearest. A place may have several rows."""
-    shapes, points, aspect = locate(frame, xy)
+    located = locate(frame, xy)
+    shapes, points = located.shapes, located.in_space
     repeats = pd.DataFrame(points).assign(id=ids).duplicated().to_numpy()
     used = np.flatnonzero(np.isfinite(points).all(1) & ~repeats)
     # In order of id, so that a tie between equally near points does not depend on the rows' order.
@@ -83,63 +42,60 @@ def from_places(frame: pd.DataFrame, ids: np.ndarray, xy: tuple[str, str] | None
     unit, names = pd.factorize(ids[used])
     if shapes is not None:
         return Listed(names, names[touching(shapes.iloc[used], unit)], False)
-    near = nearest(points[used] * [1, aspect], unit)
+    near = nearest(points[used], unit)
     pairs = np.array([(i, j) for i, others in enumerate(near) for j in others], int)
     return Listed(names, names[pairs.reshape(-1, 2)], False)
 
 
-def _from_pairs(frame: pd.DataFrame, units: pd.Index) -> Listed:
-    if frame.shape[1] == 1 and frame.index.nlevels == 2:  # libpysal's adjacency
-        frame = frame.reset_index()
-    weights = frame.iloc[:, 2:].apply(pd.to_numeric, errors="coerce")
-    if frame.shape[1] not in (2, 3) or weights.isna().any(axis=None):
-        raise InputError(
-            f"The neighbours have the columns {listing(frame.columns)}. Give two columns of ids, "
-            "with a row for each pair; or the id with a geometry, or with lon and lat."
-        )
-    pairs = np.column_stack([id_text(frame.iloc[:, [k]]) for k in (0, 1)])
-    ids = pairs.ravel()
-    pairs = pairs[(weights != 0).all(axis=1) & (pairs != "").all(1)]
-    if pd.Index(header := _text(frame.columns[:2])).isin(units).all() and frame.attrs.get("file"):
-        ids = np.append(header, ids)
-        pairs = np.vstack([header, pairs])  # The file has no header.
-    links = pd.MultiIndex.from_arrays(pairs[pairs[:, 0] != pairs[:, 1]].T)
-    return Listed(pd.unique(ids[ids != ""]), pairs, links.isin(links.swaplevel()).mean() > 0.5)
-
-
-def as_table(source: Any, id_names: list[str]) -> pd.DataFrame:
+def _as_table(spec: DataSpec) -> pd.DataFrame:
     """A frame or a file of neighbours. The ids of a file stay text."""
-    frame, _ = as_frame(source, text=id_names)
-    if isinstance(source, str | os.PathLike) and geometry_name(frame) is None:
-        if _coordinates(frame, [("x", "y")]) is None:
-            frame, _ = as_frame(source, text=[str(name) for name in frame.columns[:2]])
-        frame.attrs["file"] = True
+    source = spec.spatial.to_frame() if isinstance(spec.spatial, pd.Series) else spec.spatial
+    frame, _ = as_frame(source, Request(spec.unit_ids, code_page=spec.encoding))
+    is_placed = geometry_name(frame) is not None or _coordinates(frame, [("x", "y")])
+    if isinstance(source, str | os.PathLike) and not is_placed:
+        text = [str(name) for name in frame.columns[:3]]
+        frame, _ = as_frame(source, Request(text, code_page=spec.encoding))
     return frame
 
 
-def _read(source: Any, data: pd.DataFrame, id_names: list[str], units: pd.Index) -> Listed:
+def borders_of(spec: DataSpec, ids: np.ndarray) -> Any:
+    """A shape for each of these ids, if the file of neighbours is a map, and else None."""
+    if from_list_file(spec.spatial, spec.encoding) is not None:
+        return None
+    if (name := geometry_name(borders := _as_table(spec))) is None:
+        return None
+    return borders.dissolve(_in_the_map(borders, spec, ids))[name].reindex(ids).array
+
+
+def _in_the_map(places: pd.DataFrame, spec: DataSpec, units: np.ndarray | pd.Index) -> np.ndarray:
+    try:
+        return ids_on_map(places, spec.unit_ids, units)
+    except InputError as error:
+        raise InputError(f"In the neighbours' map: {error}") from None
+
+
+def _read(data: pd.DataFrame, spec: DataSpec, units: pd.Index) -> Listed:
+    source = spec.spatial
     if source is True:
         if (xy := _coordinates(data, [])) is None and geometry_name(data) is None:
             raise InputError(
                 "The data have no geometry, and no columns lon and lat, to find neighbours from. "
                 f"Give a map, a .gal file or a table of pairs: {option('spatial', 'FILE')}."
             )
-        listed = from_places(data, id_text(read_ids(data, id_names)), xy)
+        listed = from_places(data, id_text(read_ids(data, spec.unit_ids)), xy)
         return listed._replace(ids=listed.ids[pd.Index(listed.ids).isin(units)])  # Totals are gone.
-    if not id_names and data.index.equals(pd.RangeIndex(len(data))):
+    is_numbered = data.attrs.get(FROM_FILE) or data.index.equals(pd.RangeIndex(len(data)))
+    if is_numbered and not spec.unit_ids:
         raise InputError("Neighbours are matched by id, never by position: give --id (or id=).")
-    if isinstance(source, str | os.PathLike) and str(source).lower().endswith(".gal"):
-        return _from_gal(Path(source).expanduser())
+    if (from_file := from_list_file(source, spec.encoding)) is not None:
+        return from_file
     lists = source if isinstance(source, Mapping) else getattr(source, "neighbors", None)
     if isinstance(lists, Mapping):
-        return _from_lists(lists)
-    frame = as_table(source.to_frame() if isinstance(source, pd.Series) else source, id_names)
+        return from_lists(lists)
+    frame = _as_table(spec)
     if (xy := _coordinates(frame, [("x", "y")])) is None and geometry_name(frame) is None:
-        return _from_pairs(frame, units)
-    try:
-        return from_places(frame, id_text(read_ids(frame, id_names)), xy)
-    except InputError as error:
-        raise InputError(f"In the neighbours' map: {error}") from None
+        return from_table(frame, units)
+    return from_places(frame, _in_the_map(frame, spec, units), xy)
 
 
 def as_links(pairs: np.ndarray, units: pd.Index) -> np.ndarray:
@@ -148,18 +104,28 @@ def as_links(pairs: np.ndarray, units: pd.Index) -> np.ndarray:
     return np.unique(np.sort(links[(links >= 0).all(1) & (links[:, 0] != links[:, 1])]), axis=0)
 
 
-def read_links(source: Any, data: pd.DataFrame, id_names: list[str], units: pd.Index) -> np.ndarray:
+def _refuse_positions(theirs: pd.Index, lost: float, message: str) -> None:
+    """Refuse neighbours that are numbered in order, if the share ``lost`` of the ids is not."""
+    for first, allowed in ((0, 0), (1, 0.1)):
+        if lost > allowed and set(theirs) == set(map(str, range(first, first + len(theirs)))):
+            raise InputError(
+                f"{message} The neighbours are numbered from {first}, like positions. Give as the "
+                "id a column that has those numbers, or build the neighbours with the ids, as from "
+                "a GeoDataFrame that is indexed by id."
+            )
+
+
+def read_links(data: pd.DataFrame, spec: DataSpec, units: pd.Index) -> np.ndarray:
     """The links between ``units``, from any source that ``spatial=`` takes."""
-    listed = _read(source, data, id_names, units)
-    theirs = pd.Index(listed.ids, dtype=object)
+    listed = _read(data, spec, units)
+    theirs = pd.Index(spelled_like(listed.ids, units), dtype=object)
+    spelling = np.vectorize(dict(zip(listed.ids, theirs, strict=True)).get, otypes=[object])
+    listed = listed._replace(pairs=spelling(listed.pairs, listed.pairs))
     lost = units[~units.isin(theirs)]
     spare = theirs[~theirs.isin(units)]
     message = mismatch(lost, spare, "in the data", "among the neighbours")
-    if len(lost) and len(spare) and set(theirs) == set(map(str, range(len(theirs)))):
-        raise InputError(
-            f"{message} The neighbours are numbered from 0, like positions. Build them with the "
-            "ids, as from a GeoDataFrame that is indexed by id."
-        )
+    if len(spare):
+        _refuse_positions(theirs, len(lost) / len(units), message)
     if not len(links := as_links(listed.pairs, units)):
         raise InputError(message or "No two units are neighbours, so there is no spatial term.")
     if message:

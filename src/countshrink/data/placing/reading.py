@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -10,22 +11,31 @@ from countshrink.common.frames import geometry_name
 from countshrink.common.messages import rows, shown
 from countshrink.data.placing.neighbours import read_links
 from countshrink.data.placing.periods import Calendar, period_text
+from countshrink.data.placing.readings import check_number, read_calendar
 from countshrink.data.placing.structure import Structure
 from countshrink.data.spec import DataSpec
 from countshrink.errors import InputError
-from countshrink.read.columns import column, read_ids
+from countshrink.read.columns import column, group_codes, read_ids
 
 
-def _calendar(frame: pd.DataFrame, ids: pd.DataFrame, name: str) -> Calendar:
-    if (blank := (period_text(ids[name]) == "").to_numpy()).any():
-        raise InputError(
-            f"'{shown(name)}' is empty in {rows(ids, blank)}. Fill it in, or remove those rows."
-        )
-    original = column(frame, name).dtype  # Ids are plain text, which has lost any order.
-    if getattr(original, "ordered", False):
-        order = period_text(original.categories)
-        return Calendar.of(name, pd.Series(pd.Categorical(period_text(ids[name]), order, True)))
-    return Calendar.of(name, ids[name])
+def calendar_of(
+    frame: pd.DataFrame, ids: pd.DataFrame, time: Sequence[str], every: str | None
+) -> Calendar:
+    """How to read the columns ``time`` of these ``ids``, which were read from ``frame``."""
+    periods = ids[list(time)]
+    for name in time:
+        text = period_text(ids[[name]])
+        if (blank := (text == "").to_numpy()).any():
+            raise InputError(
+                f"'{shown(name)}' is empty in {rows(ids, blank)}. Fill it in, or remove those rows."
+            )
+        check_number(text.nunique(), name)
+        original = column(frame, name).dtype  # Ids are plain text, which has lost any order.
+        if getattr(original, "ordered", False):
+            order = period_text(original.categories.to_frame())
+            periods = periods.assign(**{name: pd.Categorical(text, order, True)})
+    check_number(len(periods.drop_duplicates()), time[-1])
+    return read_calendar(periods, group_codes(ids.drop(columns=time)), every)
 
 
 def read_structure(
@@ -35,10 +45,11 @@ def read_structure(
     mapped = spec.spatial is not None and spec.spatial is not False
     if not (mapped or spec.time or groups.shape[1]):
         return None
-    structure = Structure(ids, groups, _calendar(frame, ids, spec.time) if spec.time else None)
+    calendar = calendar_of(frame, ids, spec.time, spec.every) if spec.time else None
+    structure = Structure(ids, groups, calendar)
     if not mapped:
         return structure
-    return replace(structure, links=read_links(spec.spatial, frame, spec.unit_ids, structure.units))
+    return replace(structure, links=read_links(frame, spec, structure.units))
 
 
 def places_of(frame: pd.DataFrame, spec: DataSpec) -> pd.DataFrame | None:

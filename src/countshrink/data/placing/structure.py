@@ -22,7 +22,7 @@ from countshrink.read.ids import id_text
 class Structure:
     """``ids`` and ``groups`` have a row for each of the table's. A missing group is ``""``.
 
-    With a ``calendar``, ``ids`` includes its column, and the others name the unit. ``links`` are
+    With a ``calendar``, ``ids`` includes its columns, and the others name the unit. ``links`` are
     pairs of numbers into :attr:`units`.
     """
 
@@ -43,7 +43,7 @@ class Structure:
     @property
     def unit_ids(self) -> pd.DataFrame:
         """The columns that name each row's unit."""
-        return self.ids.drop(columns=self.calendar.name) if self.calendar else self.ids
+        return self.ids.drop(columns=self.calendar.columns) if self.calendar else self.ids
 
     @cached_property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
@@ -64,19 +64,26 @@ class Structure:
         """Each row's place in time, counted in periods."""
         if self.calendar is None:
             return np.zeros(len(self.ids))
-        return self.calendar.positions(self.ids[self.calendar.name])
+        return self.calendar.positions(self.ids)
 
     @cached_property
-    def periods(self) -> pd.Series:
+    def periods(self) -> pd.DataFrame:
         """Each period as the data have it, in order, and indexed by its position."""
         assert self.calendar is not None
         positions, first = np.unique(self.position_of, return_index=True)
-        return self.ids[self.calendar.name].iloc[first].set_axis(positions)
+        return self.ids[self.calendar.columns].iloc[first].set_axis(positions)
 
     @cached_property
     def period_labels(self) -> pd.Series:
         """The same, as text."""
-        return period_text(self.periods).set_axis(self.periods.index)
+        return self.labels_of(self.periods).set_axis(self.periods.index)
+
+    def labels_of(self, rows: pd.DataFrame) -> pd.Series:
+        """The periods of any rows as text: as they are written, if that is in one column."""
+        assert self.calendar is not None
+        if len(self.calendar.columns) == 1:
+            return period_text(rows[self.calendar.columns])
+        return pd.Series(map(self.calendar.label, self.calendar.positions(rows)), dtype=object)
 
     def latest_rows(self, usable: np.ndarray | None = None) -> np.ndarray:
         """Each unit's last row in time, among the ``usable`` if it has any."""
@@ -87,7 +94,8 @@ class Structure:
     def rows_in(self, period: object) -> np.ndarray:
         """Which rows are of this period, which must be one of the data's."""
         assert self.calendar is not None
-        found = np.isclose(self.position_of, self.calendar.positions([period])[0], rtol=1e-12)
+        (position,) = self.calendar.positions(self.calendar.rows([period]))
+        found = np.isclose(self.position_of, position, rtol=1e-12)
         if not found.any():
             first, last = self.period_labels.iloc[[0, -1]]
             raise InputError(
@@ -120,7 +128,7 @@ class Structure:
         if self.calendar is None:
             return
         name = self.calendar.name
-        text = period_text(self.ids[self.calendar.name])
+        text = period_text(self.ids[self.calendar.columns])
         if len(np.unique(self.position_of[fitted])) < 2:
             raise InputError(f"'{shown(name)}' has one period over the fitted rows. Leave it out.")
         spellings = text.groupby(self.position_of).unique()

@@ -18,6 +18,18 @@ _CELL_OPTIONS = (
     *("suppressed", "truncated", "fractional", "missing"),
     *("sum_repeats", "sum_counts", "skip_zero_exposure"),
 )
+#: The readers of periods that had other names up to format 5.
+_READERS = {
+    "spans": "spans of years",
+    "iso": "times",
+    "packed days": "dates",
+    "month first": "dates, month first",
+    "day first": "dates, day first",
+    **dict.fromkeys(("packed months", "short months", "long months"), "months"),
+    **dict.fromkeys(("packed weeks", "weeks"), "ISO weeks"),
+    "month names": "names of months",
+    "numbered": "numbered labels",
+}
 
 
 def migrated(record: dict[str, Any], version: int) -> dict[str, Any]:
@@ -26,7 +38,16 @@ def migrated(record: dict[str, Any], version: int) -> dict[str, Any]:
         record["prior"]["fingerprint"] = []
     if version <= 4:  # Formats 2 to 4 only added entries.
         record = _to_format_5(record)
+    if version <= 5:
+        record = _to_format_6(record)
     return record
+
+
+def _to_format_6(record: dict[str, Any]) -> dict[str, Any]:
+    if calendar := record["structure"] and record["structure"]["calendar"]:
+        calendar["columns"] = [calendar.pop("name")]
+        calendar["reader"] = _READERS.get(calendar["reader"], calendar["reader"])
+    return record | {"names": None}
 
 
 def _to_format_5(record: dict[str, Any]) -> dict[str, Any]:

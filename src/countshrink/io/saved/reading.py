@@ -133,6 +133,7 @@ def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
         X=own["X"].values if "X" in own else np.zeros((len(ids), 0)),
         covariates=tuple(record["covariates"]),
         notes=np.array(record["notes"], dtype=object),
+        own_names=record["names"] and np.array(record["names"], dtype=object),
         spec=DataSpec(formula, **options).lasting(),
         coding=Coding(**record["coding"]),
         structure=record["structure"] and _structure(record["structure"], ids),

@@ -85,6 +85,7 @@ def _record(result: Result, compact: bool) -> dict[str, Any]:
         "pooled_elsewhere": counts.pooled_elsewhere,
         "structure": counts.structure and _structure_record(counts.structure),
         "ids": [[name, str(column.dtype), column.tolist()] for name, column in counts.ids.items()],
+        "names": None if counts.own_names is None else counts.own_names.tolist(),
         "notes": counts.notes.tolist(),
         "warnings": counts.warnings,
         "cautions": cautions(result),

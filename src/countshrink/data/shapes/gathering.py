@@ -1,0 +1,119 @@
+"""``every=``: gather dates into weeks, months, quarters or years."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from countshrink.common import limits
+from countshrink.common.messages import listing, option, shown, warn
+from countshrink.data.placing.periods import Calendar, on_scale, period_text
+from countshrink.data.placing.reading import calendar_of
+from countshrink.data.placing.readings import are_local_midnights, called, read_calendar
+from countshrink.data.placing.spellings import CLOCK
+from countshrink.data.placing.weeks import WEEKS
+from countshrink.data.table import Table
+from countshrink.errors import InputError
+from countshrink.read import numbers
+from countshrink.read.columns import column, read_ids
+
+#: pandas' name for each length of period, and the calendar in which we write such periods.
+_LENGTHS = {
+    "week": ("W-SUN", Calendar([], "days", "ISO weeks", 7.0)),
+    "month": ("M", Calendar([], "months", "months")),
+    "quarter": ("Q", Calendar([], "months", "quarters", 3.0)),
+    "year": ("Y", Calendar([], "numbers", "numbers")),
+}
+#: The table seems to stop within a period if the rest of it should have had so many rows.
+_MISSED_ROWS = 7
+
+
+def _days_as_written(values: pd.Series) -> pd.Series:
+    """Dates without their time of day, unless that says which day they are."""
+    if values.dtype.kind == "M" and values.nunique() > limits.PERIODS:
+        values = values.dt.tz_localize(None).dt.normalize()
+    text = period_text(values.to_frame())
+    if are_local_midnights(text[: limits.PERIODS].unique().tolist()):
+        return text
+    return pc.replace_substring_regex(numbers.as_text(text), CLOCK, "").to_pandas()
+
+
+def _needs_gathering(calendar: Calendar, every: str, labels: pd.Series) -> bool:
+    """False if the periods are already those. They are refused if they do not nest in them."""
+    is_dated = calendar.is_dated and calendar.reader not in WEEKS
+    too_long = {"months": ["week"], "quarters": ["week", "month"]}.get(calendar.reader, [])
+    if is_dated and len(calendar.columns) == 1 and every not in too_long:
+        return True
+    if calendar.is_dated:
+        own = "week" if calendar.reader in WEEKS else calendar.length
+    elif calendar.span or labels.str.fullmatch(r"(1[6-9]|20)\d\d").all():
+        own = "year"
+    else:
+        are_parts = labels.str.fullmatch(r"\d\d?").all()
+        own = called(calendar.name) or (every if are_parts else "")
+    if own == every:
+        return False
+    raise InputError(
+        f"{listing(calendar.columns)} was read as {calendar.reader or 'labels'}, such as "
+        f"{listing(labels[:1])}, which cannot be gathered by {option('every', every)}. Give one "
+        "column of dates, or leave that option out."
+    )
+
+
+def _warn_of_parts(days: pd.DatetimeIndex, periods: pd.PeriodIndex, rows: int, name: str) -> None:
+    """Warn if the dates begin late in their first period, or end early in their last."""
+    a_day = pd.Timedelta(days=1)
+    usual_gap = np.median(np.diff(days.unique().sort_values()) / a_day) if days.nunique() > 1 else 0
+    rows_a_day = rows / ((days.max() - days.min()) / a_day + 1)
+    ends = {
+        "first": (days.min(), days.min() - periods.min().start_time),
+        "last": (days.max(), periods.max().end_time - days.max()),
+    }
+    for which, (day, rest) in ends.items():
+        if rest.days >= usual_gap and rest.days * rows_a_day >= _MISSED_ROWS:
+            warn(
+                f"The {which} date in '{shown(name)}' is {day:%Y-%m-%d}, so the {which} period may "
+                "be only partly counted, and its rates too low. If so, remove its rows."
+            )
+
+
+def gathered(table: Table, keys: list[str]) -> tuple[Table, Calendar | None]:
+    """With the periods that ``every`` names in place of the dates; and their calendar, if so."""
+    frame, spec = table.frame, table.spec
+    every = spec.every or ""
+    ids = read_ids(frame, [*keys, *spec.time])
+    if len(spec.time) > 1:
+        calendar = calendar_of(frame, ids, spec.time, every)
+        _needs_gathering(calendar, every, period_text(ids[calendar.columns]))
+        return table, None
+    (name,) = spec.time
+    text = _days_as_written(ids[name])
+    if (text == "").any():
+        calendar_of(frame, ids, spec.time, every)  # This says where.
+    codes, distinct = pd.factorize(text)
+    labels = pd.DataFrame({name: distinct})
+    calendar = read_calendar(labels, every=every)
+    if not _needs_gathering(calendar, every, labels[name]):
+        return table, None
+
+    frequency, ours = _LENGTHS[every]
+    days = pd.DatetimeIndex(map(calendar.start, calendar.positions(labels)))
+    periods = days.to_period(frequency)
+    if calendar.scale == "days":
+        _warn_of_parts(days, periods, len(frame), name)
+
+    def label(start: datetime) -> str | float:
+        return (
+            start.year if every == "year" else ours.label(on_scale(start, ours.scale) / ours.step)
+        )
+
+    written = pd.Series(list(map(label, periods.start_time.to_pydatetime())))
+    table = table.with_column(column(frame, name).name, written.iloc[codes])
+    merges = periods.nunique() < len(periods)
+    if merges and not (spec.cases or spec.sums_rows or ids.duplicated().any()):
+        table = replace(table, spec=replace(spec, sum_counts=True))
+    return table, replace(ours, columns=[name])
