@@ -179,8 +179,8 @@ ADVICE = {
     "word with a comma": (with_cell("see a, b"), "", {"--suppressed-mark", "--missing"}),
     "negative code": (with_cell(-999), "", {"--suppressed-mark", "--missing"}),
     "known count": (with_cell("about 3"), "", set()),
-    "dash": (with_cell("--"), "", {"--suppressed-mark"}),
-    "other mark": (with_cell("–"), "--suppressed 1-4", {"--suppressed-mark"}),
+    "dash": (with_cell("--"), "", {"--suppressed-mark", "--zero-mark"}),
+    "other mark": (with_cell("–"), "--suppressed 1-4", {"--suppressed-mark", "--zero-mark"}),
     "suppressed": (with_cell("Suppressed"), "", {"--suppressed", "--missing"}),
     "suppressed and truncated": (
         towns(["*", *range(12, 19)]),
@@ -210,7 +210,7 @@ def test_each_hint_works_when_pasted(run, fault):
     hints = set(re.findall(HINT, said)) - {"--strata"}
     assert said and {re.split("[ =]", hint)[0] for hint in hints} == flags
     for hint in hints:
-        kept = "--id area" if hint.startswith("--truncated") else options
+        kept = "--id area" if hint.startswith(("--truncated", "--zero-mark")) else options
         table, after = run(file, f"{kept} {hint}")
         if table is None and hint.startswith("--suppressed-mark"):  # It then asks for the range.
             table, after = run(file, f"{kept} {hint} {re.search(HINT, after)[1]}")

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 import shapely
 from maps import grid_pairs, panel, with_islands
+from reading import INPUTS
 
 import countshrink as cs
-from countshrink.data.placing.periods import Calendar
 
 pytestmark = pytest.mark.filterwarnings("error::countshrink.CountshrinkWarning")
 
@@ -83,7 +83,11 @@ def test_unmatched_ids_are_named():
         ({"a": ["b"], "b": ["a"]}, {}, "5 in the data but not among the neighbours"),
         ({name: [] for name in IDS}, {}, "No two units are neighbours"),
         (pd.DataFrame({"a": IDS, "b": IDS, "c": "x"}), {}, "two columns of ids"),
-        (SHAPES.rename(columns={"id": "name"}), {}, "neighbours' map: There is no column 'id'"),
+        (
+            SHAPES.assign(name=[*"abcde"]).drop(columns="id"),
+            {},
+            "neighbours' map: There is no column 'id'",
+        ),
         ("absent.gal", {}, "Cannot read absent.gal"),
         (LISTS, {"prior": "kw"}, "needs a fully Bayesian prior"),
     ],
@@ -98,48 +102,6 @@ def test_a_gal_file_that_is_cut_short_is_refused(tmp_path):
         (tmp_path / "map.gal").write_text(gal(LISTS)[:-cut])
         with pytest.raises(cs.InputError, match=r"not a whole \.gal file"):
             links(tmp_path / "map.gal")
-
-
-@pytest.mark.parametrize(
-    "periods, gaps, length",
-    [
-        ([2001, 1990, 1995], [5, 6], "when"),
-        (["1999/00", "2000/01", "2003/04"], [1, 3], "year"),
-        (["2010-11", "2011-12", "2009-10"], [1, 1], "year"),
-        (["2020-11", "2020-12", "2021-03"], [1, 3], "month"),
-        ([202011, 202012, 202103], [1, 3], "month"),
-        ([202052, 202053, 202102], [1, 2], "week"),
-        (["Nov 2020", "Dec 2020", "Mar 2021"], [1, 3], "month"),
-        (pd.to_datetime(["2020-01-31", "2020-02-29", "2020-04-30"]), [1, 2], "month"),
-        (pd.to_datetime(["2018-07-01", "2019-07-01", "2022-07-01"]), [1, 3], "year"),
-        (pd.DatetimeIndex(["2020-03", "2020-04", "2020-06"], tz="Europe/Oslo"), [1, 2], "month"),
-        (pd.PeriodIndex(["2020Q3", "2020Q4", "2021Q2"], freq="Q"), [1, 2], "quarter"),
-        (["Q3 2020", "Q4 2020", "Q2 2021"], [1, 2], "quarter"),
-        (["2020-W52", "2020-W53", "2021-W02"], [1, 2], "week"),
-        (["12/30/2020", "12/31/2020", "1/3/2021"], [1, 3], "day"),
-        (["30.12.2020", "31.12.2020", "3.1.2021"], [1, 3], "day"),
-        (["week 9", "week 10", "week 12"], [1, 2], "when"),
-        (["April", "Jan", "Feb"], [1, 2], "when"),
-        (pd.Categorical(["z", "y", "a"], [*"zyxa"], ordered=True), [1, 2], "period"),
-    ],
-)
-def test_periods_keep_their_real_gaps(periods, gaps, length):
-    data = pd.DataFrame({"id": [*"aaabbb"], "when": pd.Series(periods).take([0, 1, 2] * 2).array})
-    structure = cs.Model("y ~ 1", data.assign(y=2), id="id", time="when").counts.structure
-    calendar, positions = structure.calendar, structure.periods.index
-    assert np.diff(positions) == pytest.approx(gaps) and calendar.length == length
-    assert structure.effects.terms[0].graph.variances == pytest.approx(gaps)
-    assert calendar.positions([calendar.label(positions[-1] + 1)]) == pytest.approx(
-        positions[-1] + 1
-    )
-
-
-@pytest.mark.parametrize(
-    "periods", [["spring", "autumn"], ["01/02/2020", "01/03/2020"], ["1", "x"]]
-)
-def test_periods_of_no_clear_order_are_refused(periods):
-    with pytest.raises(cs.InputError, match=r"order of the periods in 'when'.*ordered Categorical"):
-        Calendar.of("when", pd.Series(periods))
 
 
 @pytest.mark.parametrize(
@@ -181,3 +143,107 @@ def test_the_collapsed_sampler_refuses_effects():
     data = {"id": ["u0", "u1", "u2", "u3"], "y": [1, 2, 3, 4]}
     with pytest.raises(cs.InputError, match=r"no sampler 'collapsed'. It has field, nuts, gibbs"):
         cs.Model("y ~ 1", data, id="id", spatial=grid_pairs(2, 2)).fit("collapsed")
+
+
+def neighbours_in(file, spatial, **options):
+    spatial = spatial is True or INPUTS / spatial
+    options = {"exposure": "population", "id": "area", "spatial": spatial} | options
+    structure = cs.Model("cases ~ 1", INPUTS / file, **options).counts.structure
+    found = {unit: set() for unit in structure.units}
+    for one, other in structure.units.to_numpy()[structure.links]:
+        found[one].add(other)
+        found[other].add(one)
+    return found
+
+
+@pytest.mark.parametrize(
+    "file, spatial, number, unit, expected",
+    [
+        ("hairline_gaps.geojson", True, 16, "Birch", "Alder Cedar Elmwick Fenby Garth"),
+        ("far_north.csv", True, 54, "Holt", "Birch Dunmore Fenby Ivel Larch Norwick"),
+        ("date_line.csv", True, 63, "Alder", "Cedar Fenby Garth Juniper Larch Norwick"),
+        ("numbered_towns.csv", "pairs_with_row_numbers.csv", 10, "2", "1 3 6"),
+        ("numbered_towns.csv", "neighbours.graph", 10, "2", "1 3 6"),
+        ("numbered_towns.csv", "neighbours.gwt", 10, "2", "1 3 6"),
+        ("numbered_towns.csv", "feature_ids.geojson", 16, "2", "1 3 5 6 7"),
+        ("towns.csv", "neighbour_matrix.csv", 10, "Birch", "Alder Cedar Fenby"),
+        ("towns.csv", "towns.topojson", 16, "Alder", "Birch Elmwick Fenby"),
+    ],
+)
+def test_neighbours_as_people_hold_them(file, spatial, number, unit, expected):
+    found = neighbours_in(file, spatial)
+    assert sum(map(len, found.values())) == 2 * number
+    assert found[unit] == set(expected.split())
+
+
+NUMBERED = pd.DataFrame({"id": [3, 1, 4, 2], "y": [3, 0, 5, 2]})
+CHAIN = {("1", "2"), ("2", "3"), ("3", "4")}
+
+
+@pytest.mark.parametrize(
+    "name, text",
+    [
+        ("map.graph", "4 1 1 2 2 2 1 3 3 2 2 4 4 1 3"),
+        ("map.adj", "# from spdep\n4\n4 1 3\n3 2 2 4\n2 2 1 3\n1 1 2\n"),
+        ("map.gwt", "4\n1 2 0\n2 1 0\n2 3 5\n3 2 5\n3 4 1.5\n4 3 1.5\n"),
+        (
+            "bugs.txt",
+            "list(N = 4, num = c(1, 2,\n 2, 1),\nadj = c(\n2,\n1, 3,\n2, 4,\n3), sum = 6)",
+        ),
+        ("matrix.csv", ",1,2,3,4\n1,0,1,0,0\n2,1,0,1,0\n3,0,1,0,1\n4,0,0,1,0\n"),
+        ("r.csv", "id,X2,X1,X3,X4\n1,1,0,0,0\n2,0,.5,.5,0\n3,.5,0,0,.5\n4,0,0,1,0\n"),
+        ("pandas.csv", ",a,b,weight\n0,1,2,1\n1,2,3,1\n2,3,4,1\n3,1,4,0\n"),
+    ],
+)
+def test_a_chain_in_every_kind_of_list(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    assert links(tmp_path / name, NUMBERED) == CHAIN
+
+
+def test_a_chain_from_python():
+    matrix = pd.DataFrame(np.eye(4, k=1) + np.eye(4, k=-1), [1, 2, 3, 4], [1, 2, 3, 4])
+    assert links(matrix, NUMBERED) == CHAIN
+    assert links({"num": [1, 2, 2, 1], "adj": [2, 1, 3, 2, 4, 3]}, NUMBERED) == CHAIN
+    distances = pd.DataFrame(
+        abs(np.subtract.outer(*[[0, 1, 3, 7]] * 2)), matrix.index, matrix.index
+    )
+    with pytest.raises(cs.InputError, match="distances"):
+        links(distances, NUMBERED)
+
+
+def test_row_numbers_are_no_ids():
+    with pytest.raises(cs.InputError, match="never by position"):
+        neighbours_in("numbered_towns.csv", "neighbours.graph", id=None)
+    with pytest.raises(cs.InputError, match="numbered from 1"):
+        neighbours_in("towns.csv", "neighbours.graph")
+    counted = SHAPES[:4].assign(OBJECTID=[1, 2, 3, 4]).drop(columns="id")
+    with pytest.raises(cs.InputError, match="no column 'id'"):
+        links(counted, NUMBERED)
+
+
+def test_a_code_beside_a_name_finds_its_shape():
+    found = neighbours_in("code_and_name.csv", "code_map.geojson")
+    assert found["350010 Alder"] == {"350020 Birch", "350050 Elmwick", "350060 Fenby"}
+    named = DATA.assign(id=[f"Town ({id})" for id in IDS])
+    assert links(LISTS, named) == {(f"Town ({a})", f"Town ({b})") for a, b in LINKS}
+
+
+def test_two_places_of_one_name_are_refused_and_two_parts_of_one_place_are_not():
+    with pytest.raises(cs.InputError, match=r"2 shapes are called 'Alder'.*'region', 'code'"):
+        neighbours_in("towns.csv", "same_name_map.geojson")
+    exclave = SHAPES[SHAPES["id"] == "01"].assign(geometry=[shapely.box(10, 0, 11, 1)])
+    parts = pd.concat([SHAPES, exclave]).assign(fid=range(6), size=np.arange(6) / 7)
+    assert links(parts) == LINKS | {("01", "09")}
+    options = {"exposure": "population", "strata": "age"}
+    with pytest.raises(cs.InputError, match="'Alder' is in more than one 'region'"):
+        cs.Model("cases ~ 1", INPUTS / "same_name.csv", id="area", **options)
+    counts = cs.Model(
+        "cases ~ 1", INPUTS / "same_name.csv", id=["area", "region"], **options
+    ).counts
+    assert list(counts.lower[counts.ids["area"] == "Alder"]) == [3, 41]
+
+
+def test_a_real_gap_parts_two_shapes_and_the_island_is_named():
+    shapes = SHAPES.assign(geometry=[shapely.box(x, 0, x + 1, 1) for x in (4.01, 3, 2, 1, 0)])
+    assert links(shapes) == LINKS
+    assert "Islands: '09'." in repr(cs.Model("y ~ 1", DATA, id="id", spatial=shapes))

@@ -110,7 +110,7 @@ def test_a_sum_over_strata_is_no_code_and_keeps_its_flags():
 def test_a_dash_may_mean_zero():
     with pytest.warns(cs.CountshrinkWarning) as caught:
         table([3, "-"])
-    assert "write 0" in str(caught[0].message)
+    assert "--zero-mark=-" in str(caught[0].message)
 
 
 def test_truncation():

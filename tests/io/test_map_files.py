@@ -1,9 +1,14 @@
 """Maps are written whole, under their own CRS, and never over any part of the input."""
 
+import json
+
+import numpy as np
 import pytest
+import shapely
 
 import countshrink as cs
 from countshrink.cli import main
+from countshrink.io.tables import write_table
 
 geopandas = pytest.importorskip("geopandas")
 pytestmark = pytest.mark.filterwarnings("ignore:'crs' was not provided")
@@ -71,3 +76,12 @@ def test_an_id_keeps_its_values_whatever_its_name(fit, id, column, suffix):
     assert fit(f"in.parquet --out out.{suffix}", id)[0] == 0
     written = cs.read_table(f"out.{suffix}")
     assert list(written[column]) == list("abc") and {"rate", "note"} < set(written)
+
+
+def test_geojson_is_as_its_standard_says(tmp_path):
+    clockwise = shapely.box(500_000, 5e6, 501_000, 5.001e6, ccw=False)
+    shapes = geopandas.GeoDataFrame({"rate": [np.inf]}, geometry=[clockwise], crs=32632)
+    write_table(shapes, tmp_path / "map.geojson")
+    written = json.loads((tmp_path / "map.geojson").read_text(), parse_constant=pytest.fail)
+    ring = shapely.geometry.shape(written["features"][0]["geometry"]).exterior
+    assert "crs" not in written and ring.is_ccw and ring.bounds[0] == pytest.approx(9)

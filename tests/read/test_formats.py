@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import warnings
 import zipfile
 
 import numpy as np
@@ -34,12 +35,14 @@ WRITERS = {
     "stata 118": lambda path: TABLE.to_stata(path, version=118),
     "spss": lambda path: pyreadstat.write_sav(TABLE, path),
     "sas": lambda path: pyreadstat.write_xport(TABLE, path, file_format_version=5),
+    "sas 8": lambda path: pyreadstat.write_xport(TABLE, path, file_format_version=8),
     "dbf": dbf,
 }
 
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_a_format_is_known_by_its_content(kind, tmp_path):
+    warnings.filterwarnings("ignore", "The file is not UTF-8")
     WRITERS[kind](tmp_path / "table")
     counts = prepare("cases ~ 1", tmp_path / "table", exposure="n", id="area")
     assert list(counts.labels) == list(TABLE["area"])
@@ -188,3 +191,130 @@ def packed(name):
 def test_any_other_file_is_named_for_what_it_is(data, message):
     with pytest.raises(cs.InputError, match=message):
         cs.read_table(io.BytesIO(data))
+
+
+def towns(name, **options):
+    return prepare("cases ~ 1", INPUTS / name, id="area", **options)
+
+
+@pytest.mark.parametrize("name", ["labelled_zero.sav", "labelled_zero.dta"])
+def test_a_zero_that_is_labelled_none_is_a_zero(name):
+    assert towns(name).lower.tolist() == [3, 0, 12, 5, 41, 0, 7, 2]
+
+
+def test_codes_that_are_declared_missing(tmp_path):
+    with pytest.warns(cs.CountshrinkWarning, match=r"missing count in row Fenby\."):
+        counts = towns("user_missing.sav", suppressed="1-4")
+    np.testing.assert_array_equal(counts.upper, [4, 0, 12, 5, 41, np.nan, 7, 4])
+    frame = pd.DataFrame({"cases": [3, "a", "b", 0], "n": 9})
+    labels = {"cases": {"a": "<5", "b": "Refused"}}
+    options = {"missing_user_values": {"cases": [*"ab"]}, "variable_value_labels": labels}
+    pyreadstat.write_dta(frame, tmp_path / "t.dta", **options)
+    with pytest.warns(cs.CountshrinkWarning, match=r"missing count in row 3\."):
+        np.testing.assert_array_equal(
+            prepare("cases ~ 1", tmp_path / "t.dta").upper, [3, 4, np.nan, 0]
+        )
+
+
+def test_codes_that_share_an_unknown_label_are_no_counts(tmp_path):
+    labels = {"cases": {997: "Refused", 998: "Refused"}}
+    frame = pd.DataFrame({"cases": [3, 997, 998, 0]})
+    pyreadstat.write_sav(frame, tmp_path / "t.sav", variable_value_labels=labels)
+    with pytest.raises(cs.InputError, match=r"not a count in rows 2 \(Refused \(997\)\)"):
+        prepare("cases ~ 1", tmp_path / "t.sav")
+
+
+@pytest.mark.parametrize(
+    "write, padded",
+    [
+        (pyreadstat.write_sav, "N5"),
+        (pyreadstat.write_dta, "%05.0f"),
+        (pyreadstat.write_xport, "Z5"),
+    ],
+)
+def test_a_statistical_format_keeps_an_ids_zeros(write, padded, tmp_path):
+    write(pd.DataFrame({"area": [1001, 13]}), tmp_path / "t", variable_format={"area": padded})
+    assert cs.read_table(tmp_path / "t")["area"].tolist() == ["01001", "00013"]
+
+
+def strict(path):
+    """The same workbook under the namespaces of ISO 29500's strict form."""
+    with zipfile.ZipFile(path) as usual, zipfile.ZipFile(file := io.BytesIO(), "w") as other:
+        for name in usual.namelist():
+            text = usual.read(name).decode()
+            for part in ("spreadsheetml", "officeDocument", "drawingml"):
+                old = f"http://schemas.openxmlformats.org/{part}/2006/"
+                text = text.replace(old, f"http://purl.oclc.org/ooxml/{part}/")
+            other.writestr(name, text)
+    return io.BytesIO(file.getvalue())
+
+
+@pytest.mark.parametrize("name", ["float_ids.xlsx", "padded_ids.xlsx"])
+def test_a_workbooks_format_keeps_an_ids_zeros(name):
+    expected = cs.read_table(INPUTS / "clean.csv").to_dict("list")
+    assert cs.read_table(INPUTS / name).to_dict("list") == expected
+    assert cs.read_table(strict(INPUTS / name)).to_dict("list") == expected
+
+
+def test_so_do_those_of_xls_and_ods(tmp_path):
+    import odfdo
+    import xlwt
+
+    sheet = (book := xlwt.Workbook()).add_sheet("page")
+    table = odfdo.Table("page")
+    for k, row in enumerate([["area", "cases"], [1001, 3]]):
+        sheet.write(k, 0, row[0], xlwt.easyxf(num_format_str="00000"))
+        sheet.write(k, 1, row[1])
+        table.set_row_values(k, row)
+    table.set_cell((0, 1), odfdo.Cell(1001, text="01001"))
+    book.save(tmp_path / "t.xls")
+    document = odfdo.Document("spreadsheet")
+    document.body.clear()
+    document.body.append(table)
+    document.save(tmp_path / "t.ods")
+    for path in tmp_path.iterdir():
+        assert cs.read_table(path).values.tolist() == [["01001", 3]], path
+
+
+@pytest.mark.parametrize(
+    "name, encoding, first",
+    [
+        ("cp1250.csv", "cp1250", "Łęgódź"),
+        ("mac_roman.csv", "mac_roman", "Kölnau"),
+        ("no_cpg.shp", "cp1250", "Łęgódź"),
+    ],
+)
+def test_a_guessed_encoding_is_named_and_a_given_one_is_taken(name, encoding, first):
+    with pytest.warns(cs.CountshrinkWarning, match="Windows-1252.*--encoding"):
+        towns(name)
+    assert towns(name, encoding=encoding).labels[0] == first
+
+
+def test_a_code_page_beside_a_file_is_taken():
+    assert towns("code_page.dbf").labels[0] == "Łęgódź"
+
+
+@pytest.mark.parametrize("encodings", [("cp1250", "utf-8"), ("utf-8", "cp1250"), ["cp1250"] * 2])
+def test_the_encoding_serves_each_file_that_needs_it(encodings, tmp_path):
+    texts = {"data": "area,cases\nŁęgódź,3\nŻarno,0\n", "people": "area,n\nŻarno,50\nŁęgódź,900\n"}
+    for (name, text), encoding in zip(texts.items(), encodings, strict=True):
+        (tmp_path / name).write_text(text, encoding)
+    (tmp_path / "map.gal").write_text("2\nŁęgódź 1\nŻarno\nŻarno 1\nŁęgódź\n", encodings[1])
+    files = {"join": tmp_path / "people", "spatial": tmp_path / "map.gal"}
+    counts = prepare(
+        "cases ~ 1", tmp_path / "data", exposure="n", id="area", encoding="cp1250", **files
+    )
+    assert (counts.labels[0], counts.exposure[0], len(counts.structure.links)) == ("Łęgódź", 900, 1)
+
+
+@pytest.mark.parametrize("terms", ["C(code) + log(x)", "C(code) + x"])
+def test_codes_that_differ_in_a_last_zero_stay_apart(terms):
+    file = INPUTS / "decimal_codes.csv"
+    counts = prepare(f"cases ~ {terms}", file, exposure="population", id=["area", "code"])
+    assert len(counts.covariates) == 3 and len(counts) == 24
+    assert towns(file, where="code=250.1").lower.tolist() == [2, 1, 8, 7, 9, 4, 10, 0]
+
+
+def test_one_endless_line_is_refused():
+    with pytest.raises(cs.InputError, match="columns, and the limit is 20,000"):
+        cs.read_table(io.StringIO("area,cases," + "Alder,3," * 50_000))

@@ -100,6 +100,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("spelling", SPELLINGS)
 @pytest.mark.parametrize("decimals", [False, True])
 def test_a_real_table_in_every_spelling(decimals, spelling):
+    warnings.filterwarnings("ignore", "The file is not UTF-8")
     columns = ["county", "deaths74", "births74", "nonwhite_births74"]
     clean = cs.datasets.nc_sids()[columns]
     if decimals:  # Expected counts to one decimal, and a share to two.
@@ -269,6 +270,7 @@ def test_a_lone_column_has_no_separator(text, values):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
 def test_one_accent_at_the_end_of_a_long_file(encoding):
+    warnings.filterwarnings("ignore", "The file is not UTF-8")
     text = "area,cases\n" + "Leeds,3\n" * 50_000 + "Côte d’Ör,4\n"
     assert cs.read_table(io.BytesIO(text.encode(encoding)))["area"].iloc[-1] == "Côte d’Ör"
 

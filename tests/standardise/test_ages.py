@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from reading import INPUTS, prepare
 
 import countshrink as cs
 from countshrink.standardise.ages import read_bands
@@ -95,3 +96,15 @@ def test_part_of_the_ages_and_strata_with_no_weights_are_warned_of():
 def test_refusals(standard, ages, message):
     with pytest.raises(cs.InputError, match=message):
         weights(standard, ages)
+
+
+@pytest.mark.parametrize("name", ["ages_open.csv", "ages_cut.csv"])
+def test_a_last_band_as_eurostat_and_r_write_it(name):
+    options = {"exposure": "population", "id": "area", "strata": "age", "standard": "esp2013"}
+    rates = prepare("cases ~ 1", INPUTS / name, **options).direct.rate
+    assert 1e5 * rates[:2] == pytest.approx([243.90, 149.05], abs=0.005)
+
+
+def test_intervals_that_are_closed_on_the_right():
+    bands = read_bands(["(-0.001, 4.0]", "(4.0, 64.0]", "(64, Inf]"], "age")
+    assert list(map(str, bands.values())) == ["0-4", "5-64", "65+"]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from countshrink.cli import options
 from countshrink.cli.console import say
 from countshrink.common.frames import geometry_name
-from countshrink.errors import without_asides
+from countshrink.errors import kept_warnings, without_asides
 from countshrink.io.files import check_writable
 from countshrink.io.tables import MAP_FORMATS, check_format, write_table
 
@@ -44,9 +44,13 @@ def check_paths(
 
 
 def describe_input(frame: pd.DataFrame, args: argparse.Namespace) -> None:
-    """Say which lines of the file were not part of its table."""
+    """Say how the file was decoded, unless a warning has, and which lines were not its table."""
     from countshrink.common.messages import listing
+    from countshrink.read.files import GUESSED
+    from countshrink.read.text import GUESS
 
+    if frame.attrs.get(GUESSED) and GUESS not in kept_warnings() and not args.quiet:
+        say(without_asides(GUESS))
     if (notes := frame.attrs.get("notes")) and not args.quiet:
         # A footnote may state a total.
         which = f"{len(notes):,} of the lines" if args.mask_below else listing(notes, 3)
@@ -107,7 +111,6 @@ def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace
 def _about(result: Result, args: argparse.Namespace) -> About:
     """What a workbook's second sheet says."""
     from countshrink.decisions.signals import SignalRule
-    from countshrink.errors import kept_warnings
     from countshrink.explain.glossary import definitions
     from countshrink.explain.method import roles, without_units
     from countshrink.explain.summary import about_sections

@@ -195,7 +195,9 @@ class _Table:
             exceeds = (parts.rows > 0) & ~match.exact & ~match.short
             chance = min(sums.chance, match.chance.prod())
             doubted = exceeds.mean() > _MOST_MISSES
-            yield found._replace(chance=CERTAIN if doubted else chance, column=key)
+            # A value that is now over its parts and mostly under them matched in all by luck.
+            if not (doubted and match.short.mean() > 0.5):
+                yield found._replace(chance=CERTAIN if doubted else chance, column=key)
 
     def unproven(self) -> Iterator[Sums]:
         """Rows whose parts cannot be told: a wider tier of area, or the largest, named a total."""

@@ -57,7 +57,7 @@ def period_lines(structure: Structure | None) -> list[str]:
         return []
     first, last = map(calendar.label, structure.periods.index[[0, -1]])
     return [
-        f"Periods: {listing(calendar.columns)} was read as {calendar.reader or 'ordered labels'}, "
+        f"Periods: read {listing(calendar.columns)} as {calendar.reader or 'ordered labels'}, "
         f"from {shown(first)} to {shown(last)}. A change is per {shown(calendar.length)}."
     ]
 

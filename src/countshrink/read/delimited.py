@@ -108,7 +108,8 @@ def read_delimited(
     data = (text if text.endswith("\n") else text + "\n").encode()
 
     first_lines = _head(data)
-    formats.check_width(max(line.count(separator.encode()) for line in first_lines.split(b"\n")))
+    unquoted = re.sub(rb'"[^"]*"', b"", first_lines).split(b"\n")
+    formats.check_width(1 + max(line.count(separator.encode()) for line in unquoted))
     top = _Records(first_lines, separator, width=1)
     head = [top[k] for k in range(min(len(top), layout.HEAD))]
     if _has_row_names(head, data, separator):

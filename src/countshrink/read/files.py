@@ -23,11 +23,13 @@ from countshrink.read.delimited import read_delimited
 from countshrink.read.names import as_list
 from countshrink.read.numbers import Style
 from countshrink.read.request import Request
-from countshrink.read.text import decoded
+from countshrink.read.text import GUESS, decode
 from countshrink.read.workbooks import read_workbook
 
 #: In a frame's ``attrs``: we read it from a file, so its index only numbers the rows.
 FROM_FILE = "from_file"
+#: There too: whether its encoding was guessed.
+GUESSED = "guessed_encoding"
 
 
 def read_table(
@@ -90,6 +92,7 @@ def _read_file(source: Any, request: Request) -> pd.DataFrame:
         frame = frame.iloc[1:].reset_index(drop=True)
         notes = [*notes, " ".join(row).strip()]
     frame, style = with_types(frame, request, style)
+    frame.attrs[GUESSED] = found.is_guess
     return _checked(frame, style, notes or [])
 
 
@@ -101,6 +104,8 @@ class _Contents(NamedTuple):
     separator: str | None = None
     #: Whether its columns keep the types that they have.
     typed: bool = False
+    #: Whether its encoding was guessed.
+    is_guess: bool = False
 
 
 def _contents(name: str, data: bytes, request: Request) -> _Contents:
@@ -118,15 +123,28 @@ def _contents(name: str, data: bytes, request: Request) -> _Contents:
         case "xlsx" | "xls" | "xlsb" | "ods":
             return _Contents(*read_workbook(data, kind, request.wanted, request.sheet))
         case "text":
-            text = decoded(data, request)
+            return _text_contents(data, request)
         case _:
             return _Contents(statistical.READERS[kind](data, request))
+
+
+def _text_contents(data: bytes, request: Request) -> _Contents:
+    text, is_guess = decode(data, request)
     if re.match(r"\s*\[\s*\{", text):
-        return _Contents(pd.DataFrame(json.loads(text), dtype=object))
-    if re.match(r'\s*\{\s*"', text):
-        return _Contents(maps.read_json_map(text, request), typed=True)
-    frame, separator, notes = read_delimited(text, request.wanted, request.separator)
-    return _Contents(frame, notes, separator)
+        found = _Contents(pd.DataFrame(json.loads(text), dtype=object))
+    elif re.match(r'\s*\{\s*"', text):
+        found = _Contents(maps.read_json_map(text, request), typed=True)
+    else:
+        frame, separator, notes = read_delimited(text, request.wanted, request.separator)
+        found = _Contents(frame, notes, separator)
+    # A wrong guess does no harm to titles and footnotes.
+    if is_guess and _foreign(text) > _foreign("".join(found.notes or ())):
+        warn(GUESS)
+    return found._replace(is_guess=is_guess)
+
+
+def _foreign(text: str) -> int:
+    return len(text) - len(text.encode("ascii", errors="ignore"))
 
 
 def _second_header(frame: pd.DataFrame, codes: Sequence[str]) -> list[str] | None:

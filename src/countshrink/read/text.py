@@ -10,6 +10,10 @@ from countshrink.read.request import Request
 
 #: What spreadsheets save. Other code pages cannot be told from Windows-1252 by a few names.
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+GUESS = (
+    "The file is not UTF-8 and was read as Windows-1252 (cp1252). If its names come out wrong, "
+    f"give its encoding, as in {option('encoding', 'cp1250')}."
+)
 
 
 def encoding_of(data: bytes) -> str | None:
@@ -19,17 +23,17 @@ def encoding_of(data: bytes) -> str | None:
     return chardet.detect(data, max_bytes=len(data) or 1, include_encodings=_ENCODINGS)["encoding"]
 
 
-def decoded(data: bytes, request: Request) -> str:
-    """The text, in the user's encoding or else in the one that it seems to have."""
+def decode(data: bytes, request: Request) -> tuple[str, bool]:
+    """The text, in the user's encoding or the one that it seems to have; and if that is a guess."""
     seen = (encoding_of(data) or "cp1252").lower()
     # Text in a code page is never UTF-8 by luck, so the user meant another of their files.
     proven = seen.startswith("utf-8") and not data.isascii()
     name = seen if proven else request.encoding
     name = name or (seen if seen.startswith("utf") else request.code_page)
     if name is None:
-        return _as_western(data)
+        return data.decode("cp1252", errors="replace"), not data.isascii()
     try:
-        return data.decode(name)
+        return data.decode(name), False
     except (LookupError, UnicodeError) as error:
         raise InputError(
             f"The file cannot be read as {name}: {error}. Save it as UTF-8, or name its "
@@ -37,13 +41,12 @@ def decoded(data: bytes, request: Request) -> str:
         ) from None
 
 
-def _as_western(data: bytes) -> str:
-    if not data.isascii():
-        warn(
-            "The file is not UTF-8 and was read as Windows-1252 (cp1252). If its names come out "
-            f"wrong, give its encoding, as in {option('encoding', 'cp1250')}."
-        )
-    return data.decode("cp1252", errors="replace")
+def decoded(data: bytes, request: Request) -> str:
+    """The text, with a warning of any guess."""
+    text, is_guess = decode(data, request)
+    if is_guess:
+        warn(GUESS)
+    return text
 
 
 def recoded(frame: pd.DataFrame, request: Request) -> pd.DataFrame:

@@ -143,10 +143,13 @@ def _from_matrix(frame: pd.DataFrame, units: pd.Index) -> Listed | None:
     down, across = _text(frame.index), _text(frame.columns)
     if set(across) != set(down):  # R starts a name that is a number with X.
         across = np.array([name.removeprefix("X") for name in across], dtype=object)
-    are_units = pd.Index(spelled_like(across, units)).isin(units).any()
+    are_units = pd.Index(spelled_like(across, units)).isin(units).sum() > 1
     if set(across) != set(down) or frame.shape[1] != len(frame) or not are_units:
         return None
-    weights = np.nan_to_num(_weights(frame))
+    weights = _weights(frame)
+    if np.isnan(weights).all(0).any():  # a few pairs with no header
+        return None
+    weights = np.nan_to_num(weights)
     start, end = np.nonzero(weights)
     if len(start) >= len(frame) * (len(frame) - 1) and len(np.unique(weights)) > len(frame):
         raise InputError(

@@ -52,9 +52,12 @@ class _Reading(NamedTuple):
         calendar, gaps = self.calendar, self.gaps
         if not len(gaps):
             return 1.0
-        usual = calendar.length in (*_CALLED, "day", "6 months") or not calendar.is_dated
-        step = gaps.min() if usual else 7 if calendar.reader in WEEKS else 1
-        step = calendar.step if usual and calendar.is_dated else step
+        if not calendar.is_dated:
+            step = float(gaps.min())
+        elif calendar.length in (*_CALLED, "6 months"):
+            step = calendar.step
+        else:  # Nobody counts in steps of 39 months.
+            step = 7 if calendar.reader in WEEKS else 1
         return round((len(gaps) + 1) / (gaps.sum() / step + 1), 9)
 
 

@@ -17,7 +17,7 @@ _IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4}
 
 def cycle_of(values: Array, kind: str | None) -> int | None:
     """How many of these a year has, if they may be parts of one. They are called ``kind``."""
-    last = values.max()
+    last = int(values.max())
     cycle = _IN_A_YEAR.get(kind) if kind else {12: 12, 52: 52, 53: 52}.get(last)
     if cycle == 52 and last == 53:
         cycle = 53

@@ -25,7 +25,7 @@ _PIECES = {
     "<recent year>": r"(?P<year>(?:19|20)\d\d)",
     "<any year>": r"(?P<year>\d{4}|\d\d)",
     "<part>": r"(?P<part>\d\d?)",
-    "<month>": r"(?P<part>[a-z]{3,9})",
+    "<month>": r"(?P<part>[a-z]{3,9})\.?",
     "<day>": r"(?P<day>\d\d?)(?:st|nd|rd|th)?",
     "<>": r"[-/_.,\s]*",
 }
