@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST_ARGS ?= -n auto
+# The tests already have a process on each core.
+test notebooks: export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo test test-slow notebooks lint
 

@@ -106,6 +106,11 @@ def test_each_group_of_cases_has_every_unit():
     assert read(data, cases=True, join=PEOPLE, where="disease=flu").lower.sum() == 25
 
 
+def test_a_name_that_was_typed_loosely_loses_no_case():
+    data = LIST.assign(area=LIST["area"].mask(LIST.index < 20, LIST["area"].str.upper() + "."))
+    assert read(data, cases=True, join=PEOPLE).lower.tolist() == [3, 0, 12, 5, 21, 0, 7, 2]
+
+
 def test_a_total_among_the_populations_is_no_unit():
     people = pd.read_csv(PEOPLE)
     people.loc[8] = ["Total", people["population"].sum()]

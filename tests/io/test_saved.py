@@ -39,7 +39,7 @@ def example(sampler="auto"):
 
 
 def example_with_effects():
-    """The fit that those of formats 4 and 5 hold."""
+    """The fit that those of formats 4 to 6 hold."""
     months = pd.to_datetime(["2020-01-31", "2020-02-29", "2020-05-31"])
     frame = pd.MultiIndex.from_product(
         [["01", "02", "Århus", "04"], months], names=["area", "month"]

@@ -71,7 +71,7 @@ def warn_caller(message: str) -> None:
     """Warn at the first caller outside the package."""
     depth = 1
     frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("countshrink."):
+    while frame and frame.f_globals.get("__name__", "").startswith(("countshrink.", "contextlib")):
         depth += 1
         frame = frame.f_back
     warnings.warn(message, CountshrinkWarning, stacklevel=depth)

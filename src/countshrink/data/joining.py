@@ -83,8 +83,8 @@ def join_table(frame: pd.DataFrame, second: Second, ids: Sequence[str]) -> pd.Da
         more = (k for k in other.columns if k != geometry_name(other) and k not in keys)
         keys += [k for k in more if candidates(frame.columns, k)]
     other = _one_row_a_key(other, keys)
-    ours = pd.Index(id_text(read_ids(frame, keys)))
-    known = pd.Index(id_text(other[keys]))
+    ours = pd.Index(id_text(read_ids(frame, keys)), dtype=object)
+    known = pd.Index(id_text(other[keys]), dtype=object)
     if second.narrows:
         chosen = ours.isin(known) | ~ours.isin(id_text(every[keys]))
         frame = frame[chosen]

@@ -62,6 +62,8 @@ def _numeric_if_possible(column: pd.Series, cells: pa.Array, style: Style) -> pd
     first = cells[:50]
     if len(first) and numbers.matches(first, r"[\pL]{2}").all():
         return column
+    if pc.all(pc.ascii_is_decimal(cells)).as_py() and _are_plain_digits(cells):  # for speed
+        return cells.cast(pa.int64()).to_pandas()
     try:
         values, odd, _ = numbers.parse(column, style)
     except InputError:  # ambiguous: refused later, if the column is used
@@ -80,6 +82,13 @@ def _numeric_if_possible(column: pd.Series, cells: pa.Array, style: Style) -> pd
     elif _merges_codes(cells):
         return column
     return pd.Series(values)
+
+
+def _are_plain_digits(cells: pa.Array) -> bool:
+    """Whether none is a code, by its leading zero or its length."""
+    lengths = pc.binary_length(cells).to_numpy()
+    zero_first = pc.starts_with(cells, "0").to_numpy(zero_copy_only=False)
+    return bool(lengths.max() < 16 and not (zero_first & (lengths > 1)).any())
 
 
 def _merges_codes(cells: pa.Array) -> bool:

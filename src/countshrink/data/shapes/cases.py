@@ -22,7 +22,7 @@ def refuse_blanks(table: Table, names: list[str]) -> None:
     """Refuse cases that have no unit, stratum or date."""
     for name in names:
         values = column(table.frame, name)
-        blanks = values.drop_duplicates()
+        blanks = (values[values.isna()] if values.dtype.kind == "M" else values).drop_duplicates()
         blanks = blanks[numbers.among(numbers.as_text(blanks), ["", *table.spec.missing])]
         if len(blanks):
             at = values.isin(blanks)
@@ -31,6 +31,25 @@ def refuse_blanks(table: Table, names: list[str]) -> None:
                 f"'{shown(name)}' is empty in {rows(read_ids(table.frame, []), at)}, so those "
                 f"cases cannot be placed. Fill it in, or give {option('where', leave_out)}."
             )
+
+
+def as_in(table: Table, people: pd.DataFrame, keys: list[str]) -> Table:
+    """With each key that was typed in another case or form spelled as the populations have it."""
+
+    def loose(text: str) -> str:
+        return fold(text).rstrip(".")
+
+    for name in (name for name in keys if name in people):
+        own = column(table.frame, name)
+        codes, distinct = pd.factorize(own)
+        typed = pd.Series(id_text(pd.Series(distinct).to_frame()), dtype=object)
+        known = pd.Series(pd.unique(id_text(people[[name]])), dtype=object)
+        spelling = known.set_axis(known.map(loose))
+        spelling = spelling[~spelling.index.duplicated(keep=False)]
+        meant = typed.where(typed.isin(known), typed.map(loose).map(spelling)).fillna(typed)
+        if (meant != typed).any():
+            table = table.with_column(own.name, meant.to_numpy(object)[codes])
+    return table
 
 
 def in_bands(table: Table, people: pd.DataFrame) -> Table:

@@ -135,7 +135,8 @@ class _Reshaping:
         spec = table.spec
         cases.refuse_blanks(table, [*self.keys, *spec.time])
         if (k := self.populations(table)) is not None:
-            table = cases.in_bands(table, self.seconds[k].frame)
+            people = self.seconds[k].frame
+            table = cases.in_bands(cases.as_in(table, people, self.keys), people)
         table, calendar = gathered(table, self.keys) if spec.every else (table, None)
         table = cases.counted(table, self.keys)
         if spec.absent != "missing":
