@@ -115,9 +115,13 @@ class Hierarchy:
     def log_priors(self, values: Params) -> dict[str, Array]:
         """The log density of each hyperprior, and of the coefficients' prior."""
         values = {**values, **self.rescaled(values)}
-        standard = (values["coef"] - self.coef_mean) / self.coef_sd
         densities = {name: given.logpdf(values[name]) for name, given in self.free.items()}
-        return densities | {"coef": -(standard**2) / 2 - np.log(self.coef_sd * np.sqrt(2 * np.pi))}
+        return densities | {"coef": self.coef_log_priors(values["coef"])}
+
+    def coef_log_priors(self, coef: Array) -> Array:
+        """The log prior density of each coefficient."""
+        standard = (coef - self.coef_mean) / self.coef_sd
+        return -(standard**2 / 2 + np.log(self.coef_sd * np.sqrt(2 * np.pi)))
 
 
 def resolve(

@@ -89,8 +89,7 @@ class Coordinates:
             shapes[:, 0], shapes[:, 1] = from_ridge(z[:, 0], z[:, 1])
         theta = {k: np.full(count, v) for k, v in hierarchy.hyper.items() if isinstance(v, float)}
         theta["coef"] = z[:, self.hyperparameters :] / self._x_sd
-        standard = (theta["coef"] - hierarchy.coef_mean) / hierarchy.coef_sd
-        log_prior = -(standard**2 / 2 + np.log(hierarchy.coef_sd * np.sqrt(2 * np.pi))).sum(1)
+        log_prior = hierarchy.coef_log_priors(theta["coef"]).sum(1)
         log_jacobian = np.full(count, -np.log(self._x_sd).sum())
         for k, name in enumerate(self.shapes):
             theta[name], slope = _constrain(shapes[:, k], hierarchy.hyper[name].bounds)

@@ -170,12 +170,10 @@ def starting_value(hyperprior: Hyperprior) -> float:
 
 def _wrapped(hyperprior: Any) -> dict[str, Any]:
     """``pm.CustomDist``'s functions for a user's ``.dist()``, which may then serve many times."""
-    start = starting_value(hyperprior)
     return {
         "logp": lambda value, *_: pm.logp(hyperprior.variable, value),
         # With a default for rng, PyMC would call this as it builds, to see if it is symbolic.
         "random": lambda *_, rng, size=None: hyperprior.draw(rng, draw_shape(size)),
-        "support_point": lambda rv, *_: pt.full_like(rv, start),
         "class_name": f"Hyperprior{_kind(hyperprior.variable)}",
     }
 
@@ -195,8 +193,8 @@ def model_variable(name: str, hyperprior: Hyperprior, scale: Scale = PLAIN) -> A
         "class_name": hyperprior.family,
     }
     functions = _wrapped(hyperprior) if other else functions
-    functions["support_point"] = lambda rv, *_: pt.full_like(rv, start)
     # CustomDist needs a parameter, and a model's printed form shows these.
     shown = _doubles(hyperprior) or [1.0]
-    keywords = functions | {"default_transform": usual} | scale.keywords()
+    plain = {"default_transform": usual, "support_point": lambda rv, *_: pt.full_like(rv, start)}
+    keywords = functions | plain | scale.keywords()
     return pm.CustomDist(name, *shown, *scale.seen, **keywords)

@@ -123,7 +123,7 @@ def add_beta(hierarchy: Hierarchy, values: Params, prefix: str = "", scale: Scal
         *scale.seen,
         dist=dist,
         logp=logp,
-        **scale.keywords() or plain,
+        **plain | scale.keywords(),
         class_name="LogNormal" if typical.family == "LogNormal" else "Reciprocal",
     )
 
@@ -158,7 +158,6 @@ def add_rate(name: str, tag: RateTag, values: Params, scale: Scale = PLAIN, **sh
     hierarchy = tag.hierarchy
     funnel = hierarchy.prior.local or not isinstance(hierarchy.hyper["alpha"], float)
     plain = {
-        "logp": _rate_logp_that_warns if funnel else _rate_logp,
         "support_point": lambda rv, size, alpha, scale: pt.zeros_like(rv) + alpha * pt.exp(scale),
         "default_transform": transforms.log,
     }
@@ -168,7 +167,8 @@ def add_rate(name: str, tag: RateTag, values: Params, scale: Scale = PLAIN, **sh
         values.get("log_u", 0.0) - pt.log(values["beta"]),
         *scale.seen,
         dist=_rate_dist,
-        **({"logp": _rate_logp, **scale.keywords()} if scale.transform else plain),
+        logp=_rate_logp_that_warns if funnel and not scale.transform else _rate_logp,
+        **plain | scale.keywords(),
         class_name="Gamma",
         **shape,
     )

@@ -83,7 +83,7 @@ def test_the_reference_check_rejects_another_hyperprior(simulated, interpreted):
 @pytest.mark.parametrize(
     "name, prior, options",
     [
-        ("simulated", "ig", {}),
+        pytest.param("simulated", "ig", {}, marks=pytest.mark.thorough),
         pytest.param("simulated", "pg", {"nuts_sampler": "pymc"}, marks=slow),
         *(
             pytest.param(name, prior, {}, marks=slow)
@@ -210,7 +210,7 @@ def test_counts_of_billions_and_all_zeros(interpreted, prior):
     assert np.median(zeros.posterior["lam"]) < 0.1
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn", "forkserver"])
+@pytest.mark.parametrize("method", ["fork", "spawn", pytest.param("forkserver", marks=slow)])
 def test_processes_give_the_draws_of_one_process(interpreted, method):
     options = {"chains": 2, "draws": 20, "tune": 5}
     here = fit("gibbs", "eh", SMALL, **options)
@@ -396,6 +396,7 @@ def test_gibbs_makes_the_same_chain_however_pymc_holds_the_model(interpreted, ch
     )
 
 
+@pytest.mark.thorough
 def test_gibbs_on_the_full_model_reads_new_data_and_runs_in_other_processes(interpreted):
     pymc = small_model().pymc()
     pm.set_data({"exposure": 1e4 * EXPOSURE, "X": -COVARIATE[:, None]}, model=pymc)

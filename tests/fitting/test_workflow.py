@@ -32,6 +32,7 @@ def changed(idata, **edits):
     return compat.container({k: edits.get(k, lambda group: group)(v) for k, v in groups.items()})
 
 
+@pytest.mark.thorough
 def test_a_plain_sample_of_the_nuts_form_gives_the_collapsed_samplers_table(tmp_path):
     model = cs.Model("deaths74 ~ 1", cs.datasets.nc_sids(), exposure="births74", id="county")
     fit = model.from_idata(pm.sample(model=model.pymc(form="nuts"), chains=2, **QUIET))

@@ -83,6 +83,7 @@ def largest_z(name):
     return np.abs((draws.mean((0, 1)) - quadrature(log_likelihood)) / errors(draws)).max()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_any_likelihood_agrees_with_quadrature(name):
     assert largest_z(name) < 4

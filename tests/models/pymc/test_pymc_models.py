@@ -229,7 +229,7 @@ def test_a_subclass_with_its_own_density_inherits_no_closed_form():
     "prior, params",
     [
         (cs.EH(), {"gamma": 2.0}),
-        (cs.GH(), {"gamma": 40.0, "beta": 1e6}),
+        pytest.param(cs.GH(), {"gamma": 40.0, "beta": 1e6}, marks=pytest.mark.thorough),
         pytest.param(cs.GH(), {"gamma": 0.3, "beta": 2.0}, marks=pytest.mark.thorough),
         pytest.param(cs.GH(), {"gamma": 25.0, "beta": 1e-3}, marks=pytest.mark.thorough),
     ],
