@@ -26,6 +26,11 @@ def group_names(columns: Iterable[str]) -> list[str]:
     return names
 
 
+def free_name(kind: str, owner: str, fitted: Placing) -> str:
+    """A term's name, where it is the term that gives way to a group: as in ``piece_of_map``."""
+    return f"{kind}_of_{owner}" if kind in group_names(fitted.groups.columns) else kind
+
+
 class Group(Term):
     """One term for each grouping column. A row with no group takes none of it."""
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from countshrink.models.terms.base import Term
 from countshrink.models.terms.group import Group
 from countshrink.models.terms.space import Piece, Space
-from countshrink.models.terms.trend import Trend
+from countshrink.models.terms.trend import Drift, Trend
 from countshrink.models.terms.unit import UnitLevel, UnitSlope
 
 KINDS: dict[str, type[Term]] = {
@@ -13,6 +13,7 @@ KINDS: dict[str, type[Term]] = {
     Piece.kind: Piece,
     Group.kind: Group,
     Trend.kind: Trend,
+    Drift.kind: Drift,
     UnitLevel.kind: UnitLevel,
     UnitSlope.kind: UnitSlope,
 }

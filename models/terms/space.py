@@ -13,7 +13,7 @@ from countshrink.common.arrays import Array
 from countshrink.common.messages import counted
 from countshrink.models.terms.base import IntrinsicTerm, Loading, Placing, Term
 from countshrink.models.terms.graph import Graph
-from countshrink.models.terms.group import group_names
+from countshrink.models.terms.group import free_name
 
 
 class Space(IntrinsicTerm):
@@ -54,7 +54,7 @@ class Piece(Term):
             return
         linked = piece_of >= 0
         _, first, sizes = np.unique(piece_of[linked], return_index=True, return_counts=True)
-        name = "piece_of_map" if cls.kind in group_names(fitted.groups.columns) else cls.kind
+        name = free_name(cls.kind, "map", fitted)
         term = cls(name, "map_piece", fitted.units[linked][first].to_numpy(), sizes / sizes.sum())
         # A unit that the map lacks is in no piece.
         by_unit = np.append(piece_of, -1)[fitted.units.get_indexer(rows.units)]

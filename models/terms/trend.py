@@ -10,8 +10,10 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.common.messages import counted
-from countshrink.models.terms.base import IntrinsicTerm, Loading, Placing
+from countshrink.models.terms.base import IntrinsicTerm, Loading, Placing, Term
 from countshrink.models.terms.graph import Graph
+from countshrink.models.terms.group import free_name
+from countshrink.models.terms.unit import UnitSlope
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,21 @@ class Trend(IntrinsicTerm):
     def continued(self, new: Self, draws: Array, sigma: Array, rng: np.random.Generator) -> Array:
         step_sd = sigma / np.sqrt(self.graph.scales[0])
         return _walk_on(self.positions, draws, step_sd, new.positions, rng)
+
+
+class Drift(Term):
+    """The slope that all units share. Without it, a steady rise would pass for each unit's own."""
+
+    kind = "drift"
+    in_baseline = True
+    lasting = False
+
+    @classmethod
+    def loadings(cls, rows: Placing, fitted: Placing) -> Iterator[Loading]:
+        if rows.time is not None:
+            term = cls(free_name(cls.kind, "time", fitted), "shared", np.array(["all"], object))
+            everyone = np.zeros(len(rows.unit_of), int)
+            yield Loading(term, everyone, UnitSlope.weights(rows.position_of, fitted))
 
 
 def _walk_on(

@@ -1,7 +1,5 @@
 """How periods are written, and what is refused because it can be read in two ways."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,11 +158,14 @@ def test_results_over_a_period_in_two_columns(tmp_path):
     file = INPUTS / "year_and_week.csv"
     model = cs.Model("cases ~ 1", file, exposure="population", id="area", time=["year", "week"])
     assert "read 'year', 'week' as ISO weeks, from 2020-W48 to 2021-W06" in repr(model)
-    with warnings.catch_warnings(action="ignore"):  # Four units say little of each sigma.
-        model.fit(random_seed=1).save(tmp_path / "fit.nc")
+    model.fit(random_seed=1).save(tmp_path / "fit.nc")
     fit = cs.load(tmp_path / "fit.nc")
     table = fit.table(fdr=0.05)
     assert table["change"].between(8, 12).all()
+    # All rise alike, so that is shared, it goes on, and no row is high for its period.
+    assert 8 < fit.trends()["shared_change"][0] < 12 and not table["hotspot"].any()
+    last = table.dropna(subset="forecast")
+    assert 1.06 < last["forecast"].sum() / last["count"].sum() < 1.14
     assert table.dropna(subset="forecast")[["year", "week"]].values.tolist() == [[2021, 6]] * 4
     assert fit.forecast().iloc[0, :3].tolist() == ["Alder", 2021, 7]
     pd.testing.assert_frame_equal(fit.forecast(period=(2021, 9)), fit.forecast(period="2021-W09"))

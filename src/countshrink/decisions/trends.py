@@ -11,15 +11,15 @@ from countshrink.common.arrays import Array
 from countshrink.decisions.contrasts import standing_out
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import with_ids
-from countshrink.models.terms.base import Term
-from countshrink.models.terms.trend import Trend
 from countshrink.models.terms.unit import UnitSlope
 from countshrink.result import Result
 
 
-def _draws(result: Result, kind: type[Term]) -> Array:
-    span = result.structure_with("time").effects.spans[kind.kind]
-    return result.posterior.theta["effects"][:, span]
+def _shared_course(result: Result) -> Array:
+    """The log of what all units share, shaped (draw, period)."""
+    structure = result.structure_with("time")
+    a_row_each = np.unique(structure.position_of, return_index=True)[1]
+    return structure.effects[a_row_each].in_baseline.at(result.posterior.theta["effects"])
 
 
 def _named(name: str, values: Array, ends: str = "") -> dict[str, Array]:
@@ -36,7 +36,7 @@ def shared_trend(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.trends`, with ``shared=True``."""
     periods = result.structure_with("time").periods
     probs = TableOptions(ci_prob=ci_prob).probs
-    draws = _draws(result, Trend).astype(float)
+    draws = _shared_course(result)
     changes = _percent(np.diff(draws) / np.diff(periods.index), probs)
     columns = _named("ratio", np.exp(np.quantile(draws, probs, axis=0)))
     columns |= _named("change", np.insert(changes, 0, np.nan, axis=1))
@@ -48,9 +48,9 @@ def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
     structure = result.structure_with("time")
     probs = TableOptions(ci_prob=ci_prob).probs
     positions = structure.periods.index.to_numpy()
-    slopes = _draws(result, UnitSlope)
+    slopes = result.posterior.theta["effects"][:, structure.effects.spans[UnitSlope.kind]]
     # The shared trend's part is its least-squares line through the periods.
-    shared = _draws(result, Trend) @ UnitSlope.weights(positions, structure) / len(positions)
+    shared = _shared_course(result) @ UnitSlope.weights(positions, structure) / len(positions)
     shared = shared[:, None] / positions.std()
     parts = []
     for span in result.chunks(len(structure.units)):

@@ -43,7 +43,7 @@ def test_the_pymc_model_is_the_stated_one(interpreted):
     )
     log_rate += (point["space_effect"] + point["level_effect"])[unit]
     log_rate += np.append(point["piece_effect"], 0)[[0] * 6 + [1, 1, 2]][unit]
-    log_rate += point["slope_effect"][unit] * years
+    log_rate += (point["drift_effect"] + point["slope_effect"][unit]) * years
     mean = 3000 * point["lam"] * np.exp(log_rate)
     assert found["y"] == pytest.approx(stats.poisson.logpmf(data.lower, mean))
     for term in data.effects.terms:
