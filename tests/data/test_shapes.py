@@ -131,7 +131,7 @@ def test_a_list_alone_has_only_units_with_a_case():
 
 def test_a_last_period_that_is_cut_short_is_warned_of():
     data = pd.DataFrame({"area": "Alder", "onset": pd.date_range("2022-01-01", "2022-03-08")})
-    with pytest.warns(cs.CountshrinkWarning, match="last date in 'onset' is 2022-03-08"):
+    with pytest.warns(cs.CountshrinkWarning, match="only a part of the last month"):
         read(data, cases=True, join=PEOPLE, time="onset", every="month")
 
 
@@ -162,6 +162,20 @@ def test_daily_counts_are_summed_against_one_population():
     data = weekly(np.arange(28).reshape(2, 14) % 3).assign(week=np.tile(days, 2))
     counts = read(data, time="week", every="week")
     assert of(counts, "u0") == [6, 7] and counts.exposure.tolist() == [1000, 1000, 1037, 1037]
+
+
+def test_sums_that_would_not_compare():
+    with pytest.warns(
+        cs.CountshrinkWarning, match="only a part of the (first|last) quarter"
+    ) as said:
+        assert of(read("slashed_dates.csv", time="month", every="quarter"), "Alder")[0] == 495
+    assert len(said) == 2
+    months = pd.date_range("2022-01", periods=12, freq="MS")
+    data = weekly(np.arange(24).reshape(2, 12) % 3)
+    assert len(read(data.assign(week=np.tile(months, 2)), time="week", every="quarter")) == 8
+    weeks = pd.date_range("2022-01-03", periods=12, freq="7D")
+    with pytest.raises(cs.InputError, match="one month has more than another"):
+        read(data.assign(week=np.tile(weeks, 2)), time="week", every="month")
 
 
 # Periods across the columns
@@ -236,6 +250,7 @@ def test_units_that_only_the_populations_have():
     with pytest.raises(cs.InputError, match="--absent zero"):
         read(listed, join=people)
     counts = read(listed, join=people, absent="zero")
+    assert counts.labels.tolist() == whole["area"].tolist()
     assert dict(zip(counts.labels, counts.lower, strict=True)) == dict(
         whole[["area", "cases"]].values
     )
@@ -258,7 +273,7 @@ def test_a_mark_for_zero():
 
 def is_refused(data):
     try:
-        read(data, time="week", exposure=None)
+        read(data, time="week", exposure=None, keep_totals=True)
     except cs.InputError as error:
         assert "running total" in str(error)
         return True
@@ -292,12 +307,35 @@ def test_counts_that_grow_are_no_running_total(growth):
         )
 
 
+@pytest.mark.slow
+def test_how_often_running_totals_are_known():
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    found = []
+    for _ in range(1500):
+        units, weeks = rng.choice([1, 3, 10, 60]), rng.choice([3, 5, 8, 12, 30])
+        course = np.minimum(rng.choice([1, 1, 1.03, 1.1, 1.3]) ** np.arange(weeks), 300)
+        noise = rng.lognormal(0, rng.choice([0, 0.2]), (units, weeks))
+        sizes = np.exp(rng.uniform(-1.5, 6)) * rng.lognormal(0, 0.7, (units, 1))
+        counts = rng.poisson(sizes * course * noise)
+        tables = (weekly(values) for values in (counts, counts.cumsum(1)))
+        found.append([units * weeks >= 40 and weeks >= 5, *map(is_refused, tables)])
+    found = pd.DataFrame(found, columns=["large", "counts", "totals"])
+    print(found.groupby("large").agg(["sum", "size"]))
+    assert found["counts"].mean() < 0.005 and found["totals"][found["large"]].mean() > 0.98
+
+
 def test_what_a_running_total_does_not_give_is_missing():
     data = weekly([[900, 905, 903, 910, 914], [400, 402, 404, 409, 411]]).drop(index=7)
     with pytest.warns(cs.CountshrinkWarning) as caught:
         counts = read(data, time="week", cumulative=True)
     np.testing.assert_array_equal(counts.lower, [np.nan, 5, np.nan, 7, 4, np.nan, 2, np.nan, 2])
     assert all(why in str(caught[0].message) for why in ("fell", "no row", "began before"))
+
+
+def test_counts_that_often_fall_are_not_taken_for_one():
+    with pytest.raises(cs.InputError, match="falls in 8 of 32 rows"):
+        read("wide_years.csv", wide=True, cumulative=True)
 
 
 def test_a_range_in_a_running_total_stays_a_range():

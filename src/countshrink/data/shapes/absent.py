@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from countshrink.common.arrays import Array
-from countshrink.common.messages import listing, option, rows, shown, warn
+from countshrink.common.messages import counted, option, rows, shown, warn
 from countshrink.data.shapes.grid import Grid, check_size
 from countshrink.data.table import Table
 from countshrink.errors import InputError
@@ -68,11 +68,11 @@ def _periods(table: Table, grid: Grid) -> dict[str, pd.Series]:
 def _warn_of_empty_periods(counts: Array, grid: Grid) -> None:
     totals = pd.Series(counts).groupby(grid.period_of).sum().reindex(range(len(grid.positions)))
     doubtful = totals.isna() & (np.minimum(totals.ffill(), totals.bfill()) >= _BUSY)
-    if grid.panel.calendar and doubtful.any():
-        periods = map(grid.panel.calendar.label, grid.positions[doubtful])
+    if doubtful.any():  # To name them would give masked counts away.
         warn(
-            f"No unit has a row in {listing(periods)}, though the periods around have many events. "
-            "They were counted as 0. If they were not observed, fit the stretches on their own."
+            f"No unit has a row in {counted(doubtful.sum(), 'period')} between others with many "
+            "events, and each count there was taken as 0. If they were not observed, fit the "
+            "stretches on their own."
         )
 
 

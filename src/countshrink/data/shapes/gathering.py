@@ -28,8 +28,8 @@ _LENGTHS = {
     "quarter": ("Q", Calendar([], "months", "quarters", 3.0)),
     "year": ("Y", Calendar([], "numbers", "numbers")),
 }
-#: The table seems to stop within a period if the rest of it should have had so many rows.
-_MISSED_ROWS = 7
+#: A list seems to stop within a period if the rest of it should have had so many cases.
+_MISSED_CASES = 7
 
 
 def _days_as_written(values: pd.Series) -> pd.Series:
@@ -64,21 +64,28 @@ def _needs_gathering(calendar: Calendar, every: str, labels: pd.Series) -> bool:
     )
 
 
-def _warn_of_parts(days: pd.DatetimeIndex, periods: pd.PeriodIndex, rows: int, name: str) -> None:
-    """Warn if the dates begin late in their first period, or end early in their last."""
-    a_day = pd.Timedelta(days=1)
-    usual_gap = np.median(np.diff(days.unique().sort_values()) / a_day) if days.nunique() > 1 else 0
-    rows_a_day = rows / ((days.max() - days.min()) / a_day + 1)
-    ends = {
-        "first": (days.min(), days.min() - periods.min().start_time),
-        "last": (days.max(), periods.max().end_time - days.max()),
-    }
-    for which, (day, rest) in ends.items():
-        if rest.days >= usual_gap and rest.days * rows_a_day >= _MISSED_ROWS:
+def _warn_of_parts(days: pd.DatetimeIndex, frequency: str, table: Table) -> None:
+    """Warn if the ``days`` that the table covers begin late in a period, or end early in one."""
+    spec = table.spec
+    days = days.unique().sort_values()
+    periods = days.to_period(frequency)
+    gaps = np.diff(days) / pd.Timedelta(days=1)
+    # Cases come at random, so a few empty days show nothing.
+    least = _MISSED_CASES * gaps.sum() / len(table.frame) if spec.cases else 0
+    rests = {"first": days[0] - periods[0].start_time, "last": periods[-1].end_time - days[-1]}
+    for which, rest in rests.items():
+        if len(gaps) and rest.days >= max(least, gaps.min()):
             warn(
-                f"The {which} date in '{shown(name)}' is {day:%Y-%m-%d}, so the {which} period may "
-                "be only partly counted, and its rates too low. If so, remove its rows."
+                f"The dates in '{shown(spec.time[0])}' cover only a part of the {which} "
+                f"{spec.every}, so its rates may be too low. If so, remove its rows."
             )
+
+
+def _days_covered(calendar: Calendar, positions: np.ndarray) -> pd.DatetimeIndex:
+    if calendar.scale == "days":
+        return pd.DatetimeIndex(map(calendar.start, positions))
+    start, stop = map(calendar.start, (positions.min(), positions.max() + 1))
+    return pd.date_range(start, stop, inclusive="left")
 
 
 def gathered(table: Table, keys: list[str]) -> tuple[Table, Calendar | None]:
@@ -101,10 +108,16 @@ def gathered(table: Table, keys: list[str]) -> tuple[Table, Calendar | None]:
         return table, None
 
     frequency, ours = _LENGTHS[every]
-    days = pd.DatetimeIndex(map(calendar.start, calendar.positions(labels)))
-    periods = days.to_period(frequency)
-    if calendar.scale == "days":
-        _warn_of_parts(days, periods, len(frame), name)
+    positions = calendar.positions(labels)
+    periods = pd.DatetimeIndex(map(calendar.start, positions)).to_period(frequency)
+    merges = periods.nunique() < len(periods)
+    if merges and not spec.cases and calendar.length == "week" and every != "year":
+        raise InputError(
+            f"'{shown(name)}' holds weeks, of which one {every} has more than another, so their "
+            "sums would not compare. Leave out --every (in Python, every=)."
+        )
+    if merges:
+        _warn_of_parts(_days_covered(calendar, positions), frequency, table)
 
     def label(start: datetime) -> str | float:
         return (
@@ -113,7 +126,6 @@ def gathered(table: Table, keys: list[str]) -> tuple[Table, Calendar | None]:
 
     written = pd.Series(list(map(label, periods.start_time.to_pydatetime())))
     table = table.with_column(column(frame, name).name, written.iloc[codes])
-    merges = periods.nunique() < len(periods)
     if merges and not (spec.cases or spec.sums_rows or ids.duplicated().any()):
         table = replace(table, spec=replace(spec, sum_counts=True))
     return table, replace(ours, columns=[name])

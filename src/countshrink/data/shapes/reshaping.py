@@ -63,7 +63,10 @@ class _Reshaping:
             shared = [name for name in panel.keys if name in people]
             others = read_ids(people, shared) if shared else None
         series = every_series(panel, table.spec.unit_ids, others)
-        if table.spec.cases and others is not None:  # Cases come in no order, and populations do.
+        # The order in which series first have an event would tell which masked counts are 0.
+        if (np.diff(panel.series) < 0).any():
+            series = series.sort_values(panel.keys, key=lambda values: values.astype(str))
+        if others is not None:
             known = pd.Index(id_text(others)).unique()
             place = known.get_indexer(id_text(series[list(others)]))
             series = series.iloc[np.argsort(place % (len(known) + 1), kind="stable")]

@@ -25,6 +25,8 @@ _NAMED = re.compile(r"\b(cum|cumul\w*|kumul\w*|acumul\w*|running|to date|ytd)\b"
 _EXPECTED_FALLS = 8
 #: The share of its steps at which a running total may fall, by a correction.
 _CORRECTIONS = 0.02
+#: Past this share of falls, the user's word that it is one is not taken.
+_MOST_FALLS = 0.2
 #: Fewer events than this cannot show that a total has started again.
 _ENOUGH = 20
 
@@ -138,6 +140,11 @@ def differenced(table: Table, panel: Panel) -> Table:
     starts = (before < 0) | np.isin(panel.positions, _restarts(listed))
     least = np.where(starts, lower, lower - upper[before])
     most = np.where(starts, upper, upper - lower[before])
+    if (most < 0).mean() > _MOST_FALLS:
+        raise InputError(
+            f"'{shown(table.spec.count)}' falls in {(most < 0).sum():,} of {len(most):,} rows, so "
+            f"it is no running total. Give {option('cumulative', 'no')}."
+        )
     skips = np.where(before < 0, period > 0, period - period[before] > 1)
     unknown: dict[str, Mask] = {
         "the total fell": most < 0,
