@@ -95,7 +95,8 @@ def join_table(frame: pd.DataFrame, second: Second, ids: Sequence[str]) -> pd.Da
         raise InputError(f"Nothing could be joined. {problem}")
     if problem:
         spare = f" If those had no events, give {option('absent', 'zero')}."
-        warn(problem + spare * (not known.isin(ours).all()))
+        units = id_text(column(frame, keys[0]).drop_duplicates().to_frame())
+        warn(problem + spare * (not set(id_text(other[keys[:1]])) <= set(units)))
     frame = frame.copy(deep=False)
     clashing = []
     for name, values in other.drop(columns=keys).items():

@@ -14,7 +14,7 @@ from countshrink.data.conditions import Condition, meeting, read_conditions
 from countshrink.data.covariates import Coding
 from countshrink.data.hidden.assuming import with_assumptions
 from countshrink.data.joining import Second, join_table
-from countshrink.data.shapes.reshaping import reshaped
+from countshrink.data.shapes.reshaping import Reshaping
 from countshrink.data.shapes.wide import stacked
 from countshrink.data.spec import DataSpec
 from countshrink.data.table import SETTLED, Table
@@ -54,12 +54,12 @@ def load_table(
     keys = [*table.spec.unit_ids, *spec.strata, *keys]
     if seconds and not keys:
         raise InputError("A second table is joined by id: give --id (in Python, id=).")
-    whole = table
+    reshaping = Reshaping(keys, seconds, whole=table, conditions=own)
     if own:
         table = replace(table, frame=table.frame[meeting(table.frame, own)])
-    table, seconds = reshaped(_with_zeros(table), keys, seconds, whole, own, check=not coding)
+    table = reshaping.applied_to(_with_zeros(table), check=coding is None)
     ids = [*keys, *table.spec.time]
-    table = _joined(_followed(table, spec, keys), seconds, ids)
+    table = _joined(_followed(table, spec, keys), reshaping.seconds, ids)
     table.frame.attrs = frame.attrs | {"number_style": asdict(table.style)}
     return _settled(table, ids, check_codes=coding is None)
 

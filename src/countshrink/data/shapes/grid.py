@@ -13,7 +13,7 @@ from countshrink.common.messages import listing
 from countshrink.data.placing.readings import check_number
 from countshrink.data.shapes.panel import Panel
 from countshrink.errors import InputError
-from countshrink.read.columns import first_rows, group_codes, varies
+from countshrink.read.columns import first_rows, group_codes, read_ids, varies
 from countshrink.read.ids import id_text
 
 
@@ -30,22 +30,27 @@ def _distinct(rows: pd.DataFrame) -> pd.DataFrame:
     return rows[~pd.Index(id_text(rows)).duplicated()].reset_index(drop=True)
 
 
-def every_series(panel: Panel, unit_ids: list[str], others: pd.DataFrame | None) -> pd.DataFrame:
-    """The data's units, or those of ``others`` too, each with every value of the remaining keys.
+def _places(rows: pd.DataFrame, among: pd.DataFrame) -> np.ndarray:
+    """Each row's place among distinct ones, or -1."""
+    return pd.Index(id_text(among)).get_indexer(id_text(rows))
+
+
+def every_series(panel: Panel, unit_ids: list[str], people: pd.DataFrame | None) -> pd.DataFrame:
+    """The data's units, and those of the ``people``, each with every value of the remaining keys.
 
     A key that follows from the unit, as its region does, keeps that value.
     """
     listed = panel.ids[panel.keys].iloc[first_rows(panel.series)]
-    base = list(others.columns) if others is not None else unit_ids
-    base = [name for name in base if name in panel.keys] or panel.keys
+    shared = [name for name in panel.keys if people is not None and name in people]
+    base = shared or [name for name in unit_ids if name in panel.keys] or panel.keys
     unit = group_codes(listed[base])
     rest = [name for name in panel.keys if name not in base]
     follows = {name: not varies(listed[name], unit, first_rows(unit)).any() for name in rest}
     nested = [name for name in rest if follows[name] and listed[name].nunique() > 1]
     series = _distinct(listed[[*base, *nested]])
-    if others is not None:
-        new = _distinct(others[base])
-        new = new[~np.isin(id_text(new), id_text(series[base]))]
+    known = _distinct(read_ids(people, base)) if shared else None
+    if known is not None:
+        new = known[_places(known, _distinct(series[base])) < 0]
         if nested and len(new):
             raise InputError(
                 f"Only the data have {listing(nested)}, so it is not known for "
@@ -56,6 +61,12 @@ def every_series(panel: Panel, unit_ids: list[str], others: pd.DataFrame | None)
         values = _distinct(listed[crossed])
         check_size(len(series) * len(values))
         series = series.merge(values, how="cross")
+    # The order in which series first have an event would tell which masked counts are 0.
+    if (np.diff(panel.series) < 0).any():
+        series = series.sort_values(panel.keys, key=lambda values: values.astype(str))
+    if known is not None:
+        last_if_unknown = _places(series[base], known) % (len(known) + 1)
+        series = series.iloc[np.argsort(last_if_unknown, kind="stable")]
     return series[panel.keys]
 
 
@@ -86,8 +97,8 @@ class Grid:
     def series_of(self) -> np.ndarray:
         """The series of each of the table's rows."""
         panel = self.panel
-        listed = id_text(panel.ids[panel.keys].iloc[first_rows(panel.series)])
-        return pd.Index(id_text(self.series)).get_indexer(listed)[panel.series]
+        listed = panel.ids[panel.keys].iloc[first_rows(panel.series)]
+        return _places(listed, self.series)[panel.series]
 
     @cached_property
     def period_of(self) -> np.ndarray:
