@@ -34,6 +34,7 @@ def check(structure, gaps, length, following=None):
         (["1999/00", "2000/01", "2003/04"], [1, 3], "year", "2004/05"),
         (["2010-11", "2011-12", "2009-10"], [1, 1], "year", "2012/13"),
         ([200910, 201011, 201112], [1, 1], "year", "2012/13"),
+        (["18/19", "19/20", "20/21"], [1, 1], "year", "2021/22"),
         ([20152016, 20162017, 20172018], [1, 1], "year", "2018/19"),
         (["2001-03", "2004-06", "2007-09"], [3, 3], "year", "2008-2010"),
         (["2020-11", "2020-12", "2021-03"], [1, 3], "month", "2021-04"),
@@ -132,6 +133,7 @@ def test_exports_have_each_period_after_the_last(file, time, number, length, las
         ([202052, 202100, 202101], "'202100' is no such period"),
         (["Nov-29", "Nov-30", "Dec-01"], "not clear"),
         (["01/02/2020", "01/03/2020"], "day first or as dates, month first.*--every month"),
+        ([1516, 1617, 1718], "two-digit years or as numbers.*--every year"),
         ([202001, 202002, 202003], "as months or as weeks.*--every month"),
         (
             [*range(1, 21), *range(40, 53)],

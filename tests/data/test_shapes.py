@@ -148,6 +148,11 @@ NORTH = LIST["area"].isin(["Alder", "Cedar"]).map({True: "north", False: "south"
         ({"age": LIST.index}, {"strata": "age"}, "populations have no 'age'"),
         ({"age": LIST.index}, {"formula": "cases ~ age"}, "differs between the cases"),
         ({"onset": 44562 + LIST.index}, {"time": "onset", "every": "week"}, "cannot be gathered"),
+        (
+            {"onset": [f"{k % 12 + 1}/3/2022" for k in LIST.index]},
+            {"time": "onset", "every": "month"},
+            "day first or as dates, month first",
+        ),
         ({}, {"every": "week"}, "needs --time"),
         ({}, {"every": "day", "time": "onset"}, "every is one of"),
     ],
@@ -241,6 +246,13 @@ def test_the_rows_that_are_put_back_are_those_that_were_left_out():
     for name in ("lower", "exposure", "X"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
     np.testing.assert_array_equal(found.structure.position_of, expected.structure.position_of)
+
+
+def test_what_changes_over_time_comes_from_the_nearest_period():
+    data = weekly([[1, 0, 0, 2], [3, 1, 1, 1]], rain=[5, 0, 0, 8, 1, 2, 3, 4]).query("cases > 0")
+    with pytest.warns(cs.CountshrinkWarning, match="took its 'rain' from its unit's nearest"):
+        counts = read(data, "cases ~ rain", time="week", absent="zero")
+    assert counts.fitted.all() and counts.X[:4, 0].tolist() == [5, 5, 8, 8]
 
 
 def test_units_that_only_the_populations_have():

@@ -164,7 +164,7 @@ def _less_row_numbers(frame: pd.DataFrame, units: pd.Index) -> pd.DataFrame:
     if frame.shape[1] < 3:
         return frame
     third = pd.Index(id_text(frame.iloc[:, [2]])).unique()
-    is_unnamed = frame.columns[0] in ("column 1", "Unnamed: 0")
+    is_unnamed = frame.columns[0] in ("column 1", "Unnamed: 0") and frame.iloc[:, 0].is_unique
     third_is_ids = len(third) > 2 and third.isin(units).all()
     is_numbered = numbers_rows(frame.iloc[:, 0]) and (third_is_ids or len(frame) > len(units))
     return frame.iloc[:, 1:] if is_unnamed or is_numbered else frame

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from countshrink.common.arrays import Array
 from countshrink.common.messages import listing, shown
-from countshrink.data.placing.spellings import read_all
+from countshrink.data.placing.spellings import SPANS, read_all
 from countshrink.data.placing.weeks import WEEKS
 from countshrink.errors import InputError
 from countshrink.read import numbers
@@ -74,7 +74,7 @@ class Calendar:
         """What a change is counted per, as in ``per year``."""
         if self.is_dated:
             return _LENGTHS.get((self.scale, int(self.step)), f"{self.step:g} {self.scale}")
-        if self.reader == "spans of years":
+        if self.reader in SPANS:
             return "year"
         return self.name if self.reader else "period"
 

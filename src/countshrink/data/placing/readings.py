@@ -14,7 +14,7 @@ from countshrink.common.arrays import Array
 from countshrink.common.messages import listing, option, shown
 from countshrink.data.placing import seasons
 from countshrink.data.placing.periods import Calendar, on_scale, period_text
-from countshrink.data.placing.spellings import CLOCK, READERS, read_all, span
+from countshrink.data.placing.spellings import CLOCK, READERS, SPANS, read_all
 from countshrink.data.placing.weeks import WEEKS
 from countshrink.errors import InputError
 from countshrink.read.names import fold
@@ -26,8 +26,8 @@ _CALLED = {
     "quarter": r"quarters?\b|\b(qtr|quartal|trimestre)\b",
     "year": r"years?\b|\b(yr|fy|seasons?|jahr|año|ano|année)\b",
 }
-_KINDS = {"months": "month", "quarters": "quarter", "spans of years": "year"}
-_KINDS |= dict.fromkeys(WEEKS, "week")
+_KINDS = {"months": "month", "quarters": "quarter"}
+_KINDS |= dict.fromkeys(WEEKS, "week") | dict.fromkeys(SPANS, "year")
 #: Readers of bare numbers and names, which say nothing of the year.
 _UNDATED = ("numbers", "names of months", "numbered labels")
 
@@ -93,6 +93,8 @@ def _readers_for(labels: list[str]) -> list[str]:
     if dated != "dates":
         unsuited |= {"dates, day first", "dates, month first"}
     is_packed = _all(r"(19|20)(\d{4}|\d{6})", labels)
+    if len(labels) < 2:  # 2021 alone is a year.
+        unsuited.add("spans of two-digit years")
     if is_packed:
         unsuited.add("numbers")
     if is_packed or _all(r"-?\d+", labels) or len({re.sub(r"\d+", "", one) for one in labels}) > 1:
@@ -105,7 +107,8 @@ def _reading(columns: list[str], reader: str, labels: list[str]) -> _Reading | N
     if len(values) < len(labels):
         return None
     if not (moments := [value for value in values if isinstance(value, datetime)]):
-        lengths = {last - first for first, last in map(span, labels)} if reader in _KINDS else {0}
+        spans = map(SPANS[reader], labels) if reader in SPANS else [(0, 0)]
+        lengths = {last - first for first, last in spans}
         # Two digits are a last year only if all the spans are as long.
         if len(lengths) > 1 and not _all(r".*\d{4}.*\d{4}", labels):
             return None

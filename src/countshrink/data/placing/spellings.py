@@ -116,7 +116,7 @@ def _week(system: str, label: str) -> datetime:
     return datetime.combine(WEEKS[system].start(fields["year"], fields["part"]), time())
 
 
-def span(label: str) -> tuple[int, int]:
+def _span(label: str) -> tuple[int, int]:
     """The first and the last year of ``2019/20``, ``201920`` or ``2001-2003``."""
     fields = _fields(label, _SPANS)
     first, last = fields["year"], fields["last"]
@@ -125,6 +125,24 @@ def span(label: str) -> tuple[int, int]:
     if not first < last <= first + 50:
         raise ValueError(label)
     return first, last
+
+
+def _short_span(label: str) -> tuple[int, int]:
+    """The same of ``19/20`` or ``1920``, which are spans only as a year and the next."""
+    if not (found := re.fullmatch(r"(\d\d)[-/]?(\d\d)", label)):
+        return _span(label)
+    first = datetime.strptime(found[1], "%y").year
+    if int(found[2]) != (first + 1) % 100:
+        raise ValueError(label)
+    return first, first + 1
+
+
+#: The readers of spans, which give the last year too.
+SPANS = {"spans of years": _span, "spans of two-digit years": _short_span}
+
+
+def _first_year(kind: str, label: str) -> float:
+    return SPANS[kind](label)[0]
 
 
 def _number(label: str) -> float:
@@ -148,7 +166,7 @@ READERS: dict[str, Callable[[str], datetime | float]] = {
     "months": _month,
     "quarters": _quarter,
     **{system: partial(_week, system) for system in WEEKS},
-    "spans of years": lambda label: span(label)[0],
+    **{kind: partial(_first_year, kind) for kind in SPANS},
     "numbers": _number,
     "names of months": month_number,
     "numbered labels": _numbered,

@@ -94,7 +94,8 @@ def _sources(table: Table, grid: Grid, cells: np.ndarray) -> dict[str, np.ndarra
             ):
                 sources[name] = source
                 break
-    for name in (found for one in spec.measures[1:] for found in candidates(frame.columns, one)):
+    used = [*spec.measures[1:], *spec.formula.columns, *spec.formula.groups]
+    for name in (found for one in used for found in candidates(frame.columns, one)):
         if name not in sources:
             sources[name] = _nearest_in_series(grid, cells)
             warn(f"Each absent row took its '{shown(name)}' from its unit's nearest period.")

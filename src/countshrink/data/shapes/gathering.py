@@ -104,6 +104,8 @@ def gathered(table: Table, keys: list[str]) -> tuple[Table, Calendar | None]:
     codes, distinct = pd.factorize(text)
     labels = pd.DataFrame({name: distinct})
     calendar = read_calendar(labels, every=every)
+    if spec.cases and calendar.reader.endswith("first"):  # Cases fall on any day, whatever `every`.
+        calendar = read_calendar(labels)
     if not _needs_gathering(calendar, every, labels[name]):
         return table, None
 
