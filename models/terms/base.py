@@ -67,6 +67,8 @@ class Term(ABC):
     in_baseline: ClassVar[bool] = False
     #: Whether a unit has the same effect in every period.
     lasting: ClassVar[bool] = True
+    #: Roughly how well the data fix an effect, if far better than its prior. Only NUTS heeds it.
+    known_to: ClassVar[float | None] = None
 
     name: str
     #: The posterior's dimension for its labels.
@@ -127,7 +129,7 @@ class Term(ABC):
     def _pymc_effects(self, sigma: Any) -> Any:
         from countshrink.models.terms.normals_pymc import independent_normal
 
-        return independent_normal(self.effect_name, sigma, self.dimension)
+        return independent_normal(self.effect_name, sigma, self.dimension, self.known_to)
 
     # Results
 

@@ -14,15 +14,27 @@ from countshrink.models.terms.graph import Graph
 
 
 class Scaled(Elementwise):
-    """Independent effects, over their ``sigma``, which is their last parameter."""
+    """Independent effects, over their ``sigma``, which is their last parameter.
+
+    If the data alone know them to ``known_to``, they are over their deviation given both.
+    """
 
     name = "scaled"
 
+    def __init__(self, known_to: float | None) -> None:
+        self.known_to = known_to
+
+    def _deviation(self, sigma: Any) -> Any:
+        if self.known_to is None:
+            return sigma
+        return sigma / pt.sqrt(1 + (sigma / np.float64(self.known_to)) ** 2)
+
     def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
-        return z * params[-1], pt.log(params[-1])
+        deviation = self._deviation(params[-1])
+        return z * deviation, pt.log(deviation)
 
     def to_sampled(self, value: Any, *params: Any) -> Any:
-        return value / params[-1]
+        return value / self._deviation(params[-1])
 
 
 class SumsToZero(Elementwise):
@@ -58,7 +70,7 @@ class SumsToZero(Elementwise):
         return pt.zeros_like(value[..., 0]) + self.to_value(value, *self._params(inputs))[1]
 
 
-def independent_normal(name: str, sigma: Any, dims: str) -> Any:
+def independent_normal(name: str, sigma: Any, dims: str, known_to: float | None) -> Any:
     """Add independent effects to the current model."""
 
     # Not pm.Normal: with its mean of 0 over a sigma that cancels, PyTensor 2 rewrites for ever.
@@ -71,7 +83,7 @@ def independent_normal(name: str, sigma: Any, dims: str) -> Any:
         dist=lambda sigma, size: pm.Normal.dist(0, sigma, size=size),
         logp=logp,
         support_point=lambda rv, *_: pt.zeros_like(rv),
-        default_transform=Scaled(),
+        default_transform=Scaled(known_to),
         class_name="IndependentNormal",
         dims=dims,
     )

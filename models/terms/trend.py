@@ -57,6 +57,7 @@ class Drift(Term):
     kind = "drift"
     in_baseline = True
     lasting = False
+    known_to = 0.05
 
     @classmethod
     def loadings(cls, rows: Placing, fitted: Placing) -> Iterator[Loading]:

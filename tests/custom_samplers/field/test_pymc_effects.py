@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from arviz_stats.base import array_stats
 from maps import grid_pairs, panel, with_islands
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
@@ -66,11 +65,14 @@ def require_agreement(fit, other, label=""):
     largest, typical = np.abs(z).max(), np.sqrt(np.mean(z**2))
     print(f"{label} {len(z)} parameters: root mean square z {typical:.2f}, largest {largest:.1f}")
     assert largest < 4.5 and typical < 1.5
-    # An effect's tails are heavy where its sigma is unsure, and its deviation is then unsure too.
-    both = [everything(one).transpose(2, 0, 1) for one in (fit, other)]
-    gaps = np.subtract(*(draws.std((1, 2)) for draws in both))
-    errors = np.hypot(*(array_stats.mcse(draws, method="sd") for draws in both))
-    assert np.abs(gaps / errors).max() < 4.5 and np.median(errors / both[0].std((1, 2))) < 0.05
+    # Rare draws decide the deviation of an effect or a log sigma, and a chain that lacks them
+    # understates its error too. The mean distance from the middle has an honest error.
+    both = [everything(one) for one in (fit, other)]
+    middle = np.median(np.concatenate([draws.reshape(-1, len(z)) for draws in both]), axis=0)
+    distances = [np.abs(draws - middle) for draws in both]
+    assert np.abs(z_scores(*distances)).max() < 4.5
+    wider = z_scores(distances[0], 1.25 * distances[1])
+    assert np.median(np.abs(wider)) > 4.5, "The test could not see a quarter more spread."
 
 
 @pytest.mark.parametrize("sampler, prior", [("nuts", "igeh"), ("gibbs", "pg")])
