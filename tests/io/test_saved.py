@@ -15,8 +15,10 @@ from zoo import log_normal, log_student
 
 import countshrink as cs
 from countshrink.common import compat
+from countshrink.data.placing.periods import Calendar
 from countshrink.io.saved import writing
 from countshrink.io.saved.format import FORMAT_VERSION
+from countshrink.io.saved.migrations import migrated
 
 SAVED = Path(__file__).parents[1] / "saved"
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
@@ -157,6 +159,29 @@ def test_a_map_in_pieces_from_before_they_had_levels(tmp_path):
     assert gaps.abs().max() < 0.5 and len(fit.forecast()) == 4
     fit.save(tmp_path / "again.nc")
     assert "piece_sigma" not in fit.summary() == cs.load(tmp_path / "again.nc").summary()
+
+
+@pytest.mark.parametrize(
+    "reader, scale, step, labels",
+    [
+        ("spans", "numbers", 1, ["1999/00", "2001/02"]),
+        ("iso", "months", 1, ["2020-12", "2021-02"]),
+        ("packed days", "days", 1, [20201231, 20210102]),
+        ("packed months", "months", 1, [202012, 202102]),
+        ("packed weeks", "days", 7, [202052, 202101]),
+        ("weeks", "days", 7, ["2020-W52", "2021-W01"]),
+        ("short months", "months", 1, ["Dec 2020", "Feb 2021"]),
+        ("long months", "months", 1, ["December 2020", "February 2021"]),
+        ("month first", "days", 1, ["12/31/2020", "1/2/2021"]),
+        ("day first", "days", 1, ["31.12.2020", "2.1.2021"]),
+        ("month names", "numbers", 1, ["Jan", "March"]),
+        ("numbered", "numbers", 1, ["week 9", "week 11"]),
+    ],
+)
+def test_periods_of_earlier_formats_keep_their_gaps(reader, scale, step, labels):
+    then = {"name": "when", "scale": scale, "reader": reader, "step": step, "order": []}
+    now = migrated({"structure": {"calendar": then}}, 5)["structure"]["calendar"]
+    assert np.diff(Calendar(**now).positions(pd.DataFrame({"when": labels}))) == pytest.approx([2])
 
 
 def test_the_current_format_has_its_files():
