@@ -106,6 +106,7 @@ def shares(fits, truths, **asked):
     ],
     ids=["high", "low", "a covariate", "a threshold"],
 )
+@pytest.mark.thorough
 def test_units_that_sit_at_the_threshold_stay_off_the_list(ratios, formula, asked):
     """A fifth of the units depart. The errors of these means are about 0.008."""
     fits, truths = [], []

@@ -211,6 +211,7 @@ def test_counts_of_billions_and_all_zeros(interpreted, prior):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn", pytest.param("forkserver", marks=slow)])
+@pytest.mark.thorough
 def test_processes_give_the_draws_of_one_process(interpreted, method):
     options = {"chains": 2, "draws": 20, "tune": 5}
     here = fit("gibbs", "eh", SMALL, **options)

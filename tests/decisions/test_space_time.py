@@ -184,7 +184,8 @@ def test_a_fit_says_what_it_lacks(mapped, timed):
         cs.Model.from_arrays([1, 2, 3], prior="ml").fit().clusters()
 
 
-@pytest.mark.parametrize("name", [pytest.param("mapped", marks=pytest.mark.thorough), "timed"])
+@pytest.mark.parametrize("name", ["mapped", "timed"])
+@pytest.mark.thorough
 def test_everything_of_an_ordinary_fit_works(name, request, tmp_path):
     fit = request.getfixturevalue(name)
     table, shapes = fit.table(), squares(10, 100) if name == "mapped" else squares(6, 24)

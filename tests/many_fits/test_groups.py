@@ -48,6 +48,7 @@ def test_a_group_does_not_depend_on_the_others(frame, fits):
     pd.testing.assert_frame_equal(alone["f"].table(), fits["f"].table())
 
 
+@pytest.mark.thorough
 def test_dask_gives_the_same_table(frame, fits):
     distributed = pytest.importorskip("distributed")
     cluster = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}

@@ -33,6 +33,7 @@ def hidden_in_each_way(y, exposure):
 
 @pytest.mark.parametrize("truth", TRUTHS)
 @pytest.mark.parametrize("repeats", [5, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_hidden_counts_leave_no_bias(truth, repeats):
     biases, rates = defaultdict(list), TRUTHS[truth]
     for seed in range(repeats):

@@ -147,6 +147,7 @@ METHODS = {"slow": slow}
 """
 
 
+@pytest.mark.thorough
 def test_a_killed_command_resumes_with_a_users_scenario_and_method(tmp_path, capsys):
     pytest.importorskip("distributed")
     (tmp_path / "mine.py").write_text(EXTENSION)
