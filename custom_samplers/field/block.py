@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from countshrink.common.arrays import Array
+from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field.hyperparameters import intercept_is_normal
+from countshrink.custom_samplers.field.jumping import Jumping
 from countshrink.custom_samplers.field.sparse_kernels import Sparse
-from countshrink.custom_samplers.field.whitening_kernels import BlockArrays
+from countshrink.custom_samplers.field.whitening_kernels import BlockArrays, BlockPrior
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -65,6 +66,10 @@ class GaussianBlock:
             sparse.csr_array(sparse.block_diag(structures)),
             self.design.shape[1],
         )
+        self.prior_mean = np.pad(mean, (0, self.size - self.fixed))
+        #: Each entry's term, counted from 1, with 0 for the intercept and the coefficients.
+        self.owners = np.repeat(np.arange(len(designs)), [part.shape[1] for part in designs])
+        self.jumping = Jumping.of(data.effects.terms if data.effects else (), self.owners)
         self.pattern = self._upper_triangle(np.concatenate(pieces))
         self.arrays = BlockArrays(
             by_row=for_kernels(self.design),
@@ -72,8 +77,6 @@ class GaussianBlock:
             places=np.argsort(self.design.indices, kind="stable").astype(np.uint32),
             offset=data.predictor.log_exposure + self.log_reference,
             structure=for_kernels(self.structure),
-            prior_mean=np.pad(mean, (0, self.size - self.fixed)),
-            owners=np.repeat(np.arange(len(designs)), [part.shape[1] for part in designs]),
             pieces=np.concatenate(pieces),
             pattern=for_kernels(self.pattern),
         )
@@ -103,6 +106,18 @@ class GaussianBlock:
         upper.sort_indices()
         upper.data[:] = prior[upper.tocoo().coords]
         return upper
+
+    def prior(self, sigma: Array, jumped: Mask) -> tuple[BlockPrior, float]:
+        """The prior given the sigmas and the jumps, and its log constant with the jumps' chance."""
+        jumping = self.jumping
+        entries = jumping.entries[jumped]
+        precisions = np.append(1.0, sigma**-2.0)[self.owners]
+        widening = 1 + precisions[entries] * jumping.variance[jumped]
+        precisions[entries] /= widening
+        mean = self.prior_mean.copy()
+        mean[entries] = jumping.mean[jumped]
+        for_jumps = (jumping.log_odds[jumped] - np.log(widening) / 2).sum()
+        return BlockPrior(mean, precisions), for_jumps - np.log(sigma) @ self.ranks
 
     def effects(self, x: Array) -> Array:
         """The vector of all effects, islands included."""

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countshrink.common.arrays import Array
+from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field import steps
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters, HyperSpace
+from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import Torn
@@ -27,6 +28,7 @@ class Tuning(NamedTuple):
     proposal: Proposal | None
     hamiltonian_steps: int
     torn: Torn
+    cavities: Cavities
 
 
 class Acceptance(NamedTuple):
@@ -50,10 +52,11 @@ class Chain:
         tuning: Tuning,
         hyper: Hyperparameters | None,
         white: Array,
+        jumped: Mask,
         chosen: np.ndarray | None = None,
     ) -> bool:
         """Take new tuning and a state, unless the state has no density under it."""
-        given = hyper and self.whitener(hyper, tuning.rows, chosen)
+        given = hyper and self.whitener(hyper, tuning.rows, jumped, chosen)
         if not given or (point := given.point(white)).log_density == -np.inf:
             return False
         self.tuning = tuning
@@ -66,8 +69,11 @@ class Chain:
 
     def retune(self, tuning: Tuning, chosen: np.ndarray) -> bool:
         """Take new tuning and components, at the same hyperparameters."""
-        hyper, white = self.state.given.hyper, self.state.point.white
-        return any(self.start(tuning, hyper, scale * white, chosen) for scale in (1, 0))
+        given, point = self.state
+        return any(
+            self.start(tuning, given.hyper, scale * point.white, given.jumped, chosen)
+            for scale in (1, 0)
+        )
 
     def _next_proposal(self, proposal: Proposal) -> tuple[Hyperparameters | None, float]:
         """An independent proposal and its log density. They are made in batches."""
@@ -77,6 +83,19 @@ class Chain:
                 self.space.at(positions), proposal.log_density(positions), strict=True
             )
         return found
+
+    def _propose_jumps(self, hyper: Hyperparameters) -> tuple[Mask, float]:
+        given = self.state.given
+        return self.whitener.block.jumping.propose(
+            self.rng, self.tuning.cavities, given.jumped, given.hyper.sigma, hyper.sigma
+        )
+
+    def _move_jumps(self) -> None:
+        given = self.state.given
+        jumped, ratio = self._propose_jumps(given.hyper)
+        if (jumped != given.jumped).any():
+            proposed = self.whitener.with_table(given.hyper, given.quadratics, jumped, given.table)
+            self.state, _ = steps.map_step(self.rng, self.state, proposed, ratio)
 
     def _move_hyperparameters(self, proposal: Proposal) -> float:
         rng, position, log_proposal = self.rng, self.state.given.hyper.position, None
@@ -89,9 +108,12 @@ class Chain:
                 self._log_proposal = proposal.log_density(position[None])[0]
             hyper, log_proposal = self._next_proposal(proposal)
             ratio = self._log_proposal - log_proposal
-        chosen = self.state.given.table.chosen
-        proposed = self.whitener(hyper, self.tuning.rows, chosen) if hyper else None
-        self.state, chance = steps.map_step(rng, self.state, proposed, ratio)
+        if hyper is None:
+            return 0.0
+        # A sigma and its term's jumps can stand in for each other, so they move together.
+        jumped, jump_ratio = self._propose_jumps(hyper)
+        proposed = self.whitener(hyper, self.tuning.rows, jumped, self.state.given.table.chosen)
+        self.state, chance = steps.map_step(rng, self.state, proposed, ratio + jump_ratio)
         if self.state.given is proposed:
             self._log_proposal = log_proposal
         return chance
@@ -107,16 +129,17 @@ class Chain:
             components = len(given.hyper.log_weights)
             chosen[row] = (chosen[row] + rng.integers(1, components)) % components
             table = given.table._replace(chosen=chosen)
-            proposed = self.whitener.with_table(given.hyper, self.tuning.rows, table)
+            proposed = self.whitener.with_table(given.hyper, self.tuning.rows, given.jumped, table)
             self.state, chance = steps.map_step(rng, self.state, proposed, 0.0)
             self.switches[:, k] += 1, chance
 
     def sweep(self) -> Acceptance:
-        """Update the block, any torn rows, and the hyperparameters."""
+        """Update the block, any torn rows, the jumps, and the hyperparameters."""
         rng, tuning = self.rng, self.tuning
         self.state, chance = steps.hamiltonian_step(rng, self.state, tuning.hamiltonian_steps)
         if len(tuning.torn.rows):
             self._switch_components(tuning.torn)
+        self._move_jumps()
         if tuning.proposal is None:
             return Acceptance(chance, 1.0)
         return Acceptance(chance, self._move_hyperparameters(tuning.proposal))

@@ -14,7 +14,6 @@ from countshrink.models.coordinates import from_ridge, to_ridge
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.nodes import NODES
 from countshrink.models.observations import Observations
-from countshrink.models.terms.base import SIGMA_RATE
 from countshrink.models.terms.space import Space
 from countshrink.models.terms.unit import UnitLevel
 
@@ -58,6 +57,7 @@ class HyperSpace:
         self.coordinates = Coordinates(self.hierarchy, replace(data, X=data.X[:, :0]))
         self.terms = data.effects.terms if data.effects else ()
         self.size = self.coordinates.size + len(self.terms)
+        self._rates = np.array([term.sigma_rate for term in self.terms])
         # A map beside time gives each unit two lasting effects.
         pair = [k for k, term in enumerate(self.terms) if isinstance(term, Space | UnitLevel)]
         self._pair = pair if len(pair) == 2 else []
@@ -67,7 +67,7 @@ class HyperSpace:
 
     def start(self) -> Array:
         """A wide spread and moderate effects, from which an outlier falls to the tail."""
-        log_sigma = np.full(len(self.terms), np.log(0.2))
+        log_sigma = np.log(0.6 / self._rates)
         if self._pair:
             log_sigma[self._pair] = to_ridge(*(-2 * log_sigma[self._pair]))
         return np.append(self.coordinates.start(), log_sigma)
@@ -79,7 +79,7 @@ class HyperSpace:
         if self._pair:
             log_sigma[:, self._pair] = np.column_stack(from_ridge(*log_sigma[:, self._pair].T)) / -2
         sigma = np.exp(np.minimum(log_sigma, 50.0))
-        density = np.where(sigma > _LEAST_SIGMA, log_sigma - SIGMA_RATE * sigma, -np.inf)
+        density = np.where(sigma > _LEAST_SIGMA, log_sigma - self._rates * sigma, -np.inf)
         theta |= {term.sigma_name: sigma[:, k] for k, term in enumerate(self.terms)}
         return theta, log_prior + density.sum(1)
 

@@ -42,12 +42,12 @@ def as_ordinary(data: Observations, spread: float) -> RowMoments:
 def _could_be_tail(block: GaussianBlock, state: State, ordinary: RowMoments) -> np.ndarray:
     """Rows with an effect to themselves, whose count is far from what that effect's prior gives."""
     starts, rows, weights = block.arrays.by_column
-    (given, point), owners = state, block.arrays.owners
+    (given, point), owners = state, block.owners
     entries = np.flatnonzero((np.diff(starts) == 1) & (owners > 0))
     entries = entries[weights[starts[entries]] == 1]
     at = rows[starts[entries]]
     prior = block.structure.diagonal()[entries]
-    prior = prior * given.map.precisions[owners[entries]]
+    prior = prior * given.map.prior.precisions[entries]
     gap = ordinary.mean[at] - point.log_mean[at] - point.prior_gradient[entries] / prior
     variance = 1 / prior + ordinary.sd[at] ** 2
     log_weights = given.hyper.log_weights

@@ -9,10 +9,11 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
-from countshrink.common.arrays import Array
+from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
 from countshrink.custom_samplers.field.chain import Chain, Tuning
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
+from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import (
@@ -51,13 +52,28 @@ def _moments(mean: Array, variance: Array) -> RowMoments:
     return RowMoments(mean, np.sqrt(np.clip(variance, 1e-8, 2.0)))
 
 
+def _likely_jumps(
+    chain: Chain, hyper: Hyperparameters | None, rows: RowMoments | Quadratics, jumped: Mask
+) -> tuple[Mask, Cavities]:
+    """Each effect's likelier state, given the others', and the cavities that say so."""
+    jumping = chain.whitener.block.jumping
+    if hyper is None or (given := chain.whitener(hyper, rows, jumped)) is None:
+        raise InputError(_NO_DENSITY)
+    cavities = given.cavities(jumping.entries)
+    return jumping.chances(cavities, hyper.sigma) > 0.5, cavities
+
+
 def _settle_rows(
-    chain: Chain, hyper: Hyperparameters | None, rows: RowMoments | Quadratics, noise: Array
+    chain: Chain,
+    hyper: Hyperparameters | None,
+    rows: RowMoments | Quadratics,
+    jumped: Mask,
+    noise: Array,
 ) -> RowMoments:
     """The moments that their own quadratics give, by damped Newton steps."""
     damping, last = 1.0, np.inf
     for _ in range(25):
-        if hyper is None or (given := chain.whitener(hyper, rows)) is None:
+        if hyper is None or (given := chain.whitener(hyper, rows, jumped)) is None:
             raise InputError(_NO_DENSITY)
         mean = given.log_mean(0 * noise[0])
         draws = np.array([given.log_mean(z) for z in noise])
@@ -77,11 +93,13 @@ def _settle_rows(
     return rows
 
 
-def _climb(run: Run, chains: list[Chain], rows: RowMoments, white: Array, last: Mode) -> Mode:
+def _climb(
+    run: Run, chains: list[Chain], rows: RowMoments, jumped: Mask, white: Array, last: Mode
+) -> Mode:
     """The hyperparameters' mode with ``white`` held, which is near their marginal mode."""
 
     def some(hypers: Iterable[Hyperparameters | None], chain: Chain) -> list[float]:
-        maps = (hyper and chain.whitener(hyper, rows) for hyper in hypers)
+        maps = (hyper and chain.whitener(hyper, rows, jumped) for hyper in hypers)
         return [
             State(given, given.point(white)).log_density if given else -np.inf for given in maps
         ]
@@ -106,12 +124,18 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
     mode = Mode(space.start(), 0.1 * np.eye(space.size), -np.inf)
     ordinary = as_ordinary(data, space.spread(mode.mean[None]))
     crude = Quadratics(ordinary.mean, np.zeros(len(data)), ordinary.sd**-2)
-    rows = _settle_rows(first, space.at(mode.mean[None])[0], crude, noise)
+    hyper = space.at(mode.mean[None])[0]
+    # Jumps have the first claim on what several rows share, before those rows fall to the tail.
+    none = np.zeros(len(first.whitener.block.jumping.entries), bool)
+    jumped, cavities = _likely_jumps(first, hyper, crude, none)
+    rows = _settle_rows(first, hyper, crude, jumped, noise)
     for climb in range(_MOST_CLIMBS if space.size else 0):
         progress("Finding the mode", climb / _MOST_CLIMBS)
         last = mode
-        mode = _climb(run, chains, rows, noise[0], mode)
-        rows = _settle_rows(first, space.at(mode.mean[None])[0], rows, noise)
+        mode = _climb(run, chains, rows, jumped, noise[0], mode)
+        hyper = space.at(mode.mean[None])[0]
+        jumped, cavities = _likely_jumps(first, hyper, rows, jumped)
+        rows = _settle_rows(first, hyper, rows, jumped, noise)
         if np.linalg.norm(np.linalg.solve(mode.root, mode.mean - last.mean)) < 1:
             break
     tuning = Tuning(
@@ -119,12 +143,13 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
         Proposal.around(mode.mean, mode.root, space.ratios) if space.size else None,
         3,
         NONE_TORN,
+        cavities,
     )
     for chain in chains:
         position = mode.root @ chain.rng.uniform(-1.5, 1.5, space.size)
         white = chain.rng.standard_normal(noise[0].shape)
         starts = ((space.at(mode.mean + s * position[None])[0], s * white) for s in (1, 0.5, 0))
-        if not any(chain.start(tuning, *start) for start in starts):
+        if not any(chain.start(tuning, *start, jumped) for start in starts):
             raise InputError(_NO_DENSITY)
 
 
@@ -181,7 +206,9 @@ def _learn(
     # The tail is nearly flat, so a quadratic that is fitted here serves either component.
     rows.mean[torn.rows], rows.sd[torn.rows] = (values[torn.rows] for values in ordinary)
     proposal = old.proposal and old.proposal.refitted(positions)
-    tuning = Tuning(rows, proposal, _steps_for(old.hamiltonian_steps, acceptance.mean()), torn)
+    steps = _steps_for(old.hamiltonian_steps, acceptance.mean())
+    cavities = [chain.state.given.cavities(block.jumping.entries) for chain in chains]
+    tuning = Tuning(rows, proposal, steps, torn, Cavities(*np.mean(cavities, axis=0)))
     started = [
         chain.retune(tuning, components_for(chain.state, torn.rows, ordinary)) for chain in chains
     ]

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import qdldl
 
-from countshrink.common.arrays import Array
+from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field import whitening_kernels as kernels
 from countshrink.custom_samplers.field.block import GaussianBlock, for_kernels
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
+from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
 from countshrink.custom_samplers.field.row_kernels import RowTable
 from countshrink.custom_samplers.field.sparse_kernels import Root
@@ -48,6 +49,19 @@ class Whitened(NamedTuple):
     map: Map
     #: What a point's ``log_density`` lacks: the hyperpriors, the sigmas' powers and the Jacobian.
     constant: float
+    quadratics: Quadratics
+    #: Which of the effects that may jump have done so.
+    jumped: Mask
+
+    def cavities(self, entries: np.ndarray) -> Cavities:
+        """What the quadratics say of each of these entries, with its own prior taken away."""
+        mean = kernels.unwhiten(self.block, self.map, np.zeros(len(self.map.centre)))[0][entries]
+        precision = 1 / kernels.variances(self.map, entries)
+        prior_mean, prior_precision = (values[entries] for values in self.map.prior)
+        return Cavities(
+            np.maximum(precision - prior_precision, 0.0),
+            precision * mean - prior_precision * prior_mean,
+        )
 
     def log_mean(self, white: Array) -> Array:
         """The rows' log means."""
@@ -86,23 +100,25 @@ class Whitener:
         self,
         hyper: Hyperparameters,
         rows: RowMoments | Quadratics,
+        jumped: Mask,
         chosen: np.ndarray | None = None,
     ) -> Whitened | None:
         """The map, or None where rounding leaves the precision no root. ``chosen`` is a table's."""
-        return self.with_table(hyper, rows, self.likelihood.table(hyper, chosen))
+        return self.with_table(hyper, rows, jumped, self.likelihood.table(hyper, chosen))
 
     def with_table(
-        self, hyper: Hyperparameters, rows: RowMoments | Quadratics, table: RowTable
+        self, hyper: Hyperparameters, rows: RowMoments | Quadratics, jumped: Mask, table: RowTable
     ) -> Whitened | None:
         """The same, given the table under these hyperparameters."""
         block = self.block.arrays
         if isinstance(rows, RowMoments):
             rows = Quadratics(rows.mean, *kernels.fit_quadratics(table, *rows))
-        scales = np.append(1.0, hyper.sigma**-2.0), hyper.intercept
-        pull = kernels.fill_precision(block, *scales, *rows, self._upper.data)
+        prior, log_constant = self.block.prior(hyper.sigma, jumped)
+        pull = kernels.fill_precision(block, prior, hyper.intercept, *rows, self._upper.data)
         if (root := self._factorise()) is None:
             return None
         held = np.empty((self.block.piece_count, len(pull)))
         centre, log_jacobian = kernels.orient(block, root, pull, held)
-        constant = hyper.log_prior - np.log(hyper.sigma) @ self.block.ranks + log_jacobian
-        return Whitened(hyper, block, table, Map(root, held, centre, *scales), float(constant))
+        constant = float(hyper.log_prior + log_constant + log_jacobian)
+        map = Map(root, held, centre, prior, hyper.intercept)
+        return Whitened(hyper, block, table, map, constant, rows, jumped)

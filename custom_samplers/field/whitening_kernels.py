@@ -26,7 +26,7 @@ from countshrink.custom_samplers.numerics.compiling import inner, kernel
 
 
 class BlockArrays(NamedTuple):
-    """``log mean = offset + design @ x``, and ``x`` has the precision ``structure / sigma^2``."""
+    """``log mean = offset + design @ x``, and ``x`` has a multiple of ``structure`` for precision."""
 
     by_row: Sparse
     by_column: Sparse
@@ -34,13 +34,17 @@ class BlockArrays(NamedTuple):
     places: Any
     offset: Array
     structure: Sparse
-    prior_mean: Array
-    #: Each entry's term, counted from 1, with 0 for the intercept and the coefficients.
-    owners: Any
     #: Each entry's piece, whose entries sum to zero, or -1.
     pieces: Any
     #: The upper triangle of the posterior precision, with the prior's part at ``sigma = 1``.
     pattern: Sparse
+
+
+class BlockPrior(NamedTuple):
+    """Each entry's mean, and what its line of ``structure`` is multiplied by."""
+
+    mean: Array
+    precisions: Array
 
 
 class Map(NamedTuple):
@@ -49,8 +53,8 @@ class Map(NamedTuple):
     root: Root
     held: Array
     centre: Array
-    #: Each owner's ``1 / sigma^2``, and the log typical rate where the block lacks it.
-    precisions: Array
+    prior: BlockPrior
+    #: The log typical rate, where the block lacks it.
     intercept: float
 
 
@@ -90,14 +94,14 @@ def _prior_gradient(block: BlockArrays, precisions: Array, gaps: Array) -> Array
     """The log prior's gradient, where ``x`` falls short of its mean by ``gaps``."""
     gradient = multiply(block.structure, gaps)
     for j in range(len(gaps)):
-        gradient[j] *= precisions[block.owners[j]]
+        gradient[j] *= precisions[j]
     return gradient
 
 
 @kernel
 def fill_precision(
     block: BlockArrays,
-    precisions: Array,
+    prior: BlockPrior,
     intercept: float,
     at: Array,
     slopes: Array,
@@ -105,17 +109,17 @@ def fill_precision(
     values: Array,
 ) -> Array:
     """Fill ``values`` with the approximate precision, and return that times the mean."""
-    starts, indices, prior = block.pattern
-    for j in range(len(block.owners)):
+    starts, indices, structure = block.pattern
+    for j in range(len(prior.mean)):
         for p in range(starts[j], starts[j + 1]):
-            values[p] = prior[p] * precisions[block.owners[j]]
+            values[p] = structure[p] * prior.precisions[j]
     upper = starts, indices, values
     add_weighted_products(block.by_row, block.by_column, block.places, curvatures, upper)
     by_row = np.empty(len(at))
     for i in range(len(at)):
         by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - intercept)
     pull = multiply(block.by_column, by_row)
-    own = _prior_gradient(block, precisions, block.prior_mean)
+    own = _prior_gradient(block, prior.precisions, prior.mean)
     for j in range(len(pull)):
         pull[j] += own[j]
     return pull
@@ -171,6 +175,34 @@ def unwhiten(block: BlockArrays, map: Map, white: Array) -> tuple[Array, Array, 
     return x, log_mean, squares
 
 
+@kernel
+def variances(map: Map, entries: Any) -> Array:
+    """The variances of some entries of the block, if ``white`` is standard normal.
+
+    ``G^-1`` times a unit vector is zero but along the chain of each column's first entry.
+    """
+    (starts, indices, values), diagonal, order = map.root
+    places = np.empty(len(order), np.int64)
+    for j in range(len(order)):
+        places[order[j]] = j
+    found = np.zeros(len(entries))
+    x = np.zeros(len(order))
+    for k in range(len(entries)):
+        along_held = np.zeros(len(map.held))
+        j = places[entries[k]]
+        x[j] = 1.0
+        while j >= 0:
+            for p in range(starts[j], starts[j + 1]):
+                x[indices[p]] -= values[p] * x[j]
+            found[k] += (x[j] / diagonal[j]) ** 2
+            for piece in range(len(along_held)):
+                along_held[piece] += map.held[piece, j] * x[j] / diagonal[j]
+            x[j] = 0.0
+            j = np.int64(indices[starts[j]]) if starts[j] < starts[j + 1] else -1
+        found[k] -= dot(along_held, along_held)
+    return found
+
+
 @inner
 def _point(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point:
     x, log_mean, squares = unwhiten(block, map, white)
@@ -178,8 +210,8 @@ def _point(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point
     gaps = np.empty(len(x))
     gradient = multiply(block.by_column, slopes)
     for j in range(len(x)):
-        gaps[j] = block.prior_mean[j] - x[j]
-    prior_gradient = _prior_gradient(block, map.precisions, gaps)
+        gaps[j] = map.prior.mean[j] - x[j]
+    prior_gradient = _prior_gradient(block, map.prior.precisions, gaps)
     for j in range(len(x)):
         gradient[j] += prior_gradient[j]
     force = solve_root(map.root, gradient)

@@ -1,12 +1,13 @@
 """What a kind of term must state. A term is a set of effects ``f ~ Normal(0, sigma^2 R^-)``.
 
-``R`` is its precision at ``sigma = 1``: the identity, or a graph's Laplacian.
+``R`` is its precision at ``sigma = 1``: the identity, or a graph's Laplacian. Independent effects
+may also have jumps, which give them a heavy tail.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -15,12 +16,31 @@ import pandas as pd
 
 from countshrink.common.arrays import Array
 from countshrink.models.terms.graph import Graph
+from countshrink.models.terms.jumps import Jumps
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-#: Each ``sigma`` is exponential with this rate: it can vanish, and passes 1 once in twenty.
-SIGMA_RATE = 3.0
+
+class Cycle(NamedTuple):
+    """A ``whole``, such as the year, in ``size`` of a ``part``, such as the week."""
+
+    whole: str
+    part: str
+    size: int
+    #: How many periods it lasts.
+    length: float
+    #: The part, from 0, in which each of some positions lies.
+    phases: Callable[[Array], np.ndarray]
+
+
+class Screened(NamedTuple):
+    """What ``data.screening`` found."""
+
+    #: A unit's number, and the position from which its level is another.
+    steps: Sequence[tuple[int, float]] = ()
+    #: A period's position, and 1 or -1 for the way in which many of its units went.
+    surges: Sequence[tuple[float, float]] = ()
 
 
 class Placing(Protocol):
@@ -42,6 +62,12 @@ class Placing(Protocol):
     def period_labels(self) -> pd.Series: ...
     @property
     def position_of(self) -> Array: ...
+    @property
+    def cycles(self) -> list[Cycle]: ...
+    @property
+    def screened(self) -> Screened: ...
+    @property
+    def heavy_tails(self) -> bool: ...
 
 
 class Loading(NamedTuple):
@@ -67,6 +93,10 @@ class Term(ABC):
     in_baseline: ClassVar[bool] = False
     #: Whether a unit has the same effect in every period.
     lasting: ClassVar[bool] = True
+    #: Whether it is part of a unit's usual level, which alerts are measured against.
+    usual: ClassVar[bool] = True
+    #: Its ``sigma`` is exponential with this rate: it can vanish, and passes 1 once in twenty.
+    sigma_rate: ClassVar[float] = 3.0
     #: Roughly how well the data fix an effect, if far better than its prior. Only NUTS heeds it.
     known_to: ClassVar[float | None] = None
 
@@ -79,6 +109,7 @@ class Term(ABC):
     summary: str = ""
     #: With whom a unit shares the effect, as in "its neighbours".
     shared_with: str = ""
+    jumps: Jumps | None = None
 
     @classmethod
     @abstractmethod
@@ -116,22 +147,34 @@ class Term(ABC):
         return np.full(len(self), -1)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Effects from the prior with ``sigma = 1``, shaped (draw, label)."""
+        """Normal parts from the prior with ``sigma = 1``, shaped (draw, label)."""
         return rng.standard_normal((count, len(self)))
+
+    def draw_given(self, sigma: Array, rng: np.random.Generator) -> Array:
+        """Effects from the prior for each of ``sigma``, with any jumps."""
+        effects = sigma[:, None] * self.draw(rng, len(sigma))
+        return effects + self.jumps.draw(rng, len(sigma)) if self.jumps else effects
 
     def add_to_pymc(self) -> Any:
         """Add its ``sigma`` and its effects to the current PyMC model, and return the effects."""
         import pymc as pm
 
         pm.modelcontext(None).add_coord(self.dimension, self.labels.tolist())
-        return self._pymc_effects(pm.Exponential(self.sigma_name, np.float64(SIGMA_RATE)))
+        return self._pymc_effects(pm.Exponential(self.sigma_name, np.float64(self.sigma_rate)))
 
     def _pymc_effects(self, sigma: Any) -> Any:
-        from countshrink.models.terms.normals_pymc import independent_normal
+        from countshrink.models.terms.normals_pymc import independent_normal, normal_with_jumps
 
+        if self.jumps:
+            return normal_with_jumps(self.effect_name, sigma, self.jumps, self.dimension)
         return independent_normal(self.effect_name, sigma, self.dimension, self.known_to)
 
     # Results
+
+    @property
+    def keys(self) -> np.ndarray:
+        """What an effect is known again by, in new rows."""
+        return self.labels
 
     def centre(self, effects: Any) -> Any:
         """What results take away from each of these effects, after their leading axes."""
@@ -143,10 +186,12 @@ class Term(ABC):
 
     def continued(self, new: Self, draws: Array, sigma: Array, rng: np.random.Generator) -> Array:
         """Draws of the effects of new rows: the fitted ones, or else new ones from the prior."""
-        places = pd.Index(self.labels).get_indexer(new.labels)
+        places = pd.Index(self.keys).get_indexer(new.keys)
         unknown = places < 0
         effects = draws[:, places]
         effects[:, unknown] = sigma[:, None] * rng.standard_normal((len(sigma), unknown.sum()))
+        if self.jumps:
+            effects[:, unknown] += self.jumps.draw(rng, len(sigma), unknown.sum())
         return effects
 
 

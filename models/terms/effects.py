@@ -5,7 +5,7 @@ A draw holds every term's effects in one vector, in the order of the terms.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +30,8 @@ class Effects:
         """The terms of a model of ``fitted``, over the labels of ``rows``."""
         loadings = [one for kind in fitted.kinds for one in KINDS[kind].loadings(rows, fitted)]
         terms, codes, weights = zip(*loadings, strict=True)
+        if not fitted.heavy_tails:
+            terms = tuple(replace(term, jumps=None) for term in terms)
         return cls(terms, np.column_stack(codes), np.column_stack(weights))
 
     def __getitem__(self, rows: Any) -> Effects:
@@ -59,8 +61,9 @@ class Effects:
         """The inverse of :meth:`split`."""
         return np.concatenate([parts[term.effect_name] for term in self.terms], axis=-1)
 
-    def _only(self, kept: list[bool]) -> Effects:
-        return replace(self, weights=self.weights * kept)
+    def only(self, wanted: Callable[[Term], bool]) -> Effects:
+        """The same rows, which only some terms reach."""
+        return replace(self, weights=self.weights * [wanted(term) for term in self.terms])
 
     @property
     def moves_baseline(self) -> bool:
@@ -70,17 +73,22 @@ class Effects:
     @property
     def in_baseline(self) -> Effects:
         """The same rows, which only such terms reach."""
-        return self._only([term.in_baseline for term in self.terms])
+        return self.only(lambda term: term.in_baseline)
 
     @property
     def beyond_baseline(self) -> Effects:
         """The same rows, which only the other terms reach. Those make the smooth relative risk."""
-        return self._only([not term.in_baseline for term in self.terms])
+        return self.only(lambda term: not term.in_baseline)
 
     @property
     def lasting(self) -> Effects:
         """The same, less the terms that change from period to period."""
-        return self._only([term.lasting and not term.in_baseline for term in self.terms])
+        return self.only(lambda term: term.lasting and not term.in_baseline)
+
+    @property
+    def usual(self) -> Effects:
+        """The same, less the terms that pass with their period."""
+        return self.only(lambda term: term.usual)
 
     def at(self, values: Any, centred: bool = False) -> Any:
         """Each row's sum of effects, after any leading axes of ``values``, a tensor or an array.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from countshrink.common.messages import shown
 from countshrink.models.terms.base import Loading, Placing, Term
+from countshrink.models.terms.jumps import Jumps
 
 #: The names of other terms, which a group's column may have too.
 _RESERVED = ("space", "trend", "level", "slope")
@@ -46,5 +47,6 @@ class Group(Term):
                 np.asarray(labels, dtype=object),
                 summary=f"Group: {column}, with {len(labels):,} levels.",
                 shared_with=f"the others of its {shown(column)}",
+                jumps=Jumps.rare(codes, len(labels)),
             )
             yield Loading.of(term, codes)

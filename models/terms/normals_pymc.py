@@ -11,6 +11,10 @@ import pytensor.tensor as pt
 from countshrink.models.pymc.elementwise import Elementwise
 from countshrink.models.pymc.tensors import draw_shape
 from countshrink.models.terms.graph import Graph
+from countshrink.models.terms.jumps import Jumps
+
+#: Past this many deviations, a step of the sampler multiplies an effect that may jump.
+_KNEE = 2.0
 
 
 class Scaled(Elementwise):
@@ -35,6 +39,23 @@ class Scaled(Elementwise):
 
     def to_sampled(self, value: Any, *params: Any) -> Any:
         return value / self._deviation(params[-1])
+
+
+class Stretched(Elementwise):
+    """Effects that may jump, over their ``sigma``. A hyperbolic sine brings the far ones near."""
+
+    name = "stretched"
+    ndim_supp = 1
+
+    def to_value(self, z: Any, *params: Any) -> tuple[Any, Any]:
+        sigma = params[0][..., None]
+        return sigma * _KNEE * pt.sinh(z / _KNEE), pt.log(sigma) + pt.log(pt.cosh(z / _KNEE))
+
+    def to_sampled(self, value: Any, *params: Any) -> Any:
+        return _KNEE * pt.arcsinh(value / (params[0][..., None] * _KNEE))
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return self.to_value(value, *self._params(inputs))[1].sum(-1)
 
 
 class SumsToZero(Elementwise):
@@ -85,6 +106,38 @@ def independent_normal(name: str, sigma: Any, dims: str, known_to: float | None)
         support_point=lambda rv, *_: pt.zeros_like(rv),
         default_transform=Scaled(known_to),
         class_name="IndependentNormal",
+        dims=dims,
+    )
+
+
+def normal_with_jumps(name: str, sigma: Any, jumps: Jumps, dims: str) -> Any:
+    """Add independent effects, each of which may have jumped. Whether it has is summed over."""
+    log_chance = np.log(np.maximum(jumps.chance, 1e-300))
+
+    def log_normal(gap: Any, variance: Any) -> Any:
+        return -(gap**2 / variance + pt.log(2 * np.pi * variance)) / 2
+
+    def logp(value: Any, sigma: Any, _: Any) -> Any:
+        variance = sigma[..., None] ** 2
+        still = np.log1p(-jumps.chance) + log_normal(value, variance)
+        jumped = log_chance + log_normal(value - np.float64(jumps.mean), variance + jumps.sd**2)
+        return pt.logaddexp(still, jumped).sum(-1)
+
+    def random(sigma: Any, _: Any, rng: Any = None, size: Any = None) -> Any:
+        shape = (*draw_shape(size, sigma), len(log_chance))
+        normal = np.asarray(sigma)[..., None] * rng.standard_normal(shape)
+        return normal + jumps.draw(rng, int(np.prod(shape[:-1]))).reshape(shape)
+
+    return pm.CustomDist(
+        name,
+        sigma,
+        np.zeros(len(log_chance)),  # The mean, which gives the length.
+        logp=logp,
+        random=random,
+        support_point=lambda rv, *_: pt.zeros_like(rv),
+        signature="(),(n)->(n)",
+        default_transform=Stretched(),
+        class_name="NormalWithJumps",
         dims=dims,
     )
 

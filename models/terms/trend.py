@@ -18,13 +18,16 @@ from countshrink.models.terms.unit import UnitSlope
 
 @dataclass(frozen=True, eq=False)
 class Trend(IntrinsicTerm):
-    """A random walk over the periods, whose steps vary with the time between them."""
+    """A random walk over the periods, whose steps vary with the time between them.
+
+    Beside a season it takes one step a cycle, so that it cannot follow an epidemic.
+    """
 
     kind = "trend"
     in_baseline = True
     lasting = False
 
-    #: Each period's place in time.
+    #: Each effect's place in time.
     positions: Array
 
     @classmethod
@@ -32,15 +35,17 @@ class Trend(IntrinsicTerm):
         if rows.time is None:
             return
         labels = rows.period_labels.to_numpy(object)
-        positions = rows.period_labels.index.to_numpy()
+        periods = rows.period_labels.index.to_numpy()
+        positions, first = np.unique(_stretches(periods, fitted), return_index=True)
         steps = np.arange(len(positions) - 1)[:, None] + [0, 1]
         walk = Graph(len(positions), steps, np.diff(positions))
         summary = (
             f"Time: {counted(len(rows.units), 'unit')} over {counted(len(labels), 'period')} of "
             f"{rows.time}, from {labels[0]} to {labels[-1]}."
         )
-        term = cls(cls.kind, "period", labels, walk, positions, summary=summary)
-        yield Loading.of(term, positions.searchsorted(rows.position_of))
+        dimension = "stretch" if fitted.cycles else "period"
+        term = cls(cls.kind, dimension, labels[first], walk, positions, summary=summary)
+        yield Loading.of(term, positions.searchsorted(_stretches(rows.position_of, fitted)))
 
     def unknown(self, new: Self) -> np.ndarray:
         """None, since the walk leads to any period."""
@@ -65,6 +70,13 @@ class Drift(Term):
             term = cls(free_name(cls.kind, "time", fitted), "shared", np.array(["all"], object))
             everyone = np.zeros(len(rows.unit_of), int)
             yield Loading(term, everyone, UnitSlope.weights(rows.position_of, fitted))
+
+
+def _stretches(positions: Array, fitted: Placing) -> Array:
+    """Where the walk has these positions. The last whole cycle ends with the last fitted period."""
+    if not fitted.cycles:
+        return positions
+    return np.ceil((positions - fitted.period_labels.index[-1]) / fitted.cycles[0].length)
 
 
 def _walk_on(

@@ -17,7 +17,6 @@ from countshrink.data.counts import Counts
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
-from countshrink.models.terms.base import SIGMA_RATE
 from countshrink.result import Result
 
 _DIMENSION = {"coef": "covariate", "lam": "unit", "log_u": "unit", "rate": "unit", "y": "unit"}
@@ -125,7 +124,8 @@ def _log_prior_group(result: Result) -> Any:
     hyper, effects = result.draws.hyper, result.data.effects
     densities = result.hierarchy.log_priors(hyper)
     for term in effects.terms if effects else ():
-        densities[term.sigma_name] = np.log(SIGMA_RATE) - SIGMA_RATE * hyper[term.sigma_name]
+        rate = term.sigma_rate
+        densities[term.sigma_name] = np.log(rate) - rate * hyper[term.sigma_name]
     return dataset(result, densities)
 
 

@@ -15,7 +15,6 @@ from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.errors import InputError
 from countshrink.inference_data import dataset, log_likelihood_group
 from countshrink.models.hierarchy import Hierarchy
-from countshrink.models.terms.base import SIGMA_RATE
 from countshrink.models.terms.effects import Effects
 from countshrink.posterior.global_local import GlobalLocal
 from countshrink.result import Result
@@ -38,8 +37,8 @@ def _draw_hyperparameters(hierarchy: Hierarchy, draws: int, rng: np.random.Gener
 
 def _draw_effects(effects: Effects, draws: int, rng: np.random.Generator) -> Theta:
     """The same for each term's sigma and effects."""
-    sigma = {t.sigma_name: rng.exponential(1 / SIGMA_RATE, (1, draws)) for t in effects.terms}
-    parts = [sigma[t.sigma_name][..., None] * t.draw(rng, draws) for t in effects.terms]
+    sigma = {t.sigma_name: rng.exponential(1 / t.sigma_rate, (1, draws)) for t in effects.terms}
+    parts = [t.draw_given(sigma[t.sigma_name][0], rng)[None] for t in effects.terms]
     return sigma | {"effects": np.concatenate(parts, axis=2)}
 
 

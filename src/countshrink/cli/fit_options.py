@@ -92,6 +92,13 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         "(.gal, .gwt, .graph), pairs or a matrix",
     )
     add(
+        "--no-season",
+        dest="season",
+        action="store_false",
+        default=None,
+        help="with --time, leave out the season of days, weeks, months or quarters",
+    )
+    add(
         "--prior",
         type=str.lower,
         default="igeh",

@@ -19,6 +19,7 @@ from countshrink.data.hidden.masking import mask, mask_new_rows
 from countshrink.data.hidden.suppression import statements
 from countshrink.data.loading import load_table
 from countshrink.data.margins import with_margins
+from countshrink.data.screening import screened
 from countshrink.data.spec import ArrayKeywords, DataSpec, SourceKeywords
 from countshrink.data.strata import POOLED, standardise, standardise_like
 from countshrink.data.table import Table
@@ -48,7 +49,7 @@ def counts_of(table: Table) -> Counts:
 
 def _finished(counts: Counts, mask_below: int | None) -> Counts:
     """The counts, masked if that is wanted, with all that was warned of as they were read."""
-    counts = mask(counts, mask_below)
+    counts = screened(mask(counts, mask_below))
     for line in about_counts(counts):
         warn(line)
     return replace(counts, warnings=tuple(kept_warnings()))

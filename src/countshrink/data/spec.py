@@ -63,6 +63,7 @@ class DataKeywords(ArrayKeywords, SourceKeywords, total=False):
     reference_rates: Any
     spatial: Any
     time: str | Sequence[str] | None
+    season: bool
     categorical: str | Sequence[str]
     label: str | None
     cases: bool
@@ -132,6 +133,8 @@ class DataSpec:
     time
         Follow units over this column of periods: numbers, dates or an ordered Categorical. A
         period may take several columns, as in ``["year", "week"]``.
+    season
+        With False, days, weeks, months and quarters get no seasonal term.
     categorical
         Covariates that are categories although they hold numbers.
     suppressed
@@ -184,6 +187,7 @@ class DataSpec:
     reference_rates: Any = None
     spatial: Any = None
     time: Any = ()
+    season: bool = True
     categorical: Sequence[str] = ()
     suppressed: Any = None
     suppressed_mark: Any = ()

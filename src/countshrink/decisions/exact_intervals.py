@@ -162,7 +162,7 @@ def _population(result: Result) -> tuple[Array, Gammas]:
     lam = posterior.draw_population(some, draws, rng)
     logs = np.log(np.maximum(lam, 1e-300)) + (theta["coef"][draws] - coef) @ some.X.T
     for term in data.effects.terms if data.effects else ():
-        if not term.in_baseline:
+        if term.usual and not term.in_baseline:
             logs += theta[term.sigma_name][draws, None] * rng.standard_normal(logs.shape)
     effects = theta["effects"].mean(0, dtype=float) if data.effects else None
     sizes = data.at_baseline.eta(coef, effects)

@@ -22,7 +22,6 @@ from countshrink.explain.method import hidden_counts, method, without_units
 from countshrink.explain.nouns import unit_periods
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.prior import Prior
-from countshrink.models.terms.base import SIGMA_RATE
 from countshrink.result import Result
 
 _MOST_ROWS = 12
@@ -82,7 +81,8 @@ def describe_model(counts: Counts, hierarchy: Hierarchy) -> str:
         for name, value in hierarchy.hyper.items():
             lines.append(f"  {name} {'=' if isinstance(value, float) else '~'} {value}")
     for term in counts.structure.effects.terms if counts.structure else ():
-        lines.append(f"  {term.sigma_name} ~ Exponential({SIGMA_RATE:g})")
+        tail = ", with jumps beyond it" * bool(term.jumps)
+        lines.append(f"  {term.sigma_name} ~ Exponential({term.sigma_rate:g}){tail}")
     return "\n".join(lines)
 
 

@@ -17,6 +17,7 @@ from countshrink.custom_samplers.interface import OWN_RUN, Request, Settings
 from countshrink.custom_samplers.registry import IN_PYMC, get_sampler, samplers_for
 from countshrink.data.counts import Counts
 from countshrink.data.hidden.masking import mask
+from countshrink.data.screening import screened
 from countshrink.errors import InputError
 from countshrink.inference_data import adopt_groups
 from countshrink.models.custom import roughness
@@ -121,7 +122,8 @@ def masked_result(result: Result, below: int | None) -> Result:
     if below is None or whole("mask_below", below, 1) <= result.counts.mask_below:
         return result
     if below not in result.masked_fits:
-        masked = result.masked_fits[below] = fit_again(result, mask(result.counts, below))
+        counts = screened(mask(result.counts, below))
+        masked = result.masked_fits[below] = fit_again(result, counts)
         known = {*result.counts.warnings, *advice(result)}
         for message in [*masked.counts.warnings, *advice(masked)]:
             if message not in known:

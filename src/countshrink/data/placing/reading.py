@@ -15,6 +15,7 @@ from countshrink.data.placing.readings import check_number, read_calendar
 from countshrink.data.placing.structure import Structure
 from countshrink.data.spec import DataSpec
 from countshrink.errors import InputError
+from countshrink.models.terms.season import Season
 from countshrink.read.columns import column, group_codes, read_ids
 
 
@@ -47,6 +48,8 @@ def read_structure(
         return None
     calendar = calendar_of(frame, ids, spec.time, spec.every) if spec.time else None
     structure = Structure(ids, groups, calendar)
+    if not spec.season:
+        structure = structure.without(Season.kind)
     if not mapped:
         return structure
     return replace(structure, links=read_links(frame, spec, structure.units))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +10,14 @@ import pandas as pd
 
 from countshrink.common.arrays import Array
 from countshrink.common.messages import listing, shown
+from countshrink.data.placing.cycles import comes_round, cycles_of
 from countshrink.data.placing.periods import Calendar, period_text
 from countshrink.errors import InputError
+from countshrink.models.terms.base import Cycle, Screened
 from countshrink.models.terms.effects import Effects
 from countshrink.models.terms.graph import Graph
 from countshrink.models.terms.registry import KINDS
+from countshrink.models.terms.season import Season
 from countshrink.read.ids import id_text
 
 
@@ -34,6 +37,9 @@ class Structure:
     fitted: Structure | None = None
     #: The kinds of term that the model may have. A saved fit keeps its own.
     kinds: tuple[str, ...] = field(default_factory=lambda: tuple(KINDS))
+    #: Whether effects may jump. A saved fit keeps this too.
+    heavy_tails: bool = True
+    screened: Screened = field(default_factory=Screened)
 
     @property
     def time(self) -> str | None:
@@ -77,6 +83,18 @@ class Structure:
     def period_labels(self) -> pd.Series:
         """The same, as text."""
         return self.labels_of(self.periods).set_axis(self.periods.index)
+
+    @cached_property
+    def cycles(self) -> list[Cycle]:
+        """Those that have a season in the model, the longest first."""
+        if self.calendar is None or Season.kind not in self.kinds:
+            return []
+        periods = self.periods.index.to_numpy()
+        return [cycle for cycle in cycles_of(self.calendar) if comes_round(cycle, periods)]
+
+    def without(self, kind: str) -> Structure:
+        """The same, with no term of this kind."""
+        return replace(self, kinds=tuple(other for other in self.kinds if other != kind))
 
     def labels_of(self, rows: pd.DataFrame) -> pd.Series:
         """The periods of any rows as text: as they are written, if that is in one column."""

@@ -40,6 +40,8 @@ def migrated(record: dict[str, Any], version: int) -> dict[str, Any]:
         record = _to_format_5(record)
     if version <= 5:
         record = _to_format_6(record)
+    if version <= 6 and record["structure"]:
+        record["structure"] |= {"heavy_tails": False, "screened": {}}
     return record
 
 

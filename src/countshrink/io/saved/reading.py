@@ -35,6 +35,7 @@ from countshrink.io.saved.migrations import check_format_1, format_1_checksum, m
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.prior import GLOBALS, Prior
 from countshrink.models.registry import PRIORS
+from countshrink.models.terms.base import Screened
 from countshrink.result import Result
 from countshrink.standardise.reference import Reference
 
@@ -116,6 +117,8 @@ def _structure(saved: dict[str, Any], ids: pd.DataFrame) -> Structure:
         calendar=saved["calendar"] and Calendar(**saved["calendar"]),
         links=saved["links"] and np.array(saved["links"]),
         kinds=tuple(saved["kinds"]),
+        heavy_tails=saved["heavy_tails"],
+        screened=Screened(**saved["screened"]),
     )
 
 

@@ -61,7 +61,9 @@ def _structure_record(structure: Structure) -> dict[str, Any]:
         "groups": structure.groups.to_dict("list"),
         "calendar": structure.calendar and asdict(structure.calendar),
         "links": None if structure.links is None else structure.links.tolist(),
-        "kinds": list(dict.fromkeys(term.kind for term in structure.effects.terms)),
+        "kinds": list(structure.kinds),
+        "heavy_tails": structure.heavy_tails,
+        "screened": structure.screened._asdict(),
     }
 
 
