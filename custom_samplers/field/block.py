@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 
@@ -13,6 +15,7 @@ from countshrink.custom_samplers.field.whitening_kernels import BlockArrays, Blo
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
+from countshrink.models.terms.base import Term
 
 #: The precision that the factor gives the mean of a piece, which the constraint then removes.
 _RIDGE = 0.05
@@ -44,7 +47,8 @@ class GaussianBlock:
         kept = [np.zeros(0, bool)]
         ranks = []
         self.piece_count = 0
-        for k, term in enumerate(data.effects.terms if data.effects else ()):
+        terms = data.effects.terms if data.effects else ()
+        for k, term in enumerate(terms):
             assert data.effects is not None
             sets = term.zero_sums
             # An effect that sums to zero by itself, as an island's does, is zero.
@@ -69,7 +73,8 @@ class GaussianBlock:
         self.prior_mean = np.pad(mean, (0, self.size - self.fixed))
         #: Each entry's term, counted from 1, with 0 for the intercept and the coefficients.
         self.owners = np.repeat(np.arange(len(designs)), [part.shape[1] for part in designs])
-        self.jumping = Jumping.of(data.effects.terms if data.effects else (), self.owners)
+        self.jumping = Jumping.of(terms, self.owners)
+        self.border = self._border(terms)
         self.pattern = self._upper_triangle(np.concatenate(pieces))
         self.arrays = BlockArrays(
             by_row=for_kernels(self.design),
@@ -96,6 +101,14 @@ class GaussianBlock:
         precision = np.pad(precision, (1, 0)) + np.outer(to_typical, to_typical) / sd**2
         design = sparse.csc_array(np.column_stack([np.ones(len(X)), X - self.centre]))
         return design, sparse.csc_array(precision), np.append(-to_typical[1:] @ mean, mean)
+
+    def _border(self, terms: Sequence[Term]) -> np.ndarray:
+        """Periods' effects meet all of the units'. These are the fewer, with the coefficients."""
+        of_periods = np.array([False, *(term.in_baseline for term in terms)])[self.owners]
+        if not of_periods.any():
+            return np.zeros(0, int)
+        fewer = of_periods if of_periods.mean() < 0.5 else ~of_periods
+        return np.flatnonzero(fewer | (self.owners == 0))
 
     def _upper_triangle(self, pieces: np.ndarray) -> sparse.csc_matrix:
         """The posterior precision's pattern, which holds the prior's part at ``sigma = 1``."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field import steps
+from countshrink.custom_samplers.field.centred import draw_sigmas
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters, HyperSpace
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.proposal import Proposal
@@ -18,6 +19,8 @@ from countshrink.custom_samplers.field.whitening import RowMoments, Whitener
 
 #: This share of proposals are random-walk steps, which free a chain where the rest seldom reach.
 _WALKS = 0.1
+#: Jumps move with the hyperparameters, and also alone if about this many are in doubt.
+_MUCH_DOUBT = 8.0
 _BATCH, _MOST_SWITCHES = 32, 4
 
 
@@ -29,6 +32,8 @@ class Tuning(NamedTuple):
     hamiltonian_steps: int
     torn: Torn
     cavities: Cavities
+    #: The terms whose sigmas are drawn given their effects.
+    centred: Mask
 
 
 class Acceptance(NamedTuple):
@@ -75,14 +80,24 @@ class Chain:
             for scale in (1, 0)
         )
 
+    def _at(self, proposal: Proposal, values: Array) -> list[Hyperparameters | None]:
+        """The hyperparameters with these values in the proposal's columns."""
+        positions = np.tile(self.state.given.hyper.position, (len(values), 1))
+        positions[:, proposal.columns] = values
+        return self.space.at(positions)
+
     def _next_proposal(self, proposal: Proposal) -> tuple[Hyperparameters | None, float]:
         """An independent proposal and its log density. They are made in batches."""
         while (found := next(self._waiting, None)) is None:
-            positions = proposal.draw(_BATCH, self.rng)
+            values = proposal.draw(_BATCH, self.rng)
             self._waiting = zip(
-                self.space.at(positions), proposal.log_density(positions), strict=True
+                self._at(proposal, values), proposal.log_density(values), strict=True
             )
-        return found
+        hyper, log_density = found
+        if hyper and (centred := self.tuning.centred).any():  # They have moved since the batch.
+            sigma = np.where(centred, self.state.given.hyper.sigma, hyper.sigma)
+            hyper = self.space.with_sigma(hyper, sigma)
+        return hyper, log_density
 
     def _propose_jumps(self, hyper: Hyperparameters) -> tuple[Mask, float]:
         given = self.state.given
@@ -92,16 +107,28 @@ class Chain:
 
     def _move_jumps(self) -> None:
         given = self.state.given
+        doubt = self.whitener.block.jumping.doubt(self.tuning.cavities, given.hyper.sigma)
+        if self.rng.random() * _MUCH_DOUBT > doubt:
+            return
         jumped, ratio = self._propose_jumps(given.hyper)
         if (jumped != given.jumped).any():
             proposed = self.whitener.with_table(given.hyper, given.quadratics, jumped, given.table)
             self.state, _ = steps.map_step(self.rng, self.state, proposed, ratio)
 
+    def _move_centred(self, terms: Mask) -> None:
+        (given, point), space = self.state, self.space
+        sigma = given.hyper.sigma
+        drawn = draw_sigmas(self.rng, self.whitener.block, space.rates, sigma, point.x, given.jumped)
+        hyper = space.with_sigma(given.hyper, np.where(terms, drawn, sigma))
+        moved = self.whitener.with_table(hyper, given.quadratics, given.jumped, given.table)
+        self.state = steps.hold_block(self.rng, self.state, moved)
+
     def _move_hyperparameters(self, proposal: Proposal) -> float:
-        rng, position, log_proposal = self.rng, self.state.given.hyper.position, None
+        rng, log_proposal = self.rng, None
+        position = self.state.given.hyper.position[proposal.columns]
         if rng.random() < _WALKS:
             stride = proposal.root @ rng.standard_normal(len(position)) / np.sqrt(len(position))
-            hyper = self.space.at((position + rng.uniform(0.3, 2.5) * stride)[None])[0]
+            hyper = self._at(proposal, (position + rng.uniform(0.3, 2.5) * stride)[None])[0]
             ratio = 0.0
         else:
             if self._log_proposal is None:
@@ -139,7 +166,10 @@ class Chain:
         self.state, chance = steps.hamiltonian_step(rng, self.state, tuning.hamiltonian_steps)
         if len(tuning.torn.rows):
             self._switch_components(tuning.torn)
-        self._move_jumps()
+        if len(self.state.given.jumped):
+            self._move_jumps()
+        if tuning.centred.any():
+            self._move_centred(tuning.centred)
         if tuning.proposal is None:
             return Acceptance(chance, 1.0)
         return Acceptance(chance, self._move_hyperparameters(tuning.proposal))

@@ -57,31 +57,40 @@ class HyperSpace:
         self.coordinates = Coordinates(self.hierarchy, replace(data, X=data.X[:, :0]))
         self.terms = data.effects.terms if data.effects else ()
         self.size = self.coordinates.size + len(self.terms)
-        self._rates = np.array([term.sigma_rate for term in self.terms])
+        self.rates = np.array([term.sigma_rate for term in self.terms])
         # A map beside time gives each unit two lasting effects.
         pair = [k for k, term in enumerate(self.terms) if isinstance(term, Space | UnitLevel)]
-        self._pair = pair if len(pair) == 2 else []
+        self.pair = pair if len(pair) == 2 else []
         self.ratios = [0] if self.coordinates.ridge else []
-        if self._pair:
-            self.ratios.append(self.coordinates.size + self._pair[0])
+        if self.pair:
+            self.ratios.append(self.coordinates.size + self.pair[0])
 
     def start(self) -> Array:
         """A wide spread and moderate effects, from which an outlier falls to the tail."""
-        log_sigma = np.log(0.6 / self._rates)
-        if self._pair:
-            log_sigma[self._pair] = to_ridge(*(-2 * log_sigma[self._pair]))
+        log_sigma = np.log(0.6 / self.rates)
+        if self.pair:
+            log_sigma[self.pair] = to_ridge(*(-2 * log_sigma[self.pair]))
         return np.append(self.coordinates.start(), log_sigma)
 
     def values(self, positions: Array) -> tuple[Theta, Array]:
         """Each row's values by name, and its log prior density, less a constant."""
         own, log_sigma = np.split(positions.copy(), [self.coordinates.size], axis=1)
         theta, log_prior = self.coordinates.log_prior(own)
-        if self._pair:
-            log_sigma[:, self._pair] = np.column_stack(from_ridge(*log_sigma[:, self._pair].T)) / -2
+        if self.pair:
+            log_sigma[:, self.pair] = np.column_stack(from_ridge(*log_sigma[:, self.pair].T)) / -2
         sigma = np.exp(np.minimum(log_sigma, 50.0))
-        density = np.where(sigma > _LEAST_SIGMA, log_sigma - self._rates * sigma, -np.inf)
+        density = np.where(sigma > _LEAST_SIGMA, log_sigma - self.rates * sigma, -np.inf)
         theta |= {term.sigma_name: sigma[:, k] for k, term in enumerate(self.terms)}
         return theta, log_prior + density.sum(1)
+
+    def with_sigma(self, hyper: Hyperparameters, sigma: Array) -> Hyperparameters:
+        """The same with other sigmas, but for those of the ``pair``, which must be as they were."""
+        change = np.log(sigma / hyper.sigma)
+        return hyper._replace(
+            position=hyper.position + np.pad(change, (self.coordinates.size, 0)),
+            log_prior=hyper.log_prior + change.sum() - self.rates @ (sigma - hyper.sigma),
+            sigma=sigma,
+        )
 
     def spread(self, positions: Array) -> float:
         """The median spread of ordinary rows, over these positions."""

@@ -19,6 +19,10 @@ from countshrink.models.terms.base import Term
 _DEFIANT = 0.1
 
 
+def _doubt(chances: Array) -> float:
+    return float(np.minimum(chances, 1 - chances).sum())
+
+
 class Cavities(NamedTuple):
     """All but its own prior gives an effect ``x`` the log density ``pull x - precision x^2 / 2``."""
 
@@ -60,6 +64,10 @@ class Jumping(NamedTuple):
         least = _DEFIANT / (len(log_odds) + 1)
         return np.clip(special.expit(log_odds), least, 1 - least)
 
+    def doubt(self, cavities: Cavities, sigma: Array) -> float:
+        """How many are expected to be in their less likely state."""
+        return _doubt(self.chances(cavities, sigma))
+
     def propose(
         self, rng: np.random.Generator, cavities: Cavities, jumped: Mask, old: Array, new: Array
     ) -> tuple[Mask, float]:
@@ -70,7 +78,7 @@ class Jumping(NamedTuple):
         if not len(jumped):
             return jumped, 0.0
         back, forth = (self.chances(cavities, sigma) for sigma in (old, new))
-        doubt = np.minimum(back, 1 - back).sum() + np.minimum(forth, 1 - forth).sum()
+        doubt = _doubt(back) + _doubt(forth)
         drawn = rng.random(len(jumped)) < (1 + doubt) ** -rng.uniform(-0.5, 1)
         proposed = np.where(drawn, rng.random(len(jumped)) < forth, jumped)
         ratios = np.where(jumped, back, 1 - back) / np.where(proposed, forth, 1 - forth)

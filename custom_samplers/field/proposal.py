@@ -54,9 +54,10 @@ def _students(mean: Array, covariance: Array, ratios: list[int]) -> Mixture:
 class Proposal(NamedTuple):
     """``mixture`` is over ``expm1(powers * (scores - origin)) / powers``.
 
-    The scores are the positions, but for the columns ``ratios``.
+    The scores are a position's ``columns``, of which ``ratios`` are transformed.
     """
 
+    columns: np.ndarray
     mixture: Mixture
     ratios: list[int]
     origin: Array
@@ -65,15 +66,18 @@ class Proposal(NamedTuple):
     root: Array
 
     @classmethod
-    def around(cls, mean: Array, root: Array, ratios: list[int]) -> Proposal:
-        """The proposal from a normal approximation."""
+    def around(cls, mean: Array, root: Array, ratios: list[int], columns: np.ndarray) -> Proposal:
+        """The proposal for some columns, from a normal approximation of all."""
+        mean, root = mean[columns], np.linalg.cholesky(root[columns] @ root[columns].T)
+        ratios = columns.searchsorted(ratios).tolist()
         origin, *shifted = _to_scores(np.vstack([mean, mean + 0.01 * root.T]), ratios)[0]
         gaps = (shifted - origin) / 0.01
         mixture = _students(np.zeros(len(mean)), gaps.T @ gaps, ratios)
-        return cls(mixture, ratios, origin, np.full(len(mean), 1e-6), root)
+        return cls(columns, mixture, ratios, origin, np.full(len(mean), 1e-6), root)
 
     def refitted(self, positions: Array) -> Proposal:
         """The proposal from the chains' positions, unless they have hardly moved."""
+        positions = positions[:, self.columns]
         distinct = len(np.unique(positions, axis=0))
         scores = _to_scores(positions, self.ratios)[0]
         origin = scores.mean(0)
@@ -92,16 +96,16 @@ class Proposal(NamedTuple):
             fitted = fit_mixture(thinned, np.full(worth, 1 / worth), size, covariance)
             mixture = Mixture.blend((0.4, fitted), (0.6, mixture))
         root = np.linalg.cholesky(spread + 1e-3 * np.diag(np.diag(spread)))
-        return Proposal(mixture, self.ratios, origin, powers, root)
+        return Proposal(self.columns, mixture, self.ratios, origin, powers, root)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Up to this many positions. Draws that no position maps to are left out."""
+        """Up to this many values of the columns. Draws that no position maps to are left out."""
         scaled = self.powers * self.mixture.draw(count, rng)
         scores = self.origin + np.log1p(scaled[(scaled > -1).all(1)]) / self.powers
         return _from_scores(scores, self.ratios)
 
     def log_density(self, positions: Array) -> Array:
-        """The log density at each row, less a constant."""
+        """The log density at each row of such values, less a constant."""
         scores, log_jacobian = _to_scores(positions, self.ratios)
         logs = self.powers * (scores - self.origin)
         return self.mixture.log_density(np.expm1(logs) / self.powers) + logs.sum(1) + log_jacobian

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.compiling import inlined, inner, vectorised
+from countshrink.custom_samplers.numerics.compiling import inlined, inner, kernel, vectorised
 
 Sparse = tuple[Any, Any, Array]
 
@@ -85,6 +85,20 @@ def solve_root(root: Root, b: Array) -> Array:
                 x[indices[p]] -= values[p] * here
         x[j] = here / diagonal[j]
     return x
+
+
+@kernel
+def eliminate(root: Root, columns: Array) -> None:
+    """Replace ``columns``, whose rows are already in the root's order, by ``G^-1 columns``."""
+    (starts, indices, values), diagonal, _ = root
+    for j in range(len(columns)):
+        here = columns[j]
+        for p in range(starts[j], starts[j + 1]):
+            there = columns[indices[p]]
+            for k in range(len(here)):
+                there[k] -= values[p] * here[k]
+        for k in range(len(here)):
+            here[k] /= diagonal[j]
 
 
 @inner

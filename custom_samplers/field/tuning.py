@@ -11,6 +11,7 @@ from scipy import special
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
+from countshrink.custom_samplers.field.centred import suited_terms
 from countshrink.custom_samplers.field.chain import Chain, Tuning
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.jumping import Cavities
@@ -138,12 +139,15 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
         rows = _settle_rows(first, hyper, rows, jumped, noise)
         if np.linalg.norm(np.linalg.solve(mode.root, mode.mean - last.mean)) < 1:
             break
+    centred = suited_terms(space, first.whitener.block, mode.root)
+    columns = np.flatnonzero(~np.pad(centred, (space.coordinates.size, 0)))
     tuning = Tuning(
         rows,
-        Proposal.around(mode.mean, mode.root, space.ratios) if space.size else None,
+        Proposal.around(mode.mean, mode.root, space.ratios, columns) if len(columns) else None,
         3,
         NONE_TORN,
         cavities,
+        centred,
     )
     for chain in chains:
         position = mode.root @ chain.rng.uniform(-1.5, 1.5, space.size)
@@ -208,7 +212,7 @@ def _learn(
     proposal = old.proposal and old.proposal.refitted(positions)
     steps = _steps_for(old.hamiltonian_steps, acceptance.mean())
     cavities = [chain.state.given.cavities(block.jumping.entries) for chain in chains]
-    tuning = Tuning(rows, proposal, steps, torn, Cavities(*np.mean(cavities, axis=0)))
+    tuning = Tuning(rows, proposal, steps, torn, Cavities(*np.mean(cavities, axis=0)), old.centred)
     started = [
         chain.retune(tuning, components_for(chain.state, torn.rows, ordinary)) for chain in chains
     ]

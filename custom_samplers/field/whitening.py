@@ -7,19 +7,18 @@ of ``white`` stays standard normal. The quadratics shape this map alone: the den
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import qdldl
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field import whitening_kernels as kernels
-from countshrink.custom_samplers.field.block import GaussianBlock, for_kernels
+from countshrink.custom_samplers.field.block import GaussianBlock
+from countshrink.custom_samplers.field.factor import factor_for
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
 from countshrink.custom_samplers.field.row_kernels import RowTable
-from countshrink.custom_samplers.field.sparse_kernels import Root
 from countshrink.custom_samplers.field.whitening_kernels import Map, Point
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.observations import Observations
@@ -85,16 +84,8 @@ class Whitener:
         announce(kernels.travel)
         self.block = block
         self.likelihood = RowLikelihood(data)
-        self._upper = block.pattern.copy()
-        self._solver: Any = None
-
-    def _factorise(self) -> Root | None:
-        if self._solver is None:
-            self._solver = qdldl.Solver(self._upper, upper=True)
-        else:
-            self._solver.update(self._upper, upper=True)
-        lower, pivots, order = self._solver.factors()
-        return Root(for_kernels(lower), np.sqrt(pivots), order) if pivots.min() > 0 else None
+        self._values = np.empty(block.pattern.nnz)
+        self._factor = factor_for(block.pattern, block.border)
 
     def __call__(
         self,
@@ -114,8 +105,8 @@ class Whitener:
         if isinstance(rows, RowMoments):
             rows = Quadratics(rows.mean, *kernels.fit_quadratics(table, *rows))
         prior, log_constant = self.block.prior(hyper.sigma, jumped)
-        pull = kernels.fill_precision(block, prior, hyper.intercept, *rows, self._upper.data)
-        if (root := self._factorise()) is None:
+        pull = kernels.fill_precision(block, prior, hyper.intercept, *rows, self._values)
+        if (root := self._factor(self._values)) is None:
             return None
         held = np.empty((self.block.piece_count, len(pull)))
         centre, log_jacobian = kernels.orient(block, root, pull, held)

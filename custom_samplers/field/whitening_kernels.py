@@ -176,6 +176,21 @@ def unwhiten(block: BlockArrays, map: Map, white: Array) -> tuple[Array, Array, 
 
 
 @kernel
+def whiten(map: Map, x: Array, along_held: Array) -> Array:
+    """The ``white`` that gives ``x``, with these parts along the directions that are held."""
+    (starts, indices, values), diagonal, order = map.root
+    white = np.empty(len(x))
+    for j in range(len(x)):
+        total = x[order[j]]
+        for p in range(starts[j], starts[j + 1]):
+            total += values[p] * x[order[indices[p]]]
+        white[j] = total * diagonal[j] - map.centre[j]
+        for piece in range(len(along_held)):
+            white[j] += along_held[piece] * map.held[piece, j]
+    return white
+
+
+@kernel
 def variances(map: Map, entries: Any) -> Array:
     """The variances of some entries of the block, if ``white`` is standard normal.
 
