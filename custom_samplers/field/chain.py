@@ -118,7 +118,9 @@ class Chain:
     def _move_centred(self, terms: Mask) -> None:
         (given, point), space = self.state, self.space
         sigma = given.hyper.sigma
-        drawn = draw_sigmas(self.rng, self.whitener.block, space.rates, sigma, point.x, given.jumped)
+        drawn = draw_sigmas(
+            self.rng, self.whitener.block, space.rates, sigma, point.x, given.jumped
+        )
         hyper = space.with_sigma(given.hyper, np.where(terms, drawn, sigma))
         moved = self.whitener.with_table(hyper, given.quadratics, given.jumped, given.table)
         self.state = steps.hold_block(self.rng, self.state, moved)

@@ -62,7 +62,10 @@ class BorderedFactor:
         size = len(inner.order)
         parts = [
             [sparse.csc_array((np.full(len(indices), 1), indices, starts), (size, size)), None],
-            [sparse.csc_array(np.full((width, size), 2)), sparse.csc_array(3 * np.tri(width, k=-1))],
+            [
+                sparse.csc_array(np.full((width, size), 2)),
+                sparse.csc_array(3 * np.tri(width, k=-1)),
+            ],
         ]
         pattern = sparse.block_array(parts, format="csc")
         pattern.sort_indices()

@@ -127,8 +127,8 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
     crude = Quadratics(ordinary.mean, np.zeros(len(data)), ordinary.sd**-2)
     hyper = space.at(mode.mean[None])[0]
     # Jumps have the first claim on what several rows share, before those rows fall to the tail.
-    none = np.zeros(len(first.whitener.block.jumping.entries), bool)
-    jumped, cavities = _likely_jumps(first, hyper, crude, none)
+    jumped = first.whitener.block.jumping.log_odds >= 0
+    jumped, cavities = _likely_jumps(first, hyper, crude, jumped)
     rows = _settle_rows(first, hyper, crude, jumped, noise)
     for climb in range(_MOST_CLIMBS if space.size else 0):
         progress("Finding the mode", climb / _MOST_CLIMBS)
