@@ -17,8 +17,8 @@ from countshrink.common.arrays import Array
 #: This share of counts may be anything, so that an outbreak does not pass for scatter.
 _WILD = 1e-3
 _LOG_LIMITS = (np.log(1e-6), np.log(1e6))
-#: A longer table is fitted on an even sample of its rows.
-_MOST_ROWS = 60_000
+#: A longer table is fitted on a sample of about this many rows.
+MOST_ROWS = 12_000
 _STEP = 1e-4
 
 
@@ -47,11 +47,16 @@ class NegativeBinomial(NamedTuple):
         share = self.shape / (self.mean + self.shape)
         return np.where(np.isinf(count), 1.0, special.betainc(self.shape, count + 1, share))
 
-    def quantile(self, prob: Array | float) -> Array:
-        """The least count that is not passed with this probability."""
-        from scipy import stats
-
-        return stats.nbinom.ppf(prob, self.shape, self.shape / (self.mean + self.shape))
+    def passed_with(self, prob: Array | float) -> Array:
+        """The least count that is passed with at most this probability."""
+        # By bisection, from Cantelli's bound: scipy.stats takes most of a second to import.
+        low = np.zeros(len(self.mean))
+        high = np.minimum(np.ceil(self.mean + np.sqrt(self.variance / (prob + 1e-300))), 1e15)
+        while (low < high).any():
+            middle = (low + high) // 2
+            enough = self.at_least(middle + 1) <= prob
+            low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+        return high
 
     def log_chance(self, lower: Array, upper: Array) -> Array:
         """The log chance of a count from ``lower`` to ``upper``."""
@@ -78,11 +83,19 @@ def wild_chance(mean: Array, lower: Array, upper: Array) -> Array:
     return scale / (lower + scale) * width / (lower + width + scale)
 
 
+def _sample(counts: Array, log_mean: Array) -> tuple[np.ndarray, Array]:
+    """Some rows, with weights that sum to 1. A 0 where next to none is expected says little."""
+    worth = np.clip(counts + np.exp(np.minimum(log_mean, 0)), 0.03, 1.0)
+    chances = np.minimum(worth * MOST_ROWS / worth.sum(), 1.0)
+    rows = np.flatnonzero(np.random.default_rng(0).random(len(counts)) < chances)
+    return rows, 1 / chances[rows] / (1 / chances[rows]).sum()
+
+
 class Scatter(NamedTuple):
     """The variance's two parts, and the regression of the log mean that was fitted with them."""
 
     linear: float
-    quadratic: float
+    quadratic: Array | float
     intercept: float
     slopes: Array
 
@@ -96,7 +109,7 @@ class Scatter(NamedTuple):
         """
         from scipy import optimize
 
-        rows = np.random.default_rng(0).permutation(len(lower))[:_MOST_ROWS]
+        rows, weights = _sample(lower, log_mean)
         lower, upper, log_mean = lower[rows], upper[rows], log_mean[rows]
         design = np.column_stack([np.ones(len(rows)), *([] if X is None else [X[rows]])])
         listed = np.full(len(rows), float(least)), np.full(len(rows), np.inf)
@@ -113,10 +126,11 @@ class Scatter(NamedTuple):
             up, down = np.exp([_STEP, -_STEP])
             by_mean = (logs(mean * up, excess) - logs(mean * down, excess)) / (2 * _STEP)
             by_excess = (logs(mean, excess * up) - logs(mean, excess * down)) / (2 * _STEP)
+            by_mean, by_excess = weights * by_mean, weights * by_excess
             by_linear = by_excess * linear / mean / excess
             by_quadratic = by_excess - by_linear
             gradient = [by_linear.sum(), by_quadratic.sum(), *(by_mean - by_linear) @ design]
-            return -logs(mean, excess).mean(), -np.array(gradient) / len(rows)
+            return -weights @ logs(mean, excess), -np.array(gradient)
 
         slopes = design.shape[1] - 1
         start = np.array([np.log(0.3), np.log(0.1), 0.0, *np.zeros(slopes)])

@@ -176,6 +176,14 @@ class Term(ABC):
         """What an effect is known again by, in new rows."""
         return self.labels
 
+    def deviations(self, effects: Array, sigma: Array) -> Array:
+        """From draws, each effect's prior deviation, with its jump as far as that is likely."""
+        variance = np.full(len(self), np.median(sigma) ** 2)
+        if self.jumps:
+            size = self.jumps.mean**2 + self.jumps.sd**2
+            variance += size * self.jumps.chance_given(effects, sigma).mean(0)
+        return np.sqrt(variance)
+
     def centre(self, effects: Any) -> Any:
         """What results take away from each of these effects, after their leading axes."""
         return 0

@@ -8,13 +8,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.models.terms.base import Placing, Term
 from countshrink.models.terms.registry import KINDS
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,15 @@ class Effects:
     def columns(self) -> np.ndarray:
         """``codes``, as places in the vector of all effects."""
         return self.codes + [span.start for span in self.spans.values()]
+
+    @property
+    def design(self) -> sparse.csr_array:
+        """The matrix that gives each row's sum of effects."""
+        from scipy import sparse
+
+        starts = np.arange(len(self.codes) + 1) * len(self.terms)
+        entries = self.weights.flatten(), self.columns.flatten(), starts
+        return sparse.csr_array(entries, (len(self.codes), self.size))
 
     def split(self, values: Any) -> dict[str, Any]:
         """Each term's part of ``values``, under its name in a posterior."""

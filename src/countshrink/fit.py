@@ -17,10 +17,11 @@ from countshrink.checks.predictive_groups import predictive_groups
 from countshrink.common import compat
 from countshrink.common.arrays import Array
 from countshrink.common.options import takes
-from countshrink.data.prepare import load_like
-from countshrink.decisions import clusters, contrasts, forecast, ranks, trends
+from countshrink.data.prepare import counts_like, load_like
+from countshrink.decisions import alerts, clusters, contrasts, forecast, ranks, trends
 from countshrink.decisions.covariates import effect_table
 from countshrink.decisions.masking import hide
+from countshrink.decisions.monitoring import Monitoring
 from countshrink.decisions.options import ListKeywords, TableKeywords, TableOptions, TailKeywords
 from countshrink.decisions.patterns import full_table
 from countshrink.decisions.prediction import Prediction
@@ -339,30 +340,41 @@ class Fit(Generic[ModelType]):
         observed: Any = None,
         *,
         period: Any = None,
+        ahead: int = 1,
+        total: bool | str = False,
         ci_prob: float = 0.95,
     ) -> pd.DataFrame:
         """Each unit's count in a new period, with a ``log_score`` if it was ``observed``.
 
-        Without ``time``, each rate stays the same. With it, each follows its trend, at its latest
-        covariates, and ``forecast`` is a median.
+        Without ``time``, each rate stays the same. With it, each follows its usual level and its
+        recent counts, at its latest covariates, and ``forecast`` is the median of the count's mean.
 
         Parameters
         ----------
         exposure
             The new period's, by default each unit's latest: one number, an array with a value a
-            unit, or a Series indexed by id.
+            unit, or a Series indexed by id. Over time it may be a frame or a file of future rows,
+            with their ids, periods, exposures and covariates.
         observed
             That period's counts, given in the same way.
         period
             Over time, the period to forecast, by default the next.
+        ahead
+            Over time, how many periods to forecast, from that one on.
+        total
+            Over time, True sums the units. The name of a group sums them within its levels.
         ci_prob
             The probability of each interval.
 
         Examples
         --------
         >>> later = fit.forecast(counties["births79"], observed=counties["deaths79"])
+        >>> len(yearly.forecast(ahead=3, total=True))
+        3
         """
-        return forecast.forecast_table(self.result, exposure, observed, period, ci_prob)
+        return forecast.forecast_table(
+            self.result, exposure, observed, period, ci_prob, ahead, total
+        )
 
     # Space and time
 
@@ -402,7 +414,8 @@ class Fit(Generic[ModelType]):
         Parameters
         ----------
         shared
-            Give instead a row a period, with the shared trend's ``ratio`` to an average period.
+            Give instead a row a period, with the ``ratio`` of what all units share to an average
+            period. ``usual_ratio`` is that without the period's shock.
         ci_prob
             The probability of each interval.
 
@@ -420,12 +433,13 @@ class Fit(Generic[ModelType]):
         *,
         period: Any = None,
         direction: str | None = None,
+        total: bool | str = False,
         **options: Unpack[TailKeywords],
     ) -> pd.DataFrame:
-        """The rows that leave their unit's own course.
+        """The fitted rows that leave their usual level: their unit's own course, in its season.
 
-        Returns rows of :meth:`table` with ``departure``, the rate over that course, ``prob_alert``
-        and its ``q_value``.
+        Returns rows of :meth:`table` with the ``usual`` count, ``departure``, the rate over that
+        level, ``prob_alert`` and its ``q_value``.
 
         Parameters
         ----------
@@ -435,6 +449,9 @@ class Fit(Generic[ModelType]):
             List only those on one side, ``"high"`` or ``"low"``.
         period
             List only this period's.
+        total
+            True lists instead the periods whose total leaves its usual level, with a ``p_value``.
+            The name of a group does so for each of its levels.
         **options
             The table's, as in :meth:`table`.
 
@@ -443,7 +460,51 @@ class Fit(Generic[ModelType]):
         >>> latest = yearly.alerts(period=79, direction="high")
         """
         chosen = TableOptions(fdr=fdr, direction=direction or "high", **options)
-        return trends.alert_table(self.result, chosen, period, one_sided=direction is not None)
+        if total:
+            return alerts.total_alerts(self.result, chosen, period, direction is not None, total)
+        return alerts.alert_table(self.result, chosen, period, one_sided=direction is not None)
+
+    def monitor(
+        self,
+        data: Any,
+        fdr: float = 0.05,
+        *,
+        total: bool | str = False,
+        ci_prob: float = 0.95,
+        min_count: float = 0,
+    ) -> pd.DataFrame:
+        """Judge the periods that follow the fit's, each only on those before it, with no refit.
+
+        A row has its ``usual`` count, and an ``alert`` if it passes its ``limit``. ``shared_alert``
+        names its region, or is ``"all"``, if that total alerts. It also has the ``forecast`` that
+        the period before would have given, and that forecast's ``log_score``.
+
+        Parameters
+        ----------
+        data
+            A frame or a file, read as the fit's was. Give all the periods since the fit, so that
+            the usual level and the forecasts can follow them.
+        fdr
+            The false-discovery rate of each period. With no outbreak, it is the most chance of any
+            alert in a period, for a unit or a total.
+        total
+            True gives instead a row for each period's total. The name of a group gives a row for
+            each of its levels in each period.
+        ci_prob
+            The probability of each forecast's interval.
+        min_count
+            An alert's least count.
+
+        Examples
+        --------
+        >>> new = {"county": ["Wake"], "year": [84], "deaths": [150], "births": [21000]}
+        >>> yearly.monitor(new)["alert"].tolist()
+        [True]
+        """
+        self.result.structure_with("time")
+        counts = counts_like(self.result.counts, load_like(self.result.counts, data))
+        monitoring = Monitoring.of(self.result, counts, fdr, ci_prob, min_count)
+        return monitoring.totals(total) if total else monitoring.rows
 
     # Checks
 

@@ -53,6 +53,8 @@ class Result:
     calibrations: dict[float, Calibration] = field(default_factory=dict)
     #: The last findings of ``decisions.patterns``, by their options.
     patterns: dict[Any, Any] = field(default_factory=dict)
+    #: What ``surveillance`` has worked out, by its class.
+    learned: dict[type, Any] = field(default_factory=dict)
     #: What ``checks.cautions`` found, once it has looked.
     cautions: list[str] | None = None
     #: The same model fitted again to masked counts, by the least count that is shown.
@@ -114,7 +116,11 @@ class Result:
             return Hints(*np.where(known < 0, smooth, np.array(fit.hints)[:, known]))
         size = data.eta(theta["coef"].mean(0), theta["effects"].mean(0, dtype=float))
         mean = size * Evidence.of(data.lower, data.upper, size).robust_ratio()
-        sigmas = {term.name: np.median(theta[term.sigma_name]) for term in data.effects.terms}
+        some = take(theta, self.posterior.spread_rows(200))
+        sigmas = {
+            term.name: term.deviations(some["effects"][:, span], some[term.sigma_name])
+            for term, span in zip(data.effects.terms, data.effects.spans.values(), strict=True)
+        }
         spread = np.median(self.hierarchy.spread(take(theta, self.posterior.spread_rows(50))))
         return borrowing.hints(data, mean, smooth, sigmas, spread)
 

@@ -33,7 +33,7 @@ class Hints(NamedTuple):
 
 
 def hints(
-    data: Observations, mean: Array, fitted: Hints, sigmas: Mapping[str, float], spread: float
+    data: Observations, mean: Array, fitted: Hints, sigmas: Mapping[str, Array], spread: float
 ) -> Hints:
     """Each row's effects, as the rows of the other folds predict them.
 
@@ -52,7 +52,7 @@ def hints(
     precisions = []
     for term in effects.terms:
         ties = sparse.diags_array(_TIE * (term.zero_sums >= 0))
-        precisions.append((term.precision + ties) / max(sigmas[term.name], 1e-3) ** 2)
+        precisions.append((term.precision + ties) * np.maximum(sigmas[term.name], 1e-3) ** -2)
     prior = sparse.block_diag(precisions)
     # A range that holds its mean says little, as does a count that was listed only by luck.
     nearest = np.clip(mean, data.lower, data.upper)

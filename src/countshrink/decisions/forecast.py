@@ -1,9 +1,8 @@
-"""The same units' counts in a new period: at the same rates, or along their trends."""
+"""The same units' counts in a new period, at the same rates unless the model has time."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,87 +11,20 @@ from scipy import special
 
 from countshrink.common.arguments import require_between
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.interface import Stream
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.threads import Run, workers
 from countshrink.custom_samplers.quadrature.conditional import LogLinear
-from countshrink.data.counts import Counts, per_unit
+from countshrink.data.counts import per_unit
+from countshrink.decisions.forecast_over_time import are_rows, forecast_over_time
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table, with_ids
 from countshrink.inference_data import unit_draws
 from countshrink.models.likelihoods.base import LARGEST_COUNT, Likelihood
 from countshrink.result import Result
+from countshrink.surveillance.history import Scope
 
 _SCORES = np.linspace(-4.5, 4.5, 145)
 _UNITS_AT_ONCE = 100_000
-
-
-def _rows_in_period(result: Result, period: Any) -> Counts:
-    """A row for each unit, as its latest is but for the period, and with no count."""
-    counts = result.counts
-    structure = result.structure_with("time")
-    assert structure.calendar is not None
-    usable = counts.fitted | counts.inferred
-    positions = structure.periods.index
-    if period is None:
-        period = structure.calendar.label(positions[-1] + np.diff(positions).min())
-    rows = structure.latest_rows(usable & (counts.exposure > 0))
-    ids = structure.unit_ids.iloc[rows].reset_index(drop=True)
-    groups = structure.groups.iloc[rows].reset_index(drop=True)
-    dated = ids.assign(**structure.calendar.rows([period] * len(ids)))
-    none = np.zeros(len(rows))
-    return replace(
-        counts,
-        ids=ids,
-        lower=none,
-        upper=none,
-        spec=replace(counts.spec, truncated=0),
-        own_names=None if counts.own_names is None else counts.own_names[rows],
-        population=None,
-        direct=None,
-        margins=None,
-        fitted=usable[rows],
-        **{name: getattr(counts, name)[rows] for name in ("exposure", "X", "notes")},
-        structure=structure.for_new_rows(dated, groups),
-    )
-
-
-def _along_trends(
-    result: Result, exposure: Any, observed: Any, period: Any, ci_prob: float
-) -> pd.DataFrame:
-    counts = _rows_in_period(result, period)
-    if exposure is None:
-        counts = replace(counts, fitted=counts.fitted & (counts.exposure > 0))
-    size = (
-        counts.exposure[counts.fitted]
-        if exposure is None
-        else per_unit(counts, "exposure", exposure)
-    )
-    y = None if observed is None else per_unit(counts, "observed", observed)
-    posterior = result.for_new_rows(counts).posterior
-    rng = result.settings.rng(Stream.FORECAST)
-    data = replace(counts.observations, exposure=size)
-    every = slice(None)
-    results = np.empty((4, len(data)))
-    probs = TableOptions(ci_prob=ci_prob).probs
-    for span in result.chunks(len(data)):
-        some = data[span]
-        mean = posterior.draw_population(some, every, rng) * posterior.eta(some, every)
-        future = data.likelihood.draw(rng, mean)
-        results[0, span] = np.median(mean, axis=0)
-        results[1:3, span] = np.quantile(future, probs[1:], axis=0, method="inverted_cdf")
-        if y is not None:
-            logs = posterior.log_likelihood(replace(some, lower=y[span], upper=y[span]), every)
-            results[3, span] = special.logsumexp(logs, axis=0) - np.log(len(logs))
-    columns = {
-        "exposure": size,
-        **dict(zip(("forecast", "forecast_lower", "forecast_upper"), results, strict=False)),
-        **({} if y is None else {"observed": y, "log_score": results[3]}),
-    }
-    assert counts.structure is not None
-    return with_ids(
-        counts.titled(counts.structure.ids), {k: counts.by_row(v) for k, v in columns.items()}
-    )
 
 
 class _Rates(NamedTuple):
@@ -150,13 +82,20 @@ def _predict(rates: _Rates, exposure: Array, y: Array | None, ends: Array, run: 
 
 
 def forecast_table(
-    result: Result, exposure: Any, observed: Any, period: Any, ci_prob: float
+    result: Result,
+    exposure: Any,
+    observed: Any,
+    period: Any,
+    ci_prob: float,
+    ahead: int = 1,
+    total: Scope = False,
 ) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.forecast`."""
     require_between("ci_prob", ci_prob, 0, 1)
     counts = result.counts
-    if period is not None or (counts.structure and counts.structure.calendar):
-        return _along_trends(result, exposure, observed, period, ci_prob)
+    needs_time = period is not None or ahead != 1 or total or are_rows(exposure)
+    if needs_time or (counts.structure and counts.structure.calendar):
+        return forecast_over_time(result, exposure, observed, period, ci_prob, ahead, total)
     exposure = counts.exposure if exposure is None else exposure
     exposure = per_unit(counts, "exposure", exposure)
     y = None if observed is None else per_unit(counts, "observed", observed)

@@ -8,12 +8,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from countshrink.decisions.alerts import alert_table
 from countshrink.decisions.clusters import cluster_numbers
 from countshrink.decisions.forecast import forecast_table
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule, signal_table
 from countshrink.decisions.table import rate_table, with_columns
-from countshrink.decisions.trends import alert_table, trend_table
+from countshrink.decisions.trends import trend_table
 from countshrink.result import Result
 
 #: The probability with which all the units of all clusters pass the threshold.

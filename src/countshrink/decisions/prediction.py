@@ -35,7 +35,7 @@ def _lacking(counts: Counts) -> np.ndarray:
     return reasons
 
 
-def _rows_to_predict(fit: Counts, data: Any) -> Counts:
+def rows_to_predict(fit: Counts, data: Any) -> Counts:
     """New rows, read as the fit's were. Any counts among them are ignored."""
     plain = replace(fit.spec, cases=False, wide=False, cumulative=None, absent=None, zero_mark=())
     table = load_like(replace(fit, spec=plain), data)
@@ -58,7 +58,7 @@ class Prediction:
     def __init__(self, result: Result, data: Any) -> None:
         self.fit = result
         fitted = result.counts
-        self.counts = counts = _rows_to_predict(fitted, data)
+        self.counts = counts = rows_to_predict(fitted, data)
         warn_of_new_effects(fitted, counts)
         self.new = result.for_new_rows(counts)
         #: Each row's place among the fitted ones, or -1. Row numbers name no unit.

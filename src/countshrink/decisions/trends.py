@@ -1,25 +1,46 @@
-"""Change over time: the shared trend, each unit's own, and the rows that leave their course."""
+"""Change over time: the shared trend, and each unit's own."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from countshrink.common.arrays import Array
-from countshrink.decisions.contrasts import standing_out
+from countshrink.data.placing.structure import Structure
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import with_ids
-from countshrink.models.terms.unit import UnitSlope
+from countshrink.models.terms.base import Term
+from countshrink.models.terms.trend import Drift, Trend
+from countshrink.models.terms.unit import UnitSlope, UnitStep
 from countshrink.result import Result
 
 
-def _shared_course(result: Result) -> Array:
-    """The log of what all units share, shaped (draw, period)."""
+def _shared_course(result: Result, wanted: Callable[[Term], bool]) -> Array:
+    """The sum of some terms that all units share, shaped (draw, period)."""
     structure = result.structure_with("time")
     a_row_each = np.unique(structure.position_of, return_index=True)[1]
-    return structure.effects[a_row_each].in_baseline.at(result.posterior.theta["effects"])
+    effects = structure.effects[a_row_each].in_baseline.only(wanted)
+    return effects.at(result.posterior.theta["effects"])
+
+
+def _own_slopes(structure: Structure) -> sparse.csc_array:
+    """What turns the effects into the least-squares slope of each unit's own usual course."""
+    positions = structure.periods.index.to_numpy()
+    centred = (positions - positions.mean()) / (len(positions) * positions.var())
+    effects = structure.effects
+    slopes = sparse.lil_array((effects.size, len(structure.units)))
+    units = np.arange(len(structure.units))
+    slopes[effects.spans[UnitSlope.kind].start + units, units] = 1 / positions.std()
+    for term in effects.terms:
+        if isinstance(term, UnitStep):
+            for k, (unit, start) in enumerate(
+                structure.screened.steps, effects.spans[term.name].start
+            ):
+                slopes[k, unit] = centred[positions >= start].sum()
+    return sparse.csc_array(slopes)
 
 
 def _named(name: str, values: Array, ends: str = "") -> dict[str, Array]:
@@ -36,10 +57,12 @@ def shared_trend(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.trends`, with ``shared=True``."""
     periods = result.structure_with("time").periods
     probs = TableOptions(ci_prob=ci_prob).probs
-    draws = _shared_course(result)
+    draws = _shared_course(result, lambda term: True)
     changes = _percent(np.diff(draws) / np.diff(periods.index), probs)
     columns = _named("ratio", np.exp(np.quantile(draws, probs, axis=0)))
     columns |= _named("change", np.insert(changes, 0, np.nan, axis=1))
+    usual = _shared_course(result, lambda term: term.usual)
+    columns["usual_ratio"] = np.exp(np.median(usual, axis=0))
     return with_ids(periods, columns)
 
 
@@ -48,13 +71,15 @@ def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
     structure = result.structure_with("time")
     probs = TableOptions(ci_prob=ci_prob).probs
     positions = structure.periods.index.to_numpy()
-    slopes = result.posterior.theta["effects"][:, structure.effects.spans[UnitSlope.kind]]
+    slopes = _own_slopes(structure)
     # The shared trend's part is its least-squares line through the periods.
-    shared = _shared_course(result) @ UnitSlope.weights(positions, structure) / len(positions)
+    trend = _shared_course(result, lambda term: isinstance(term, Trend | Drift))
+    shared = trend @ UnitSlope.weights(positions, structure) / len(positions)
     shared = shared[:, None] / positions.std()
     parts = []
     for span in result.chunks(len(structure.units)):
-        own = slopes[:, span] / positions.std()
+        used = np.unique(slopes[:, span].indices)
+        own = result.posterior.theta["effects"][:, used] @ slopes[:, span][used]
         columns = _named("change", _percent(shared + own, probs))
         columns["prob_rising"] = (shared + own > 0).mean(0)
         columns |= _named("own_change", _percent(own, probs), "own")
@@ -64,13 +89,3 @@ def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
     columns |= _named("shared_change", everyone, "shared")
     latest = structure.latest_rows()
     return with_ids(result.counts.titled(structure.unit_ids.iloc[latest], latest), columns)
-
-
-def alert_table(
-    result: Result, options: TableOptions, period: Any, one_sided: bool
-) -> pd.DataFrame:
-    """See :meth:`countshrink.Fit.alerts`."""
-    structure = result.structure_with("time")
-    among = np.ones(len(result.counts), bool) if period is None else structure.rows_in(period)
-    table = standing_out(result, options, one_sided, "prob_alert", among)
-    return table[among[table.index]]

@@ -11,9 +11,10 @@ import numpy as np
 from countshrink.common.arguments import whole
 from countshrink.common.messages import listing
 from countshrink.data.placing.structure import Structure
+from countshrink.decisions.alerts import alert_table
 from countshrink.decisions.forecast import forecast_table
 from countshrink.decisions.options import TableOptions
-from countshrink.decisions.trends import alert_table, shared_trend, trend_table
+from countshrink.decisions.trends import shared_trend, trend_table
 from countshrink.errors import InputError
 from countshrink.plots import style
 from countshrink.plots.placed import name_marks, record

@@ -101,7 +101,11 @@ def doubt(posterior: Posterior, data: Observations) -> Array:
         gaps = theta["coef"] - theta["coef"].mean(0)
         variance += np.einsum("ij,ij->i", centred @ (gaps.T @ gaps / len(gaps)), centred)
     if data.effects and data.effects.moves_baseline:
-        variance += data.effects.in_baseline.at(theta["effects"].var(0, dtype=float))
+        # The terms make up for each other, so their variances do not add.
+        shared, draws = data.effects.in_baseline, theta["effects"][posterior.spread_rows(200)]
+        fingerprints = shared.at(np.random.default_rng(0).random(shared.size))
+        _, first, period_of = np.unique(fingerprints, return_index=True, return_inverse=True)
+        variance += shared[first].at(draws).var(0, dtype=float)[period_of]
     return variance
 
 

@@ -1,0 +1,119 @@
+"""Counts over time, each with draws of the count that is usual for it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from countshrink.common.arrays import Array
+from countshrink.models.scatter import MOST_ROWS, NegativeBinomial, Scatter
+
+#: A small table's scatter is fitted under up to this many draws at once.
+_MOST_COPIES = 20
+
+
+class Totals(NamedTuple):
+    """Rows that are summed by period within each of some sets, such as regions."""
+
+    #: A line for each total and a column for each row, with 1 where the total has the row.
+    matrix: sparse.csr_array
+    member: np.ndarray
+    position: Array
+
+    @classmethod
+    def of(cls, member: np.ndarray, position: Array) -> Totals:
+        """In order of time. A row whose ``member`` is -1 is in no total."""
+        (rows,) = np.nonzero(member >= 0)
+        keys, total_of = np.unique(
+            np.column_stack([position, member])[rows], axis=0, return_inverse=True
+        )
+        entries = np.ones(len(rows)), (total_of.ravel(), rows)
+        matrix = sparse.csr_array(entries, (len(keys), len(member)))
+        return cls(matrix, keys[:, 1].astype(int), keys[:, 0])
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        """A row of each total."""
+        return self.matrix.indices[self.matrix.indptr[:-1]]
+
+    def of_logs(self, logs: Array) -> Array:
+        """The totals' logs, from the rows', both shaped (draw, ...)."""
+        return np.log([self.matrix @ np.exp(draw, dtype=float) for draw in logs])
+
+    def counts(
+        self, logs: Array, rows: Scatter, own: Scatter, doubt: float = 0
+    ) -> NegativeBinomial:
+        """Totals that scatter as their ``own`` past has, and no less than their ``rows`` make them."""
+        means = np.exp(logs.mean(0, dtype=float))
+        evenness = self.matrix @ means**2 / (self.matrix @ means) ** 2
+        apart = rows._replace(quadratic=rows.quadratic * evenness)
+        totals = self.of_logs(logs)
+        least, found = (
+            one._replace(intercept=rows.intercept).around(totals.mean(0), totals.var(0) + doubt)
+            for one in (apart, own)
+        )
+        return found._replace(shape=np.minimum(found.shape, least.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """``unit`` numbers the units as the fit does, with any new ones after them."""
+
+    unit: np.ndarray
+    position: Array
+    #: The ends of each count's range.
+    lower: Array
+    upper: Array
+    #: The log of the usual count, shaped (draw, row). It has no shock, no surge and no memory.
+    usual: Array
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    def __getitem__(self, rows: Any) -> Course:
+        by_row = (self.unit, self.position, self.lower, self.upper)
+        unit, position, lower, upper = (values[rows] for values in by_row)
+        return Course(unit, position, lower, upper, self.usual[:, rows])
+
+    @cached_property
+    def log_usual(self) -> Array:
+        """Its posterior mean."""
+        return self.usual.mean(0, dtype=float)
+
+    @cached_property
+    def doubt(self) -> Array:
+        """Its posterior variance."""
+        return self.usual.var(0).astype(float)
+
+    @property
+    def midpoint(self) -> Array:
+        """A stand-in for each count."""
+        return np.where(np.isinf(self.upper), self.lower, (self.lower + self.upper) / 2)
+
+    @property
+    def few_draws(self) -> slice:
+        """As many draws as the fit of a scatter can use."""
+        copies = int(np.clip(MOST_ROWS // len(self), 1, _MOST_COPIES))
+        return slice(None, None, -(-len(self.usual) // copies))
+
+    def under(self, draws: slice) -> Course:
+        """The same, with only these draws."""
+        return replace(self, usual=self.usual[draws])
+
+    def summed(self, totals: Totals) -> Course:
+        """The course of some totals."""
+        lower, upper = (totals.matrix @ ends for ends in (self.lower, self.upper))
+        return Course(totals.member, totals.position, lower, upper, totals.of_logs(self.usual))
+
+    def scatter(self, logs: Array, X: Array | None = None, least: int = 0) -> Scatter:
+        """How the counts scatter about draws of their log means, given any ``X`` for each draw.
+
+        They would lie too close to the posterior mean, which has been fitted to them.
+        """
+        lower, upper = (np.tile(ends, len(logs)) for ends in (self.lower, self.upper))
+        flat = None if X is None else X.reshape(len(lower), X.shape[-1])
+        return Scatter.fitted_to(lower, upper, logs.ravel().astype(float), flat, least)
