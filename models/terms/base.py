@@ -95,8 +95,6 @@ class Term(ABC):
     lasting: ClassVar[bool] = True
     #: Whether it is part of a unit's usual level, which alerts are measured against.
     usual: ClassVar[bool] = True
-    #: Its ``sigma`` is exponential with this rate: it can vanish, and passes 1 once in twenty.
-    sigma_rate: ClassVar[float] = 3.0
     #: Roughly how well the data fix an effect, if far better than its prior. Only NUTS heeds it.
     known_to: ClassVar[float | None] = None
 
@@ -110,6 +108,8 @@ class Term(ABC):
     #: With whom a unit shares the effect, as in "its neighbours".
     shared_with: str = ""
     jumps: Jumps | None = None
+    #: Its ``sigma`` is exponential with this rate. At 3 it can vanish, and passes 1 once in twenty.
+    sigma_rate: float = 3.0
 
     @classmethod
     @abstractmethod

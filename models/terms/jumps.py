@@ -1,4 +1,4 @@
-"""A heavy tail for independent effects: each is its normal part, plus a jump that is seldom there."""
+"""A heavy tail for independent effects: each is its normal part, plus a rare jump."""
 
 from __future__ import annotations
 

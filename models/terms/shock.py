@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,10 @@ from countshrink.models.terms.base import Loading, Placing, Term
 from countshrink.models.terms.group import free_name
 from countshrink.models.terms.jumps import Jumps
 
+#: Fewer periods cannot tell shocks from the steps of the trend, nor show how long a shock lasts.
+LONG_SERIES = 30
+#: The rate of a ``sigma`` that leaves a term little but its jumps.
+_ONLY_JUMPS = 200.0
 #: A surge reaches half the units, and most often multiplies a rate by 1.4 to 5.5.
 _SURGE_CHANCE, _SURGE_MEAN, _SURGE_SD = 0.5, 1.0, 0.7
 
@@ -39,6 +43,8 @@ class Shock(Term):
         name = free_name(cls.kind, "time", fitted)
         labels = rows.period_labels.to_numpy(object)
         term = cls(name, "period", labels, positions, jumps=Jumps.rare(codes, len(labels)))
+        if not fitted.cycles and len(fitted.period_labels) < LONG_SERIES:
+            term = replace(term, sigma_rate=_ONLY_JUMPS)
         yield Loading.of(term, codes)
 
     @property
@@ -51,7 +57,7 @@ class Shock(Term):
 
 
 class Surge(Term):
-    """An effect for each unit in a period in which many of them, but not all, have left their course.
+    """An effect for each unit in a period when many of them, but not all, leave their course.
 
     The rows' own tail is too rare to hold so many. Those that the surge passes by hardly move.
     """
@@ -59,7 +65,6 @@ class Surge(Term):
     kind = "surge"
     lasting = False
     usual = False
-    sigma_rate = 50.0
 
     @classmethod
     def loadings(cls, rows: Placing, fitted: Placing) -> Iterator[Loading]:
@@ -74,6 +79,7 @@ class Surge(Term):
             np.array(labels, object),
             summary=f"Periods in which many units leave their course: {listing(periods)}.",
             jumps=Jumps(np.full(len(labels), _SURGE_CHANCE), _SURGE_MEAN, _SURGE_SD),
+            sigma_rate=_ONLY_JUMPS,
         )
         period = pd.Index(positions).get_indexer(rows.position_of)
         unit = fitted.units.get_indexer(rows.units)[rows.unit_of]

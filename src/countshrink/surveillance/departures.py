@@ -18,6 +18,8 @@ _SHARES = special.expit(np.linspace(-11, 3, 29))
 _BEFORE = special.softmax(np.log(1 - _SHARES) + 0.1 * np.log(_SHARES))
 #: That weight counts as this many periods.
 _PRIOR_PERIODS, _ROUNDS = 4.0, 30
+#: A wild count lies this far out at least. Else a wide outbreak would carry ordinary ones with it.
+_LEAST_DEVIATIONS = 1.5
 
 
 def _log_ratios(history: History, high: bool) -> Array:
@@ -27,16 +29,17 @@ def _log_ratios(history: History, high: bool) -> Array:
     ordinary = history.scatter.around(course.log_usual + history.ordinary_shocks, course.doubt)
     usual = history.usual_counts(course.log_usual)
     listed = np.full(len(course), float(least))
+    margin = _LEAST_DEVIATIONS * np.sqrt(ordinary.variance)
     if high:
-        start = np.maximum(np.floor(np.maximum(usual, ordinary.mean)) + 1, listed)
+        start = np.maximum(np.floor(np.maximum(usual, ordinary.mean + margin)) + 1, listed)
         end = np.full(len(course), np.inf)
     else:
-        start, end = listed, np.ceil(np.minimum(usual, ordinary.mean)) - 1
+        start, end = listed, np.ceil(np.minimum(usual, ordinary.mean - margin)) - 1
     on_side = (lower >= start) & (upper <= end)
     side = wild_chance(ordinary.mean, start, np.maximum(end, start))
     wild = np.log(wild_chance(ordinary.mean, lower, upper) / side)
     calm = ordinary.log_chance(lower, upper) - np.log(np.maximum(ordinary.at_least(listed), 1e-300))
-    # A range across the usual count says nothing either way, and so does any count with no side.
+    # A range that is partly on that side says nothing, nor does a row with no room there.
     silent = ((upper >= start) & (lower <= end)) | (end < start)
     return np.where(on_side, np.minimum(wild - calm, 200), np.where(silent, 0.0, -200))
 
@@ -44,7 +47,8 @@ def _log_ratios(history: History, high: bool) -> Array:
 def departure_chances(history: History, high: bool) -> Array:
     """Of lying above the usual level if ``high``, and else below it."""
     course = history.course
-    ratios = np.exp(_log_ratios(history, high))
+    log_ratios = _log_ratios(history, high)
+    ratios = np.exp(log_ratios)
     period_of = np.unique(course.position, return_inverse=True)[1]
     logs = np.column_stack([np.bincount(period_of, np.log1p(s * (ratios - 1))) for s in _SHARES])
     weights = _BEFORE
@@ -55,5 +59,4 @@ def departure_chances(history: History, high: bool) -> Array:
         by_period[period_of, k] * share * ratios / (1 - share + share * ratios)
         for k, share in enumerate(_SHARES)
     )
-    usual = history.usual_counts(course.log_usual)
-    return np.minimum(chances, 1.0) * (course.lower > usual if high else course.upper < usual)
+    return np.minimum(chances, 1.0) * (log_ratios != 0)

@@ -9,13 +9,11 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.models.scatter import NegativeBinomial, Scatter
+from countshrink.models.terms.shock import LONG_SERIES
 from countshrink.result import Result
 from countshrink.surveillance.course import Course, Totals
 from countshrink.surveillance.history import History, Scope
 from countshrink.surveillance.memory import Memory, by_period, remembered
-
-#: With fewer periods, what units share has too short a past to learn from. The trend remembers it.
-_LONG = 30
 
 
 class Forecasts(NamedTuple):
@@ -39,7 +37,7 @@ class Forecaster:
         self.history = history
         periods = np.unique(history.course.position)
         self.step = float(np.diff(periods).min())
-        self._shared = len(periods) >= _LONG
+        self._shared = len(periods) >= LONG_SERIES
         self._regressions: dict[float, _Regression] = {}
 
     @classmethod
