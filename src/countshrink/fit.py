@@ -17,7 +17,7 @@ from countshrink.checks.predictive_groups import predictive_groups
 from countshrink.common import compat
 from countshrink.common.arrays import Array
 from countshrink.common.options import takes
-from countshrink.data.prepare import counts_like, load_like
+from countshrink.data.prepare import load_like
 from countshrink.decisions import alerts, clusters, contrasts, forecast, ranks, trends
 from countshrink.decisions.covariates import effect_table
 from countshrink.decisions.masking import hide
@@ -501,9 +501,8 @@ class Fit(Generic[ModelType]):
         >>> yearly.monitor(new)["alert"].tolist()
         [True]
         """
-        self.result.structure_with("time")
-        counts = counts_like(self.result.counts, load_like(self.result.counts, data))
-        monitoring = Monitoring.of(self.result, counts, fdr, ci_prob, min_count)
+        new_rows = load_like(self.result.counts, data)
+        monitoring = Monitoring.of(self.result, new_rows, fdr, ci_prob, min_count)
         return monitoring.totals(total) if total else monitoring.rows
 
     # Checks

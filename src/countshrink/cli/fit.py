@@ -11,12 +11,14 @@ from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from countshrink.cli import fit_options, options, results
+from countshrink.cli import fit_options, monitoring, options, results
 from countshrink.cli.console import say
 from countshrink.errors import InputError
 from countshrink.io.tables import check_format
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from countshrink.data.table import Table
     from countshrink.fitting.sampling import Sampling
 
@@ -47,6 +49,8 @@ EXAMPLES = """\
   Counties over years, with trends, alerts and next year's forecast:
     countshrink fit lung.csv --count deaths --exposure population --id county --time year \\
         --spatial counties.gal
+  The weekly job: alerts for the last four weeks, each judged on the weeks before it:
+    countshrink fit weekly.csv --count cases --id state --time year,week --monitor 4
   A row for each case, by week, with populations from a second file:
     countshrink fit cases.csv --cases --id district --time onset --every week \\
         --exposure population --join populations.csv
@@ -128,7 +132,6 @@ def _from_margins(table: Table, args: argparse.Namespace) -> Table:
 
 def analyse(data: Any, args: argparse.Namespace) -> None:
     """Fit a file or a frame as the options say, and write the results."""
-    from countshrink.explain.findings import finding_lines
     from countshrink.fitting.sampling import Sampling
     from countshrink.models.registry import get_prior
 
@@ -143,6 +146,9 @@ def analyse(data: Any, args: argparse.Namespace) -> None:
     if args.out:
         check_format(args.out, shapes)
 
+    if args.monitor:
+        table, latest = monitoring.split(table, args.monitor)
+
     sampling = Sampling(
         **options.given(args, "sampler", "draws", "tune", "chains", "cores", "baseline"),
         random_seed=args.seed,
@@ -151,17 +157,27 @@ def analyse(data: Any, args: argparse.Namespace) -> None:
     # Nothing that a sampler prints may land in the table.
     with redirect_stdout(sys.stderr):
         fit = _fit_groups(table, sampling, args) if args.by else _fit_one(table, sampling, args)
-    keywords = options.table(args) | options.signal_rule(args)
-    rates = fit.signals(**keywords) if args.signals else fit.table(**keywords)
-    result = next(iter(fit.values())).result if args.by else fit.result
-    lines = [] if args.by or args.quiet else finding_lines(result, results.table_options(args))
-    ids = [*args.by, *table.spec.ids] if args.id else []
     try:
-        results.write(rates, shapes, ids, args, result, lines)
+        if args.monitor:
+            monitoring.write(fit.result, latest, shapes, args)
+        else:
+            _write_rates(fit, shapes, [*args.by, *table.spec.ids] if args.id else [], args)
     except BrokenPipeError:  # A reader that stops early, such as head, must not cost the report.
         results.report(fit, shapes, args)
         raise
     results.report(fit, shapes, args)
+
+
+def _write_rates(fit: Any, shapes: pd.DataFrame, ids: list[str], args: argparse.Namespace) -> None:
+    from countshrink.explain.findings import finding_lines
+
+    keywords = options.table(args) | options.signal_rule(args)
+    rates = fit.signals(**keywords) if args.signals else fit.table(**keywords)
+    result = next(iter(fit.values())).result if args.by else fit.result
+    lines = results.headline_lines(rates, result, args)
+    if not (args.by or args.quiet):
+        lines += finding_lines(result, results.table_options(args))
+    results.write(rates, shapes, ids, args, result, lines)
 
 
 def _fit_one(table: Table, sampling: Sampling, args: argparse.Namespace) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from functools import partial
 
-from countshrink.cli import options, results
+from countshrink.cli import monitoring, options, results
 from countshrink.errors import InputError
 
 
@@ -150,6 +150,12 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
     )
     add("--min-reports", type=options.WHOLE, metavar="N", help="a signal's least count (3)")
     add(
+        "--monitor",
+        type=options.NATURAL,
+        metavar="N",
+        help="fit all but the last N periods, and give a table of those, each judged on its past",
+    )
+    add(
         "--save", metavar="FIT.nc", help="keep the fit, for 'countshrink score' or countshrink.load"
     )
     add("--compact", action="store_true", help="save without the units' draws: a far smaller file")
@@ -240,5 +246,6 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
     ]:
         if wrong:
             raise InputError(message)
+    monitoring.check(args)
     inputs = [*inputs, *args.join, args.spatial if isinstance(args.spatial, str) else None]
     results.check_paths(args, inputs, args.save, args.report)

@@ -86,10 +86,13 @@ def summary(result: Result, args: argparse.Namespace) -> str:
     return without_asides(describe_fit(result, per, dict(args.step)))
 
 
-def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace) -> None:
+def headline_lines(table: pd.DataFrame, result: Result, args: argparse.Namespace) -> list[str]:
+    """The hotspots or the signals of a table of rates."""
     from countshrink.cli import headlines
     from countshrink.decisions.signals import SignalRule
 
+    if args.quiet:
+        return []
     chosen = table_options(args)
     lines = headlines.scale_lines(result.counts, args.per)
     if below := result.counts.mask_below:
@@ -105,13 +108,13 @@ def _say_headlines(table: pd.DataFrame, result: Result, args: argparse.Namespace
         )
     else:
         lines += headlines.hotspot_lines(table, result.counts, chosen)
-    say("\n".join(lines))
+    return lines
 
 
 def _about(result: Result, args: argparse.Namespace) -> About:
     """What a workbook's second sheet says."""
     from countshrink.decisions.signals import SignalRule
-    from countshrink.explain.glossary import definitions
+    from countshrink.explain.glossary import definitions, when_monitored
     from countshrink.explain.method import roles, without_units
     from countshrink.explain.summary import about_sections
     from countshrink.io.workbooks import About
@@ -132,7 +135,10 @@ def _about(result: Result, args: argparse.Namespace) -> About:
         lines = summary(result, args).splitlines()
         sections["The fit"] = [without_units(line) for line in lines]
     rule = SignalRule(**options.signal_rule(args))
-    return About(sections, definitions(result.counts, chosen, rule))
+    columns = definitions(result.counts, chosen, rule)
+    return About(
+        sections, columns | (when_monitored(result.counts, chosen) if args.monitor else {})
+    )
 
 
 def write(
@@ -141,18 +147,16 @@ def write(
     ids: list[str],
     args: argparse.Namespace,
     result: Result,
-    lines: Sequence[str] = (),
+    lines: Sequence[str],
 ) -> None:
-    """Write the table, with the geometry of ``frame`` if it has one, and list the hotspots.
+    """Write the table, with the geometry of ``frame`` if it has one, after saying the ``lines``.
 
     ``result`` is the fit's, or under ``--by`` any one group's.
     """
     from countshrink.read.columns import read_ids
 
-    if not args.quiet:
-        _say_headlines(table, result, args)
-        for line in lines:
-            say(line)
+    for line in lines:
+        say(line)
     geometry = geometry_name(frame)
     if geometry is not None and args.out:
         shapes = read_ids(frame, ids)

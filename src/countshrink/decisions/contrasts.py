@@ -29,6 +29,13 @@ def outlier_table(result: Result, options: TableOptions, one_sided: bool) -> pd.
         )
     if type(result.prior).components is Prior.components:
         raise InputError("This subclass of IGEH has no tail component. Use hotspots().")
+    return standing_out(result, options, one_sided, "prob_outlier", result.counts.fitted)
+
+
+def standing_out(
+    result: Result, options: TableOptions, one_sided: bool, name: str, among: np.ndarray
+) -> pd.DataFrame:
+    """The table with the tail's probability as ``name``, listed ``among`` these rows."""
     counts = result.counts
     table = rate_table(result, replace(options, fdr=None))
     summary = result.summarise(options.probs, options.threshold)
@@ -37,11 +44,11 @@ def outlier_table(result: Result, options: TableOptions, one_sided: bool) -> pd.
     if summary.departure is not None:
         ratio = counts.by_row(summary.departure)
         table = with_columns(table, {"departure": ratio})
-    eligible = counts.listable(options.min_count)
+    eligible = among & counts.listable(options.min_count)
     if one_sided:
         eligible &= ratio > 1 if options.direction == "high" else ~(ratio > 1)
     q = q_values(np.where(eligible, prob, np.nan))
-    table = with_columns(table, {"prob_outlier": prob, "q_value": q})
+    table = with_columns(table, {name: prob, "q_value": q})
     return table if options.fdr is None else table[(q <= options.fdr) & (prob >= options.min_prob)]
 
 

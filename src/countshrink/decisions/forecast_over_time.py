@@ -13,6 +13,7 @@ from countshrink.common import memory
 from countshrink.common.arguments import whole
 from countshrink.common.arrays import Array
 from countshrink.data.counts import Counts, per_unit
+from countshrink.data.later_rows import carried_on
 from countshrink.decisions.alerts import total_ids
 from countshrink.decisions.prediction import rows_to_predict
 from countshrink.decisions.table import warn_of_new_effects, with_ids
@@ -28,7 +29,7 @@ def are_rows(exposure: Any) -> bool:
     return isinstance(exposure, dict | str | PathLike) or hasattr(exposure, "columns")
 
 
-def _periods(result: Result, period: Any, ahead: int) -> list[Any]:
+def _periods(result: Result, period: Any, ahead: int) -> pd.DataFrame:
     """``ahead`` periods, of which the first is ``period``, or else follows the fit's last."""
     structure = result.structure_with("time")
     calendar, positions = structure.calendar, structure.periods.index
@@ -38,35 +39,7 @@ def _periods(result: Result, period: Any, ahead: int) -> list[Any]:
     (start,) = calendar.positions(calendar.rows([first]))
     if ahead > 1 and calendar.scale == "labels" and start + ahead > len(calendar.order) + 1:
         raise InputError("Add the periods ahead to the categories, so that they have names.")
-    return [first, *(calendar.label(start + k * step) for k in range(1, ahead))]
-
-
-def _rows_in(result: Result, periods: list[Any]) -> Counts:
-    """For each period, a row for each unit, as its latest is. They are labelled by unit alone."""
-    counts = result.counts
-    structure = result.structure_with("time")
-    assert structure.calendar is not None
-    usable = counts.fitted | counts.inferred
-    latest = structure.latest_rows(usable & (counts.exposure > 0))
-    rows = np.tile(latest, len(periods))
-    ids = structure.unit_ids.iloc[rows].reset_index(drop=True)
-    groups = structure.groups.iloc[rows].reset_index(drop=True)
-    when = structure.calendar.rows(periods).iloc[np.arange(len(periods)).repeat(len(latest))]
-    none = np.zeros(len(rows))
-    return replace(
-        counts,
-        ids=ids,
-        lower=none,
-        upper=none,
-        spec=replace(counts.spec, truncated=0),
-        own_names=None if counts.own_names is None else counts.own_names[rows],
-        population=None,
-        direct=None,
-        margins=None,
-        fitted=usable[rows],
-        **{name: getattr(counts, name)[rows] for name in ("exposure", "X", "notes")},
-        structure=structure.for_new_rows(ids.assign(**when.reset_index(drop=True)), groups),
-    )
+    return calendar.rows([first, *(calendar.label(start + k * step) for k in range(1, ahead))])
 
 
 def _future(result: Result, exposure: Any, period: Any, ahead: int) -> Counts:
@@ -80,10 +53,10 @@ def _future(result: Result, exposure: Any, period: Any, ahead: int) -> Counts:
     rows = ahead * len(result.structure_with("time").units)
     memory.require(4000 * rows, f"A forecast of {rows:,} rows", "Ask for fewer periods ahead.")
     periods = _periods(result, period, ahead)
-    counts = _rows_in(result, periods)
+    counts = carried_on(result.counts, periods)
     if exposure is None:
         return replace(counts, fitted=counts.fitted & (counts.exposure > 0))
-    first = _rows_in(result, periods[:1])
+    first = carried_on(result.counts, periods[:1])
     sizes = first.by_row(per_unit(first, "exposure", exposure))
     return replace(counts, exposure=np.tile(sizes, ahead))
 

@@ -13,6 +13,9 @@ from countshrink.common.arguments import require_between
 from countshrink.common.arrays import Array
 from countshrink.common.messages import shown
 from countshrink.data.counts import Counts
+from countshrink.data.later_rows import with_quiet_units
+from countshrink.data.prepare import counts_like
+from countshrink.data.table import Table
 from countshrink.decisions.alerts import as_counted, exact_counts, total_ids
 from countshrink.decisions.flags import adjusted_p_values
 from countshrink.decisions.forecast_over_time import forecast_columns
@@ -23,7 +26,7 @@ from countshrink.models.scatter import NegativeBinomial
 from countshrink.result import Result
 from countshrink.surveillance.course import Course, Totals
 from countshrink.surveillance.forecaster import Forecaster
-from countshrink.surveillance.history import History, Scope
+from countshrink.surveillance.history import History, Scope, scopes_of
 from countshrink.surveillance.memory import by_period
 
 #: The units, the groups and the whole table are three lists. The units' has this share of the
@@ -59,12 +62,14 @@ class Monitoring:
 
     @classmethod
     def of(
-        cls, result: Result, counts: Counts, fdr: float, ci_prob: float, min_count: float
+        cls, result: Result, new_rows: Table, fdr: float, ci_prob: float, min_count: float
     ) -> Monitoring:
-        """Check the options and the rows."""
+        """Check the options, and read the rows as the fit's were."""
         require_between("fdr", fdr, 0, 1)
         require_between("ci_prob", ci_prob, 0, 1)
-        counts = _after_the_fit(History.of(result), counts)
+        history = History.of(result)
+        counts = with_quiet_units(result.counts, counts_like(result.counts, new_rows))
+        counts = _after_the_fit(history, counts)
         warn_of_new_effects(result.counts, counts)
         return cls(result, counts, fdr, ci_prob, min_count)
 
@@ -76,18 +81,13 @@ class Monitoring:
     def _course(self) -> Course:
         return self._history.followed(self._history.course_of(self.counts))
 
-    @property
-    def scopes(self) -> list[Scope]:
-        """The totals that are watched: each group's, and then the whole table's."""
-        return [] if self.counts.truncated else [*self._history.structure.groups.columns, True]
-
     def _judged(self, course: Course, ordinary: NegativeBinomial, fdr: float) -> dict[str, Any]:
         """Benjamini and Hochberg's rule within each period, as a limit for each count."""
         listed = ordinary.at_least(np.full(len(course), float(self.counts.truncated)))
         p = ordinary.at_least(course.lower) / np.maximum(listed, 1e-300)
         cutoff = np.empty(len(course))
         for rows in by_period(course):
-            found = (adjusted_p_values(p[rows]) <= fdr).sum()
+            found = int((adjusted_p_values(p[rows]) <= fdr).sum())
             cutoff[rows] = fdr * min(found + 1, len(rows)) / len(rows)
         usual = self._history.usual_counts(course.log_usual)
         limit = np.maximum(ordinary.passed_with(cutoff * listed), np.floor(usual))
@@ -98,7 +98,7 @@ class Monitoring:
         totals = self._history.totals(self.counts, scope)
         summed = self._course.summed(totals)
         ordinary = self._history.ordinary_totals(self._course, totals, scope)
-        lists = 2 * (1 if scope is True else len(self.scopes) - 1)
+        lists = 2 * (1 if scope is True else len(scopes_of(self.counts)) - 1)
         return totals, summed, self._judged(summed, ordinary, self.fdr * (1 - _UNITS_SHARE) / lists)
 
     def totals(self, scope: Scope) -> pd.DataFrame:
@@ -112,7 +112,7 @@ class Monitoring:
     def _shared_alerts(self) -> np.ndarray:
         """For each row, the widest total that it is in and that alerts."""
         names = np.full(len(self.counts), "", object)
-        for scope in self.scopes:
+        for scope in scopes_of(self.counts):
             totals, _, judged = self._judged_totals(scope)
             rows = np.flatnonzero(self.counts.fitted)[totals.matrix.T @ judged["alert"] > 0]
             assert self.counts.structure is not None
@@ -134,4 +134,4 @@ class Monitoring:
             columns[name] = as_counted(counts, values) if is_count else counts.by_row(values)
         columns["alert"] = columns["alert"] == 1
         columns |= {"shared_alert": self._shared_alerts(), "note": counts.notes}
-        return hide(with_ids(counts.titled(counts.ids), columns), counts.mask_below)
+        return hide(with_ids(counts.titled(counts.ids), columns), self.result.counts.mask_below)

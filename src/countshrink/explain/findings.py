@@ -12,6 +12,7 @@ from countshrink.data.placing.structure import Structure
 from countshrink.decisions.clusters import cluster_table
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.patterns import CLUSTER_PROB, Patterns
+from countshrink.explain.alerts import alert_lines
 from countshrink.result import Result
 
 #: So many of each are named.
@@ -63,22 +64,6 @@ def _trends(counts: Counts, calendar: Calendar, patterns: Patterns) -> list[str]
     return lines
 
 
-def _alerts(counts: Counts, patterns: Patterns) -> list[str]:
-    options = patterns.options
-    table = patterns.alerts.sort_values("q_value", kind="stable")
-    lines = [
-        f"Alerts: {len(table):,} of {counts.fitted.sum():,} rows lie {options.side} their unit's "
-        f"own course, at a false-discovery rate of {(options.fdr or 0) * 100:g}%."
-    ]
-    for k, row in table.head(_NAMED).iterrows():
-        count = "" if np.isnan(row["count"]) else f"{row['count']:,.13g} {counts.count_name}, "
-        lines.append(
-            f"  {shown(counts.row_names[k])}: {count}a rate of {row['departure']:.3g} times "
-            "that course."
-        )
-    return lines
-
-
 def _forecast(structure: Structure, counts: Counts, table: pd.DataFrame) -> str:
     period = structure.labels_of(table[:1]).iloc[0]
     largest = table["forecast"].idxmax()
@@ -99,6 +84,6 @@ def finding_lines(result: Result, options: TableOptions) -> list[str]:
         lines += _clusters(result, patterns)
     if structure and structure.calendar:
         lines += _trends(counts, structure.calendar, patterns)
-        lines += _alerts(counts, patterns)
+        lines += alert_lines(patterns)
         lines.append(_forecast(structure, counts, patterns.forecast))
     return lines

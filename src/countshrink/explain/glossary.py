@@ -65,8 +65,23 @@ def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict
         "cluster": f"The unit's cluster, by number: neighbours that are surely {side} {limit}.",
         "change": "The unit's change in rate each period, in percent.",
         **_ends("change", "change", percent),
-        "alert": f"Whether the row lies {side} its unit's own course over time.",
+        "alert": f"Whether the row lies {side} its unit's usual level.",
         "forecast": f"In a unit's latest row, its {count} next period, at the same exposure.",
         **_ends("forecast", "that count", percent),
         "note": "Why the row was not fitted or is masked, or how its count was read.",
+    }
+
+
+def when_monitored(counts: Counts, options: TableOptions) -> dict[str, str]:
+    """The columns of monitored periods."""
+    count = counts.count_name
+    return {
+        "usual": f"The {count} to expect from the unit's level, the trend and the season.",
+        "limit": "The highest count that gives no alert.",
+        "p_value": "The chance of at least this count, if nothing unusual has happened.",
+        "alert": "Whether the count passes its limit.",
+        "forecast": f"The {count} that the earlier periods led one to expect, recent ones included.",
+        **_ends("forecast", "that count", options.percent),
+        "log_score": "The logarithm of the chance that this forecast gave the count.",
+        "shared_alert": "The row's group if its total alerts, or 'all' if the whole table's does.",
     }

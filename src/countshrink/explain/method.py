@@ -39,7 +39,8 @@ def _effects(structure: Structure | None) -> list[str]:
         "smooth relative risk, towards which its rate is pulled unless it stands out."
     )
     if structure.effects.moves_baseline:
-        text += " The baseline follows a trend that all units share."
+        season = ", the season" * bool(structure.cycles)
+        text += f" The baseline follows all that units share: the trend{season} and any shock."
     return [text]
 
 

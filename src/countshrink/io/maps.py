@@ -27,6 +27,7 @@ _SHORT_NAMES = {
     "direct_upper": "dir_upper",
     "change_lower": "change_lo",
     "change_upper": "change_hi",
+    "shared_alert": "shared",
     "forecast_lower": "fcast_lo",
     "forecast_upper": "fcast_hi",
 }

@@ -5,6 +5,7 @@ from countshrink.plots.courses import alerts, forecast, trends
 from countshrink.plots.residuals import moran, morans_i
 from countshrink.plots.spatial import clusters, map
 from countshrink.plots.units import funnel, intervals, ranks, shrinkage
+from countshrink.plots.watching import monitor
 
 __all__ = [
     "alerts",
@@ -13,6 +14,7 @@ __all__ = [
     "funnel",
     "intervals",
     "map",
+    "monitor",
     "moran",
     "morans_i",
     "pit",

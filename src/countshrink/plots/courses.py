@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from countshrink.common.arguments import whole
 from countshrink.common.messages import listing
@@ -25,15 +26,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _period_axis(ax: Axes, structure: Structure) -> None:
-    periods = structure.period_labels
+def period_axis(ax: Axes, periods: pd.Series, name: str | None) -> None:
+    """Label some of these periods, which are indexed by their positions."""
     every = -(-len(periods) // (8 if periods.str.len().max() < 6 else 5))
     labels = [literal(text, 12) for text in periods.iloc[::every]]
     ax.set_xticks(periods.index[::every], labels)
-    ax.set_xlabel(literal(structure.time))
+    ax.set_xlabel(literal(name))
 
 
-def _numbers_of(structure: Structure, units: Sequence[Any]) -> np.ndarray:
+def numbers_of(structure: Structure, units: Sequence[Any]) -> np.ndarray:
+    """The numbers of the units with these ids."""
     names = [units] if isinstance(units, str) else units
     names = [" / ".join(map(str, u)) if isinstance(u, tuple) else str(u) for u in names]
     if ((found := structure.units.get_indexer(names)) < 0).any():
@@ -75,7 +77,7 @@ def trends(
         falling = np.argsort(table["own_upper"])
         chosen = np.array(list(dict.fromkeys([*rising[:2], *falling[:2]])))
     else:
-        chosen = _numbers_of(structure, units)
+        chosen = numbers_of(structure, units)
     ax = style.axes(ax)
     x = structure.periods.index
     ax.fill_between(x, shared["ratio_lower"], shared["ratio_upper"], color="0.85", linewidth=0)
@@ -91,11 +93,12 @@ def trends(
         color = (BLUE, RED, "#009E73", "#CC79A7")[k % 4]
         marker = style.MARKERS[k % 7]
         name = literal(result.counts.names_by_unit[unit], 24)
-        ax.plot(at, drawn[-1], color=color, marker=marker, markersize=3, linewidth=1, label=name)
+        marks = {"marker": marker, "markersize": 3, "markevery": -(-len(at) // 40)}
+        ax.plot(at, drawn[-1], color=color, linewidth=1, label=name, **marks)
     rows = np.concatenate(on_lines)
     record(ax, rows, structure.position_of[rows], np.concatenate([[], *drawn[2:]]))
     style.log_axis(ax, "y", *drawn)
-    _period_axis(ax, structure)
+    period_axis(ax, structure.period_labels, structure.time)
     ax.set_ylabel("Against a typical unit in an average period")
     style.legend(ax)
     return ax
@@ -104,7 +107,7 @@ def trends(
 def alerts(
     fit: Fitted, fdr: float = 0.05, *, direction: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Each row's count over what its unit's course gives, by period, with the alerts named.
+    """Each row's count over its usual count, by period, with the alerts named.
 
     Parameters
     ----------
@@ -125,7 +128,7 @@ def alerts(
     counts = result.counts
     listed = alert_table(result, options, None, direction is not None).sort_values("q_value").index
     table = alert_table(result, replace(options, fdr=None), None, one_sided=False)
-    course = (table["rate_median"] / table["departure"] * table["exposure"]).to_numpy()
+    course = table["usual"].to_numpy()
     ratio = table["count"].to_numpy() / course
     x = structure.position_of
     gap = np.diff(structure.periods.index).min()
@@ -134,13 +137,13 @@ def alerts(
     ax = style.axes(ax)
     size = np.sqrt(np.nan_to_num(course / np.nanmax(course)))
     look: dict[str, Any] = {"linewidths": 0, "rasterized": len(x) > 500}
-    ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="Rows, by expected count", **look)
+    ax.scatter(x, ratio, 2 + 30 * size, BLUE, alpha=0.3, label="Rows, by usual count", **look)
     if len(listed):
         ax.scatter(x[listed], ratio[listed], 40, RED, marker="^", label="Alert", zorder=3)
     ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
     style.log_axis(ax, "y", ratio)
-    _period_axis(ax, structure)
-    ax.set_ylabel(f"Observed {literal(counts.count_name, 24)} / the unit's course")
+    period_axis(ax, structure.period_labels, structure.time)
+    ax.set_ylabel(f"Observed {literal(counts.count_name, 24)} / usual")
     style.legend(ax)
     record(ax, np.arange(len(counts)), x, ratio)
     name_marks(ax, listed.to_numpy(), counts.unit_names[listed])

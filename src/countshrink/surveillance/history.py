@@ -31,6 +31,11 @@ _FOLLOWED = 3.0
 Scope = bool | str
 
 
+def scopes_of(counts: Counts) -> list[Scope]:
+    """The totals that can be judged: each group's, and then the whole table's."""
+    return [] if counts.truncated or not counts.structure else [*counts.structure.groups, True]
+
+
 class History:
     """The usual level of the fitted rows, and how counts scatter about it."""
 
