@@ -102,7 +102,7 @@ def newport(data: Path, seeds: list[int]) -> list[bool]:
 def usual_weeks(rng: np.random.Generator) -> pd.DataFrame:
     """Units of varied size that share a season, with variances of 1.2 to 3 times the mean."""
     weeks = pd.date_range("2015-01-05", periods=HISTORY + MONITORED, freq="7D")
-    season = np.exp(0.6 * np.sin(2 * np.pi * weeks.dayofyear.to_numpy() / 365.25))
+    season = np.exp(0.6 * np.sin(2 * np.pi * weeks.day_of_year.to_numpy() / 365.25))
     mean = np.outer(rng.lognormal(np.log(5), 1, UNITS), season)
     dispersion = rng.uniform(1.2, 3, (UNITS, 1))
     index = pd.MultiIndex.from_product([range(UNITS), weeks.astype(str)], names=["unit", "week"])

@@ -130,13 +130,13 @@ class Scatter(NamedTuple):
             by_linear = by_excess * linear / mean / excess
             by_quadratic = by_excess - by_linear
             gradient = [by_linear.sum(), by_quadratic.sum(), *(by_mean - by_linear) @ design]
-            return -weights @ logs(mean, excess), -np.array(gradient)
+            return -float(weights @ logs(mean, excess)), -np.array(gradient)
 
         slopes = design.shape[1] - 1
         start = np.array([np.log(0.3), np.log(0.1), 0.0, *np.zeros(slopes)])
         bounds = [_LOG_LIMITS, _LOG_LIMITS, (-5, 5), *[(0, 1)] * slopes]
         found = optimize.minimize(loss, start, jac=True, bounds=bounds, tol=1e-7).x
-        return cls(*np.exp(found[:2]), found[2], found[3:])
+        return cls(np.exp(found[0]), np.exp(found[1]), found[2], found[3:])
 
     def around(self, log_mean: Array, doubt: Array | float = 0.0) -> NegativeBinomial:
         """New counts, where ``log_mean`` is known only with the variance ``doubt``."""

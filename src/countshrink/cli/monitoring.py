@@ -38,17 +38,15 @@ def split(table: Table, periods: int) -> tuple[Table, Table]:
 
     if not table.spec.time:
         raise InputError("--monitor needs each row's period: give --time.")
-    with (
-        warnings.catch_warnings(action="ignore"),
-        keeping_warnings(),
-    ):  # Each part warns for itself.
+    # Each part will give its own warnings.
+    with warnings.catch_warnings(action="ignore"), keeping_warnings():
         counts = counts_of(table)
     assert counts.structure is not None
     positions = counts.structure.position_of
     counted = np.unique(positions[counts.fitted])
     if len(counted) < periods + 2:
         raise InputError(
-            f"--monitor {periods} leaves under two of the {len(counted):,} periods to fit. Lower it."
+            f"--monitor {periods} leaves under two of the {len(counted):,} periods. Lower it."
         )
     labels = period_text(counts.ids[table.spec.time])[positions > counted[-periods - 1]]
     later = period_text(read_ids(table.frame, table.spec.time)).isin(labels).to_numpy()
@@ -57,12 +55,9 @@ def split(table: Table, periods: int) -> tuple[Table, Table]:
 
 def write(result: Result, new_rows: Table, shapes: pd.DataFrame, args: argparse.Namespace) -> None:
     """Say what alerts, and write a row for each of the new ones."""
-    from countshrink.data.prepare import counts_like
     from countshrink.decisions.monitoring import Monitoring
     from countshrink.explain.alerts import monitoring_lines
 
-    result.structure_with("time")
-    counts = counts_like(result.counts, new_rows)
-    monitoring = Monitoring.of(result, counts, args.fdr, args.ci_prob, args.min_count)
+    monitoring = Monitoring.of(result, new_rows, args.fdr, args.ci_prob, args.min_count)
     lines = [] if args.quiet else monitoring_lines(monitoring)
     results.write(monitoring.rows, shapes, new_rows.spec.ids, args, result, lines)

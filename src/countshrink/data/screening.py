@@ -46,7 +46,7 @@ def _step_in(times: Array, residuals: Array, weights: Array, least: float, bar: 
     rows = np.arange(1, len(times))
     long_enough = np.minimum(rows, len(times) - rows) >= _LEAST_ROWS
     long_enough &= np.minimum(times[1:] - times[0], times[-1] - times[:-1]) >= least
-    best = np.argmax(gains)
+    best = int(np.argmax(gains))
     centred = times - weights @ times / weights.sum()
     line = (weights @ (centred * residuals)) ** 2 / (weights @ centred**2)
     # The unit's own scatter counts, so that a lone spike makes no step.

@@ -37,7 +37,7 @@ def alert_table(
     among = _among(result, period)
     counts, history = result.counts, History.of(result)
     sides = [options.direction == "high"] if one_sided else [True, False]
-    prob = counts.by_row(sum(departure_chances(history, high) for high in sides))
+    prob = counts.by_row(np.sum([departure_chances(history, high) for high in sides], axis=0))
     q = q_values(np.where(among & counts.listable(options.min_count), prob, np.nan))
     table = rate_table(result, replace(options, fdr=None))
     usual = as_counted(counts, history.usual_counts(history.course.log_usual))

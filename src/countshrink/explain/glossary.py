@@ -80,7 +80,7 @@ def when_monitored(counts: Counts, options: TableOptions) -> dict[str, str]:
         "limit": "The highest count that gives no alert.",
         "p_value": "The chance of at least this count, if nothing unusual has happened.",
         "alert": "Whether the count passes its limit.",
-        "forecast": f"The {count} that the earlier periods led one to expect, recent ones included.",
+        "forecast": f"The {count} to expect, with the latest earlier periods remembered.",
         **_ends("forecast", "that count", options.percent),
         "log_score": "The logarithm of the chance that this forecast gave the count.",
         "shared_alert": "The row's group if its total alerts, or 'all' if the whole table's does.",

@@ -93,7 +93,7 @@ def trends(
         color = (BLUE, RED, "#009E73", "#CC79A7")[k % 4]
         marker = style.MARKERS[k % 7]
         name = literal(result.counts.names_by_unit[unit], 24)
-        marks = {"marker": marker, "markersize": 3, "markevery": -(-len(at) // 40)}
+        marks: dict[str, Any] = {"marker": marker, "markersize": 3, "markevery": -(-len(at) // 40)}
         ax.plot(at, drawn[-1], color=color, linewidth=1, label=name, **marks)
     rows = np.concatenate(on_lines)
     record(ax, rows, structure.position_of[rows], np.concatenate([[], *drawn[2:]]))

@@ -14,6 +14,7 @@ from countshrink.common.arrays import Array
 from countshrink.common.messages import listing
 from countshrink.common.options import takes
 from countshrink.data.placing.geometry import locate
+from countshrink.decisions.alerts import alert_table
 from countshrink.decisions.clusters import cluster_numbers
 from countshrink.decisions.contrasts import standing_out
 from countshrink.decisions.options import TableKeywords, TableOptions
@@ -99,9 +100,12 @@ def map(
         raise InputError(f"value is one of {listing(offered, 20)}, not {value!r}.")
     outlined, outline_name = rows.flagged, rows.flag_name
     if value == "departure":
-        every = standing_out(
-            rows.result, replace(rows.options, fdr=None), False, "prob", rows.shown
-        )
+        unlisted = replace(rows.options, fdr=None)
+        if rows.counts.structure and rows.counts.structure.calendar:
+            every = alert_table(rows.result, unlisted, None, one_sided=False)
+            every["prob"] = every["prob_alert"]
+        else:
+            every = standing_out(rows.result, unlisted, False, "prob", rows.shown)
         column = np.where(rows.shown, every["departure"], np.nan)
         outline_name = "Stands out"
         outlined = (every["q_value"] <= (rows.options.fdr or -1)) & (

@@ -35,9 +35,7 @@ def _of_structure(
         draw = partial(plots.trends, result, ci_prob=options.ci_prob)
         text += canvas.figure(draw, "The shared trend. The units that differ most are beside it.")
         draw = partial(plots.alerts, result, options.fdr or 0.05, direction=options.direction)
-        caption = (
-            "Alerts. The usual count follows from a unit's other periods, the trend and any season."
-        )
+        caption = "Alerts. A usual count follows the unit's other periods and any season."
         text += canvas.figure(draw, f"{caption} Small counts scatter widely by chance alone.")
         draw = partial(plots.forecast, result, top=15, ci_prob=options.ci_prob)
         text += canvas.figure(

@@ -50,9 +50,7 @@ def _explanations(subject: Subject) -> str:
         "A cluster is a set of neighbours that are high or low together. A unit's smooth relative "
         "risk is the multiple of the baseline that it shares with those around it."
     ] * ("clusters" in kinds)
-    terms += ["An alert is one period that departs from a unit's usual level."] * (
-        "alerts" in kinds
-    )
+    terms += ["An alert is one period that leaves a unit's usual level."] * ("alerts" in kinds)
     patterns = subject.findings + terms
     return (
         _section(subject, "patterns", heading, patterns)

@@ -44,17 +44,20 @@ class Totals(NamedTuple):
         """The totals' logs, from the rows', both shaped (draw, ...)."""
         return np.log([self.matrix @ np.exp(draw, dtype=float) for draw in logs])
 
+    def if_apart(self, logs: Array, rows: Scatter) -> Scatter:
+        """The totals' scatter if their rows scatter independently. Each has its own quadratic."""
+        means = np.exp(logs.mean(0, dtype=float))
+        evenness = self.matrix @ means**2 / (self.matrix @ means) ** 2
+        return rows._replace(quadratic=rows.quadratic * evenness)
+
     def counts(
         self, logs: Array, rows: Scatter, own: Scatter, doubt: float = 0
     ) -> NegativeBinomial:
-        """Totals that scatter as their ``own`` past has, and no less than their ``rows`` make them."""
-        means = np.exp(logs.mean(0, dtype=float))
-        evenness = self.matrix @ means**2 / (self.matrix @ means) ** 2
-        apart = rows._replace(quadratic=rows.quadratic * evenness)
+        """Totals with the greater scatter: their ``own``, or what their ``rows`` give them."""
         totals = self.of_logs(logs)
         least, found = (
             one._replace(intercept=rows.intercept).around(totals.mean(0), totals.var(0) + doubt)
-            for one in (apart, own)
+            for one in (self.if_apart(logs, rows), own)
         )
         return found._replace(shape=np.minimum(found.shape, least.shape))
 

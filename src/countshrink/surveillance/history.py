@@ -24,8 +24,8 @@ from countshrink.surveillance.course import Course, Totals
 
 #: The draws times fitted rows to work with, and the least and the most draws.
 _BUDGET, _LEAST_DRAWS, _MOST_DRAWS = 4_000_000, 200, 1000
-#: A total that lies more deviations from usual does not move the trend.
-_FOLLOWED = 3.0
+#: A count or a total that is less likely than this does not move the trend.
+_NOT_FOLLOWED = 1e-3
 
 #: Which totals: True for the whole table's, or the name of a group.
 Scope = bool | str
@@ -150,7 +150,7 @@ class History:
         else:
             groups = listing(structure.groups.columns) if structure.groups.shape[1] else "none"
             raise InputError(
-                f"total is True or one of the model's groups, not '{shown(scope)}'. It has {groups}."
+                f"total is True or a group of the model, not '{shown(scope)}'. It has {groups}."
             )
         return Totals.of(member[counts.fitted], structure.position_of[counts.fitted])
 
@@ -161,8 +161,12 @@ class History:
         )
 
     def _scatter_of(self, scope: Scope) -> Scatter:
+        """What a region's rows share beyond the model's effects shows in its past totals."""
         if scope not in self._total_scatters:
-            past = replace(self.course, usual=self._with_shocks)
+            means = self.theta["effects"].mean(0, keepdims=True)
+            data, coef = self.result.data, self.theta["coef"].mean(0)
+            logs = data.predictor.log_eta(coef, means) + self._log_median.mean()
+            past = replace(self.course, usual=logs)
             past = past.summed(self.totals(self.result.counts, scope))
             self._total_scatters[scope] = past.scatter(past.usual)
         return self._total_scatters[scope]
@@ -175,16 +179,20 @@ class History:
         if self.result.counts.truncated:
             return course
         totals = Totals.of(np.zeros(len(course), int), course.position)
-        whole = course.summed(totals)
+        rows = self.ordinary(course)
+        wild = rows.at_least(course.lower) < _NOT_FOLLOWED
+        lower, upper = (np.where(wild, rows.mean.round(), v) for v in (course.lower, course.upper))
+        whole = replace(course, lower=lower, upper=upper).summed(totals)
         logs = whole.usual.copy()
-        scatter = self._scatter_of(True)._replace(intercept=self.scatter.intercept)
+        apart = totals.if_apart(course.usual, self.scatter)
         for k in range(len(whole) - 1):
             gaps = logs[:, k:] - logs[:, k:].mean(0)
             doubt = gaps[:, 0].var() + 1e-12
+            scatter = apart._replace(quadratic=np.take(apart.quadratic, k))
             ordinary = scatter.around(logs[:, [k]].mean(0), doubt + self.shock_variance)
             middle = ordinary.at_most(whole.upper[k]) + 1 - ordinary.at_least(whole.lower[k])
-            score = special.ndtri(middle / 2).item()
-            if abs(score) < _FOLLOWED:
+            if _NOT_FOLLOWED < (share := middle.item() / 2) < 1 - _NOT_FOLLOWED:
+                score = special.ndtri(share)
                 variance = np.log1p(ordinary.variance / ordinary.mean**2).item()
                 gain = min(doubt / variance, 1.0)
                 change = gain * score * np.sqrt(variance) + (np.sqrt(1 - gain) - 1) * gaps[:, 0]

@@ -73,7 +73,7 @@ def by_period(course: Course) -> Iterator[np.ndarray]:
 
 
 def remembered(course: Course, memory: Memory, horizon: float) -> Array:
-    """Each row's covariates as they stood ``horizon`` periods before it, from an empty ``memory``."""
+    """Each row's covariates ``horizon`` periods before it. ``memory`` starts empty."""
     X = np.zeros((*course.usual.shape, memory.size))
     waiting = list(by_period(course))[::-1]
     for rows in by_period(course):
