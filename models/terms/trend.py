@@ -73,10 +73,11 @@ class Drift(Term):
 
 
 def _stretches(positions: Array, fitted: Placing) -> Array:
-    """Where the walk has these positions. The last whole cycle ends with the last fitted period."""
+    """Where the walk has these positions: in whole cycles up to the fit's end, then smoothly."""
     if not fitted.cycles:
         return positions
-    return np.ceil((positions - fitted.period_labels.index[-1]) / fitted.cycles[0].length)
+    cycles = (positions - fitted.period_labels.index[-1]) / fitted.cycles[0].length
+    return np.where(cycles > 0, cycles, np.ceil(cycles))
 
 
 def _walk_on(

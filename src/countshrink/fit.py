@@ -476,7 +476,7 @@ class Fit(Generic[ModelType]):
         """Judge the periods that follow the fit's, each only on those before it, with no refit.
 
         A row has its ``usual`` count, and an ``alert`` if it passes its ``limit``. ``shared_alert``
-        names its region, or is ``"all"``, if that total alerts. It also has the ``forecast`` that
+        names its region, or is ``"all"``, where that total has risen. It also has the ``forecast`` that
         the period before would have given, and that forecast's ``log_score``.
 
         Parameters

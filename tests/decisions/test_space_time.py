@@ -123,7 +123,10 @@ def test_the_baseline_follows_the_trend_and_leaves_the_units_level_out(timed):
         (table["baseline_count"] / table["exposure"]).groupby(table["year"]).agg(["min", "max"])
     )
     assert np.allclose(by_year["min"], by_year["max"]) and by_year["min"].is_monotonic_increasing
-    assert np.median(np.abs(table["relative_risk"] / table["smooth_rr"] - 1)) < 0.02
+    # One is against the units' median, and the other against their geometric mean. For 24 units
+    # with a deviation of 0.3, those differ by 5% or so.
+    gaps = np.log(table["relative_risk"] / table["smooth_rr"])
+    assert abs(gaps.median()) < 0.05 and (gaps - gaps.median()).abs().median() < 0.01
 
 
 def test_alerts_find_the_spike(timed):

@@ -41,7 +41,7 @@ def example(sampler="auto"):
 
 
 def example_with_effects():
-    """The fit that those of formats 4 to 6 hold."""
+    """The fit that those of formats 4 to 7 hold."""
     months = pd.to_datetime(["2020-01-31", "2020-02-29", "2020-05-31"])
     frame = pd.MultiIndex.from_product(
         [["01", "02", "Århus", "04"], months], names=["area", "month"]
@@ -52,6 +52,20 @@ def example_with_effects():
     pairs = {"01": ["02"], "02": ["01", "Århus"], "Århus": ["02"], "04": []}
     options = {"exposure": "people", "id": "area", "time": "month", "spatial": pairs}
     return cs.Model("cases ~ (1 | kind)", frame, **options).fit(draws=100, chains=2, random_seed=1)
+
+
+def example_of_quarters():
+    """The fit that columns/format7_quarters.nc holds, with a season, a step and a surge."""
+    quarters = pd.period_range("2018", periods=16, freq="Q").astype(str)
+    rows = pd.MultiIndex.from_product([range(12), quarters], names=["area", "quarter"])
+    rows = rows.to_frame(index=False)
+    mean = np.tile([40, 60, 50, 30], 48) * np.where(
+        rows.eval("area == 0 and quarter > '2020'"), 3, 1
+    )
+    mean *= np.where(rows.eval("area > 6 and quarter == '2019Q2'"), 3, 1)
+    rows["cases"] = np.random.default_rng(0).poisson(mean)
+    model = cs.Model("cases ~ 1", rows, id="area", time="quarter")
+    return model.fit(draws=50, chains=2, random_seed=1)
 
 
 def examples_with_more_columns():
@@ -148,6 +162,21 @@ def test_files_keep_their_standard_and_their_margins(name, column):
     assert column in expected
     table = cs.load(path).signals().sort_index()
     np.testing.assert_allclose(table[expected.columns], expected, rtol=1e-3, atol=1e-6)
+
+
+def test_a_file_keeps_its_season_step_and_surge():
+    path = SAVED / "columns" / "format7_quarters.nc"
+    fit, expected = cs.load(path), pd.read_csv(path.with_suffix(".csv"))
+    assert {"season_sigma", "step_sigma", "surge_sigma"} <= set(fit.hyper)
+    columns = ["smooth_rr", "usual"]
+    np.testing.assert_allclose(fit.alerts(None)[columns], expected[columns], rtol=1e-2)
+
+
+def test_effects_from_before_jumps_stay_normal():
+    def terms(number):
+        return cs.load(SAVED / f"format{number}_pymc6.nc").result.data.effects.terms
+
+    assert any(term.jumps for term in terms(7)) and not any(term.jumps for term in terms(6))
 
 
 def test_a_map_in_pieces_from_before_they_had_levels(tmp_path):

@@ -41,7 +41,7 @@ def watched():
     for where, times in {
         "id == 3 and month in ('2020-02', '2020-03', '2020-04')": 4,
         "region == 'q' and month == '2020-09'": 2,
-        "month == '2020-11'": 1.35,
+        "month == '2020-11'": 1.5,
     }.items():
         new.loc[new.eval(where), "y"] = (times * new["truth"]).round()
     return fit, new

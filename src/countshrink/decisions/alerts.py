@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from countshrink.models.scatter import NegativeBinomial
 from countshrink.result import Result
 from countshrink.surveillance.course import Course, Totals
 from countshrink.surveillance.departures import departure_chances
-from countshrink.surveillance.history import History, Scope
+from countshrink.surveillance.history import History, Scope, scopes_of
 
 
 def as_counted(counts: Counts, values: Array) -> Array:
@@ -71,6 +72,20 @@ def p_values(course: Course, ordinary: NegativeBinomial, high: bool = True) -> A
     return ordinary.at_least(course.lower) if high else ordinary.at_most(course.upper)
 
 
+def findings(totals: Mapping[Scope, Totals], alerts: Mapping[Scope, Mask]) -> dict[Scope, Mask]:
+    """Of the totals that alert, each period's one finding.
+
+    That is its regions if at most half of them alert, and otherwise the whole table.
+    """
+    ranks = {}
+    for scope, own in totals.items():
+        share = pd.Series(alerts[scope]).groupby(own.position).transform("mean").to_numpy()
+        rank = 1 if scope is True else np.where(share <= 0.5, 0, 2)
+        ranks[scope] = pd.Series(np.where(alerts[scope], rank, np.nan), own.position)
+    best = pd.concat([pd.Series(dtype=float), *ranks.values()]).groupby(level=0).min()
+    return {scope: rank.to_numpy() == best[rank.index].to_numpy() for scope, rank in ranks.items()}
+
+
 def total_alerts(
     result: Result, options: TableOptions, period: Any, one_sided: bool, scope: Scope
 ) -> pd.DataFrame:
@@ -91,3 +106,13 @@ def total_alerts(
     columns = {"count": exact_counts(summed), "usual": usual, "p_value": p}
     table = with_ids(total_ids(counts, totals, scope), columns)[among].assign(q_value=q)
     return table if options.fdr is None else table[q <= options.fdr]
+
+
+def shared_findings(result: Result, options: TableOptions) -> dict[Scope, pd.DataFrame]:
+    """The :func:`findings` of the fitted periods, on the options' side."""
+    history = History.of(result)
+    totals = {scope: history.totals(result.counts, scope) for scope in scopes_of(result.counts)}
+    every = replace(options, fdr=None)
+    tables = {scope: total_alerts(result, every, None, True, scope) for scope in totals}
+    alerts = {s: table["q_value"].to_numpy() <= (options.fdr or 0) for s, table in tables.items()}
+    return {scope: tables[scope][kept] for scope, kept in findings(totals, alerts).items()}

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from countshrink.common.arguments import require_between
-from countshrink.common.arrays import Array
+from countshrink.common.arrays import Array, Mask
 from countshrink.common.messages import shown
 from countshrink.data.counts import Counts
 from countshrink.data.later_rows import with_quiet_units
 from countshrink.data.prepare import counts_like
 from countshrink.data.table import Table
-from countshrink.decisions.alerts import as_counted, exact_counts, total_ids
+from countshrink.decisions.alerts import as_counted, exact_counts, findings, total_ids
 from countshrink.decisions.flags import adjusted_p_values
 from countshrink.decisions.forecast_over_time import forecast_columns
 from countshrink.decisions.masking import hide
@@ -109,14 +109,22 @@ class Monitoring:
         columns |= forecast_columns(forecasts, self.ci_prob, summed)
         return with_ids(total_ids(self.counts, totals, scope), columns)
 
+    @cached_property
+    def findings(self) -> dict[Scope, Mask]:
+        """Which totals are the finding of their period."""
+        judged = {scope: self._judged_totals(scope) for scope in scopes_of(self.counts)}
+        totals = {scope: own for scope, (own, _, _) in judged.items()}
+        return findings(totals, {scope: found["alert"] for scope, (_, _, found) in judged.items()})
+
     def _shared_alerts(self) -> np.ndarray:
-        """For each row, the widest total that it is in and that alerts."""
-        names = np.full(len(self.counts), "", object)
-        for scope in scopes_of(self.counts):
-            totals, _, judged = self._judged_totals(scope)
-            rows = np.flatnonzero(self.counts.fitted)[totals.matrix.T @ judged["alert"] > 0]
-            assert self.counts.structure is not None
-            groups = self.counts.structure.groups
+        """For each row, the name of any such total that it is in."""
+        counts = self.counts
+        assert counts.structure is not None
+        names = np.full(len(counts), "", object)
+        for scope, found in self.findings.items():
+            matrix = self._history.totals(counts, scope).matrix
+            rows = np.flatnonzero(counts.fitted)[matrix.T @ found > 0]
+            groups = counts.structure.groups
             names[rows] = WHOLE_TABLE if scope is True else groups[scope].to_numpy()[rows]
         return names
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from countshrink.common.messages import counted, shown
 from countshrink.data.counts import Counts
-from countshrink.decisions.alerts import total_alerts
+from countshrink.decisions.alerts import shared_findings
 from countshrink.decisions.monitoring import Monitoring
 from countshrink.decisions.patterns import Patterns
-from countshrink.surveillance.history import Scope, scopes_of
+from countshrink.surveillance.history import Scope
 
 #: So many of each are named: in the fitted periods, and in monitored ones.
 _NAMED, _NAMED_IF_NEW = 3, 10
@@ -25,31 +25,22 @@ def _against_usual(row: pd.Series, counts: Counts) -> str:
 
 
 def _shared(counts: Counts, found: Mapping[Scope, pd.DataFrame], side: str, most: int) -> list[str]:
-    """``found`` has the totals that alert. A period's are its regions' if those are the fewer."""
+    """``found`` has the totals that are the finding of their period."""
     structure = counts.structure
     assert structure is not None
-    findings = []
+    columns = structure.periods.columns
+    parts = []
     for scope, table in found.items():
-        if table.empty:
-            continue
-        # A total's ids are its group and then its period.
-        first = int(scope is not True)
-        columns = structure.periods.columns
-        periods = table.iloc[:, first : first + len(columns)].set_axis(columns, axis=1)
-        table = table.assign(when=structure.labels_of(periods).to_numpy())
-        if scope is True:
-            findings.append(table.assign(where="The whole table", rank=1))
-        else:
-            wide = (
-                table.groupby("when")["when"].transform("size")
-                > structure.groups[scope].nunique() / 2
-            )
-            where = [f"{shown(scope)} {shown(name)}" for name in table.iloc[:, 0]]
-            findings.append(table.assign(where=where, rank=2 * wide))
-    if not findings:
+        if len(table):
+            # A total's ids are its group, if it has one, and then its period.
+            periods = table.iloc[:, int(scope is not True) :].iloc[:, : len(columns)]
+            when = structure.labels_of(periods.set_axis(columns, axis=1)).to_numpy()
+            levels = [f"{shown(scope)} {shown(name)}" for name in table.iloc[:, 0]]
+            where = "The whole table" if scope is True else levels
+            parts.append(table[["count", "usual", "p_value"]].assign(where=where, when=when))
+    if not parts:
         return []
-    table = pd.concat(findings, ignore_index=True)
-    table = table[table["rank"] == table.groupby("when")["rank"].transform("min")]
+    table = pd.concat(parts, ignore_index=True)
     lines = [f"Totals that lie {side} their usual level: {len(table):,}."]
     for _, row in table.nsmallest(most, "p_value").sort_index().iterrows():
         lines.append(f"  {row['where']} in {shown(row['when'])}: {_against_usual(row, counts)}.")
@@ -69,9 +60,8 @@ def alert_lines(patterns: Patterns) -> list[str]:
     counts = result.counts
     table = patterns.alerts
     order = np.lexsort((-np.abs(np.log(table["departure"])), table["q_value"].round(6)))
-    totals = {s: total_alerts(result, options, None, True, s) for s in scopes_of(counts)}
     return [
-        *_shared(counts, totals, options.side, _NAMED),
+        *_shared(counts, shared_findings(result, options), options.side, _NAMED),
         f"Alerts: {len(table):,} of {counts.fitted.sum():,} rows lie {options.side} their unit's "
         f"usual level, at a false-discovery rate of {(options.fdr or 0) * 100:g}%.",
         *_rows(counts, table.iloc[order], _NAMED),
@@ -88,7 +78,9 @@ def monitoring_lines(monitoring: Monitoring) -> list[str]:
     span = f"from {first} to {last}" if len(periods) > 1 else last
     alerts = table[table["alert"].fillna(False)]
     order = np.lexsort((alerts["p_value"], -structure.position_of[alerts.index]))
-    totals = {scope: monitoring.totals(scope).query("alert") for scope in scopes_of(counts)}
+    totals = {
+        scope: monitoring.totals(scope)[found] for scope, found in monitoring.findings.items()
+    }
     in_last = (structure.position_of[alerts.index] == periods.index[-1]).sum()
     return [
         f"Monitored {counted(len(periods), 'period')}, {span}, each against those before it.",

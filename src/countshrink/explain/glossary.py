@@ -83,5 +83,5 @@ def when_monitored(counts: Counts, options: TableOptions) -> dict[str, str]:
         "forecast": f"The {count} to expect, with the latest earlier periods remembered.",
         **_ends("forecast", "that count", options.percent),
         "log_score": "The logarithm of the chance that this forecast gave the count.",
-        "shared_alert": "The row's group if its total alerts, or 'all' if the whole table's does.",
+        "shared_alert": "The row's group, or 'all', if that total's rise is the period's finding.",
     }

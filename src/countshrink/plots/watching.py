@@ -56,7 +56,7 @@ def monitor(
         (number,) = numbers_of(structure, [unit])
         own = judged & (structure.unit_of == number)
         table = monitoring.rows[own].set_axis(structure.position_of[own]).sort_index()
-        name = literal(counts.names_by_unit[number], 24)
+        name = literal(f"{structure.unit_ids.columns[-1]} {counts.names_by_unit[number]}", 32)
     ax = style.axes(ax, (7.5, 4.2))
     x, alerts = table.index, table[table["alert"].fillna(False)]
     ends = table["forecast_lower"], table["forecast_upper"]
