@@ -15,7 +15,7 @@ from scipy import special
 from countshrink.common.arrays import Array
 
 #: This share of counts may be anything, so that an outbreak does not pass for scatter.
-_WILD = 1e-3
+WILD = 1e-3
 _LOG_LIMITS = (np.log(1e-6), np.log(1e6))
 #: A longer table is fitted on a sample of about this many rows.
 MOST_ROWS = 12_000
@@ -70,10 +70,10 @@ class NegativeBinomial(NamedTuple):
             logs[ranges] = np.log(np.maximum(chance, 1e-15))
         return logs
 
-    def robust_log_chance(self, lower: Array, upper: Array) -> Array:
-        """The same, where a few counts are wild."""
-        wild = np.log(_WILD * wild_chance(self.mean, lower, upper))
-        return np.logaddexp(np.log1p(-_WILD) + self.log_chance(lower, upper), wild)
+    def robust_log_chance(self, lower: Array, upper: Array, share: float = WILD) -> Array:
+        """The same, where a ``share`` of counts are wild."""
+        wild = np.log(share * wild_chance(self.mean, lower, upper))
+        return np.logaddexp(np.log1p(-share) + self.log_chance(lower, upper), wild)
 
 
 def wild_chance(mean: Array, lower: Array, upper: Array) -> Array:
@@ -101,7 +101,13 @@ class Scatter(NamedTuple):
 
     @classmethod
     def fitted_to(
-        cls, lower: Array, upper: Array, log_mean: Array, X: Array | None = None, least: int = 0
+        cls,
+        lower: Array,
+        upper: Array,
+        log_mean: Array,
+        X: Array | None = None,
+        least: int = 0,
+        wild: float = WILD,
     ) -> Scatter:
         """By maximum likelihood, with slopes that are not negative.
 
@@ -116,8 +122,8 @@ class Scatter(NamedTuple):
 
         def logs(mean: Array, excess: Array) -> Array:
             counts = NegativeBinomial.of(mean, excess)
-            unlisted = counts.robust_log_chance(*listed) if least else 0.0
-            return counts.robust_log_chance(lower, upper) - unlisted
+            unlisted = counts.robust_log_chance(*listed, wild) if least else 0.0
+            return counts.robust_log_chance(lower, upper, wild) - unlisted
 
         def loss(values: Array) -> tuple[float, Array]:
             linear, quadratic = np.exp(values[:2])

@@ -476,8 +476,8 @@ class Fit(Generic[ModelType]):
         """Judge the periods that follow the fit's, each only on those before it, with no refit.
 
         A row has its ``usual`` count, and an ``alert`` if it passes its ``limit``. ``shared_alert``
-        names its region, or is ``"all"``, where that total has risen. It also has the ``forecast`` that
-        the period before would have given, and that forecast's ``log_score``.
+        names its region, or is ``"all"``, where that total has risen. It also has the ``forecast``
+        that the period before would have given, and that forecast's ``log_score``.
 
         Parameters
         ----------

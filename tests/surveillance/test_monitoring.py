@@ -204,7 +204,7 @@ def test_the_command_monitors_the_last_periods(watched, tmp_path, capsys):
     assert "Season: the year in 12 months." in said and "Monitored 12 periods, from 2020-01" in said
     assert "  region q in 2020-09: " in said and "  The whole table in 2020-11: " in said
     assert "The whole table in 2020-09" not in said and "  3 / 2020-03: " in said
-    sheets = pd.read_excel(f"{saved}.xlsx", sheet_name=None)
+    sheets = pd.read_excel(f"{saved}.xlsx", sheet_name=None, engine="calamine")
     table, about = sheets.values()
     assert len(table) == 144 and about.isin(["The highest count that gives no alert."]).any(
         axis=None

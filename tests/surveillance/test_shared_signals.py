@@ -33,10 +33,20 @@ def test_a_wide_outbreak_alerts_and_leaves_the_other_units_alone(tripled):
     assert alerts["usual"].mean() == pytest.approx(10, rel=0.1)
     assert table["rate"][hit].mean() == pytest.approx(30, rel=0.1)
     assert fit.alerts(total=True)["year"].tolist() == [7]
+    assert fit.forecast()["forecast"].mean() == pytest.approx(10, rel=0.12)
     if tripled < 64:
         others = table[last & ~hit]
         assert others["rate"].mean() == pytest.approx(10, rel=0.1)
         assert ((others["rate_lower"] < 10) & (others["rate_upper"] > 10)).mean() >= 0.9
+
+
+def test_a_spike_alerts_in_a_small_table_and_stays_out_of_the_forecast():
+    rows = grid(10, 7)
+    truth = np.select([rows.eval("unit == 1 and year == 6"), rows.index == 30], [1e7, 45], 10)
+    fit = model(rows, truth).fit(**RUN)
+    assert fit.alerts().index.tolist() == [13, 30]
+    for period in (7, 3, 3.5):
+        assert fit.forecast(period=period)["forecast"].between(7, 14).all()
 
 
 def test_a_wide_fall_alerts_only_downward():

@@ -37,11 +37,14 @@ def alert_table(
     """See :meth:`countshrink.Fit.alerts`."""
     among = _among(result, period)
     counts, history = result.counts, History.of(result)
-    sides = [options.direction == "high"] if one_sided else [True, False]
-    prob = counts.by_row(np.sum([departure_chances(history, high) for high in sides], axis=0))
+    usual = as_counted(counts, history.usual_counts(history.course.log_usual))
+    prob = np.zeros(len(counts))
+    for high in [options.direction == "high"] if one_sided else [True, False]:
+        # A standardised rate can lie on one side, and its plain count on the other.
+        on_side = counts.lower > usual if high else counts.upper < usual
+        prob += counts.by_row(departure_chances(history, high)) * on_side
     q = q_values(np.where(among & counts.listable(options.min_count), prob, np.nan))
     table = rate_table(result, replace(options, fdr=None))
-    usual = as_counted(counts, history.usual_counts(history.course.log_usual))
     departure = table["rate_median"].to_numpy() / options.per * counts.exposure / usual
     columns = {"usual": usual, "departure": departure, "prob_alert": prob, "q_value": q}
     if options.fdr is not None:

@@ -140,6 +140,6 @@ class Monitoring:
         for name, values in figures.items():
             is_count = name not in ("p_value", "alert", "log_score")
             columns[name] = as_counted(counts, values) if is_count else counts.by_row(values)
-        columns["alert"] = columns["alert"] == 1
+        columns["alert"] = (columns["alert"] == 1) & (counts.lower > columns["limit"])
         columns |= {"shared_alert": self._shared_alerts(), "note": counts.notes}
         return hide(with_ids(counts.titled(counts.ids), columns), self.result.counts.mask_below)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from countshrink.common.arrays import Array
-from countshrink.models.scatter import MOST_ROWS, NegativeBinomial, Scatter
+from countshrink.models.scatter import MOST_ROWS, WILD, NegativeBinomial, Scatter
 
 #: A small table's scatter is fitted under up to this many draws at once.
 _MOST_COPIES = 20
@@ -119,4 +119,5 @@ class Course:
         """
         lower, upper = (np.tile(ends, len(logs)) for ends in (self.lower, self.upper))
         flat = None if X is None else X.reshape(len(lower), X.shape[-1])
-        return Scatter.fitted_to(lower, upper, logs.ravel().astype(float), flat, least)
+        wild = max(WILD, 1 / (len(self) + 20))  # A small table may have an outbreak too.
+        return Scatter.fitted_to(lower, upper, logs.ravel().astype(float), flat, least, wild)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,6 +29,12 @@ class _Regression(NamedTuple):
 
     scatter: Scatter
     logs: Array
+    #: The least and the most of each covariate. The regression knows nothing beyond them.
+    limits: tuple[Array, Array]
+
+    def shift(self, X: Array) -> Array:
+        """What these covariates add to a log mean."""
+        return np.clip(X, *self.limits) @ self.scatter.slopes
 
 
 class Forecaster:
@@ -62,10 +69,14 @@ class Forecaster:
     def _regression(self, horizon: float) -> _Regression:
         if horizon not in self._regressions:
             course = self.history.course
-            past = course.under(course.few_draws)
+            # An outbreak that the model has set apart says little of the next period.
+            past = replace(course, usual=course.usual[course.few_draws] + self.history.outbreaks)
             X = remembered(past, self._blank(past), horizon)
             scatter = past.scatter(past.usual, X, self.history.result.data.truncated)
-            self._regressions[horizon] = _Regression(scatter, past.usual + X @ scatter.slopes)
+            limits = X.min((0, 1)), X.max((0, 1))
+            self._regressions[horizon] = _Regression(
+                scatter, past.usual + X @ scatter.slopes, limits
+            )
         return self._regressions[horizon]
 
     def _of_totals(
@@ -94,7 +105,7 @@ class Forecaster:
             # Nearby horizons share a regression. A period within the fit has no memory.
             horizon = 2 ** np.ceil(np.log2(max(ahead, 1)) - 1e-6) if ahead > 0 else np.inf
             X = memory.covariates(course.unit[rows], memory.position)
-            logs[:, rows] += X @ self._regression(horizon).scatter.slopes
+            logs[:, rows] += self._regression(horizon).shift(X)
             horizons[rows] = horizon
             if counted:
                 memory = memory.after(course[rows])

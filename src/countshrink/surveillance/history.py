@@ -127,6 +127,14 @@ class History:
         jumped = shock.jumps.chance_given(draws, self.theta[shock.sigma_name])
         return (draws * (1 - jumped)).mean(0)[effects.codes[:, effects.terms.index(shock)]]
 
+    @cached_property
+    def outbreaks(self) -> Array:
+        """What jumps of shocks, and surges, add to each fitted row's log mean."""
+        effects = self.result.data.effects
+        assert effects is not None
+        passing = effects.only(lambda term: not term.usual)
+        return passing.at(self.theta["effects"].mean(0, dtype=float)) - self.ordinary_shocks
+
     def usual_counts(self, log_usual: Array) -> Array:
         """What results call ``usual``."""
         return np.exp(log_usual + self.scatter.intercept)

@@ -43,7 +43,7 @@ class Memory:
         return (1 + self.shared) * len(_KEPT)
 
     def _at(self, position: float) -> Array:
-        periods = max(position - self.position, 0) / self.step
+        periods = (position - self.position) / self.step if position > self.position else 0
         return self._faded * (_KEPT**periods)[:, None]
 
     def after(self, period: Course) -> Memory:
