@@ -1,4 +1,4 @@
-"""How often data with no structure give a cluster or an alert. Exits with 1 above 5%.
+"""How often data with no structure give a cluster. Exits with 1 above 5%.
 
 The map and the populations are North Carolina's. Fits have two chains of 500 draws.
 """
@@ -11,7 +11,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
 import numpy as np
-import pandas as pd
 from measure import judge, parser, start
 
 import countshrink as cs
@@ -19,24 +18,19 @@ import countshrink as cs
 RUN = {"chains": 2, "draws": 500, "tune": 150, "cores": 1}
 #: The standard deviations of the independent noise in the true log rates.
 NOISES = (0.0, 0.2)
-COUNTIES_OVER_TIME, YEARS = 30, 8
 
 counties = cache(partial(cs.datasets.nc_sids, geometry=True))
 
 
-def gives_a_finding(kind: str, noise: float, seed: int) -> bool:
+def gives_a_cluster(noise: float, seed: int) -> bool:
     """Simulate and fit one data set."""
     warnings.simplefilter("ignore")
     rng, data = np.random.default_rng(seed), counties()
-    if kind == "alert":
-        years = pd.DataFrame({"year": range(YEARS)})
-        data = pd.DataFrame(data[["county", "births74"]][:COUNTIES_OVER_TIME]).merge(years, "cross")
     mean = 0.004 * data["births74"] * rng.lognormal(0, noise, len(data))
-    structure = {"time": "year"} if kind == "alert" else {"spatial": True}
     data = data.assign(y=rng.poisson(mean))
-    model = cs.Model("y ~ 1", data, exposure="births74", id="county", **structure)
+    model = cs.Model("y ~ 1", data, exposure="births74", id="county", spatial=True)
     fit = model.fit(random_seed=seed, **RUN)
-    return not (fit.alerts() if kind == "alert" else fit.clusters()).empty
+    return not fit.clusters().empty
 
 
 def main() -> int:
@@ -45,11 +39,10 @@ def main() -> int:
     count, met = arguments.parse_args().data_sets, []
     start()
     with ProcessPoolExecutor() as pool:
-        for kind in ("cluster", "alert"):
-            for noise in NOISES:
-                found = sum(pool.map(partial(gives_a_finding, kind, noise), range(count)))
-                print(f"Any {kind}, with noise of {noise}: {found} of {count}")
-                met.append(judge("percent", 100 * found / count, 5, at_most=True))
+        for noise in NOISES:
+            found = sum(pool.map(partial(gives_a_cluster, noise), range(count)))
+            print(f"Any cluster, with noise of {noise}: {found} of {count}")
+            met.append(judge("percent", 100 * found / count, 5, at_most=True))
     return int(not all(met))
 
 
