@@ -70,8 +70,15 @@ class NegativeBinomial(NamedTuple):
             logs[ranges] = np.log(np.maximum(chance, 1e-15))
         return logs
 
-    def robust_log_chance(self, lower: Array, upper: Array, share: float = WILD) -> Array:
-        """The same, where a ``share`` of counts are wild."""
+    def robust_log_chance(
+        self, lower: Array, upper: Array, share: float = WILD, least: int = 0
+    ) -> Array:
+        """The same, where a ``share`` of counts are wild, and none under ``least`` is listed."""
+        if least:
+            listed = np.full(len(lower), float(least)), np.full(len(lower), np.inf)
+            return self.robust_log_chance(lower, upper, share) - self.robust_log_chance(
+                *listed, share
+            )
         wild = np.log(share * wild_chance(self.mean, lower, upper))
         return np.logaddexp(np.log1p(-share) + self.log_chance(lower, upper), wild)
 
@@ -94,7 +101,7 @@ def _sample(counts: Array, log_mean: Array) -> tuple[np.ndarray, Array]:
 class Scatter(NamedTuple):
     """The variance's two parts, and the regression of the log mean that was fitted with them."""
 
-    linear: float
+    linear: Array | float
     quadratic: Array | float
     intercept: float
     slopes: Array
@@ -118,12 +125,9 @@ class Scatter(NamedTuple):
         rows, weights = _sample(lower, log_mean)
         lower, upper, log_mean = lower[rows], upper[rows], log_mean[rows]
         design = np.column_stack([np.ones(len(rows)), *([] if X is None else [X[rows]])])
-        listed = np.full(len(rows), float(least)), np.full(len(rows), np.inf)
 
         def logs(mean: Array, excess: Array) -> Array:
-            counts = NegativeBinomial.of(mean, excess)
-            unlisted = counts.robust_log_chance(*listed, wild) if least else 0.0
-            return counts.robust_log_chance(lower, upper, wild) - unlisted
+            return NegativeBinomial.of(mean, excess).robust_log_chance(lower, upper, wild, least)
 
         def loss(values: Array) -> tuple[float, Array]:
             linear, quadratic = np.exp(values[:2])
@@ -143,6 +147,10 @@ class Scatter(NamedTuple):
         bounds = [_LOG_LIMITS, _LOG_LIMITS, (-5, 5), *[(0, 1)] * slopes]
         found = optimize.minimize(loss, start, jac=True, bounds=bounds, tol=1e-7).x
         return cls(np.exp(found[0]), np.exp(found[1]), found[2], found[3:])
+
+    def times(self, factors: Array | float) -> Scatter:
+        """With this many times the variance beyond Poisson's."""
+        return self._replace(linear=self.linear * factors, quadratic=self.quadratic * factors)
 
     def around(self, log_mean: Array, doubt: Array | float = 0.0) -> NegativeBinomial:
         """New counts, where ``log_mean`` is known only with the variance ``doubt``."""

@@ -32,6 +32,8 @@ from countshrink.surveillance.memory import by_period
 #: The units, the groups and the whole table are three lists. The units' has this share of the
 #: false-discovery rate, and each of the others half of the rest.
 _UNITS_SHARE = 0.6
+#: What turns a p-value into a weight for the next period, and the most that weight can be.
+_POWER, _MOST_WEIGHT = 0.3, 10.0
 WHOLE_TABLE = "all"
 
 
@@ -81,16 +83,39 @@ class Monitoring:
     def _course(self) -> Course:
         return self._history.followed(self._history.course_of(self.counts))
 
-    def _judged(self, course: Course, ordinary: NegativeBinomial, fdr: float) -> dict[str, Any]:
-        """Benjamini and Hochberg's rule within each period, as a limit for each count."""
+    def _chances(self, course: Course, ordinary: NegativeBinomial) -> tuple[Array, Array]:
+        """Of an ordinary count's being listed, and then of its being at least as high."""
         listed = ordinary.at_least(np.full(len(course), float(self.counts.truncated)))
-        p = ordinary.at_least(course.lower) / np.maximum(listed, 1e-300)
+        return listed, ordinary.at_least(course.lower) / np.maximum(listed, 1e-300)
+
+    def _weights(self) -> Array:
+        """Each row's share of its period's false alarms: more if its unit has just been high."""
+        history, course = self._history, self._course
+        last = history.course[history.course.position == history.course.position.max()]
+        units, before = last.unit, self._chances(last, history.ordinary(last))[1]
+        chances = self._chances(course, history.ordinary(course))[1]
+        weights = np.empty(len(course))
+        for rows in by_period(course):
+            # With no outbreak, this power of a p-value has a mean of at most 1.
+            evidence = _POWER * np.maximum(before, 1e-300) ** (_POWER - 1)
+            own = pd.Series(np.minimum(evidence, _MOST_WEIGHT), units).reindex(course.unit[rows])
+            own = own.fillna(1.0)
+            weights[rows] = own / own.mean()
+            units, before = course.unit[rows], chances[rows]
+        return weights
+
+    def _judged(
+        self, course: Course, ordinary: NegativeBinomial, fdr: float, weights: Array | float = 1.0
+    ) -> dict[str, Any]:
+        """Benjamini and Hochberg's weighted rule within each period, as a limit for each count."""
+        usual = self._history.usual_counts(course.log_usual)
+        listed, p = self._chances(course, ordinary)
+        p = np.where(course.lower > usual, np.minimum(p / weights, 1.0), p)
         cutoff = np.empty(len(course))
         for rows in by_period(course):
             found = int((adjusted_p_values(p[rows]) <= fdr).sum())
             cutoff[rows] = fdr * min(found + 1, len(rows)) / len(rows)
-        usual = self._history.usual_counts(course.log_usual)
-        limit = np.maximum(ordinary.passed_with(cutoff * listed), np.floor(usual))
+        limit = np.maximum(ordinary.passed_with(cutoff * weights * listed), np.floor(usual))
         limit = np.maximum(limit, np.ceil(self.min_count) - 1)
         return {"usual": usual, "limit": limit, "p_value": p, "alert": course.lower > limit}
 
@@ -133,7 +158,7 @@ class Monitoring:
         """A row for each of the new ones."""
         counts, course = self.counts, self._course
         figures: dict[str, Array] = self._judged(
-            course, self._history.ordinary(course), self.fdr * _UNITS_SHARE
+            course, self._history.ordinary(course), self.fdr * _UNITS_SHARE, self._weights()
         )
         figures |= forecast_columns(Forecaster.of(self.result)(course, True), self.ci_prob, course)
         columns = {"count": np.where(counts.lower == counts.upper, counts.lower, np.nan)}

@@ -78,7 +78,7 @@ def when_monitored(counts: Counts, options: TableOptions) -> dict[str, str]:
     return {
         "usual": f"The {count} to expect from the unit's level, the trend and the season.",
         "limit": "The highest count that gives no alert.",
-        "p_value": "The chance of at least this count, if nothing unusual has happened.",
+        "p_value": "The chance of so high a count if all is ordinary; less after a high period.",
         "alert": "Whether the count passes its limit.",
         "forecast": f"The {count} to expect, with the latest earlier periods remembered.",
         **_ends("forecast", "that count", options.percent),

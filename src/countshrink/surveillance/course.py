@@ -7,13 +7,16 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from countshrink.common.arrays import Array
 from countshrink.models.scatter import MOST_ROWS, WILD, NegativeBinomial, Scatter
 
 #: A small table's scatter is fitted under up to this many draws at once.
 _MOST_COPIES = 20
+#: The multiples of the table's scatter that a unit may have, and how far their logs may vary.
+_FACTORS = np.exp(0.4 * np.arange(-5, 6))
+_DEVIATIONS = np.array([0.05, 0.2, 0.35, 0.5, 0.7, 1.0])
 
 
 class Totals(NamedTuple):
@@ -112,6 +115,26 @@ class Course:
         lower, upper = (totals.matrix @ ends for ends in (self.lower, self.upper))
         return Course(totals.member, totals.position, lower, upper, totals.of_logs(self.usual))
 
+    @property
+    def _wild(self) -> float:
+        """A small table may have an outbreak too."""
+        return max(WILD, 1 / (len(self) + 20))
+
+    def unit_factors(self, scatter: Scatter, logs: Array, least: int) -> Array:
+        """How many times ``scatter`` each unit's own is, shrunk as far as units are alike."""
+        lower, upper, unit = (np.tile(v, len(logs)) for v in (self.lower, self.upper, self.unit))
+        flat = logs.ravel().astype(float)
+        by_row = (
+            scatter.times(factor).around(flat).robust_log_chance(lower, upper, self._wild, least)
+            for factor in _FACTORS
+        )
+        fits = np.column_stack([np.bincount(unit, values) for values in by_row]) / len(logs)
+        # Log-normal populations with a mean of 1, shaped (deviation, 1, factor).
+        scores = np.log(_FACTORS) / _DEVIATIONS[:, None] + _DEVIATIONS[:, None] / 2
+        joint = fits + special.log_softmax(-(scores**2) / 2, axis=1)[:, None]
+        weights = special.softmax(special.logsumexp(joint, axis=2).sum(1))
+        return weights @ (special.softmax(joint, axis=2) @ _FACTORS)
+
     def scatter(self, logs: Array, X: Array | None = None, least: int = 0) -> Scatter:
         """How the counts scatter about draws of their log means, given any ``X`` for each draw.
 
@@ -119,5 +142,4 @@ class Course:
         """
         lower, upper = (np.tile(ends, len(logs)) for ends in (self.lower, self.upper))
         flat = None if X is None else X.reshape(len(lower), X.shape[-1])
-        wild = max(WILD, 1 / (len(self) + 20))  # A small table may have an outbreak too.
-        return Scatter.fitted_to(lower, upper, logs.ravel().astype(float), flat, least, wild)
+        return Scatter.fitted_to(lower, upper, logs.ravel().astype(float), flat, least, self._wild)

@@ -26,7 +26,9 @@ def _log_ratios(history: History, high: bool) -> Array:
     """How much better each count suits a wild one on that side than an ordinary one."""
     course, least = history.course, history.result.data.truncated
     lower, upper = course.lower, course.upper
-    ordinary = history.scatter.around(course.log_usual + history.ordinary_shocks, course.doubt)
+    ordinary = history.scatter_in(course).around(
+        course.log_usual + history.ordinary_shocks, course.doubt
+    )
     usual = history.usual_counts(course.log_usual)
     listed = np.full(len(course), float(least))
     margin = _LEAST_DEVIATIONS * np.sqrt(ordinary.variance)

@@ -97,9 +97,8 @@ class History:
         effects = self.structure.effects.continued(counts.structure.effects, self.theta, rng)
         seen = np.isin(counts.structure.position_of[counts.fitted], self.course.position)
         weights = np.where(seen[:, None], data.effects.weights, data.effects.usual.weights)
-        return self._course(
-            counts, replace(data, effects=replace(data.effects, weights=weights)), effects
-        )
+        data = replace(data, effects=replace(data.effects, weights=weights))
+        return self._course(counts, data, effects)
 
     # What is ordinary
 
@@ -108,9 +107,22 @@ class History:
         return self._log_means(self.result.data, self.theta["effects"], self.course.few_draws)
 
     @cached_property
+    def _mean_logs(self) -> Array:
+        coef, effects = (self.theta[name].mean(0, dtype=float) for name in ("coef", "effects"))
+        return self.result.data.predictor.log_eta(coef, effects) + self._log_median.mean()
+
+    @cached_property
     def scatter(self) -> Scatter:
         """Of the rows, about all that the model's effects give them."""
         return self.course.scatter(self._with_shocks, least=self.result.data.truncated)
+
+    @cached_property
+    def _factors(self) -> Array:
+        return self.course.unit_factors(self.scatter, self._with_shocks, self.result.data.truncated)
+
+    def scatter_in(self, course: Course) -> Scatter:
+        """The same for these rows, each with its unit's own if the fit has that unit."""
+        return self.scatter.times(np.append(self._factors, 1.0).take(course.unit, mode="clip"))
 
     @cached_property
     def shock_variance(self) -> float:
@@ -141,7 +153,7 @@ class History:
 
     def ordinary(self, course: Course) -> NegativeBinomial:
         """The counts of rows in which nothing unusual happens."""
-        return self.scatter.around(course.log_usual, course.doubt + self.shock_variance)
+        return self.scatter_in(course).around(course.log_usual, course.doubt + self.shock_variance)
 
     # Totals
 
@@ -171,10 +183,7 @@ class History:
     def _scatter_of(self, scope: Scope) -> Scatter:
         """What a region's rows share beyond the model's effects shows in its past totals."""
         if scope not in self._total_scatters:
-            means = self.theta["effects"].mean(0, keepdims=True)
-            data, coef = self.result.data, self.theta["coef"].mean(0)
-            logs = data.predictor.log_eta(coef, means) + self._log_median.mean()
-            past = replace(self.course, usual=logs)
+            past = replace(self.course, usual=self._mean_logs[None])
             past = past.summed(self.totals(self.result.counts, scope))
             self._total_scatters[scope] = past.scatter(past.usual)
         return self._total_scatters[scope]
