@@ -65,6 +65,7 @@ class GaussianBlock:
         self.kept = np.concatenate(kept)
         self.ranks = np.array(ranks, float)
         self.design = sparse.csr_array(sparse.hstack(designs))
+        self.design.eliminate_zeros()
         self.design.sort_indices()
         self.structure, self.size = (
             sparse.csr_array(sparse.block_diag(structures)),
@@ -73,7 +74,7 @@ class GaussianBlock:
         self.prior_mean = np.pad(mean, (0, self.size - self.fixed))
         #: Each entry's term, counted from 1, with 0 for the intercept and the coefficients.
         self.owners = np.repeat(np.arange(len(designs)), [part.shape[1] for part in designs])
-        self.jumping = Jumping.of(terms, self.owners)
+        self.jumping = Jumping.of(terms, self.owners, self.design)
         self.border = self._border(terms)
         self.pattern = self._upper_triangle(np.concatenate(pieces))
         self.arrays = BlockArrays(

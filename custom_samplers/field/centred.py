@@ -1,6 +1,7 @@
 """Draw some sigmas given their effects, which suits a term whose effects the counts fix well.
 
 Those sigmas then leave the hyperparameters' proposal, which is accepted far more often without them.
+The step costs the same for any number of terms, so once it is taken the others have it too.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ import numpy as np
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field.block import GaussianBlock
-from countshrink.custom_samplers.field.hyperparameters import HyperSpace
+from countshrink.custom_samplers.field.hyperparameters import LEAST_SIGMA, HyperSpace
 
 #: Given its effects, a log sigma must keep this share of its variance, and they must be this many.
 _LEAST_SHARE, _LEAST_RANK = 0.2, 4
@@ -27,8 +28,8 @@ def suited_terms(space: HyperSpace, block: GaussianBlock, root: Array) -> Mask:
 
 def draw_sigmas(
     rng: np.random.Generator,
+    space: HyperSpace,
     block: GaussianBlock,
-    rates: Array,
     sigma: Array,
     x: Array,
     jumped: Mask,
@@ -45,7 +46,8 @@ def draw_sigmas(
     def log_weight(values: Array) -> Array:
         variance = values[terms] ** 2 + jumping.variance[jumped]
         misfit = (x[entries] - jumping.mean[jumped]) ** 2 / variance + np.log(variance)
-        return np.log(values) - rates * values - np.bincount(terms, misfit, count) / 2
+        return np.log(values) - space.rates * values - np.bincount(terms, misfit, count) / 2
 
     accepted = -rng.standard_exponential(count) < log_weight(proposed) - log_weight(sigma)
-    return np.where(accepted, proposed, sigma)
+    accepted[space.pair] = False
+    return np.where(accepted & (proposed > LEAST_SIGMA), proposed, sigma)

@@ -32,7 +32,7 @@ class Tuning(NamedTuple):
     hamiltonian_steps: int
     torn: Torn
     cavities: Cavities
-    #: The terms whose sigmas are drawn given their effects.
+    #: The terms whose sigmas are drawn only given their effects.
     centred: Mask
 
 
@@ -99,31 +99,36 @@ class Chain:
             hyper = self.space.with_sigma(hyper, sigma)
         return hyper, log_density
 
+    def _cavities(self) -> Cavities:
+        if not len(self.tuning.torn.rows):
+            return self.tuning.cavities
+        chosen = self.state.given.table.chosen
+        return self.whitener.block.jumping.heard(self.tuning.cavities, chosen)
+
     def _propose_jumps(self, hyper: Hyperparameters) -> tuple[Mask, float]:
         given = self.state.given
         return self.whitener.block.jumping.propose(
-            self.rng, self.tuning.cavities, given.jumped, given.hyper.sigma, hyper.sigma
+            self.rng, self._cavities(), given.jumped, given.hyper.sigma, hyper.sigma
         )
 
     def _move_jumps(self) -> None:
         given = self.state.given
-        doubt = self.whitener.block.jumping.doubt(self.tuning.cavities, given.hyper.sigma)
+        doubt = self.whitener.block.jumping.doubt(self._cavities(), given.hyper.sigma)
         if self.rng.random() * _MUCH_DOUBT > doubt:
             return
         jumped, ratio = self._propose_jumps(given.hyper)
         if (jumped != given.jumped).any():
-            proposed = self.whitener.with_table(given.hyper, given.quadratics, jumped, given.table)
+            proposed = self.whitener.with_prior(given, given.hyper, jumped)
             self.state, _ = steps.map_step(self.rng, self.state, proposed, ratio)
 
-    def _move_centred(self, terms: Mask) -> None:
+    def _move_centred(self) -> None:
         (given, point), space = self.state, self.space
-        sigma = given.hyper.sigma
-        drawn = draw_sigmas(
-            self.rng, self.whitener.block, space.rates, sigma, point.x, given.jumped
+        sigma = draw_sigmas(
+            self.rng, space, self.whitener.block, given.hyper.sigma, point.x, given.jumped
         )
-        hyper = space.with_sigma(given.hyper, np.where(terms, drawn, sigma))
-        moved = self.whitener.with_table(hyper, given.quadratics, given.jumped, given.table)
+        moved = self.whitener.with_prior(given, space.with_sigma(given.hyper, sigma), given.jumped)
         self.state = steps.hold_block(self.rng, self.state, moved)
+        self._log_proposal = None
 
     def _move_hyperparameters(self, proposal: Proposal) -> float:
         rng, log_proposal = self.rng, None
@@ -171,7 +176,7 @@ class Chain:
         if len(self.state.given.jumped):
             self._move_jumps()
         if tuning.centred.any():
-            self._move_centred(tuning.centred)
+            self._move_centred()
         if tuning.proposal is None:
             return Acceptance(chance, 1.0)
         return Acceptance(chance, self._move_hyperparameters(tuning.proposal))

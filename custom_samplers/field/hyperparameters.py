@@ -18,7 +18,7 @@ from countshrink.models.terms.space import Space
 from countshrink.models.terms.unit import UnitLevel
 
 #: Below this a ``sigma`` has three parts in a hundred million of its prior.
-_LEAST_SIGMA = 1e-8
+LEAST_SIGMA = 1e-8
 
 
 def intercept_is_normal(hierarchy: Hierarchy) -> bool:
@@ -61,6 +61,8 @@ class HyperSpace:
         # A map beside time gives each unit two lasting effects.
         pair = [k for k, term in enumerate(self.terms) if isinstance(term, Space | UnitLevel)]
         self.pair = pair if len(pair) == 2 else []
+        #: The columns that hold a plain log sigma.
+        self.log_sigmas = self.coordinates.size + np.delete(np.arange(len(self.terms)), self.pair)
         self.ratios = [0] if self.coordinates.ridge else []
         if self.pair:
             self.ratios.append(self.coordinates.size + self.pair[0])
@@ -79,7 +81,7 @@ class HyperSpace:
         if self.pair:
             log_sigma[:, self.pair] = np.column_stack(from_ridge(*log_sigma[:, self.pair].T)) / -2
         sigma = np.exp(np.minimum(log_sigma, 50.0))
-        density = np.where(sigma > _LEAST_SIGMA, log_sigma - self.rates * sigma, -np.inf)
+        density = np.where(sigma > LEAST_SIGMA, log_sigma - self.rates * sigma, -np.inf)
         theta |= {term.sigma_name: sigma[:, k] for k, term in enumerate(self.terms)}
         return theta, log_prior + density.sum(1)
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.models.terms.base import Term
@@ -44,9 +44,11 @@ class Jumping(NamedTuple):
     log_odds: Array
     mean: Array
     variance: Array
+    #: The row that has the effect to itself, or -1.
+    lone_rows: np.ndarray
 
     @classmethod
-    def of(cls, terms: Sequence[Term], owners: np.ndarray) -> Jumping:
+    def of(cls, terms: Sequence[Term], owners: np.ndarray, design: sparse.csr_array) -> Jumping:
         """``owners`` has the term of each entry of the block, counted from 1."""
         chance, mean, sd = np.zeros((3, len(owners)))
         for k, term in enumerate(terms):
@@ -54,7 +56,16 @@ class Jumping(NamedTuple):
                 own = owners == k + 1
                 chance[own], mean[own], sd[own] = term.jumps
         at = np.flatnonzero(chance)
-        return cls(at, owners[at] - 1, special.logit(chance[at]), mean[at], sd[at] ** 2)
+        columns = design[:, at].tocsc()
+        lone = np.diff(columns.indptr) == 1
+        rows = np.full(len(at), -1)
+        rows[lone] = columns.indices[columns.indptr[:-1][lone]]
+        return cls(at, owners[at] - 1, special.logit(chance[at]), mean[at], sd[at] ** 2, rows)
+
+    def heard(self, cavities: Cavities, chosen: np.ndarray) -> Cavities:
+        """The cavities given each row's component. A row that is held in the tail says nothing."""
+        heard = (self.lone_rows < 0) | (chosen[self.lone_rows] <= 0)
+        return Cavities(cavities.precision * heard, cavities.pull * heard)
 
     def chances(self, cavities: Cavities, sigma: Array) -> Array:
         """Roughly each one's posterior chance of having jumped, and never quite 0 or 1."""

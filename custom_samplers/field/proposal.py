@@ -12,11 +12,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from countshrink.common.arrays import Array
+from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.collapsed.proposal import Mixture, fit_mixture
+from countshrink.custom_samplers.field.hyperparameters import HyperSpace
 
 #: No power is so large that the proposal's tail could be shorter than a vanishing sigma's.
 _POWERS = np.linspace(-0.95, 0.95, 20)
+#: A sigma's first power, and its least. Chains that have not yet seen it vanish would give it one
+#: near 0, and then stick wherever it does.
+_SIGMA_POWER, _LEAST_SIGMA_POWER = 0.5, 0.35
 
 
 def _to_scores(positions: Array, ratios: list[int]) -> tuple[Array, Array]:
@@ -60,20 +64,25 @@ class Proposal(NamedTuple):
     columns: np.ndarray
     mixture: Mixture
     ratios: list[int]
+    #: Which of the columns are log sigmas.
+    sigmas: Mask
     origin: Array
     powers: Array
     #: A root of the positions' covariance, for random-walk steps.
     root: Array
 
     @classmethod
-    def around(cls, mean: Array, root: Array, ratios: list[int], columns: np.ndarray) -> Proposal:
+    def around(cls, mean: Array, root: Array, space: HyperSpace, columns: np.ndarray) -> Proposal:
         """The proposal for some columns, from a normal approximation of all."""
         mean, root = mean[columns], np.linalg.cholesky(root[columns] @ root[columns].T)
-        ratios = columns.searchsorted(ratios).tolist()
+        ratios = columns.searchsorted(space.ratios).tolist()
+        sigmas = np.isin(columns, space.log_sigmas)
+        powers = np.where(sigmas, _SIGMA_POWER, 1e-6)
         origin, *shifted = _to_scores(np.vstack([mean, mean + 0.01 * root.T]), ratios)[0]
         gaps = (shifted - origin) / 0.01
-        mixture = _students(np.zeros(len(mean)), gaps.T @ gaps, ratios)
-        return cls(columns, mixture, ratios, origin, np.full(len(mean), 1e-6), root)
+        covariance = gaps.T @ gaps
+        mixture = _students(-powers * np.minimum(covariance.diagonal(), 1) / 2, covariance, ratios)
+        return cls(columns, mixture, ratios, sigmas, origin, powers, root)
 
     def refitted(self, positions: Array) -> Proposal:
         """The proposal from the chains' positions, unless they have hardly moved."""
@@ -86,6 +95,7 @@ class Proposal(NamedTuple):
             return self
         powers = _best_powers(scores - origin)
         powers[self.ratios] = 1e-6
+        powers[self.sigmas] = np.maximum(powers[self.sigmas], _LEAST_SIGMA_POWER)
         scaled = np.expm1(powers * (scores - origin)) / powers
         covariance, spread = (np.atleast_2d(np.cov(values.T)) for values in (scaled, positions))
         covariance += np.diag(np.diag(covariance)) * size / distinct
@@ -96,7 +106,7 @@ class Proposal(NamedTuple):
             fitted = fit_mixture(thinned, np.full(worth, 1 / worth), size, covariance)
             mixture = Mixture.blend((0.4, fitted), (0.6, mixture))
         root = np.linalg.cholesky(spread + 1e-3 * np.diag(np.diag(spread)))
-        return Proposal(self.columns, mixture, self.ratios, origin, powers, root)
+        return self._replace(mixture=mixture, origin=origin, powers=powers, root=root)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Up to this many values of the columns. Draws that no position maps to are left out."""

@@ -42,6 +42,8 @@ _FIRST_ROW, _FIRST_SLOT, _MASK = range(3)
 _DEPTH, _MOST_RUNGS = 34.0, 16
 #: A range's derivatives are central differences over this share of a step.
 _PROBE = 0.05
+#: Many rows with no events are read off a ladder, which has this many rungs to a unit of ``s``.
+_RUNGS_PER_UNIT, _MANY_ZEROS = 32.0, 1000
 
 
 class RowTable(NamedTuple):
@@ -223,35 +225,95 @@ def _mix_in(
         slopes[i] += (other_slopes[i] - slopes[i]) * (ratio if ours > theirs else 1.0) / (1 + ratio)
 
 
+@helper
+def _span_of_zeros(table: RowTable, log_mean: Array) -> tuple[int, int]:
+    """The first rung and the number of rungs of a ladder for the zeros, or 0 if none would pay."""
+    zeros = table.groups[1, _FIRST_ROW]
+    if table.counts[0, 1] > 0 or zeros < _MANY_ZEROS:
+        return 0, 0
+    least = most = log_mean[0]
+    for i in range(zeros):
+        if table.chosen[i] >= 0 or not abs(log_mean[i] + table.shift) < MAX_LOG_ODDS - 1:
+            return 0, 0
+        least = min(least, log_mean[i])
+        most = max(most, log_mean[i])
+    first = math.floor((least + table.shift) * _RUNGS_PER_UNIT)
+    rungs = math.floor((most + table.shift) * _RUNGS_PER_UNIT) - first + 2
+    return first, rungs if 2 * rungs < zeros else 0
+
+
+@helper
+def _read_ladder(
+    values: Array, slopes: Array, first: int, log_mean: Array, shift: float, found: Array
+) -> float:
+    """Join the rungs by Hermite's cubics. Fills the slopes ``found``, and returns the values' sum."""
+    total = 0.0
+    for i in range(len(found)):
+        position = (log_mean[i] + shift) * _RUNGS_PER_UNIT - first
+        left = min(uint64(position), uint64(len(values) - 2))
+        right = left + uint64(1)
+        x = position - left
+        slope = slopes[left] * (1 / _RUNGS_PER_UNIT)
+        value_gap = values[right] - values[left] - slope
+        slope_gap = slopes[right] * (1 / _RUNGS_PER_UNIT) - slope
+        square = 3 * value_gap - slope_gap
+        cubic = slope_gap - 2 * value_gap
+        total += values[left] + x * (slope + x * (square + x * cubic))
+        found[i] = (slope + x * (2 * square + x * 3 * cubic)) * _RUNGS_PER_UNIT
+    return total
+
+
 @inner
-def log_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
-    """The rows' log likelihood, and each one's slope by its log mean."""
-    size = len(log_mean)
-    (counts, groups, steps) = table[:3]
-    s = np.empty(len(counts))
-    values = np.empty(len(counts))
-    slopes = np.empty(len(counts))
-    for i in range(len(s)):
-        s[i] = log_mean[uint64(i if i < size else i - size)] + table.shift
-        if not abs(s[i]) < MAX_LOG_ODDS:
-            return -np.inf, np.zeros(size)
+def _mixture(table: RowTable, s: Array, skipped: int) -> tuple[Array, Array]:
+    """Values and slopes with the components summed, for all but the first ``skipped`` rows."""
+    groups = table.groups.copy()
+    for group in range(1, len(groups)):
+        groups[group, _FIRST_ROW] -= skipped
+    counts = table.counts[skipped:]
+    values = np.empty(len(s))
+    slopes = np.empty(len(s))
     for k in range(len(table.log_weights)):
         own = (np.empty(len(s)), np.empty(len(s))) if k else (values, slopes)
         density = table.densities[k, : 0 if math.isnan(table.densities[k, 0]) else len(NODES)]
         work = table.work[k]
         nodes = table.nodes[k]
+        steps = table.steps
         _interpolate(work, density, nodes, table.alpha, s, counts, groups, steps, own[0], own[1])
         if k:
             log_odds = table.log_weights[k] - table.log_weights[0]
-            _mix_in(values, slopes, log_odds, own[0], own[1], table.chosen, k)
-    total = 0.0
-    for group in range(len(steps)):
+            _mix_in(values, slopes, log_odds, own[0], own[1], table.chosen[skipped:], k)
+    return values, slopes
+
+
+@inner
+def log_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
+    """The rows' log likelihood, and each one's slope by its log mean."""
+    size = len(log_mean)
+    counts, groups = table[:2]
+    # The rungs take the places of the last few zeros, and the other zeros are skipped.
+    first_rung, rungs = _span_of_zeros(table, log_mean)
+    zeros = groups[1, _FIRST_ROW] if rungs else 0
+    skipped = zeros - rungs
+    s = np.empty(len(counts) - skipped)
+    for rung in range(rungs):
+        s[rung] = (first_rung + rung) / _RUNGS_PER_UNIT
+    for i in range(zeros, len(counts)):
+        here = log_mean[uint64(i if i < size else i - size)] + table.shift
+        if not abs(here) < MAX_LOG_ODDS:
+            return -np.inf, np.zeros(size)
+        s[uint64(i - skipped)] = here
+    values, slopes = _mixture(table, s, skipped)
+    found = np.empty(size)
+    total = _read_ladder(values[:rungs], slopes, first_rung, log_mean, table.shift, found[:zeros])
+    for group in range(len(table.steps)):
         first = groups[group, _FIRST_ROW]
         last = groups[group + 1, _FIRST_ROW]
         part = (last - first) * (log_choose(counts[first, 0], table.alpha) + table.log_weights[0])
-        for i in range(first, last):
-            part += values[uint64(i)]
+        for i in range(max(first, zeros), last):
+            part += values[uint64(i - skipped)]
         total += part if first < size else -part
-    for i in range(size, len(s)):
-        slopes[i - size] -= slopes[i]
-    return total, slopes[:size]
+    for i in range(zeros, size):
+        found[uint64(i)] = slopes[uint64(i - skipped)]
+    for i in range(size, len(counts)):
+        found[i - size] -= slopes[i - skipped]
+    return total, found

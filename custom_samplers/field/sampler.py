@@ -5,6 +5,7 @@ Every ``u`` and ``lam`` is integrated out. docs/field.md has the method.
 
 from __future__ import annotations
 
+import math
 import time
 from functools import partial
 
@@ -27,6 +28,8 @@ from countshrink.models.observations import Observations
 #: The chains run on, and are thinned, until every parameter has this many effective draws a draw
 #: and an R-hat under this, or until a draw takes the most sweeps.
 _GOOD_MIXING, _GOOD_RHAT, _MOST_SWEEPS = 0.12, 1.01, 8
+#: Each extension makes the chains this many times as long. Most need just one.
+_GROWTH = 1.42
 #: Rows plus entries of the precision, from which the chains run on threads.
 _WORTH_THREADS = 2500
 #: Shorter chains are too few to judge by.
@@ -49,10 +52,12 @@ class _Trace:
         names = ("lp", "acceptance_rate", "hyperparameter_acceptance_rate")
         self.stats = {name: np.empty(shape) for name in names}
 
-    def add(self, number: int, chain: Chain, draws: range, sweeps: int) -> None:
+    def add(self, number: int, chain: Chain, draws: range, sweeps: float) -> None:
+        """Fill these draws, which lie this many sweeps apart on average."""
         block = chain.whitener.block
         for draw in draws:
-            accepted = np.mean([chain.sweep() for _ in range(sweeps)], axis=0)
+            count = int((draw + 1) * sweeps) - int(draw * sweeps)
+            accepted = np.mean([chain.sweep() for _ in range(count)], axis=0)
             at = (number, draw)
             given, point = chain.state
             self.positions[at] = given.hyper.position
@@ -62,13 +67,15 @@ class _Trace:
             for stat, value in zip(self.stats.values(), values, strict=True):
                 stat[at] = value
 
-    def halve(self) -> int:
-        """Move every second draw to the front, and return how many those are."""
-        half = self.fixed.shape[1] // 2
+    def thin(self, share: float) -> int:
+        """Move this share of the draws, evenly spaced, to the front, and return their number."""
+        total = self.fixed.shape[1]
+        count = int(share * total)
+        kept = (np.arange(count) + 1) * total // count - 1
         for draws in (self.positions, self.fixed, self.effects, *self.stats.values()):
             for chain in draws:
-                chain[:half] = chain[1 : 2 * half : 2]
-        return half
+                chain[:count] = chain[kept]
+        return count
 
     def theta(self, chain: Chain) -> Theta:
         """The model's parameters, with the chains end to end."""
@@ -99,18 +106,19 @@ def _run_chains(
     run: Run, chains: list[Chain], data: Observations, draws: int, stretch: int, progress: Progress
 ) -> _Trace:
     most = memory.MOST_EFFECT_DRAWS // (len(chains) * max(len(chains[0].whitener.block.kept), 1))
-    first = sweeps = -(-draws // max(most, _LEAST_JUDGED))
-    draws //= sweeps
+    first = -(-draws // max(most, _LEAST_JUDGED))
+    draws //= first
+    sweeps = float(first)
     trace = _Trace(chains, draws)
     done = 0
     while True:
-        for start in range(done, draws, length := max(stretch // sweeps, 1)):
+        for start in range(done, draws, length := max(int(stretch / sweeps), 1)):
             progress("Sampling" if sweeps == first else "Sampling for longer", start / draws)
             span = range(start, min(start + length, draws))
             tasks = [partial(trace.add, k, chain, span, sweeps) for k, chain in enumerate(chains)]
             tuning.run_all(run, tasks)
         if draws < _LEAST_JUDGED or sweeps >= _MOST_SWEEPS or _mixes_well(trace, chains[0], data):
-            trace.stats["n_steps"] = np.full((len(chains), draws), sweeps)
+            trace.stats["n_steps"] = np.full((len(chains), draws), math.ceil(sweeps))
             return trace
         if proposal := chains[0].tuning.proposal:
             proposal = proposal.refitted(np.concatenate(trace.positions))
@@ -118,8 +126,9 @@ def _run_chains(
                 chain.retune(
                     chain.tuning._replace(proposal=proposal), chain.state.given.table.chosen
                 )
-        done = trace.halve()
-        sweeps = 2 * sweeps
+        more = min(_GROWTH * sweeps, _MOST_SWEEPS)
+        done = trace.thin(sweeps / more)
+        sweeps = more
 
 
 def _in_order(data: Observations) -> Observations:

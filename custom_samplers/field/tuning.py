@@ -143,7 +143,7 @@ def start_chains(run: Run, chains: list[Chain], data: Observations, progress: Pr
     columns = np.flatnonzero(~np.pad(centred, (space.coordinates.size, 0)))
     tuning = Tuning(
         rows,
-        Proposal.around(mode.mean, mode.root, space.ratios, columns) if len(columns) else None,
+        Proposal.around(mode.mean, mode.root, space, columns) if len(columns) else None,
         3,
         NONE_TORN,
         cavities,

@@ -19,7 +19,7 @@ from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
 from countshrink.custom_samplers.field.row_kernels import RowTable
-from countshrink.custom_samplers.field.whitening_kernels import Map, Point
+from countshrink.custom_samplers.field.whitening_kernels import Evidence, Map, Point
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.observations import Observations
 
@@ -48,7 +48,7 @@ class Whitened(NamedTuple):
     map: Map
     #: What a point's ``log_density`` lacks: the hyperpriors, the sigmas' powers and the Jacobian.
     constant: float
-    quadratics: Quadratics
+    evidence: Evidence
     #: Which of the effects that may jump have done so.
     jumped: Mask
 
@@ -101,15 +101,25 @@ class Whitener:
         self, hyper: Hyperparameters, rows: RowMoments | Quadratics, jumped: Mask, table: RowTable
     ) -> Whitened | None:
         """The same, given the table under these hyperparameters."""
-        block = self.block.arrays
         if isinstance(rows, RowMoments):
             rows = Quadratics(rows.mean, *kernels.fit_quadratics(table, *rows))
+        evidence = kernels.gather(self.block.arrays, hyper.intercept, *rows)
+        return self._whitened(hyper, jumped, table, evidence)
+
+    def with_prior(self, given: Whitened, hyper: Hyperparameters, jumped: Mask) -> Whitened | None:
+        """The same, where only sigmas and jumps differ from those of ``given``."""
+        return self._whitened(hyper, jumped, given.table, given.evidence)
+
+    def _whitened(
+        self, hyper: Hyperparameters, jumped: Mask, table: RowTable, evidence: Evidence
+    ) -> Whitened | None:
+        block = self.block.arrays
         prior, log_constant = self.block.prior(hyper.sigma, jumped)
-        pull = kernels.fill_precision(block, prior, hyper.intercept, *rows, self._values)
+        pull = kernels.fill_precision(block, prior, evidence, self._values)
         if (root := self._factor(self._values)) is None:
             return None
         held = np.empty((self.block.piece_count, len(pull)))
         centre, log_jacobian = kernels.orient(block, root, pull, held)
         constant = float(hyper.log_prior + log_constant + log_jacobian)
         map = Map(root, held, centre, prior, hyper.intercept)
-        return Whitened(hyper, block, table, map, constant, rows, jumped)
+        return Whitened(hyper, block, table, map, constant, evidence, jumped)

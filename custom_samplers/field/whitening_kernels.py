@@ -47,6 +47,14 @@ class BlockPrior(NamedTuple):
     precisions: Array
 
 
+class Evidence(NamedTuple):
+    """The rows' quadratics as one in the block: its precision, and that times its mean."""
+
+    #: The values of ``BlockArrays.pattern``.
+    precision: Array
+    pull: Array
+
+
 class Map(NamedTuple):
     """``x = G^-T (centre + white)``, less the parts along the rows of ``held``."""
 
@@ -99,29 +107,31 @@ def _prior_gradient(block: BlockArrays, precisions: Array, gaps: Array) -> Array
 
 
 @kernel
-def fill_precision(
-    block: BlockArrays,
-    prior: BlockPrior,
-    intercept: float,
-    at: Array,
-    slopes: Array,
-    curvatures: Array,
-    values: Array,
-) -> Array:
-    """Fill ``values`` with the approximate precision, and return that times the mean."""
+def gather(
+    block: BlockArrays, intercept: float, at: Array, slopes: Array, curvatures: Array
+) -> Evidence:
+    """Sum the rows' quadratics."""
     starts, indices, structure = block.pattern
-    for j in range(len(prior.mean)):
-        for p in range(starts[j], starts[j + 1]):
-            values[p] = structure[p] * prior.precisions[j]
-    upper = starts, indices, values
+    precision = np.zeros(len(structure))
+    upper = starts, indices, precision
     add_weighted_products(block.by_row, block.by_column, block.places, curvatures, upper)
     by_row = np.empty(len(at))
     for i in range(len(at)):
         by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - intercept)
-    pull = multiply(block.by_column, by_row)
-    own = _prior_gradient(block, prior.precisions, prior.mean)
+    return Evidence(precision, multiply(block.by_column, by_row))
+
+
+@kernel
+def fill_precision(
+    block: BlockArrays, prior: BlockPrior, evidence: Evidence, values: Array
+) -> Array:
+    """Fill ``values`` with the approximate precision, and return that times the mean."""
+    starts, _, structure = block.pattern
+    pull = _prior_gradient(block, prior.precisions, prior.mean)
     for j in range(len(pull)):
-        pull[j] += own[j]
+        pull[j] += evidence.pull[j]
+        for p in range(starts[j], starts[j + 1]):
+            values[p] = evidence.precision[p] + structure[p] * prior.precisions[j]
     return pull
 
 

@@ -215,6 +215,7 @@ def draw_log_u(
     alpha: Array,
     s: Array,
     counts: Array,
+    turns: Index,
     rows: Index,
     wanted: NDArray[np.bool_],
     owners: Index,
@@ -222,15 +223,18 @@ def draw_log_u(
     rng: np.random.Generator,
     out: Array,
 ) -> None:
-    """Fill the flat ``out`` where ``wanted``. Table ``b`` serves ``rows[b]:rows[b + 1]``."""
+    """Fill the flat ``out`` where ``wanted``. Table ``b`` serves ``rows[b]:rows[b + 1]``.
+
+    It takes the units in the order ``turns[b]``, or in that of the only row of ``turns``.
+    """
     units = len(counts)
     for b in range(len(alpha)):
         size = 0
-        for i in range(units):
+        for i in turns[min(b, len(turns) - 1)]:
             for row in range(rows[b], rows[b + 1]):
                 owners[uint64(size)] = i
                 places[uint64(size)] = row * units + i
-                size += wanted[uint64(row), i]
+                size += wanted[uint64(row), uint64(i)]
         _draw_under_one(
             work, batch, slots, tables[b], alpha[b], s[b], counts, owners[:size], places, rng, out
         )

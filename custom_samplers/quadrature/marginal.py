@@ -133,6 +133,11 @@ class SortedUnits:
             kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
         return total
 
+    def _by_odds(self, s: Array) -> np.ndarray:
+        """For each draw, the units by count and then by ``s``, which effects shuffle."""
+        group = np.repeat(np.arange(len(self.groups) - 1), np.diff(self.groups))
+        return np.argsort(s + 3 * MAX_LOG_ODDS * group, axis=1)
+
     def draw_latent(
         self,
         hierarchy: Hierarchy,
@@ -148,13 +153,14 @@ class SortedUnits:
         owners, places = np.empty((2, np.diff(rows).max() * len(self) + 1), dtype=np.int64)
         tables = list(tabulate(hierarchy, theta))
         chosen, log_share = self._choose_components(tables, alpha, s, source, rng)
+        turns = self._by_odds(s) if "effects" in theta else np.arange(len(self))[None]
         for index, (_, table) in enumerate(tables):
             if table is not None:
                 announce(draw_kernels.draw_log_u)
                 batch = np.zeros(draw_kernels.BATCH_SIZE)
                 draw_kernels.draw_log_u(
                     *(new_work(), batch, batch.astype(np.int64), table, alpha, s, self.counts),
-                    *(rows, chosen == index, owners, places, rng, t.reshape(-1)),
+                    *(turns, rows, chosen == index, owners, places, rng, t.reshape(-1)),
                 )
         y = np.tile(self.data.lower, (len(source), 1))
         if (hidden := self.data.censored).any():
