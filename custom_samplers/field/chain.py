@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,12 +16,24 @@ from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import Torn
 from countshrink.custom_samplers.field.whitening import RowMoments, Whitener
+from countshrink.custom_samplers.numerics.threads import Run
 
+R = TypeVar("R")
+
+NO_DENSITY = (
+    "The posterior density is zero where sampling starts. Check the prior's density and any "
+    "fixed hyperparameters."
+)
 #: This share of proposals are random-walk steps, which free a chain where the rest seldom reach.
 _WALKS = 0.1
 #: Jumps move with the hyperparameters, and also alone if about this many are in doubt.
 _MUCH_DOUBT = 8.0
 _BATCH, _MOST_SWITCHES = 32, 4
+
+
+def run_all(run: Run, tasks: Sequence[Callable[[], R]]) -> list[R]:
+    """Do these tasks, one for each chain, on the workers."""
+    return run(lambda span: tasks[span.start](), len(tasks), 1)
 
 
 class Tuning(NamedTuple):
@@ -102,8 +114,8 @@ class Chain:
     def _cavities(self) -> Cavities:
         if not len(self.tuning.torn.rows):
             return self.tuning.cavities
-        chosen = self.state.given.table.chosen
-        return self.whitener.block.jumping.heard(self.tuning.cavities, chosen)
+        heard = self.whitener.block.jumping.heard(self.state.given.table.chosen)
+        return self.tuning.cavities.only(heard)
 
     def _propose_jumps(self, hyper: Hyperparameters) -> tuple[Mask, float]:
         given = self.state.given
@@ -163,8 +175,16 @@ class Chain:
             components = len(given.hyper.log_weights)
             chosen[row] = (chosen[row] + rng.integers(1, components)) % components
             table = given.table._replace(chosen=chosen)
-            proposed = self.whitener.with_table(given.hyper, self.tuning.rows, given.jumped, table)
-            self.state, chance = steps.map_step(rng, self.state, proposed, 0.0)
+            jumped, ratio = self.whitener.block.jumping.follow(
+                rng,
+                self.tuning.cavities,
+                given.jumped,
+                given.hyper.sigma,
+                given.table.chosen,
+                chosen,
+            )
+            proposed = self.whitener.with_table(given.hyper, self.tuning.rows, jumped, table)
+            self.state, chance = steps.map_step(rng, self.state, proposed, ratio)
             self.switches[:, k] += 1, chance
 
     def sweep(self) -> Acceptance:

@@ -17,6 +17,8 @@ from countshrink.models.terms.base import Term
 
 #: A proposal goes against the cavities in up to this many effects, on average.
 _DEFIANT = 0.1
+#: This many effects dominate a term if they have this share of its sum of squares.
+_FEW, _MUCH = 3, 0.4
 
 
 def _doubt(chances: Array) -> float:
@@ -28,6 +30,10 @@ class Cavities(NamedTuple):
 
     precision: Array
     pull: Array
+
+    def only(self, heard: Mask) -> Cavities:
+        """The same, but flat for the other effects."""
+        return Cavities(self.precision * heard, self.pull * heard)
 
     def log_evidence(self, mean: Array | float, variance: Array) -> Array:
         """That density's log average under a normal prior."""
@@ -44,8 +50,9 @@ class Jumping(NamedTuple):
     log_odds: Array
     mean: Array
     variance: Array
-    #: The row that has the effect to itself, or -1.
-    lone_rows: np.ndarray
+    #: Which of them each row takes, and how many rows take each.
+    reach: sparse.csr_array
+    sizes: np.ndarray
 
     @classmethod
     def of(cls, terms: Sequence[Term], owners: np.ndarray, design: sparse.csr_array) -> Jumping:
@@ -56,16 +63,18 @@ class Jumping(NamedTuple):
                 own = owners == k + 1
                 chance[own], mean[own], sd[own] = term.jumps
         at = np.flatnonzero(chance)
-        columns = design[:, at].tocsc()
-        lone = np.diff(columns.indptr) == 1
-        rows = np.full(len(at), -1)
-        rows[lone] = columns.indices[columns.indptr[:-1][lone]]
-        return cls(at, owners[at] - 1, special.logit(chance[at]), mean[at], sd[at] ** 2, rows)
+        reach = design[:, at]
+        sizes = np.bincount(reach.indices, minlength=len(at))
+        log_odds = special.logit(chance[at])
+        return cls(at, owners[at] - 1, log_odds, mean[at], sd[at] ** 2, reach, sizes)
 
-    def heard(self, cavities: Cavities, chosen: np.ndarray) -> Cavities:
-        """The cavities given each row's component. A row that is held in the tail says nothing."""
-        heard = (self.lone_rows < 0) | (chosen[self.lone_rows] <= 0)
-        return Cavities(cavities.precision * heard, cavities.pull * heard)
+    def heard(self, chosen: np.ndarray) -> Mask:
+        """Which have a row that is not held in the tail, where a count says nothing of them."""
+        left = self.sizes.copy()
+        starts = self.reach.indptr
+        for row in np.flatnonzero(chosen > 0):
+            left[self.reach.indices[starts[row] : starts[row + 1]]] -= 1
+        return left > 0
 
     def chances(self, cavities: Cavities, sigma: Array) -> Array:
         """Roughly each one's posterior chance of having jumped, and never quite 0 or 1."""
@@ -74,6 +83,15 @@ class Jumping(NamedTuple):
         log_odds = self.log_odds + jumped - cavities.log_evidence(0.0, variance)
         least = _DEFIANT / (len(log_odds) + 1)
         return np.clip(special.expit(log_odds), least, 1 - least)
+
+    def dominant(self, term: int, x: Array, jumped: Mask) -> Mask:
+        """Of the term's effects without a jump, any few that make much of its sigma."""
+        still = (self.terms == term) & ~jumped
+        squares = still * x[self.entries] ** 2
+        for least in np.sort(squares)[::-1][: min(still.sum() // 3, _FEW)]:
+            if squares[squares >= least].sum() > _MUCH * squares.sum():
+                return squares >= least
+        return np.zeros_like(jumped)
 
     def doubt(self, cavities: Cavities, sigma: Array) -> float:
         """How many are expected to be in their less likely state."""
@@ -91,6 +109,32 @@ class Jumping(NamedTuple):
         back, forth = (self.chances(cavities, sigma) for sigma in (old, new))
         doubt = _doubt(back) + _doubt(forth)
         drawn = rng.random(len(jumped)) < (1 + doubt) ** -rng.uniform(-0.5, 1)
-        proposed = np.where(drawn, rng.random(len(jumped)) < forth, jumped)
-        ratios = np.where(jumped, back, 1 - back) / np.where(proposed, forth, 1 - forth)
-        return proposed, float(np.log(ratios[drawn]).sum())
+        return redraw(rng, jumped, drawn, back, forth)
+
+    def follow(
+        self,
+        rng: np.random.Generator,
+        cavities: Cavities,
+        jumped: Mask,
+        sigma: Array,
+        old: np.ndarray,
+        new: np.ndarray,
+    ) -> tuple[Mask, float]:
+        """The same, to go with the rows' components ``new`` in place of ``old``."""
+        before, after = self.heard(old), self.heard(new)
+        if (before == after).all():
+            return jumped, 0.0
+        back, forth = (self.chances(cavities.only(heard), sigma) for heard in (before, after))
+        return redraw(rng, jumped, before != after, back, forth)
+
+
+def redraw(
+    rng: np.random.Generator, jumped: Mask, drawn: Mask, back: Array, forth: Array
+) -> tuple[Mask, float]:
+    """The jumps with those ``drawn`` taken from the chances ``forth``, and the log proposal ratio.
+
+    The reverse move would take them from ``back``.
+    """
+    proposed = np.where(drawn, rng.random(len(jumped)) < forth, jumped)
+    ratios = np.where(jumped, back, 1 - back) / np.where(proposed, forth, 1 - forth)
+    return proposed, float(np.log(ratios[drawn]).sum())

@@ -14,8 +14,9 @@ import numpy as np
 from countshrink.common import memory
 from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
-from countshrink.custom_samplers.field.chain import Chain
+from countshrink.custom_samplers.field.chain import Chain, run_all
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace, intercept_is_normal
+from countshrink.custom_samplers.field.start import start_chains
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.whitening import Whitener
 from countshrink.custom_samplers.interface import Draws, Request, Stream
@@ -116,7 +117,7 @@ def _run_chains(
             progress("Sampling" if sweeps == first else "Sampling for longer", start / draws)
             span = range(start, min(start + length, draws))
             tasks = [partial(trace.add, k, chain, span, sweeps) for k, chain in enumerate(chains)]
-            tuning.run_all(run, tasks)
+            run_all(run, tasks)
         if draws < _LEAST_JUDGED or sweeps >= _MOST_SWEEPS or _mixes_well(trace, chains[0], data):
             trace.stats["n_steps"] = np.full((len(chains), draws), math.ceil(sweeps))
             return trace
@@ -163,7 +164,7 @@ def sample(request: Request) -> Draws:
     # On a small problem, threads would spend longer waiting for Python's lock than they save.
     cores = request.cores if len(data) + block.pattern.nnz >= _WORTH_THREADS else 1
     with workers(cores) as run, progress_bar(request.progressbar) as progress:
-        tuning.start_chains(run, chains, data, progress)
+        start_chains(run, chains, data, progress)
         tuning.tune(run, chains, data, sweeps, stretch, progress)
         trace = _run_chains(run, chains, data, settings.draws, stretch, progress)
     theta = trace.theta(chains[0])

@@ -30,6 +30,11 @@ class RowMoments(NamedTuple):
     mean: Array
     sd: Array
 
+    @classmethod
+    def of(cls, mean: Array, variance: Array) -> RowMoments:
+        """With the variance held to a range in which a quadratic can serve."""
+        return cls(mean, np.sqrt(np.clip(variance, 1e-8, 2.0)))
+
 
 class Quadratics(NamedTuple):
     """A quadratic for each row's log likelihood, around the log mean ``at``."""
