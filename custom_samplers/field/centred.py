@@ -1,6 +1,6 @@
 """Draw some sigmas given their effects, which suits a term whose effects the counts fix well.
 
-Those sigmas then leave the hyperparameters' proposal, which is accepted far more often without them.
+Those sigmas then leave the hyperparameters' proposal, which is accepted more often without them.
 The step costs the same for any number of terms, so once it is taken the others have it too.
 """
 

@@ -134,11 +134,10 @@ class Chain:
             self.state, _ = steps.map_step(self.rng, self.state, proposed, ratio)
 
     def _move_centred(self) -> None:
-        (given, point), space = self.state, self.space
-        sigma = draw_sigmas(
-            self.rng, space, self.whitener.block, given.hyper.sigma, point.x, given.jumped
-        )
-        moved = self.whitener.with_prior(given, space.with_sigma(given.hyper, sigma), given.jumped)
+        (given, point), space, block = self.state, self.space, self.whitener.block
+        jumped = block.jumping.draw_given(self.rng, point.x, given.hyper.sigma)
+        sigma = draw_sigmas(self.rng, space, block, given.hyper.sigma, point.x, jumped)
+        moved = self.whitener.with_prior(given, space.with_sigma(given.hyper, sigma), jumped)
         self.state = steps.hold_block(self.rng, self.state, moved)
         self._log_proposal = None
 

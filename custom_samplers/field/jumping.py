@@ -26,7 +26,7 @@ def _doubt(chances: Array) -> float:
 
 
 class Cavities(NamedTuple):
-    """All but its own prior gives an effect ``x`` the log density ``pull x - precision x^2 / 2``."""
+    """Less its own prior, an effect ``x`` has the log density ``pull x - precision x^2 / 2``."""
 
     precision: Array
     pull: Array
@@ -83,6 +83,15 @@ class Jumping(NamedTuple):
         log_odds = self.log_odds + jumped - cavities.log_evidence(0.0, variance)
         least = _DEFIANT / (len(log_odds) + 1)
         return np.clip(special.expit(log_odds), least, 1 - least)
+
+    def draw_given(self, rng: np.random.Generator, x: Array, sigma: Array) -> Mask:
+        """The jumps from their exact conditional, given the block."""
+        narrow = sigma[self.terms] ** 2
+        wide = narrow + self.variance
+        effects = x[self.entries]
+        squares = effects**2 / narrow - (effects - self.mean) ** 2 / wide
+        log_odds = self.log_odds + (squares + np.log(narrow / wide)) / 2
+        return np.less(rng.logistic(size=len(effects)), log_odds)
 
     def dominant(self, term: int, x: Array, jumped: Mask) -> Mask:
         """Of the term's effects without a jump, any few that make much of its sigma."""

@@ -246,7 +246,7 @@ def _span_of_zeros(table: RowTable, log_mean: Array) -> tuple[int, int]:
 def _read_ladder(
     values: Array, slopes: Array, first: int, log_mean: Array, shift: float, found: Array
 ) -> float:
-    """Join the rungs by Hermite's cubics. Fills the slopes ``found``, and returns the values' sum."""
+    """Join the rungs by Hermite's cubics. Fills the slopes ``found``, and returns the sum."""
     total = 0.0
     for i in range(len(found)):
         position = (log_mean[i] + shift) * _RUNGS_PER_UNIT - first

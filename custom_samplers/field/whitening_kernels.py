@@ -26,7 +26,7 @@ from countshrink.custom_samplers.numerics.compiling import inner, kernel
 
 
 class BlockArrays(NamedTuple):
-    """``log mean = offset + design @ x``, and ``x`` has a multiple of ``structure`` for precision."""
+    """``log mean = offset + design @ x``, and ``x``'s precision is ``structure``, scaled."""
 
     by_row: Sparse
     by_column: Sparse

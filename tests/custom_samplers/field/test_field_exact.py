@@ -12,15 +12,17 @@ from scipy import special, stats
 
 import countshrink as cs
 from countshrink.common import memory
-from countshrink.custom_samplers.field import chain, whitening_kernels
+from countshrink.custom_samplers.field import chain, jumping, start, whitening_kernels
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
 from countshrink.custom_samplers.field.row_kernels import log_likelihood
 from countshrink.custom_samplers.quadrature.marginal import Pointwise, SortedUnits
+from countshrink.data import prepare
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
 from countshrink.models.registry import get_prior
-from countshrink.models.terms.base import SIGMA_RATE
+from countshrink.models.terms import jumps, shock
+from countshrink.models.terms.base import Screened
 from countshrink.models.terms.graph import Graph
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
@@ -115,22 +117,59 @@ CALIBRATED = cs.IGEH(
 )
 
 
+def fix_screening(monkeypatch, found):
+    """Give every model these steps and surges, whatever its counts."""
+
+    def screened(counts):
+        return replace(counts, structure=replace(counts.structure, screened=found))
+
+    monkeypatch.setattr(prepare, "screened", screened)
+
+
+@pytest.fixture
+def many_jumps(monkeypatch):
+    """A surge in the last period, and about one jump in each other term that can have them."""
+    fix_screening(monkeypatch, Screened(surges=[(4.0, 1.0)]))
+    monkeypatch.setattr(jumps, "_RARITY", 1)
+    monkeypatch.setattr(shock, "_SURGE_CHANCE", 0.25)
+    # The search for the mode would take longer than these short chains.
+    monkeypatch.setattr(start, "_MOST_CLIMBS", 1)
+    monkeypatch.setattr(jumping, "_FEW", 0)
+
+
+def derived(effects, values):
+    """Some effects, and how many of each term's are far out, after any leading axes."""
+    places = (0, 6, effects.spans["trend"].start, effects.size - 1)
+    found = {place: values[..., place] for place in places}
+    for term in effects.terms:
+        if term.jumps:
+            far = 0.1 if term.kind == "surge" else 0.7
+            found[term.name] = (np.abs(values[..., effects.spans[term.name]]) > far).sum(-1)
+    return found
+
+
+def rank(truth, draws, rng):
+    """Uniform between 0 and 1, with ties broken at random."""
+    return ((draws < truth).sum() + rng.random() * ((draws == truth).sum() + 1)) / (len(draws) + 1)
+
+
 def calibration_ranks(seeds, draws=120, tune=60):
     """The truth's rank among posterior draws, on two pieces and an island, over three periods."""
     pairs = with_islands(pd.concat([grid_pairs(3, 2), grid_pairs(2, 1, "v")]), "w")
     units = pd.unique(pairs.to_numpy().ravel())
-    data = pd.DataFrame({"id": units.repeat(3), "year": [1, 2, 4] * len(units), "e": 15.0, "y": 1})
+    data = pd.DataFrame({"id": units.repeat(3), "year": [1, 2, 4] * len(units), "e": 5.0, "y": 1})
     options = {"expected": "e", "id": "id", "time": "year", "spatial": pairs, "prior": CALIBRATED}
     effects, ranks = cs.Model("y ~ 1", data, **options).counts.observations.effects, []
     for seed in seeds:
         rng = np.random.default_rng(seed)
         while True:  # Choosing by the counts alone leaves the ranks uniform.
-            truth = {t.sigma_name: rng.exponential(1 / SIGMA_RATE) for t in effects.terms}
-            values = np.hstack([truth[t.sigma_name] * t.draw(rng, 1)[0] for t in effects.terms])
+            truth = {t.sigma_name: rng.exponential(1 / t.sigma_rate) for t in effects.terms}
+            parts = [t.draw_given(np.array([truth[t.sigma_name]]), rng) for t in effects.terms]
+            values = np.hstack(parts)[0]
             alpha, gamma = 2 / rng.gamma(0.5, size=2)
             log_u = CALIBRATED.draw(rng, {"gamma": gamma, "w": rng.beta(1, 200)}, (len(data),))
             lam = rng.lognormal(0, 0.3) * rng.gamma(alpha, 1 / alpha, len(data))
-            y = rng.poisson(15 * lam * np.exp(np.minimum(log_u + effects.at(values), 20)))
+            y = rng.poisson(5 * lam * np.exp(np.minimum(log_u + effects.at(values), 20)))
             if y.max() < 1e5:
                 break
         fit = cs.Model("y ~ 1", data.assign(y=y), **options).fit(
@@ -139,10 +178,9 @@ def calibration_ranks(seeds, draws=120, tune=60):
         found = {name: fit.hyper[name][0] for name in truth}
         found["spread"] = (1 / fit.hyper["alpha"] + 1 / fit.hyper["gamma"])[0]
         truth["spread"] = 1 / alpha + 1 / gamma
-        for place in (0, 6, effects.spans["trend"].start, effects.size - 1):
-            found[place], truth[place] = fit.hyper["effects"][0, :, place], values[place]
-        below = {name: (found[name][:: draws // 12] < truth[name]).sum() for name in truth}
-        ranks.append({name: (count + rng.random()) / 13 for name, count in below.items()})
+        found |= derived(effects, fit.hyper["effects"][0])
+        truth |= derived(effects, values)
+        ranks.append({name: rank(truth[name], found[name][:: draws // 12], rng) for name in truth})
     return pd.DataFrame(ranks)
 
 
@@ -160,17 +198,26 @@ def least_p_value(ranks):
     [(50, 120, 60), pytest.param(500, 600, 250, marks=pytest.mark.slow)],
 )
 @pytest.mark.thorough
-def test_simulation_based_calibration(replications, draws, tune):
+def test_simulation_based_calibration(replications, draws, tune, many_jumps):
     found = least_p_value(calibration_ranks(range(replications), draws, tune))
     print(f"Least p-value of {replications} replications, after Bonferroni: {found:.3g}")
     assert found > 0.01
 
 
 @pytest.mark.thorough
-def test_calibration_fails_without_the_log_determinant(monkeypatch):
+def test_calibration_fails_without_the_log_determinant(monkeypatch, many_jumps):
     orient = whitening_kernels.orient
     monkeypatch.setattr(whitening_kernels, "orient", lambda *parts: (orient(*parts)[0], 0.0))
     assert least_p_value(calibration_ranks(range(8))) < 1e-4
+
+
+@pytest.mark.thorough
+def test_calibration_fails_without_the_ratio_of_a_jumps_proposal(monkeypatch, many_jumps):
+    redraw = jumping.redraw
+    monkeypatch.setattr(jumping, "redraw", lambda *parts: (redraw(*parts)[0], 0.0))
+    found = least_p_value(calibration_ranks(range(50)))
+    print(f"Least p-value with the ratio broken: {found:.3g}")
+    assert found < 0.01
 
 
 def torn_fit():

@@ -7,9 +7,10 @@ import pytest
 from maps import grid_pairs, panel, with_islands
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
-from test_field_exact import everything, z_scores
+from test_field_exact import everything, fix_screening, z_scores
 
 import countshrink as cs
+from countshrink.models.terms.base import Screened
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
 
@@ -30,7 +31,7 @@ def test_the_pymc_model_is_the_stated_one(interpreted):
     point = {"alpha": 3.0, "beta": 900.0, "coef": np.array([0.2]), "lam": rng.gamma(3, 1 / 900, 27)}
     for term in data.effects.terms:
         point[term.sigma_name] = rng.uniform(0.2, 1)
-        point[term.effect_name] = 0.3 * term.draw(rng, 1)[0]
+        point[term.effect_name] = 0.3 * term.draw_given(np.ones(1), rng)[0]
     plain = remove_value_transforms(pymc)
     found = dict(
         zip((v.name for v in plain.basic_RVs), plain.compile_logp(sum=False)(point), strict=True)
@@ -43,6 +44,7 @@ def test_the_pymc_model_is_the_stated_one(interpreted):
     log_rate += (point["space_effect"] + point["level_effect"])[unit]
     log_rate += np.append(point["piece_effect"], 0)[[0] * 6 + [1, 1, 2]][unit]
     log_rate += (point["drift_effect"] + point["slope_effect"][unit]) * years
+    log_rate += point["shock_effect"][period]
     mean = 3000 * point["lam"] * np.exp(log_rate)
     assert found["y"] == pytest.approx(stats.poisson.logpmf(data.lower, mean))
     for term in data.effects.terms:
@@ -50,8 +52,22 @@ def test_the_pymc_model_is_the_stated_one(interpreted):
         precision = term.precision.toarray()
         covariance = sigma**2 * np.linalg.pinv(precision, hermitian=True)
         normal = stats.multivariate_normal(cov=covariance, allow_singular=True)
-        assert found[term.effect_name].sum() == pytest.approx(normal.logpdf(values))
-        assert found[term.sigma_name] == pytest.approx(stats.expon.logpdf(sigma, scale=1 / 3))
+        expected = normal.logpdf(values)
+        if jumps := term.jumps:
+            jumped = stats.norm.pdf(values, jumps.mean, np.hypot(sigma, jumps.sd))
+            still = stats.norm.pdf(values, 0, sigma)
+            expected = np.log(jumps.chance * jumped + (1 - jumps.chance) * still).sum()
+        assert found[term.effect_name].sum() == pytest.approx(expected)
+        exponential = stats.expon(scale=1 / term.sigma_rate)
+        assert found[term.sigma_name] == pytest.approx(exponential.logpdf(sigma))
+
+    rv, value = pymc["level_effect"], point["level_effect"]
+    transform, inputs = pymc.rvs_to_transforms[rv], [pm.math.constant(np.float64(0.05))]
+    white = transform.forward(pm.math.constant(value), *inputs).eval()
+    low, high = (transform.backward(pm.math.constant(white + h), *inputs) for h in (-1e-5, 1e-5))
+    assert (low + high).eval() / 2 == pytest.approx(value)
+    log_jacobian = transform.log_jac_det(pm.math.constant(white), *inputs).eval()
+    assert log_jacobian == pytest.approx(np.log((high - low).eval() / 2e-5).sum())
 
     rv, value = pymc["space_effect"], point["space_effect"]
     transform, inputs = pymc.rvs_to_transforms[rv], [pm.math.constant(np.float64(0.5))]
@@ -90,6 +106,39 @@ def test_the_samplers_agree(sampler, prior):
     )
     with pytest.raises(cs.InputError):
         plain.from_idata(theirs.idata)
+
+
+def quarters():
+    """Eight units over four years, with a season. One has five times the others' level."""
+    unit, period = np.divmod(np.arange(8 * 16), 16)
+    mean = 4 * np.array([1.5, 1.0, 0.6, 1.0])[period % 4] * np.where(unit == 0, 5, 1)
+    mean *= np.where((period == 15) & (unit % 2 == 1), 3, 1)
+    dates = pd.period_range("2010Q1", periods=16, freq="Q").astype(str)[period]
+    return pd.DataFrame({"id": unit, "quarter": dates, "y": np.random.default_rng(0).poisson(mean)})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("surge", [False, True])
+def test_nuts_agrees_beside_a_season_and_a_jump(surge, monkeypatch):
+    options = {"id": "id", "time": "quarter", "prior": "pg"}
+    last = cs.Model("y ~ 1", quarters(), **options).counts.structure.position_of.max()
+    fix_screening(monkeypatch, Screened(surges=[(last, 1.0)] * surge))
+    model = cs.Model("y ~ 1", quarters(), **options)
+    effects = model.counts.observations.effects
+    assert "season" in effects.spans and ("surge" in effects.spans) == surge
+    ours = model.fit(chains=2, draws=4000, random_seed=1)
+    level = next(term for term in effects.terms if term.name == "level")
+    draws = effects.split(ours.hyper["effects"][0])["level_effect"]
+    assert level.jumps.chance_given(draws, ours.hyper["level_sigma"][0])[:, 0].mean() > 0.5
+    idata = pm.sample(
+        4000,
+        model=model.pymc(form="nuts"),
+        chains=2,
+        target_accept=0.95,
+        random_seed=1,
+        progressbar=False,
+    )
+    require_agreement(ours, model.from_idata(idata), f"Quarters, with a surge {surge},")
 
 
 @pytest.mark.slow

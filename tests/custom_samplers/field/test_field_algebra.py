@@ -1,0 +1,111 @@
+"""The factors, the map and the ladder for zeros, against dense algebra and the quadrature."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from maps import grid_pairs, panel
+from scipy import linalg, sparse
+from test_field_exact import interpolated
+
+import countshrink as cs
+from countshrink.custom_samplers.field import factor, whitening_kernels
+from countshrink.custom_samplers.field.block import GaussianBlock
+from countshrink.custom_samplers.field.hyperparameters import HyperSpace
+from countshrink.custom_samplers.field.likelihood import RowLikelihood
+from countshrink.custom_samplers.field.whitening import Quadratics, Whitener
+from countshrink.custom_samplers.quadrature.marginal import Pointwise
+from countshrink.models.hierarchy import resolve
+from countshrink.models.observations import Observations
+from countshrink.models.registry import get_prior
+
+
+@pytest.fixture(params=[factor.SparseFactor, factor.BorderedFactor])
+def mapped(request, monkeypatch):
+    """A panel's whitener under each factor, its map, and the precision and pull written out."""
+    bordered = request.param is factor.BorderedFactor
+    monkeypatch.setattr(factor, "_OVERHEAD", -np.inf if bordered else np.inf)
+    pairs = pd.concat([grid_pairs(3, 2), pd.DataFrame({"a": ["u6", "u7"], "b": ["u7", "u8"]})])
+    model = cs.Model("y ~ 1", panel(9), exposure="people", id="id", time="year", spatial=pairs)
+    data = model.counts.observations
+    hierarchy = resolve(get_prior("igeh"), "default", data)
+    block = GaussianBlock(hierarchy, data)
+    space = HyperSpace(hierarchy, data)
+    whitener = Whitener(block, data)
+    assert isinstance(whitener._factor, request.param)
+    rng = np.random.default_rng(0)
+    rows = Quadratics(*rng.normal(size=(2, len(data))), rng.uniform(0, 9, len(data)))
+    jumped = rng.random(len(block.jumping.entries)) < 0.3
+    hyper = space.at(space.start()[None] + rng.normal(0, 0.5, space.size))[0]
+    given = whitener(hyper, rows, jumped)
+    design = block.design.toarray()
+    upper = block.pattern.toarray() * given.map.prior.precisions
+    precision = upper + np.triu(upper, 1).T + design.T @ (rows.curvatures[:, None] * design)
+    pull = design.T @ (rows.slopes + rows.curvatures * (rows.at - block.arrays.offset))
+    pull += given.map.prior.precisions * (block.structure @ given.map.prior.mean)
+    return whitener, given, precision, pull
+
+
+def test_a_factor_is_a_root_of_the_precision(mapped):
+    whitener, given, precision, _ = mapped
+    (starts, indices, values), diagonal, order = given.map.root
+    lower = sparse.csc_array((values, indices.astype(int), starts.astype(int)), precision.shape)
+    root = (np.eye(len(order)) + lower.toarray()) * diagonal
+    assert not np.triu(root, 1).any()
+    np.testing.assert_allclose(root @ root.T, precision[order][:, order], atol=1e-9)
+    assert whitener._factor(-whitener._values) is None
+
+
+def test_a_border_that_has_no_root_is_refused():
+    upper = sparse.csc_matrix(np.triu(np.ones((3, 3)) + np.eye(3)))
+    bordered = factor.BorderedFactor(upper, upper.data, np.array([2]))
+    assert bordered(upper.data) is not None
+    assert bordered(np.append(upper.data[:-1], 0.1)) is None
+
+
+def test_the_maps_moments_are_those_of_the_normal_whose_pieces_sum_to_zero(mapped):
+    whitener, given, precision, pull = mapped
+    block = whitener.block
+    basis = linalg.null_space(1.0 * (block.arrays.pieces == np.arange(block.piece_count)[:, None]))
+    covariance = basis @ np.linalg.solve(basis.T @ precision @ basis, basis.T)
+    variances = whitening_kernels.variances(given.map, np.arange(block.size))
+    np.testing.assert_allclose(variances, np.diag(covariance), rtol=1e-7)
+    centre = whitening_kernels.unwhiten(given.block, given.map, np.zeros(block.size))[0]
+    np.testing.assert_allclose(centre, covariance @ pull, atol=1e-8)
+
+
+def test_whitening_undoes_the_map(mapped):
+    _, given, _, pull = mapped
+    white = np.random.default_rng(1).standard_normal(len(pull))
+    x = whitening_kernels.unwhiten(given.block, given.map, white)[0]
+    found = whitening_kernels.whiten(given.map, x, given.map.held @ white)
+    np.testing.assert_allclose(found, white, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["igeh", "pg", "gh"])
+def test_many_zeros_have_the_quadratures_likelihood(name):
+    rng = np.random.default_rng(0)
+    y = np.sort(rng.poisson(0.2, 3000)) * 1.0
+    data = Observations(y, y, np.ones(len(y)), np.zeros((len(y), 0)))
+    space = HyperSpace(resolve(get_prior(name), "default", data), data)
+    position = space.start()[None] + 0.5
+    hyper = space.at(position)[0]
+    table = RowLikelihood(data).table(hyper)
+    log_mean = rng.uniform(-9, 4, len(y))
+
+    def exact(log_mean):
+        rows = replace(data, exposure=np.exp(log_mean - hyper.intercept))
+        return Pointwise(space.hierarchy, rows)(space.values(position)[0])[0]
+
+    total, slopes = interpolated(table, log_mean)
+    assert total == pytest.approx(exact(log_mean).sum(), abs=1e-6 * len(y))
+    differences = (exact(log_mean + 1e-3) - exact(log_mean - 1e-3)) / 2e-3
+    np.testing.assert_allclose(slopes, differences, atol=1e-3)
+    # A zero that is held to a component takes all of them off the ladder.
+    table.chosen[0] = 0
+    others = interpolated(table, log_mean)[1][1:]
+    assert (others != slopes[1:]).any()
+    np.testing.assert_allclose(others, slopes[1:], atol=1e-4)
+    log_mean[1] = np.nan
+    assert interpolated(RowLikelihood(data).table(hyper), log_mean)[0] == -np.inf
