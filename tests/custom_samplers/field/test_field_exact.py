@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import countshrink as cs
 from countshrink.common import memory
-from countshrink.custom_samplers.field import chain, jumping, start, whitening_kernels
+from countshrink.custom_samplers.field import chain, jumping, sampler, start, whitening_kernels
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
 from countshrink.custom_samplers.field.row_kernels import log_likelihood
@@ -117,6 +117,10 @@ CALIBRATED = cs.IGEH(
 )
 
 
+#: Ranks need independent draws. Those 10 sweeps apart leave the scores' variance near 1.6.
+APART = 50
+
+
 def fix_screening(monkeypatch, found):
     """Give every model these steps and surges, whatever its counts."""
 
@@ -153,7 +157,7 @@ def rank(truth, draws, rng):
     return ((draws < truth).sum() + rng.random() * ((draws == truth).sum() + 1)) / (len(draws) + 1)
 
 
-def calibration_ranks(seeds, draws=120, tune=60):
+def calibration_ranks(seeds, draws=150, tune=60):
     """The truth's rank among posterior draws, on two pieces and an island, over three periods."""
     pairs = with_islands(pd.concat([grid_pairs(3, 2), grid_pairs(2, 1, "v")]), "w")
     units = pd.unique(pairs.to_numpy().ravel())
@@ -180,7 +184,7 @@ def calibration_ranks(seeds, draws=120, tune=60):
         truth["spread"] = 1 / alpha + 1 / gamma
         found |= derived(effects, fit.hyper["effects"][0])
         truth |= derived(effects, values)
-        ranks.append({name: rank(truth[name], found[name][:: draws // 12], rng) for name in truth})
+        ranks.append({name: rank(truth[name], found[name][APART - 1 :: APART], rng) for name in truth})
     return pd.DataFrame(ranks)
 
 
@@ -192,10 +196,9 @@ def least_p_value(ranks):
     return min(shifts.min(), 2 * tails.min()) * 2 * ranks.shape[1]
 
 
-# 500 replications can see the autocorrelation that is left among twelve draws of a short chain.
 @pytest.mark.parametrize(
     ("replications", "draws", "tune"),
-    [(50, 120, 60), pytest.param(500, 600, 250, marks=pytest.mark.slow)],
+    [(50, 150, 60), pytest.param(500, 600, 250, marks=pytest.mark.slow)],
 )
 @pytest.mark.thorough
 def test_simulation_based_calibration(replications, draws, tune, many_jumps):
@@ -206,9 +209,16 @@ def test_simulation_based_calibration(replications, draws, tune, many_jumps):
 
 @pytest.mark.thorough
 def test_calibration_fails_without_the_log_determinant(monkeypatch, many_jumps):
-    orient = whitening_kernels.orient
-    monkeypatch.setattr(whitening_kernels, "orient", lambda *parts: (orient(*parts)[0], 0.0))
-    assert least_p_value(calibration_ranks(range(8))) < 1e-4
+    orient, start_chains = whitening_kernels.orient, sampler.start_chains
+
+    def start_soundly(*parts):
+        """The broken density has no mode, and the search for one would be long."""
+        monkeypatch.setattr(whitening_kernels, "orient", orient)
+        start_chains(*parts)
+        monkeypatch.setattr(whitening_kernels, "orient", lambda *parts: (orient(*parts)[0], 0.0))
+
+    monkeypatch.setattr(sampler, "start_chains", start_soundly)
+    assert least_p_value(calibration_ranks(range(14))) < 1e-4
 
 
 @pytest.mark.thorough
