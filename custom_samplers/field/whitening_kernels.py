@@ -208,8 +208,8 @@ def variances(map: Map, entries: Any) -> Array:
     """
     (starts, indices, values), diagonal, order = map.root
     places = np.empty(len(order), np.int64)
-    for j in range(len(order)):
-        places[order[j]] = j
+    for place in range(len(order)):
+        places[order[place]] = place
     found = np.zeros(len(entries))
     x = np.zeros(len(order))
     for k in range(len(entries)):

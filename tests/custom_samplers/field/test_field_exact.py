@@ -218,7 +218,7 @@ def test_calibration_fails_without_the_log_determinant(monkeypatch, many_jumps):
         monkeypatch.setattr(whitening_kernels, "orient", lambda *parts: (orient(*parts)[0], 0.0))
 
     monkeypatch.setattr(sampler, "start_chains", start_soundly)
-    assert least_p_value(calibration_ranks(range(14))) < 1e-4
+    assert least_p_value(calibration_ranks(range(25))) < 1e-4
 
 
 @pytest.mark.thorough
