@@ -184,7 +184,9 @@ def calibration_ranks(seeds, draws=150, tune=60):
         truth["spread"] = 1 / alpha + 1 / gamma
         found |= derived(effects, fit.hyper["effects"][0])
         truth |= derived(effects, values)
-        ranks.append({name: rank(truth[name], found[name][APART - 1 :: APART], rng) for name in truth})
+        ranks.append(
+            {name: rank(truth[name], found[name][APART - 1 :: APART], rng) for name in truth}
+        )
     return pd.DataFrame(ranks)
 
 

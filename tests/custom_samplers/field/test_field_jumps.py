@@ -67,7 +67,6 @@ def largest_gap(fit):
     draws = np.array([np.log(fit.hyper["g_sigma"]), *effects, np.abs(effects[-1]) > FAR], float)
     errors = np.sqrt(draws.var((1, 2)) / array_stats.ess(draws, method="mean"))
     gaps = (draws.mean((1, 2)) - exact_means(fit)) / errors
-    print(gaps.round(1), draws.mean((1, 2)).round(2), array_stats.ess(draws).round())
     assert array_stats.ess(draws).min() > 100
     return np.abs(gaps).max()
 
