@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,12 +16,24 @@ from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import Torn
 from countshrink.custom_samplers.field.whitening import RowMoments, Whitener
+from countshrink.custom_samplers.numerics.threads import Run
 
+R = TypeVar("R")
+
+NO_DENSITY = (
+    "The posterior density is zero where sampling starts. Check the prior's density and any "
+    "fixed hyperparameters."
+)
 #: This share of proposals are random-walk steps, which free a chain where the rest seldom reach.
 _WALKS = 0.1
 #: Jumps move with the hyperparameters, and also alone if about this many are in doubt.
 _MUCH_DOUBT = 8.0
 _BATCH, _MOST_SWITCHES = 32, 4
+
+
+def run_all(run: Run, tasks: Sequence[Callable[[], R]]) -> list[R]:
+    """Do these tasks, one for each chain, on the workers."""
+    return run(lambda span: tasks[span.start](), len(tasks), 1)
 
 
 class Tuning(NamedTuple):
@@ -32,7 +44,7 @@ class Tuning(NamedTuple):
     hamiltonian_steps: int
     torn: Torn
     cavities: Cavities
-    #: The terms whose sigmas are drawn given their effects.
+    #: The terms whose sigmas are drawn only given their effects.
     centred: Mask
 
 
@@ -99,31 +111,35 @@ class Chain:
             hyper = self.space.with_sigma(hyper, sigma)
         return hyper, log_density
 
+    def _cavities(self) -> Cavities:
+        if not len(self.tuning.torn.rows):
+            return self.tuning.cavities
+        heard = self.whitener.block.jumping.heard(self.state.given.table.chosen)
+        return self.tuning.cavities.only(heard)
+
     def _propose_jumps(self, hyper: Hyperparameters) -> tuple[Mask, float]:
         given = self.state.given
         return self.whitener.block.jumping.propose(
-            self.rng, self.tuning.cavities, given.jumped, given.hyper.sigma, hyper.sigma
+            self.rng, self._cavities(), given.jumped, given.hyper.sigma, hyper.sigma
         )
 
     def _move_jumps(self) -> None:
         given = self.state.given
-        doubt = self.whitener.block.jumping.doubt(self.tuning.cavities, given.hyper.sigma)
+        doubt = self.whitener.block.jumping.doubt(self._cavities(), given.hyper.sigma)
         if self.rng.random() * _MUCH_DOUBT > doubt:
             return
         jumped, ratio = self._propose_jumps(given.hyper)
         if (jumped != given.jumped).any():
-            proposed = self.whitener.with_table(given.hyper, given.quadratics, jumped, given.table)
+            proposed = self.whitener.with_prior(given, given.hyper, jumped)
             self.state, _ = steps.map_step(self.rng, self.state, proposed, ratio)
 
-    def _move_centred(self, terms: Mask) -> None:
-        (given, point), space = self.state, self.space
-        sigma = given.hyper.sigma
-        drawn = draw_sigmas(
-            self.rng, self.whitener.block, space.rates, sigma, point.x, given.jumped
-        )
-        hyper = space.with_sigma(given.hyper, np.where(terms, drawn, sigma))
-        moved = self.whitener.with_table(hyper, given.quadratics, given.jumped, given.table)
+    def _move_centred(self) -> None:
+        (given, point), space, block = self.state, self.space, self.whitener.block
+        jumped = block.jumping.draw_given(self.rng, point.x, given.hyper.sigma)
+        sigma = draw_sigmas(self.rng, space, block, given.hyper.sigma, point.x, jumped)
+        moved = self.whitener.with_prior(given, space.with_sigma(given.hyper, sigma), jumped)
         self.state = steps.hold_block(self.rng, self.state, moved)
+        self._log_proposal = None
 
     def _move_hyperparameters(self, proposal: Proposal) -> float:
         rng, log_proposal = self.rng, None
@@ -158,8 +174,16 @@ class Chain:
             components = len(given.hyper.log_weights)
             chosen[row] = (chosen[row] + rng.integers(1, components)) % components
             table = given.table._replace(chosen=chosen)
-            proposed = self.whitener.with_table(given.hyper, self.tuning.rows, given.jumped, table)
-            self.state, chance = steps.map_step(rng, self.state, proposed, 0.0)
+            jumped, ratio = self.whitener.block.jumping.follow(
+                rng,
+                self.tuning.cavities,
+                given.jumped,
+                given.hyper.sigma,
+                given.table.chosen,
+                chosen,
+            )
+            proposed = self.whitener.with_table(given.hyper, self.tuning.rows, jumped, table)
+            self.state, chance = steps.map_step(rng, self.state, proposed, ratio)
             self.switches[:, k] += 1, chance
 
     def sweep(self) -> Acceptance:
@@ -171,7 +195,7 @@ class Chain:
         if len(self.state.given.jumped):
             self._move_jumps()
         if tuning.centred.any():
-            self._move_centred(tuning.centred)
+            self._move_centred()
         if tuning.proposal is None:
             return Acceptance(chance, 1.0)
         return Acceptance(chance, self._move_hyperparameters(tuning.proposal))
