@@ -1,5 +1,7 @@
 """Signals that several rows share stay, on truths that normal effects would flatten."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,7 +145,8 @@ def test_a_season_comes_with_periods_that_come_round(name, periods, seasons):
 
     def found(formula="y ~ 1", **options):
         one = cs.Model(formula, rows.assign(y=5), id="id", time=name, **options)
-        return {t.name: len(t) for t in one.counts.structure.effects.terms if t.kind == "season"}
+        structure = pickle.loads(pickle.dumps(one.counts)).structure
+        return {t.name: len(t) for t in structure.effects.terms if t.kind == "season"}
 
     assert found() == seasons and found(season=False) == {}
     if seasons == {"season": 12}:

@@ -10,8 +10,8 @@ from scipy import stats
 from test_field_exact import everything, fix_screening, z_scores
 
 import countshrink as cs
+from countshrink.models.terms import shock
 from countshrink.models.terms.base import Screened
-from countshrink.models.terms.shock import Surge
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")
 
@@ -122,7 +122,7 @@ def quarters():
 @pytest.mark.parametrize("surge", [False, True])
 def test_nuts_agrees_beside_a_season_and_a_jump(surge, monkeypatch):
     # NUTS cannot cross between a surge's narrow normal part and its jump, so that part is widened.
-    monkeypatch.setattr(Surge, "sigma_rate", 3.0)
+    monkeypatch.setattr(shock, "_ONLY_JUMPS", 3.0)
     options = {"id": "id", "time": "quarter", "prior": "pg"}
     last = cs.Model("y ~ 1", quarters(), **options).counts.structure.position_of.max()
     fix_screening(monkeypatch, Screened(surges=[(last, 1.0)] * surge))

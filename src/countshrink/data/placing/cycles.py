@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 
 import numpy as np
 
@@ -15,23 +16,19 @@ from countshrink.models.terms.base import Cycle
 _IN_A_YEAR = {"week": 52, "month": 12, "quarter": 4}
 
 
+def _count_round(size: int, first: float, positions: Array) -> np.ndarray:
+    return np.floor(positions - first + 1e-6).astype(int) % size
+
+
 def _counted(whole: str, part: str, size: int, first: float) -> Cycle:
     """A cycle of ``size`` periods, one of which begins at the position ``first``."""
-
-    def phases(positions: Array) -> np.ndarray:
-        return np.floor(positions - first + 1e-6).astype(int) % size
-
-    return Cycle(whole, part, size, size, phases)
+    return Cycle(whole, part, size, size, partial(_count_round, size, first))
 
 
-def _weeks_of_year(calendar: Calendar) -> Cycle:
+def _week_of_year(calendar: Calendar, positions: Array) -> np.ndarray:
     weeks = WEEKS.get(calendar.reader, WEEKS["ISO weeks"])
-
-    def phases(positions: Array) -> np.ndarray:
-        numbers = [weeks.week_of(calendar.start(position).date())[1] for position in positions]
-        return np.minimum(numbers, 52) - 1
-
-    return Cycle("year", "week", 52, 364 / calendar.step, phases)
+    numbers = [weeks.week_of(calendar.start(position).date())[1] for position in positions]
+    return np.minimum(numbers, 52) - 1
 
 
 def cycles_of(calendar: Calendar) -> list[Cycle]:
@@ -40,7 +37,8 @@ def cycles_of(calendar: Calendar) -> list[Cycle]:
     if calendar.scale == "days":
         # The first Monday of the calendar is its day 4.
         week = [_counted("week", "day", 7, 4)] * (part == "day")
-        return [_weeks_of_year(calendar)] * (calendar.step < 180) + week
+        year = Cycle("year", "week", 52, 364 / calendar.step, partial(_week_of_year, calendar))
+        return [year] * (calendar.step < 180) + week
     if calendar.scale == "months":
         size, rest = divmod(12, int(calendar.step))
         part = part if part in _IN_A_YEAR else "part"
