@@ -156,7 +156,11 @@ class Chain:
         if hyper is None:
             return 0.0
         # A sigma and its term's jumps can stand in for each other, so they move together.
-        jumped, jump_ratio = self._propose_jumps(hyper)
+        # A walk leaves the jumps, so that poor cavities cannot hold the chain still.
+        walked = log_proposal is None
+        jumped, jump_ratio = (
+            (self.state.given.jumped, 0.0) if walked else self._propose_jumps(hyper)
+        )
         proposed = self.whitener(hyper, self.tuning.rows, jumped, self.state.given.table.chosen)
         self.state, chance = steps.map_step(rng, self.state, proposed, ratio + jump_ratio)
         if self.state.given is proposed:

@@ -59,14 +59,16 @@ def _torn_rows(chains: list[Chain], found: np.ndarray) -> Torn:
     return Torn(rows, np.maximum(rates, _LEAST_SWITCH_RATE))
 
 
-def _cavities(chain: Chain, rows: RowMoments, torn: Torn) -> Cavities:
-    """At the chain's state, but with every torn row ordinary."""
-    given = chain.state.given
-    if len(torn.rows):
-        chosen = given.table.chosen.copy()
-        chosen[torn.rows] = 0
-        given = chain.whitener(given.hyper, rows, given.jumped, chosen) or given
-    return given.cavities(chain.whitener.block.jumping.entries)
+def _cavities(chain: Chain, rows: RowMoments) -> Cavities:
+    """At the chain's state. An effect whose rows are all in the tail has them as if ordinary."""
+    given, jumping = chain.state.given, chain.whitener.block.jumping
+    found = given.cavities(jumping.entries)
+    if (heard := jumping.heard(given.table.chosen)).all():
+        return found
+    chosen = given.table.chosen.copy()
+    chosen[jumping.reach[:, ~heard].nonzero()[0]] = 0
+    ordinary = chain.whitener(given.hyper, rows, given.jumped, chosen) or given
+    return Cavities(*np.where(heard, found, ordinary.cavities(jumping.entries)))
 
 
 def _learn(
@@ -88,7 +90,7 @@ def _learn(
     rows.mean[torn.rows], rows.sd[torn.rows] = (values[torn.rows] for values in ordinary)
     proposal = old.proposal and old.proposal.refitted(positions)
     steps = _steps_for(old.hamiltonian_steps, acceptance.mean())
-    cavities = [_cavities(chain, rows, torn) for chain in chains]
+    cavities = [_cavities(chain, rows) for chain in chains]
     tuning = Tuning(rows, proposal, steps, torn, Cavities(*np.mean(cavities, axis=0)), old.centred)
     started = [
         chain.retune(tuning, components_for(chain.state, torn.rows, ordinary)) for chain in chains

@@ -134,7 +134,7 @@ def normal_with_jumps(name: str, sigma: Any, jumps: Jumps, dims: str) -> Any:
         np.zeros(len(log_chance)),  # The mean, which gives the length.
         logp=logp,
         random=random,
-        support_point=lambda rv, *_: pt.zeros_like(rv),
+        support_point=lambda rv, *_: pt.full_like(rv, jumps.mean),
         signature="(),(n)->(n)",
         default_transform=Stretched(),
         class_name="NormalWithJumps",

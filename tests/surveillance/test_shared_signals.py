@@ -47,6 +47,8 @@ def test_a_spike_alerts_in_a_small_table_and_stays_out_of_the_forecast():
     truth = np.select([rows.eval("unit == 1 and year == 6"), rows.index == 30], [1e7, 45], 10)
     fit = model(rows, truth).fit(**RUN)
     assert fit.alerts().index.tolist() == [13, 30]
+    assert not any(fit.result.counts.structure.screened)
+    assert fit.result.draws.stats["hyperparameter_acceptance_rate"].mean() > 0.3
     for period in (7, 3, 3.5):
         assert fit.forecast(period=period)["forecast"].between(7, 14).all()
 

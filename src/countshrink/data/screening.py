@@ -24,8 +24,21 @@ from countshrink.models.terms.season import Season
 _LEAST_ROWS, _LEAST_SHARE = 3, 0.1
 #: How much variance a surge adds to log rates, and the least gain a row, in log likelihood.
 _SURGE_VARIANCE, _LEAST_GAIN = 0.15, 0.05
+#: A count past this many times its like, and this many more, would swamp the crude means.
+_SPIKE_TIMES, _SPIKE_MORE = 3.0, 10.0
 #: The log odds against finding anything, beyond those for the number of places to look.
 _LOG_ODDS = 3.0
+
+
+def _without_spikes(data: Observations, *factors: np.ndarray) -> Observations:
+    """The rows, with any count far above a median polish of the factors put back to that."""
+    logs = np.log((data.midpoint + 0.5) / data.exposure)
+    left = pd.Series(logs)
+    for codes in factors * 2:
+        left -= left.groupby(codes).transform("median")
+    middle = data.exposure * np.exp(logs - left.to_numpy())
+    counts = np.where(data.midpoint > _SPIKE_TIMES * middle + _SPIKE_MORE, middle, data.midpoint)
+    return replace(data, lower=counts, upper=counts)
 
 
 def _crude_means(data: Observations, *factors: np.ndarray) -> Array:
@@ -127,10 +140,11 @@ def screened(counts: Counts) -> Counts:
     period_of = pd.factorize(times)[0]
     half_years = [one.length / 2 for one in cycles_of(structure.calendar) if one.whole == "year"]
     least = max([_LEAST_SHARE * np.ptp(times), *half_years])
-    steps = _steps(data, unit_of, times, _crude_means(data, unit_of, period_of), least)
+    calm = _without_spikes(data, unit_of, period_of)
+    steps = _steps(data, unit_of, times, _crude_means(calm, unit_of, period_of), least)
     stepped = times >= pd.Series(steps, dtype=float).reindex(unit_of).to_numpy()
     spells = 2 * unit_of + stepped
-    mean = _without_own_count(data, spells, _crude_means(data, spells, period_of))
+    mean = _without_own_count(calm, spells, _crude_means(calm, spells, period_of))
     surges = _surges(data, times, mean)
     if _has_own_season(structure, data, times):
         structure = structure.without(Season.kind)

@@ -122,7 +122,8 @@ class Course:
 
     def unit_factors(self, scatter: Scatter, logs: Array, least: int) -> Array:
         """How many times ``scatter`` each unit's own is, shrunk as far as units are alike."""
-        lower, upper, unit = (np.tile(v, len(logs)) for v in (self.lower, self.upper, self.unit))
+        lower, upper = (np.tile(ends, len(logs)) for ends in (self.lower, self.upper))
+        unit = np.tile(self.unit, len(logs))
         flat = logs.ravel().astype(float)
         by_row = (
             scatter.times(factor).around(flat).robust_log_chance(lower, upper, self._wild, least)

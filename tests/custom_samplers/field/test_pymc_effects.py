@@ -94,7 +94,9 @@ def require_agreement(fit, other, label=""):
 
 @pytest.mark.parametrize("sampler, prior", [("nuts", "igeh"), ("gibbs", "pg")])
 @pytest.mark.thorough
-def test_the_samplers_agree(sampler, prior):
+def test_the_samplers_agree(sampler, prior, monkeypatch):
+    # In a run this short, NUTS would seldom leave a narrow normal part for its jump.
+    monkeypatch.setattr(shock, "_ONLY_JUMPS", 3.0)
     model = small(prior)
     theirs = model.fit(
         sampler, chains=2, draws=2500 if sampler == "gibbs" else 1500, cores=1, random_seed=1
