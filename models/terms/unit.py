@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from countshrink.common.arrays import Array
-from countshrink.common.messages import counted
+from countshrink.common.messages import listing
 from countshrink.models.terms.base import Loading, Placing, Term
 from countshrink.models.terms.group import free_name
 from countshrink.models.terms.jumps import Jumps
@@ -65,11 +65,13 @@ class UnitStep(Term):
             return
         numbers, starts = zip(*steps, strict=True)
         units = fitted.units[list(numbers)]
+        periods = fitted.period_labels.loc[list(starts)]
+        named = [f"{unit} from {period}" for unit, period in zip(units, periods, strict=True)]
         term = cls(
             free_name(cls.kind, "time", fitted),
             "area_with_step",
             units.to_numpy(),
-            summary=f"A lasting step is allowed for in {counted(len(units), 'unit')}.",
+            summary=f"Lasting steps: {listing(named)}.",
         )
         codes = pd.Index(units).get_indexer(rows.units)[rows.unit_of]
         yield Loading.of(term, np.where(rows.position_of >= np.take(starts, codes), codes, -1))

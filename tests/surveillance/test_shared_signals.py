@@ -85,6 +85,7 @@ def test_lasting_changes_are_estimated_and_forecast_in_full(lasting):
         found = np.append(estimates[units].sum(0), forecasts[units].sum())
         assert found == pytest.approx(truth.loc[units].sum().to_numpy(), rel=0.25)
     assert fit.forecast(total=True)["forecast"].item() == pytest.approx(truth[10].sum(), rel=0.04)
+    assert "Lasting steps: '1 from 5'." in fit.summary()
     trends = fit.trends()
     assert trends["own_change"][0] == pytest.approx(22, rel=0.25)
     assert trends["shared_change"][0] == pytest.approx(8, abs=1)

@@ -136,9 +136,9 @@ def _about(result: Result, args: argparse.Namespace) -> About:
         sections["The fit"] = [without_units(line) for line in lines]
     rule = SignalRule(**options.signal_rule(args))
     columns = definitions(result.counts, chosen, rule)
-    return About(
-        sections, columns | (when_monitored(result.counts, chosen) if args.monitor else {})
-    )
+    if args.monitor:
+        columns |= when_monitored(result.counts, chosen)
+    return About(sections, columns)
 
 
 def write(

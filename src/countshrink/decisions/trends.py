@@ -36,9 +36,8 @@ def _own_slopes(structure: Structure) -> sparse.csc_array:
     slopes[effects.spans[UnitSlope.kind].start + units, units] = 1 / positions.std()
     for term in effects.terms:
         if isinstance(term, UnitStep):
-            for k, (unit, start) in enumerate(
-                structure.screened.steps, effects.spans[term.name].start
-            ):
+            first = effects.spans[term.name].start
+            for k, (unit, start) in enumerate(structure.screened.steps, first):
                 slopes[k, unit] = centred[positions >= start].sum()
     return sparse.csc_array(slopes)
 

@@ -46,9 +46,8 @@ class History:
         count = int(np.clip(_BUDGET // len(result.data), _LEAST_DRAWS, _MOST_DRAWS))
         self.theta: Theta = take(posterior.theta, posterior.spread_rows(count))
         hyper = {name: values[None] for name, values in self.theta.items()}
-        self._log_median = WithEffects(
-            result.hierarchy, hyper, result.data, result.cores
-        ).log_median()
+        thinned = WithEffects(result.hierarchy, hyper, result.data, result.cores)
+        self._log_median = thinned.log_median()
         shocks = (term for term in self.structure.effects.terms if isinstance(term, Shock))
         self._shock = next(shocks, None)
         self._total_scatters: dict[Scope, Scatter] = {}
@@ -64,9 +63,8 @@ class History:
         assert data.effects is not None
         design = data.effects.design.astype(np.float32)
         logs = np.ascontiguousarray((design @ effects[draws].T).T)
-        for log, coef, median in zip(
-            logs, self.theta["coef"][draws], self._log_median[draws], strict=True
-        ):
+        coefs, medians = self.theta["coef"][draws], self._log_median[draws]
+        for log, coef, median in zip(logs, coefs, medians, strict=True):
             log += data.predictor.log_eta(coef) + median
         return np.clip(logs, -80, 80, out=logs)
 
