@@ -8,6 +8,7 @@ from scipy import stats
 
 import countshrink as cs
 from countshrink.cli import main
+from countshrink.decisions.alerts import findings
 from countshrink.models.scatter import NegativeBinomial, Scatter
 from countshrink.surveillance.forecaster import Forecaster
 
@@ -61,6 +62,18 @@ def test_each_period_of_an_outbreak_alerts_and_a_shared_rise_is_found(watched):
     assert "2020-11" in set(fit.monitor(new, total=True).query("alert")["month"])
     regions = fit.monitor(new, total="region").query("alert and month == '2020-09'")
     assert regions["region"].tolist() == ["q"]
+
+
+@pytest.mark.parametrize(
+    ("excess", "regions"), [([30, 2, -1], True), ([30, 20, 20], False), ([-30, -20, -20], False)]
+)
+def test_a_region_is_the_finding_only_if_it_accounts_for_the_rise(excess, regions):
+    judged = {
+        "region": pd.DataFrame({"alert": [True, False, False], "excess": excess}, [7.0] * 3),
+        True: pd.DataFrame({"alert": [True], "excess": [sum(excess)]}, [7.0]),
+    }
+    found = findings(judged)
+    assert found["region"].tolist() == [regions, False, False] and found[True].item() != regions
 
 
 def test_p_values_are_calibrated_under_twice_poissons_variance(watched):

@@ -20,6 +20,9 @@ from countshrink.surveillance.course import Course, Totals
 from countshrink.surveillance.departures import departure_chances
 from countshrink.surveillance.history import History, Scope, scopes_of
 
+#: Regions that hold less of a rise than this do not account for it.
+_MOST_OF_THE_EXCESS = 0.75
+
 
 def as_counted(counts: Counts, values: Array) -> Array:
     """The fitted rows' figures as a column, on the scale of counts that are not standardised."""
@@ -75,16 +78,21 @@ def p_values(course: Course, ordinary: NegativeBinomial, high: bool = True) -> A
     return ordinary.at_least(course.lower) if high else ordinary.at_most(course.upper)
 
 
-def findings(totals: Mapping[Scope, Totals], alerts: Mapping[Scope, Mask]) -> dict[Scope, Mask]:
-    """Of the totals that alert, each period's one finding.
+def findings(judged: Mapping[Scope, pd.DataFrame]) -> dict[Scope, Mask]:
+    """Of the totals that ``alert``, each period's one finding. The frames' index is its position.
 
-    That is its regions if at most half of them alert, and otherwise the whole table.
+    That is its regions if they are at most half, and hold most of the whole table's ``excess``.
+    Otherwise it is the whole table.
     """
     ranks = {}
-    for scope, own in totals.items():
-        share = pd.Series(alerts[scope]).groupby(own.position).transform("mean").to_numpy()
-        rank = 1 if scope is True else np.where(share <= 0.5, 0, 2)
-        ranks[scope] = pd.Series(np.where(alerts[scope], rank, np.nan), own.position)
+    for scope, table in judged.items():
+        rank: Any = 1
+        if scope is not True:
+            periods = table.assign(held=table["excess"] * table["alert"]).groupby(level=0)
+            few = periods["alert"].transform("mean") <= 0.5
+            share = periods["held"].transform("sum") / periods["excess"].transform("sum")
+            rank = np.where(few & (share >= _MOST_OF_THE_EXCESS), 0, 2)
+        ranks[scope] = pd.Series(np.where(table["alert"], rank, np.nan), table.index)
     best = pd.concat([pd.Series(dtype=float), *ranks.values()]).groupby(level=0).min()
     return {scope: rank.to_numpy() == best[rank.index].to_numpy() for scope, rank in ranks.items()}
 
@@ -113,9 +121,14 @@ def total_alerts(
 
 def shared_findings(result: Result, options: TableOptions) -> dict[Scope, pd.DataFrame]:
     """The :func:`findings` of the fitted periods, on the options' side."""
-    history = History.of(result)
-    totals = {scope: history.totals(result.counts, scope) for scope in scopes_of(result.counts)}
-    every = replace(options, fdr=None)
-    tables = {scope: total_alerts(result, every, None, True, scope) for scope in totals}
-    alerts = {s: table["q_value"].to_numpy() <= (options.fdr or 0) for s, table in tables.items()}
-    return {scope: tables[scope][kept] for scope, kept in findings(totals, alerts).items()}
+    history, every = History.of(result), replace(options, fdr=None)
+    tables, judged = {}, {}
+    for scope in scopes_of(result.counts):
+        table = tables[scope] = total_alerts(result, every, None, True, scope)
+        summed = history.course.under(slice(1)).summed(history.totals(result.counts, scope))
+        columns = {
+            "alert": table["q_value"].to_numpy() <= (options.fdr or 0),
+            "excess": summed.midpoint - table["usual"].to_numpy(),
+        }
+        judged[scope] = pd.DataFrame(columns, summed.position)
+    return {scope: tables[scope][kept] for scope, kept in findings(judged).items()}

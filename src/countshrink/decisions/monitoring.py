@@ -137,9 +137,12 @@ class Monitoring:
     @cached_property
     def findings(self) -> dict[Scope, Mask]:
         """Which totals are the finding of their period."""
-        judged = {scope: self._judged_totals(scope) for scope in scopes_of(self.counts)}
-        totals = {scope: own for scope, (own, _, _) in judged.items()}
-        return findings(totals, {scope: found["alert"] for scope, (_, _, found) in judged.items()})
+        judged = {}
+        for scope in scopes_of(self.counts):
+            _, summed, found = self._judged_totals(scope)
+            columns = {"alert": found["alert"], "excess": summed.midpoint - found["usual"]}
+            judged[scope] = pd.DataFrame(columns, summed.position)
+        return findings(judged)
 
     def _shared_alerts(self) -> np.ndarray:
         """For each row, the name of any such total that it is in."""
