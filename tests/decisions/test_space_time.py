@@ -43,7 +43,8 @@ def places():
 
 @pytest.fixture(scope="module")
 def mapped(places):
-    return cs.Model("y ~ 1", places[0], expected="e", id="id", spatial=places[1]).fit(**RUN)
+    model = cs.Model("y ~ 1", places[0], expected="e", id="id", spatial=places[1])
+    return model.fit(**RUN | {"draws": 1000})  # Half as many are seldom enough to converge.
 
 
 @pytest.fixture(scope="module")

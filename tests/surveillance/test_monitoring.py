@@ -196,22 +196,12 @@ def test_the_plot_marks_the_alerts(watched):
 
 
 def test_the_command_monitors_the_last_periods(watched, tmp_path, capsys):
-    rows = pd.concat([months().query("'2017' < month < '2020'"), watched[1]])
+    rows = pd.concat([months().query("month < '2020'"), watched[1]])
     rows.to_csv(tmp_path / "rows.csv", index=False)
     file, saved = str(tmp_path / "rows.csv"), str(tmp_path / "fit.nc")
     command = ["fit", file, "--count", "y", "--id", "id", "--time", "month", "--group", "region"]
-    command += [
-        "--covariates",
-        "x",
-        "--draws",
-        "60",
-        "--tune",
-        "60",
-        "--chains",
-        "2",
-        "--seed",
-        "1",
-    ]
+    command += ["--covariates", "x", "--draws", "150", "--tune", "80", "--chains", "2"]
+    command += ["--seed", "1"]
     assert main([*command, "--monitor", "12", "--save", saved, "-o", f"{saved}.xlsx"]) == 0
     said = capsys.readouterr().err
     assert "Season: the year in 12 months." in said and "Monitored 12 periods, from 2020-01" in said
@@ -226,7 +216,7 @@ def test_the_command_monitors_the_last_periods(watched, tmp_path, capsys):
     again = pd.read_csv(f"{saved}.csv").dropna(subset="usual")
     assert again["p_value"].tolist() == pytest.approx(table["p_value"].tolist())
     for options, message in {
-        "--monitor 47": "under two of the 48 periods",
+        "--monitor 71": "under two of the 72 periods",
         "--monitor 2 --direction low": "no --direction low",
     }.items():
         assert main([*command, *options.split()]) == 2 and message in capsys.readouterr().err
