@@ -136,6 +136,7 @@ def test_forecasts_know_the_season_and_future_covariates(watched):
         fit.forecast(new, ahead=2)
 
 
+@pytest.mark.thorough
 def test_memory_follows_a_wave_that_the_usual_level_leaves_out():
     rows = months(memory=0.3)
     fit = cs.Model("y ~ x", rows.query("month < '2019'"), **READING).fit(**RUN)
@@ -152,6 +153,7 @@ def test_memory_follows_a_wave_that_the_usual_level_leaves_out():
     assert far < near / 2
 
 
+@pytest.mark.thorough
 def test_the_usual_level_follows_a_trend_that_goes_on_after_the_fit():
     rng = np.random.default_rng(0)
     walk = np.append(np.cumsum(rng.normal(0, 0.1, 20)), np.zeros(10))
@@ -163,6 +165,7 @@ def test_the_usual_level_follows_a_trend_that_goes_on_after_the_fit():
     assert totals["usual"].iloc[-1] == pytest.approx(1000 * np.exp(walk[-2]), rel=0.1)
 
 
+@pytest.mark.thorough
 def test_units_that_a_new_line_list_lacks_had_no_case():
     rows = months().assign(y=lambda d: d["y"] // 8)
     cases = rows.loc[rows.index.repeat(rows["y"]), ["id", "month"]]
@@ -172,6 +175,7 @@ def test_units_that_a_new_line_list_lacks_had_no_case():
     assert table["count"][3:].eq(0).all() and table["note"][3:].eq("none listed").all()
 
 
+@pytest.mark.thorough
 def test_masked_rows_stay_hidden():
     rows = months()
     model = cs.Model("y ~ 1", rows.query("month < '2018'"), mask_below=10, **READING)
@@ -195,6 +199,7 @@ def test_the_plot_marks_the_alerts(watched):
     plt.close("all")
 
 
+@pytest.mark.thorough
 def test_the_command_monitors_the_last_periods(watched, tmp_path, capsys):
     rows = pd.concat([months().query("month < '2020'"), watched[1]])
     rows.to_csv(tmp_path / "rows.csv", index=False)
@@ -224,6 +229,7 @@ def test_the_command_monitors_the_last_periods(watched, tmp_path, capsys):
     assert "give --time" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_newport_is_found_with_no_false_alarm(shared):
     rows = pd.read_csv(shared / "data" / "newport_weekly.csv")
     fit = cs.Model("cases ~ 1", rows.query("week < '2011'"), id="state", time="week").fit(**RUN)

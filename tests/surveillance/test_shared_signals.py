@@ -42,6 +42,7 @@ def test_a_wide_outbreak_alerts_and_leaves_the_other_units_alone(tripled):
         assert ((others["rate_lower"] < 10) & (others["rate_upper"] > 10)).mean() >= 0.9
 
 
+@pytest.mark.thorough
 def test_a_spike_alerts_in_a_small_table_and_stays_out_of_the_forecast():
     rows = grid(10, 7)
     truth = np.select([rows.eval("unit == 1 and year == 6"), rows.index == 30], [1e7, 45], 10)
@@ -53,6 +54,7 @@ def test_a_spike_alerts_in_a_small_table_and_stays_out_of_the_forecast():
         assert fit.forecast(period=period)["forecast"].between(7, 14).all()
 
 
+@pytest.mark.thorough
 def test_a_wide_fall_alerts_only_downward():
     rows = grid(40, 8)
     hit = (rows["year"] == 5) & (rows["unit"] < 16)
@@ -92,6 +94,7 @@ def test_lasting_changes_are_estimated_and_forecast_in_full(lasting):
     assert trends["own_lower"][1] > 10 and fit.alerts().empty
 
 
+@pytest.mark.thorough
 def test_steps_and_surges_are_saved(lasting, tmp_path):
     rows = grid(30, 5)
     surged = model(rows, 20 + 40 * ((rows["year"] == 3) & (rows["unit"] < 15))).fit(

@@ -95,6 +95,7 @@ def test_jumps_that_move_with_their_sigma(monkeypatch):
     assert largest_gap(fitted(DOUBTFUL, 1e-4)) > 4
 
 
+@pytest.mark.thorough
 def test_the_centred_step(monkeypatch, centred):
     assert largest_gap(fitted(VARIED, 1e-4)) < 4
     draw = chain.draw_sigmas
@@ -102,6 +103,7 @@ def test_the_centred_step(monkeypatch, centred):
     assert largest_gap(fitted(VARIED, 1e-4)) > 4
 
 
+@pytest.mark.thorough
 def test_a_jump_that_moves_with_its_rows_components(monkeypatch):
     monkeypatch.setattr(jumps, "_RARITY", -6)
     fit = fitted(TORN, 0.4)
