@@ -177,11 +177,11 @@ class Term(ABC):
         return self.labels
 
     def deviations(self, effects: Array, sigma: Array) -> Array:
-        """From draws, each effect's prior deviation, with its jump as far as that is likely."""
+        """From draws, each effect's prior deviation, with its jump if that is likelier than not."""
         variance = np.full(len(self), np.median(sigma) ** 2)
         if self.jumps:
             size = self.jumps.mean**2 + self.jumps.sd**2
-            variance += size * self.jumps.chance_given(effects, sigma).mean(0)
+            variance += size * (self.jumps.chance_given(effects, sigma).mean(0) > 0.5)
         return np.sqrt(variance)
 
     def centre(self, effects: Any) -> Any:
