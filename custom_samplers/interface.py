@@ -32,7 +32,6 @@ class Stream(IntEnum):
     UNITS_IN_CHUNKS = 2
     RANKS = 3
     EXCESS = 4
-    FORECAST = 5
     CAUTIONS = 6
     REPLICATES = 7
     FUNNEL = 8

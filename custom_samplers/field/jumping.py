@@ -14,6 +14,7 @@ from scipy import sparse, special
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.models.terms.base import Term
+from countshrink.models.terms.jumps import log_ratio_for_jump
 
 #: A proposal goes against the cavities in up to this many effects, on average.
 _DEFIANT = 0.1
@@ -86,12 +87,8 @@ class Jumping(NamedTuple):
 
     def draw_given(self, rng: np.random.Generator, x: Array, sigma: Array) -> Mask:
         """The jumps from their exact conditional, given the block."""
-        narrow = sigma[self.terms] ** 2
-        wide = narrow + self.variance
-        effects = x[self.entries]
-        squares = effects**2 / narrow - (effects - self.mean) ** 2 / wide
-        log_odds = self.log_odds + (squares + np.log(narrow / wide)) / 2
-        return np.less(rng.logistic(size=len(effects)), log_odds)
+        log_ratio = log_ratio_for_jump(x[self.entries], sigma[self.terms], self.mean, self.variance)
+        return np.less(rng.logistic(size=len(log_ratio)), self.log_odds + log_ratio)
 
     def dominant(self, term: int, x: Array, jumped: Mask) -> Mask:
         """Of the term's effects without a jump, any few that make much of its sigma."""

@@ -15,6 +15,16 @@ _DEVIATION = 1.5
 _RARITY = 19
 
 
+def log_ratio_for_jump(
+    effects: Array, sigma: Array, mean: Array | float, variance: Array | float
+) -> Array:
+    """The effects' log density with a jump of this mean and variance, less that with none."""
+    narrow = sigma**2
+    wide = narrow + variance
+    squares = effects**2 / narrow - (effects - mean) ** 2 / wide
+    return (squares + np.log(narrow / wide)) / 2
+
+
 class Jumps(NamedTuple):
     """With its ``chance``, an effect gains a jump that is ``Normal(mean, sd)``."""
 
@@ -36,7 +46,5 @@ class Jumps(NamedTuple):
 
     def chance_given(self, effects: Array, sigma: Array) -> Array:
         """The chance that each effect has jumped, for draws of them and of their ``sigma``."""
-        narrow = sigma[:, None] ** 2
-        wide = narrow + self.sd**2
-        squares = effects**2 / narrow - (effects - self.mean) ** 2 / wide
-        return special.expit(special.logit(self.chance) + (squares + np.log(narrow / wide)) / 2)
+        log_ratio = log_ratio_for_jump(effects, sigma[:, None], self.mean, self.sd**2)
+        return special.expit(special.logit(self.chance) + log_ratio)

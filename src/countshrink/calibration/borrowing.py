@@ -46,9 +46,7 @@ def hints(
     assert data.effects is not None
     effects = data.effects.beyond_baseline
     count = len(data)
-    rows = np.arange(count).repeat(len(effects.terms))
-    entries = effects.weights.ravel(), (rows, effects.columns.ravel())
-    design = sparse.csr_array(entries, (count, effects.size))
+    design = effects.design
     precisions = []
     for term in effects.terms:
         ties = sparse.diags_array(_TIE * (term.zero_sums >= 0))

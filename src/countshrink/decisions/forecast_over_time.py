@@ -101,7 +101,7 @@ def forecast_over_time(
     forecasts = forecasts._replace(middle=forecasts.middle * (sizes > 0))
     columns = {"exposure": sizes, **forecast_columns(forecasts, ci_prob)}
     if observed is not None:
-        scores = forecast_columns(forecasts, ci_prob, course)["log_score"]
+        scores = forecasts.counts.robust_log_chance(course.lower, course.upper)
         columns |= {"observed": course.lower, "log_score": scores}
     if totals is not None:
         return with_ids(total_ids(counts, totals, total), columns)

@@ -1,7 +1,7 @@
 """Memory of recent counts, as the covariates of a forecast.
 
 Each is the log of a faded count over a faded usual count: the unit's own, or the whole table's.
- To fade is to take an exponentially weighted mean of earlier periods.
+To fade is to take an exponentially weighted mean of earlier periods.
 """
 
 from __future__ import annotations

@@ -111,6 +111,18 @@ def test_the_samplers_agree(sampler, prior, monkeypatch):
         plain.from_idata(theirs.idata)
 
 
+def long_nuts_run(model, draws, chains):
+    idata = pm.sample(
+        draws,
+        model=model.pymc(form="nuts"),
+        chains=chains,
+        target_accept=0.95,
+        random_seed=1,
+        progressbar=False,
+    )
+    return model.from_idata(idata)
+
+
 def quarters():
     """Eight units over four years, with a season. One has five times the others' level."""
     unit, period = np.divmod(np.arange(8 * 16), 16)
@@ -135,15 +147,9 @@ def test_nuts_agrees_beside_a_season_and_a_jump(surge, monkeypatch):
     level = next(term for term in effects.terms if term.name == "level")
     draws = effects.split(ours.hyper["effects"][0])["level_effect"]
     assert level.jumps.chance_given(draws, ours.hyper["level_sigma"][0])[:, 0].mean() > 0.5
-    idata = pm.sample(
-        4000,
-        model=model.pymc(form="nuts"),
-        chains=2,
-        target_accept=0.95,
-        random_seed=1,
-        progressbar=False,
+    require_agreement(
+        ours, long_nuts_run(model, 4000, chains=2), f"Quarters, with a surge {surge},"
     )
-    require_agreement(ours, model.from_idata(idata), f"Quarters, with a surge {surge},")
 
 
 @pytest.mark.slow
@@ -176,13 +182,6 @@ def test_a_long_nuts_run_agrees(name, shared):
         )
         options = {"id": "county", "time": "year", "spatial": shapes}
         model = cs.Model("deaths ~ 1", data, expected="expected", **options)
-    idata = pm.sample(
-        3000,
-        model=model.pymc(form="nuts"),
-        chains=4,
-        target_accept=0.95,
-        random_seed=1,
-        progressbar=False,
-    )
-    ours, theirs = model.fit(draws=4000, random_seed=1), model.from_idata(idata)
+    theirs = long_nuts_run(model, 3000, chains=4)
+    ours = model.fit(draws=4000, random_seed=1)
     require_agreement(ours, theirs, f"{name}, {len(model.counts)} rows,")
