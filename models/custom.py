@@ -198,7 +198,7 @@ def _interpolation_errors(f: Callable[[Array], Array]) -> tuple[Array, Array]:
 def roughness(hierarchy: Hierarchy, hyper: Params) -> list[str]:
     """The problem, if any, that a subclass's density gives the quadrature at these draws."""
     prior = hierarchy.prior
-    if isinstance(prior, CustomPrior) or type(prior) in PRIORS.values():
+    if isinstance(prior, CustomPrior) or prior.two_sided or type(prior) in PRIORS.values():
         return []
     params = hierarchy.local_params(hyper)
     middle = {name: np.median(values) for name, values in params.items()}

@@ -13,6 +13,7 @@ from countshrink.models.hyperpriors import Hyperprior
 from countshrink.models.observations import Observations
 from countshrink.models.ops import NUMPY, Ops, trigamma
 from countshrink.models.prior import Params, Prior
+from countshrink.models.two_sided import TwoSided, for_proportions
 
 #: Our samplers keep shapes in this range, which the quadrature resolves. Far above it, differences
 #: of log gammas are noise, in which a chain finds peaks that do not exist.
@@ -32,7 +33,8 @@ class Hierarchy:
     ``typical_rate`` to a :class:`Hyperprior` or a fixed float. They and the coefficients, which
     are ``Normal(coef_mean, coef_sd)``, are independent a priori. ``typical_rate`` implies ``beta``
     through :meth:`log_beta`. A density that contains ``beta`` sees ``beta * reference_rate``, at
-    the covariates' centre ``x_mean``.
+    the covariates' centre ``x_mean``. For proportions, ``prior`` is a two-sided form, and both
+    rates are odds.
     """
 
     prior: Prior
@@ -41,6 +43,21 @@ class Hierarchy:
     coef_sd: Array
     x_mean: Array
     reference_rate: float
+
+    @property
+    def chosen_prior(self) -> Prior:
+        """The prior as the user gave it."""
+        return self.prior.original if isinstance(self.prior, TwoSided) else self.prior
+
+    @property
+    def idle(self) -> tuple[str, ...]:
+        """Those of :attr:`names` that the prior has no use for, and that no reader needs."""
+        return ("alpha",) * (isinstance(self.prior, TwoSided) and not self.prior.uses_alpha)
+
+    @property
+    def typical_name(self) -> str:
+        """What results call ``typical_rate``."""
+        return "typical_odds" if self.prior.two_sided else "typical_rate"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -91,14 +108,16 @@ class Hierarchy:
     def local_params(self, values: Params, xp: Ops = NUMPY) -> dict[str, Any]:
         """The arguments of the prior's density, from the model's hyperparameters."""
         params = {name: values[name] for name in self.prior.defaults}
+        if self.prior.two_sided:
+            params["alpha"] = values["alpha"]
         if self.prior.uses_beta:
             params["beta"] = values["beta"] * self.reference_rate * xp.exp(-self._shift(values))
         return params
 
     def spread(self, values: Params, xp: Ops = NUMPY) -> Any:
-        """The standard deviation of log rates among ordinary units, given their covariates."""
+        """The standard deviation of ``log lam`` among ordinary units."""
         local = self.prior.bulk_variance(self.local_params(values, xp), xp)
-        return xp.sqrt(trigamma(values["alpha"]) + local)
+        return xp.sqrt(local if self.prior.two_sided else trigamma(values["alpha"]) + local)
 
     @property
     def logged(self) -> list[str]:
@@ -110,12 +129,13 @@ class Hierarchy:
         """The typical rate and the logs of :attr:`logged`, which are easier to read than those."""
         rate = xp.exp(self.log_beta_times_rate(values, xp) - xp.log(values["beta"]))
         logs = {self.name_for(f"log_{name}"): xp.log(values[name]) for name in self.logged}
-        return {"typical_rate": rate} | logs
+        return {self.typical_name: rate} | logs
 
     def log_priors(self, values: Params) -> dict[str, Array]:
         """The log density of each hyperprior, and of the coefficients' prior."""
         values = {**values, **self.rescaled(values)}
-        densities = {name: given.logpdf(values[name]) for name, given in self.free.items()}
+        free = {self.typical_name if k == "typical_rate" else k: v for k, v in self.free.items()}
+        densities = {name: given.logpdf(values[name]) for name, given in free.items()}
         return densities | {"coef": self.coef_log_priors(values["coef"])}
 
     def coef_log_priors(self, coef: Array) -> Array:
@@ -133,6 +153,10 @@ def resolve(
     """Settle the hyperpriors. Without ``data``, the default is centred on ``reference_rate``."""
     if hyperpriors not in ("default", "paper"):
         raise InputError(f"hyperpriors is 'default' or 'paper', not {hyperpriors!r}.")
+    if data is not None and data.likelihood.has_trials:
+        if hyperpriors == "paper":
+            raise InputError("The paper has no hyperpriors for proportions. Use the default ones.")
+        prior = for_proportions(prior)
     X = np.zeros((1, 0)) if data is None else data.X
     width = X.shape[1]
     hyper: dict[str, Any]
@@ -145,7 +169,7 @@ def resolve(
     else:
         reference_rate = reference_rate if data is None else data.reference_rate
         x_mean = X.mean(0)
-        coef_sd = _COEF_SD_PER_DEVIATION / X.std(0)
+        coef_sd = _COEF_SD_PER_DEVIATION / (X.std(0) if data is None else data.x_sd)
         hyper = {"alpha": prior.default_alpha, **prior.defaults}
         scale = {"typical_rate": Hyperprior("LogNormal", np.log(reference_rate), _TYPICAL_RATE_SD)}
     given = dict(prior.settings)

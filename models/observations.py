@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from countshrink.common.arrays import Array
+from countshrink.models.case_mix import CaseMix
 from countshrink.models.likelihoods.base import Likelihood
 from countshrink.models.likelihoods.poisson import POISSON
 from countshrink.models.predictor import Predictor
@@ -24,7 +25,7 @@ class Observations:
     for a censored one, whose ``upper`` may be infinite. Units were listed only if their count is
     at least ``truncated``: that selects whole units, so the likelihood is divided by
     ``P(y >= truncated)`` with ``lam`` and ``u`` integrated out, not given ``lam``.
-    Exposures are positive, and ``X`` has no intercept.
+    Exposures are positive, and ``X`` has no intercept. With ``cases``, it is the mean of a unit's.
     """
 
     lower: Array
@@ -34,6 +35,7 @@ class Observations:
     truncated: int = 0
     effects: Effects | None = None
     likelihood: Likelihood = POISSON
+    cases: CaseMix | None = None
 
     def __len__(self) -> int:
         return len(self.lower)
@@ -46,21 +48,77 @@ class Observations:
             exposure=self.exposure[units],
             X=self.X[units],
             effects=self.effects and self.effects[units],
+            cases=self.cases and self.cases[units],
         )
 
     @cached_property
     def predictor(self) -> Predictor:
         """The exposures, covariates and effects, as they enter the log mean."""
+        cases = None if self.likelihood.has_trials else self.cases
         with np.errstate(divide="ignore"):  # A forecast may be for no exposure.
-            return Predictor(np.log(self.exposure), self.X, self.effects)
+            return Predictor(np.log(self.exposure), self.X, self.effects, cases)
 
-    def factor(self, coef: Array, effects: Array | None = None) -> Array:
-        """``exp(x' coef + effects)``, which turns ``lam`` into a rate."""
-        return np.exp(self.predictor.log_factor(coef, effects))
+    @property
+    def chances(self) -> Likelihood:
+        """The likelihood of these units, along the last axis."""
+        return self.likelihood.out_of(self.exposure)
+
+    def near(self, coef: Array) -> Observations:
+        """The same, with as few rows in any case mix as these draws' rates need."""
+        return replace(self, cases=self.cases.near(coef)) if self.cases else self
+
+    def log_rate(self, log_lam: Any, coef: Array, effects: Array | None = None) -> Array:
+        """Each unit's, after any leading axes of draws. With trials, a rate is a proportion."""
+        near = self.near(coef)
+        linear = log_lam + near.predictor.log_factor(coef, effects)
+        if near.cases and self.likelihood.has_trials:
+            return np.log(np.clip(near.cases.proportion(linear, coef), 1e-300, 1))
+        return self.likelihood.log_rate(linear)
+
+    def rate(self, lam: Array, coef: Array, effects: Array | None = None) -> Array:
+        """The same without logarithms."""
+        if self.likelihood.has_trials:
+            return np.exp(self.log_rate(np.log(lam), coef, effects))
+        return lam * np.exp(self.near(coef).predictor.log_factor(coef, effects))
 
     def eta(self, coef: Array, effects: Array | None = None) -> Array:
-        """What turns ``lam`` into a count's mean."""
-        return self.exposure * self.factor(coef, effects)
+        """What turns ``lam`` into a Poisson count's mean."""
+        return self.exposure * np.exp(self.near(coef).predictor.log_factor(coef, effects))
+
+    def draw(
+        self, rng: np.random.Generator, lam: Array, coef: Array, effects: Array | None = None
+    ) -> Array:
+        """New counts."""
+        cases = self.cases if self.likelihood.has_trials else None
+        if cases and np.array_equal(cases.unit_exposure, self.exposure):
+            log_odds = np.log(lam) + self.predictor.log_factor(coef, effects)
+            return cases.near(coef).draw_events(rng, log_odds, coef)
+        return self.chances.draw(rng, self.rate(lam, coef, effects) * self.exposure)
+
+    @property
+    def X_by_row(self) -> Array:
+        """The covariates of the units, or of the rows in their case mix."""
+        return self.X[self.cases.unit_of] + self.cases.X if self.cases else self.X
+
+    @cached_property
+    def x_sd(self) -> Array:
+        """Their standard deviations."""
+        return self.X_by_row.std(0)
+
+    @property
+    def merged(self) -> Observations:
+        """The same for a sampler, which needs the likelihood only up to a constant."""
+        return replace(self, cases=self.cases.merged()) if self.cases else self
+
+    @property
+    def as_poisson(self) -> Observations:
+        """For rough work: Poisson counts that say as much of a rate as these do of the odds."""
+        if not self.likelihood.has_trials:
+            return self
+        events, failures = self.midpoint + 0.5, self.exposure - self.midpoint + 0.5
+        counts = np.maximum(events * failures / (events + failures) - 0.5, 0)
+        exposure = (counts + 0.5) * failures / events
+        return Observations(counts, counts, exposure, self.X, effects=self.effects)
 
     @property
     def at_baseline(self) -> Observations:
@@ -84,8 +142,10 @@ class Observations:
 
     @property
     def reference_rate(self) -> float:
-        """A pooled rate that survives one enormous count, and all zeros."""
+        """A pooled rate that survives one enormous count, and all zeros. With trials, the odds."""
         y = self.midpoint
+        if self.likelihood.has_trials:
+            return float((y.sum() + 0.5) / ((self.exposure - y).sum() + 0.5))
         high = np.quantile(y / self.exposure, 0.9, method="lower")
         capped = np.minimum(y, np.maximum(1.0, high * self.exposure))
         return float(max(0.5, capped.sum()) / self.exposure.sum())

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from countshrink.models.case_mix import CaseMix
 from countshrink.models.terms.effects import Effects
 
 
@@ -22,10 +23,14 @@ class Predictor(NamedTuple):
     log_exposure: Any
     X: Any
     effects: Effects | None = None
+    #: The rows within Poisson units, whose factors are averaged into their unit's.
+    cases: CaseMix | None = None
 
     def log_factor(self, coef: Any = None, effects: Any = None) -> Any:
         """The log of what turns ``lam`` into a rate. A part with no values is left out."""
         total = 0.0 if coef is None else covariate_term(self.X, coef)
+        if self.cases and coef is not None:
+            total = total + self.cases.log_mean_factor(coef)
         return total if effects is None or not self.effects else total + self.effects.at(effects)
 
     def log_eta(self, coef: Any = None, effects: Any = None) -> Any:

@@ -83,7 +83,7 @@ class Prior:
     #: The prior's own hyperparameters, with their default hyperpriors or fixed values.
     defaults: ClassVar[Mapping[str, Hyperprior | float]] = {}
     #: The default hyperprior of ``alpha``.
-    default_alpha: ClassVar[Hyperprior] = FLAT_SPREAD
+    default_alpha: ClassVar[Hyperprior | float] = FLAT_SPREAD
     #: Those that differ under ``hyperpriors="paper"``.
     paper: ClassVar[Mapping[str, Hyperprior | float]] = {}
     #: Hyperparameters that are probabilities. All others are positive.
@@ -96,6 +96,8 @@ class Prior:
     local: ClassVar[bool] = True
     #: False for a method that estimates its prior from the counts, or has none.
     generative: ClassVar[bool] = True
+    #: True for a prior's form for proportions.
+    two_sided: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         # What follows from one density must not be inherited by a subclass with another.

@@ -110,7 +110,8 @@ def find_clusters(data: Observations, coef: Array) -> Clusters:
     """Clusters of the rates, searched for around the coefficients ``coef``. Many are repeats."""
     rng = np.random.default_rng(0)  # The same data always give the same starts.
     x_mean = data.X.mean(0)
-    x_sd = data.X.std(0)
+    x_sd = data.x_sd
+    data = data.as_poisson
     if len(data) > _MOST_UNITS:
         data = data[rng.choice(len(data), _MOST_UNITS, replace=False)]
     design = np.column_stack([np.ones(len(data)), (data.X - x_mean) / x_sd])

@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.quadrature.marginal import SortedUnits, Theta, at_least, take
+from countshrink.custom_samplers.quadrature.marginal import Theta, at_least, take, units_of
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 
@@ -40,7 +40,9 @@ class WeightedSum:
         weights = np.ones(len(data)) if weights is None else weights
         parts = [(replace(data, truncated=0), weights)]
         parts += [(at_least(data), -weights)] if data.truncated else []
-        self.terms = [(units := SortedUnits(some), signed[units.order]) for some, signed in parts]
+        self.terms = [
+            (units := units_of(some.merged), signed[units.order]) for some, signed in parts
+        ]
         self.work = len(data) * len(parts)
 
     def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:

@@ -104,7 +104,7 @@ def _cluster_starts(target: Target, data: Observations, known: Mode) -> list[_St
     theta = target.theta(known.mean[None])[0]
     clusters = find_clusters(data, theta["coef"][0])
     intercept = clusters.intercept + clusters.coef @ data.X.mean(0)
-    located = np.column_stack([intercept, clusters.coef * data.X.std(0)])
+    located = np.column_stack([intercept, clusters.coef * data.x_sd])
     deviation = np.sqrt(clusters.variance)
     alike = np.linalg.norm(located - located[:, None], axis=2) < 0.3 * deviation
     alike &= np.abs(np.log(deviation / deviation[:, None])) < 0.2
@@ -246,7 +246,9 @@ def search(target: Target, data: Observations) -> Search:
     memory.require(3 * target.size**3, what, "Use the field sampler.")
     exact = target.likelihood
     enough = _LATTICE_WITH_COVARIATES_FROM if data.X.shape[1] else _LATTICE_FROM
-    if len(data) >= enough and (peaks := _peaks_on_lattice(target, data)):
+    # A lattice rests on a Poisson count's depending on its exposure and covariates as one number.
+    suits = not (data.likelihood.has_trials or data.cases)
+    if suits and len(data) >= enough and (peaks := _peaks_on_lattice(target, data)):
         return Search(peaks, exact)
     target.likelihood = exact
     return Search(_find_peaks(target, data), exact)

@@ -46,7 +46,7 @@ class Coordinates:
         self.hyperparameters = len(free)
         self.size = self.hyperparameters + data.X.shape[1]
         self._x_mean = data.X.mean(0)
-        self._x_sd = data.X.std(0)
+        self._x_sd = data.x_sd
         self._log_reference = np.log(data.reference_rate)
 
     def start(self) -> Array:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from countshrink.common.arrays import Array, Mask
+from countshrink.custom_samplers.field.case_mix import Within
 from countshrink.custom_samplers.field.hyperparameters import intercept_is_normal
 from countshrink.custom_samplers.field.jumping import Jumping
 from countshrink.custom_samplers.field.sparse_kernels import Sparse
-from countshrink.custom_samplers.field.whitening_kernels import BlockArrays, BlockPrior
+from countshrink.custom_samplers.field.whitening_kernels import BlockArrays, BlockPrior, Evidence
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -33,8 +35,10 @@ class GaussianBlock:
     Islands have no entry: ``kept`` marks the effects that do.
     """
 
-    def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
-        self.hierarchy = hierarchy
+    def __init__(
+        self, hierarchy: Hierarchy, data: Observations, within: Within | None = None
+    ) -> None:
+        self.hierarchy, self.within = hierarchy, within
         self.holds_intercept = intercept_is_normal(hierarchy)
         self.log_reference = (
             hierarchy.hyper["typical_rate"].args[0] if self.holds_intercept else 0.0
@@ -43,6 +47,7 @@ class GaussianBlock:
         designs = [design]
         structures = [structure]
         self.fixed = len(mean)
+        self.coefficients = slice(int(self.holds_intercept), self.fixed)
         pieces = [np.full(len(mean), -1)]
         kept = [np.zeros(0, bool)]
         ranks = []
@@ -116,10 +121,26 @@ class GaussianBlock:
         ridge = np.where(pieces < 0, 0.0, _RIDGE / np.bincount(pieces + 1)[pieces + 1])
         prior = self.structure + sparse.diags_array(ridge)
         reach = abs(self.design)
+        if self.within:  # A case mix ties every coefficient to every other.
+            tied = np.zeros((1, self.size))
+            tied[0, self.coefficients] = 1
+            reach = sparse.csr_array(sparse.vstack([reach, sparse.csr_array(tied)]))
         upper = sparse.csc_matrix(sparse.triu(abs(prior) + reach.T @ reach))
         upper.sort_indices()
         upper.data[:] = prior[upper.tocoo().coords]
         return upper
+
+    @cached_property
+    def within_evidence(self) -> Evidence:
+        """The case mix's quadratic, as one in the block."""
+        within, first = self.within, self.coefficients.start
+        assert within is not None
+        rows, columns = (places - first for places in self.pattern.tocoo().coords)
+        among = (rows >= 0) & (columns < len(within.coef))
+        precision, pull = np.zeros(self.pattern.nnz), np.zeros(self.size)
+        precision[among] = within.precision[rows[among], columns[among]]
+        pull[self.coefficients] = within.slope + within.precision @ within.coef
+        return Evidence(precision, pull)
 
     def prior(self, sigma: Array, jumped: Mask) -> tuple[BlockPrior, float]:
         """The prior given the sigmas and the jumps, and its log constant with the jumps' chance."""
@@ -141,7 +162,7 @@ class GaussianBlock:
 
     def on_model_scale(self, theta: Theta, fixed: Array) -> Theta:
         """``theta`` with the model's own ``coef`` and ``beta``, given the block's first entries."""
-        coef = fixed[:, int(self.holds_intercept) :]
+        coef = fixed[:, self.coefficients]
         intercept = fixed[:, 0] + self.log_reference if self.holds_intercept else 0.0
         return theta | {
             "coef": coef,

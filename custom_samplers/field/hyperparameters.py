@@ -9,6 +9,7 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.target import Coordinates
+from countshrink.custom_samplers.quadrature.binomial import mixture_of
 from countshrink.custom_samplers.quadrature.marginal import Theta, tabulate, take
 from countshrink.models.coordinates import from_ridge, to_ridge
 from countshrink.models.hierarchy import Hierarchy
@@ -54,7 +55,7 @@ class HyperSpace:
         none = np.zeros(0)
         hyper = hierarchy.hyper | ({"typical_rate": 1.0} if intercept_is_normal(hierarchy) else {})
         self.hierarchy = replace(hierarchy, hyper=hyper, coef_mean=none, coef_sd=none, x_mean=none)
-        self.coordinates = Coordinates(self.hierarchy, replace(data, X=data.X[:, :0]))
+        self.coordinates = Coordinates(self.hierarchy, replace(data, X=data.X[:, :0], cases=None))
         self.terms = data.effects.terms if data.effects else ()
         self.size = self.coordinates.size + len(self.terms)
         self.rates = np.array([term.sigma_rate for term in self.terms])
@@ -98,6 +99,17 @@ class HyperSpace:
         """The median spread of ordinary rows, over these positions."""
         return float(np.median(self.hierarchy.spread(self.values(positions)[0])))
 
+    def _tables(self, theta: Theta) -> tuple[Array, Array]:
+        """Each draw's components: their log weights, and their log densities or NaN."""
+        draws = len(theta["alpha"])
+        if self.hierarchy.prior.two_sided:
+            log_weights, _, tables = mixture_of(self.hierarchy, theta)
+            return log_weights, np.broadcast_to(tables, (draws, *tables.shape[1:])).copy()
+        components = list(tabulate(self.hierarchy, theta))
+        point = np.full((draws, len(NODES)), np.nan)
+        tables = np.stack([point if table is None else table for _, table in components], 1)
+        return np.hstack([weights for weights, _ in components], dtype=float), tables
+
     def at(self, positions: Array) -> list[Hyperparameters | None]:
         """The hyperparameters at each row, or None outside the prior's support."""
         theta, log_prior = self.values(positions)
@@ -106,10 +118,7 @@ class HyperSpace:
         found = dict[int, Hyperparameters]()
         scale = self.hierarchy.log_beta_times_rate(theta)
         intercept = scale - np.log(theta["beta"])
-        components = list(tabulate(self.hierarchy, theta))
-        log_weights = np.hstack([weights for weights, _ in components], dtype=float)
-        point = np.full((len(inside), len(NODES)), np.nan)
-        densities = np.stack([point if table is None else table for _, table in components], 1)
+        log_weights, densities = self._tables(theta)
         for k, row in enumerate(inside.tolist()):
             found[row] = Hyperparameters(
                 positions[row],

@@ -14,6 +14,7 @@ import numpy as np
 from countshrink.common import memory
 from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
+from countshrink.custom_samplers.field.case_mix import centred_within
 from countshrink.custom_samplers.field.chain import Chain, run_all
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace, intercept_is_normal
 from countshrink.custom_samplers.field.start import start_chains
@@ -151,11 +152,13 @@ def sample(request: Request) -> Draws:
     hierarchy = request.hierarchy
     settings = request.settings
     start = time.perf_counter()
-    data = _in_order(request.data)
+    data, within = _in_order(request.data.merged), None
+    if data.cases:
+        data, within = centred_within(hierarchy, data)
     if not (data.effects or data.X.size or intercept_is_normal(hierarchy)):
         raise InputError("This model leaves the field sampler no Gaussian part. Use 'collapsed'.")
     space = HyperSpace(hierarchy, data)
-    block = GaussianBlock(hierarchy, data)
+    block = GaussianBlock(hierarchy, data, within)
     streams = settings.stream(Stream.SAMPLER).spawn(settings.chains)
     chains = [Chain(space, Whitener(block, data), np.random.default_rng(s)) for s in streams]
     # The workers meet after this many sweeps, about a second's work, so that Ctrl-C is heard.

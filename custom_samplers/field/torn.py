@@ -35,8 +35,9 @@ NONE_TORN = Torn(np.zeros(0, int), np.zeros(0))
 
 def as_ordinary(data: Observations, spread: float) -> RowMoments:
     """Where each count alone would put its row's log mean, if the row were ordinary."""
-    y = data.midpoint + 0.5
-    return RowMoments(np.log(y), np.sqrt(1 / y + spread**2))
+    rough = data.as_poisson
+    y = rough.midpoint + 0.5
+    return RowMoments(np.log(y * (data.exposure / rough.exposure)), np.sqrt(1 / y + spread**2))
 
 
 def _could_be_tail(block: GaussianBlock, state: State, ordinary: RowMoments) -> np.ndarray:

@@ -19,6 +19,7 @@ from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
 from countshrink.custom_samplers.field.row_kernels import RowTable
+from countshrink.custom_samplers.field.stepwise import StepwiseLikelihood, StepwiseTable
 from countshrink.custom_samplers.field.whitening_kernels import Evidence, Map, Point
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.observations import Observations
@@ -49,7 +50,7 @@ class Whitened(NamedTuple):
 
     hyper: Hyperparameters
     block: kernels.BlockArrays
-    table: RowTable
+    table: RowTable | StepwiseTable
     map: Map
     #: What a point's ``log_density`` lacks: the hyperpriors, the sigmas' powers and the Jacobian.
     constant: float
@@ -75,10 +76,14 @@ class Whitened(NamedTuple):
         self, start: Point, momentum: Array, angle: float, steps: int
     ) -> tuple[Point, float]:
         """See ``whitening_kernels.travel``."""
+        if isinstance(self.table, StepwiseTable):
+            return self.table.travel(self.block, self.map, start, momentum, angle, steps)
         return kernels.travel(*self[1:4], start.white, start.force, momentum, angle, steps)
 
     def point(self, white: Array) -> Point:
         """The block and its density at ``white``."""
+        if isinstance(self.table, StepwiseTable):
+            return self.table.point(self.block, self.map, white)
         return kernels.travel(*self[1:4], white, white, np.zeros(len(white)), 0.0, 1)[0]
 
 
@@ -86,9 +91,10 @@ class Whitener:
     """Makes a :class:`Whitened` for any hyperparameters. Each thread needs its own."""
 
     def __init__(self, block: GaussianBlock, data: Observations) -> None:
-        announce(kernels.travel)
+        stepwise = data.likelihood.has_trials or data.cases
+        announce(kernels.point_with if stepwise else kernels.travel)
         self.block = block
-        self.likelihood = RowLikelihood(data)
+        self.likelihood = StepwiseLikelihood(block, data) if stepwise else RowLikelihood(data)
         self._values = np.empty(block.pattern.nnz)
         self._factor = factor_for(block.pattern, block.border)
 
@@ -103,12 +109,20 @@ class Whitener:
         return self.with_table(hyper, rows, jumped, self.likelihood.table(hyper, chosen))
 
     def with_table(
-        self, hyper: Hyperparameters, rows: RowMoments | Quadratics, jumped: Mask, table: RowTable
+        self,
+        hyper: Hyperparameters,
+        rows: RowMoments | Quadratics,
+        jumped: Mask,
+        table: RowTable | StepwiseTable,
     ) -> Whitened | None:
         """The same, given the table under these hyperparameters."""
-        if isinstance(rows, RowMoments):
+        if isinstance(rows, RowMoments) and isinstance(table, StepwiseTable):
+            rows = Quadratics(rows.mean, *table.quadratics(*rows))
+        elif isinstance(rows, RowMoments):
             rows = Quadratics(rows.mean, *kernels.fit_quadratics(table, *rows))
         evidence = kernels.gather(self.block.arrays, hyper.intercept, *rows)
+        if self.block.within:
+            evidence = Evidence(*map(np.add, evidence, self.block.within_evidence))
         return self._whitened(hyper, jumped, table, evidence)
 
     def with_prior(self, given: Whitened, hyper: Hyperparameters, jumped: Mask) -> Whitened | None:
@@ -116,7 +130,11 @@ class Whitener:
         return self._whitened(hyper, jumped, given.table, given.evidence)
 
     def _whitened(
-        self, hyper: Hyperparameters, jumped: Mask, table: RowTable, evidence: Evidence
+        self,
+        hyper: Hyperparameters,
+        jumped: Mask,
+        table: RowTable | StepwiseTable,
+        evidence: Evidence,
     ) -> Whitened | None:
         block = self.block.arrays
         prior, log_constant = self.block.prior(hyper.sigma, jumped)

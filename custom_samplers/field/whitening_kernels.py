@@ -228,13 +228,29 @@ def variances(map: Map, entries: Any) -> Array:
     return found
 
 
-@inner
-def _point(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point:
-    x, log_mean, squares = unwhiten(block, map, white)
-    likelihood, slopes = log_likelihood(table, log_mean)
+@kernel
+def row_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
+    """See ``row_kernels.log_likelihood``."""
+    return log_likelihood(table, log_mean)
+
+
+@kernel
+def point_with(
+    block: BlockArrays,
+    map: Map,
+    white: Array,
+    x: Array,
+    log_mean: Array,
+    squares: float,
+    likelihood: float,
+    slopes: Array,
+    gradient: Array,
+) -> Point:
+    """From what :func:`unwhiten` and the rows give, and any further ``gradient`` by ``x``."""
     gaps = np.empty(len(x))
-    gradient = multiply(block.by_column, slopes)
+    through_rows = multiply(block.by_column, slopes)
     for j in range(len(x)):
+        gradient[j] += through_rows[j]
         gaps[j] = map.prior.mean[j] - x[j]
     prior_gradient = _prior_gradient(block, map.prior.precisions, gaps)
     for j in range(len(x)):
@@ -246,6 +262,13 @@ def _point(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point
     total = likelihood - (dot(prior_gradient, gaps) + squares) / 2
     total = total if abs(total) < np.inf else -np.inf
     return Point(white, force, x, log_mean, prior_gradient, likelihood, total)
+
+
+@inner
+def _point(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point:
+    x, log_mean, squares = unwhiten(block, map, white)
+    likelihood, slopes = log_likelihood(table, log_mean)
+    return point_with(block, map, white, x, log_mean, squares, likelihood, slopes, np.zeros(len(x)))
 
 
 @kernel

@@ -82,7 +82,7 @@ def _tagged_block(
     # A nested model puts its own name before those of all its variables.
     scope = rate.name.removesuffix(tag.prefix[:-1] or "lam") + tag.prefix
     block, data = _roles(model, rate, tag, scope), tag.data
-    if data is None or counts is None:
+    if data is None or counts is None or data.cases:  # NUTS moves a case mix's coefficients.
         return block.with_counts(counts)
     exposure = model[scope + tag.hierarchy.name_for("exposure")]
     if data.effects:
@@ -95,6 +95,29 @@ def _tagged_block(
         given = dict(block.given)
         block = replace(block, free=block.free | {"coef": given.pop("coef")}, given=given)
     return block.with_counts(counts._replace(exposure=exposure, unit=pt.arange(len(data))), X)
+
+
+def _proportions_block(model: Any, log_u: Any, tag: RateTag) -> Block:
+    """The whole of a model of proportions that we built, but for any effects."""
+    scope, data = log_u.name.removesuffix("log_u"), tag.data
+    assert data is not None
+    block = _roles(model, log_u, tag, scope)
+    free = {role: rv for role, rv in block.free.items() if role != "log_lam"}
+    given = dict(block.given)
+    if "coef" in given:
+        free["coef"], given["X"] = given.pop("coef"), model[scope + "X"]
+    counts = model[scope + "y"]
+    if counts not in model.observed_RVs:
+        raise _refuse(f"{counts.name} is not observed.")
+    given |= {"y": model.rvs_to_values[counts], "exposure": model[scope + "exposure"]}
+    if data.effects:
+        terms = data.effects.terms
+        given["effects"] = pt.concatenate([model[scope + term.effect_name] for term in terms])
+    for variable, feeding in _feeding(model).items():
+        shared = sorted(v.name for v in feeding & set(free.values()))
+        if shared and variable not in (counts, *free.values()):
+            raise _refuse(f"{variable.name} depends on {shared[0]}. Leave the model to pm.NUTS.")
+    return replace(block, free=free, given=given)
 
 
 def _require_no_other_dependents(model: Any, block: Block) -> None:
@@ -117,8 +140,10 @@ def find_block(model: Any, variables: Sequence[Any] | None) -> Block:
     """The block of the one rate among ``variables``, or in the model if they are None."""
     named = [model.values_to_rvs.get(v, v) for v in variables or model.free_RVs]
     rate = _only_rate(model, named)
+    if (tag := tag_of(rate)) and tag.hierarchy.prior.two_sided:
+        return _proportions_block(model, rate, tag)
     counts = _conjugate_counts(model, rate)
-    if tag := tag_of(rate):
+    if tag:
         block = _tagged_block(model, rate, tag, counts, named)
     else:
         block = written_block(model, rate, counts)

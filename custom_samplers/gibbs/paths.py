@@ -17,7 +17,9 @@ Values = dict[str, Any]
 Path = Callable[[Array, float], Array]
 
 
-def _slice(rng: np.random.Generator, log_target: Callable[[float], float], width: float) -> float:
+def slice_step(
+    rng: np.random.Generator, log_target: Callable[[float], float], width: float
+) -> float:
     """A slice update from 0 in a window of the given width (Neal 2003)."""
     height = log_target(0.0) - rng.exponential()
     low = -width * rng.random()
@@ -134,7 +136,7 @@ class Paths:
                         total += (part.log_density(moved[at]) + form.log_slope(z)).sum()
             return total + log_data(values, moved)
 
-        d = _slice(rng, log_target, 10.0 if rng.random() < 0.25 else 15 / np.sqrt(len(t)))
+        d = slice_step(rng, log_target, 10.0 if rng.random() < 0.25 else 15 / np.sqrt(len(t)))
         return (path(theta, d), moved) if d else (theta, t)
 
     def paths(self) -> list[Path]:

@@ -28,6 +28,8 @@ TUNE_WITH_EFFECTS = 1000
 
 def _default_sweeps(hierarchy: Hierarchy, data: Observations) -> int:
     """GH and an IG part have a long ridge to cross, and with few units sweeps cost little."""
+    if hierarchy.prior.two_sided:
+        return 1
     if data.truncated:
         return 3
     has_ridge = is_compiled(hierarchy) and compiled_kind(hierarchy.prior) in (IG, IGEH, GH)
@@ -43,6 +45,7 @@ def sample(request: Request) -> Draws:
     needed = {*hierarchy.names, "lam", *["coef"] * bool(data.X.shape[1])}
     terms = data.effects.terms if data.effects else ()
     for_nuts = [name for term in terms for name in (term.sigma_name, term.effect_name)]
+    for_nuts += ["coef"] * bool(data.cases and not data.likelihood.has_trials)
     needed |= set(for_nuts)
     if options.get("var_names") is not None and (absent := needed - set(options["var_names"])):
         raise InputError(
@@ -60,8 +63,8 @@ def sample(request: Request) -> Draws:
     if options.get("var_names") is None:
         options["var_names"] = [name for name in model.named_vars if name in {*needed, "log_u"}]
     step: Any = Gibbs(sweeps=sweeps, extra_moves=extra_moves, model=model)
-    tune = TUNE_WITH_EFFECTS if terms else BURN_IN
-    if terms:
+    tune = TUNE_WITH_EFFECTS if for_nuts else BURN_IN
+    if for_nuts:
         accept = options.pop("target_accept", TARGET_ACCEPT)
         step = [
             step,
@@ -85,6 +88,6 @@ def sample(request: Request) -> Draws:
     require_every_draw(idata.posterior, settings.chains, settings.draws)
     draws = Draws.from_groups(hierarchy, data, groups_of(idata))
     draws.problems += peaks.problems(draws.hyper)
-    if not terms:  # Otherwise NUTS has given it.
+    if not for_nuts:  # Otherwise NUTS has given it.
         draws.stats["lp"] = peaks.log_posterior(draws.hyper)
     return draws

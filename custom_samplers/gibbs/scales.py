@@ -67,7 +67,8 @@ class PlainScales:
     def write(self, state: Point, point: Point) -> Point:
         """``point``, with the block's variables from ``state``."""
         # A count with no upper end can have a rate that would overflow.
-        state = state | {"log_lam": np.minimum(state["log_lam"], LARGEST_LOG)}
+        if "log_lam" in self.keys:
+            state = state | {"log_lam": np.minimum(state["log_lam"], LARGEST_LOG)}
         return point | {
             key: np.array(_unconstrain(state[role], *self.bounds[role]))
             if role in self.bounds
@@ -109,13 +110,16 @@ class CompiledScales:
             return self._last[1]
         found = zip(self.keys, self._read(*values), strict=True)
         state = {role: value.ravel() if value.ndim else float(value) for role, value in found}
-        return state | {"log_lam": np.log(np.clip(state["log_lam"], 1e-300, 1e300))}
+        if "log_lam" in state:
+            state["log_lam"] = np.log(np.clip(state["log_lam"], 1e-300, 1e300))
+        return state
 
     def write(self, state: Point, point: Point) -> Point:
         """``point``, with the block's variables from ``state``."""
         state = {role: state[role] for role in self.keys}
-        log_lam = np.clip(state["log_lam"], -LARGEST_LOG, LARGEST_LOG)
-        natural = state | {"log_lam": np.exp(log_lam)}
+        natural = dict(state)
+        if "log_lam" in state:
+            natural["log_lam"] = np.exp(np.clip(state["log_lam"], -LARGEST_LOG, LARGEST_LOG))
         shaped = (np.asarray(natural[k]).reshape(point[key].shape) for k, key in self.keys.items())
         sampled = self._write(*shaped, *(np.asarray(point[name]) for name in self.names))
         point = point | dict(zip(self.keys.values(), sampled, strict=True))

@@ -17,6 +17,7 @@ from countshrink.custom_samplers.gibbs.conjugate import ConjugateUpdates
 from countshrink.custom_samplers.gibbs.finding import find_block
 from countshrink.custom_samplers.gibbs.graphs import shape_of
 from countshrink.custom_samplers.gibbs.likelihood import UnitLikelihoods
+from countshrink.custom_samplers.gibbs.proportions import ProportionUpdates
 from countshrink.custom_samplers.gibbs.scales import Point, scales_of
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
@@ -33,7 +34,8 @@ class Gibbs(BlockedStep):
     ``cs.Gibbs([lam])`` updates the rate, its ``log_u`` and its hyperparameters, under any
     likelihood: by the paper's conjugate updates where that is Poisson, and otherwise by slice
     steps. Other steps may sample the rest of the model. In a model from ``Model.pymc()``,
-    ``cs.Gibbs()`` updates the coefficients too.
+    ``cs.Gibbs()`` updates the coefficients too. For proportions, it takes slice steps with the
+    units integrated out, and then draws each unit exactly.
 
     Nothing is tuned, so tuning draws are plain burn-in.
 
@@ -122,11 +124,14 @@ class Gibbs(BlockedStep):
         # What no variable feeds is read once a chain, which is not worth compiling.
         options = (compile_kwargs or {}) if inputs else {"mode": "FAST_COMPILE"}
         self._read = pm.pytensorf.compile(inputs, outputs, **options)
-        self._updates = (
-            AnyLikelihoodUpdates(block, UnitLikelihoods(model, block, compile_kwargs or {}))
-            if block.counts is None
-            else ConjugateUpdates(block, model.rvs_to_values[block.counts], extra_moves)
-        )
+        self._updates: ProportionUpdates | AnyLikelihoodUpdates | ConjugateUpdates
+        if self.hierarchy.prior.two_sided:
+            self._updates = ProportionUpdates(block)
+        elif block.counts is None:
+            likelihoods = UnitLikelihoods(model, block, compile_kwargs or {})
+            self._updates = AnyLikelihoodUpdates(block, likelihoods)
+        else:
+            self._updates = ConjugateUpdates(block, model.rvs_to_values[block.counts], extra_moves)
         self._start_chain()
 
     def _start_chain(self) -> None:

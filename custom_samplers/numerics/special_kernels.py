@@ -113,12 +113,12 @@ def _log_beta_fraction(a: float, b: float, p: float) -> float:
 
 
 @helper
-def _log_complement(log_p: float) -> float:
+def log_complement(log_p: float) -> float:
     return math.log(-math.expm1(log_p)) if log_p < 0.0 else -745.0
 
 
 @helper
-def _log_tails(x: float, q: float, k: float, alpha: float) -> tuple[float, float]:
+def log_tails(x: float, q: float, k: float, alpha: float) -> tuple[float, float]:
     """``log P(Y < k)`` and ``log P(Y >= k)`` for the negative binomial with odds ``q = e^x``."""
     if k <= 0.0:
         return -np.inf, 0.0
@@ -129,9 +129,9 @@ def _log_tails(x: float, q: float, k: float, alpha: float) -> tuple[float, float
     log_mass = log_choose(k, alpha) + log_logistic_beta(x, q, k, alpha)
     if q < (k + 1.0) / (alpha + 1.0):
         above = log_mass + _log_beta_fraction(k, alpha, q / (1.0 + q))
-        return _log_complement(above), above
+        return log_complement(above), above
     below = log_mass + math.log(k / alpha) + _log_beta_fraction(alpha, k, 1.0 / (1.0 + q))
-    return below, _log_complement(below)
+    return below, log_complement(below)
 
 
 @helper
@@ -145,13 +145,13 @@ def log_range_mass(x: float, q: float, lower: float, upper: float, alpha: float)
             total = 1.0 + total * p * ((y - 1.0 + alpha) / y)
             y -= 1.0
         return log_logistic_beta(x, q, lower, alpha) + math.log(total)
-    below_lower, from_lower = _log_tails(x, q, lower, alpha)
-    to_upper, above_upper = _log_tails(x, q, upper + 1.0, alpha)
+    below_lower, from_lower = log_tails(x, q, lower, alpha)
+    to_upper, above_upper = log_tails(x, q, upper + 1.0, alpha)
     # Subtract within the smaller tail, where no digits are lost.
     if from_lower < to_upper:
-        mass = from_lower + _log_complement(above_upper - from_lower)
+        mass = from_lower + log_complement(above_upper - from_lower)
     else:
-        mass = to_upper + _log_complement(below_lower - to_upper)
+        mass = to_upper + log_complement(below_lower - to_upper)
     return mass - log_choose(lower, alpha)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import pymc as pm
 
+from countshrink.custom_samplers.nuts import proportions
 from countshrink.custom_samplers.nuts.integrated import add_counts, log_listed
 from countshrink.custom_samplers.nuts.scales import NutsScales
 from countshrink.errors import InputError
@@ -19,11 +20,25 @@ from countshrink.models.pymc.layers import refuse_foreign_variables
 FORMS = {"full": True, "integrated": False, "nuts": False}
 
 
+def _add_proportions(builder: Builder, form: str) -> None:
+    above = builder.data, builder.hierarchy.prior, builder.params, builder.log_odds
+    coef = builder.values.get("coef")
+    if FORMS[form]:
+        builder.add_log_u()
+        builder.add_proportions(proportions.log_listed(*above, coef))
+    else:
+        proportions.add_counts(*above, builder.exposure, coef)
+
+
 def add_layers(builder: Builder, form: str) -> pm.Model:
     """Fill the builder's model."""
     data = builder.data
     with builder.model:
         builder.add_hyperparameters()
+        if data.likelihood.has_trials:
+            _add_proportions(builder, form)
+            return builder.model
+        builder.add_case_mix()
         above = builder.hierarchy.prior, builder.params, builder.values["alpha"], builder.log_odds
         if FORMS[form]:
             builder.add_log_u()

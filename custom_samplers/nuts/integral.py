@@ -14,11 +14,18 @@ from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from countshrink.custom_samplers.numerics.compiling import announce, kernel_sources
+from countshrink.custom_samplers.quadrature.binomial_gradient_kernels import (
+    binomial_integrals,
+    binomial_probabilities,
+    binomial_quantiles,
+)
 from countshrink.custom_samplers.quadrature.gradient_kernels import log_integrals
 from countshrink.custom_samplers.quadrature.quantile_kernels import probabilities, quantiles
 from countshrink.models.pymc.tensors import as_double
 
-_KERNELS = {kernel.__name__: kernel for kernel in (log_integrals, quantiles, probabilities)}
+_OF_COUNTS = log_integrals, quantiles, probabilities
+_OF_PROPORTIONS = binomial_integrals, binomial_quantiles, binomial_probabilities
+_KERNELS = {kernel.__name__: kernel for kernel in (*_OF_COUNTS, *_OF_PROPORTIONS)}
 _NO_FACTORS = np.zeros(0)
 
 

@@ -16,6 +16,7 @@ from countshrink.custom_samplers.collapsed import sampler as collapsed
 from countshrink.custom_samplers.field import sampler as field
 from countshrink.custom_samplers.interface import Request, Settings
 from countshrink.custom_samplers.nuts.normal_scores import NormalScores
+from countshrink.custom_samplers.nuts.proportions import ProportionScores
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.coordinates import Bounds, unconstrain
 from countshrink.models.hierarchy import Hierarchy
@@ -85,11 +86,15 @@ class NutsScales:
         hierarchy, data = self.hierarchy, self.data
         linear = [values[part] for part in ("coef", "effects") if part in values]
         if name == "coef":
-            return Scale(Decorrelated(data.X, hierarchy.coef_sd))
+            return Scale(Decorrelated(data.X_by_row, hierarchy.coef_sd))
         if name == "beta":
             return self._of_beta(values)
         if name == "log_u":
             own = tuple(hierarchy.local_params(values, pytensor_ops()))
+            if hierarchy.prior.two_sided:
+                return Scale(
+                    ProportionScores(data, hierarchy.prior, own), (values["beta"], *linear)
+                )
             seen = values["alpha"], values["beta"], *linear
             return Scale(NormalScores(data, hierarchy.prior, own), seen)
         if name == "lam":

@@ -49,17 +49,20 @@ class WeightedDraws:
 
 
 class LogLinear(NamedTuple):
-    """A log rate ``intercept + slopes @ x``, and any shared trend, with a row for each draw."""
+    """The rates at a ``log lam`` of ``intercept``, under these slopes and any shared trend.
+
+    Each has a row for each draw. The rates are then multiplied by ``ratio``.
+    """
 
     intercept: Array
     slopes: Array
     effects: Array | None = None
+    ratio: float = 1.0
 
     def at(self, data: Observations) -> Array:
-        """Its value for these rows, shaped (draw, unit)."""
-        return self.intercept[:, None] + data.at_baseline.predictor.log_factor(
-            self.slopes, self.effects
-        )
+        """The log rates of these rows, shaped (draw, unit)."""
+        log_rates = data.at_baseline.log_rate(self.intercept[:, None], self.slopes, self.effects)
+        return log_rates + np.log(self.ratio)
 
 
 def represent(hierarchy: Hierarchy, theta: Theta, units: int) -> WeightedDraws:

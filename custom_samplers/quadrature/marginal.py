@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.threads import batch_size, workers
 from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels
 from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
+from countshrink.custom_samplers.quadrature.binomial import BinomialUnits
 from countshrink.custom_samplers.quadrature.grid_kernels import new_work
 from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.nodes import NODES
@@ -28,6 +30,8 @@ Table = tuple[Array, Array | None]
 
 #: The kernels keep ``exp(s + t)`` finite for ``|s|`` up to here.
 MAX_LOG_ODDS = 250.0
+#: The fractional parts of these numbers' multiples fill a square evenly.
+_EVEN_STRIDES = np.array([np.sqrt(2), (np.sqrt(5) - 1) / 2])
 
 
 def take(theta: Theta, rows: slice | np.ndarray) -> Theta:
@@ -128,10 +132,27 @@ class SortedUnits:
 
     def log_likelihood(self, hierarchy: Hierarchy, theta: Theta) -> Array:
         """``log p(count | theta)`` in sorted order, ignoring truncation."""
-        total, *others = self.log_components(hierarchy, theta, self.log_odds(theta))
+        s = self.log_odds(theta)
+        total, *others = self.log_components(hierarchy, theta, s)
         for term in others:
             kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
+        if self.data.cases:
+            predictor = self.data.predictor._replace(cases=None)
+            unmixed = predictor.log_eta(theta["coef"], theta.get("effects"))
+            total += self.within(theta["coef"], s + np.log(theta["beta"])[:, None] - unmixed)
         return total
+
+    @cached_property
+    def _of_cases(self) -> tuple[Array, Array]:
+        cases = self.data.cases
+        assert cases is not None
+        return cases.log_arrangements(self.data.likelihood), cases.total(cases.counts)
+
+    def within(self, coef: Array, log_mean_factor: Array) -> Array:
+        """With a case mix, the log chance of how each unit's count falls among its rows."""
+        assert self.data.cases is not None
+        constants, totals = self._of_cases
+        return constants + coef @ self.data.cases.scores.T - totals * log_mean_factor
 
     def _by_odds(self, s: Array) -> np.ndarray:
         """For each draw, the units by count and then by ``s``, which effects shuffle."""
@@ -217,10 +238,17 @@ class SortedUnits:
         return chosen, log_share
 
 
+def units_of(data: Observations) -> SortedUnits | BinomialUnits:
+    """The units, ready for their likelihood's quadrature."""
+    return BinomialUnits(data) if data.likelihood.has_trials else SortedUnits(data)
+
+
 def at_least(data: Observations) -> Observations:
     """The same units, with the event that got them listed in place of their counts."""
     least = np.full(len(data), float(data.truncated))
-    return replace(data, lower=least, upper=np.full(len(data), np.inf), truncated=0)
+    most = data.exposure if data.likelihood.has_trials else np.full(len(data), np.inf)
+    cases = data.cases and data.cases.without_counts(np.ones(len(data), bool))
+    return replace(data, lower=least, upper=most, truncated=0, cases=cases)
 
 
 class Pointwise:
@@ -228,7 +256,7 @@ class Pointwise:
 
     def __init__(self, hierarchy: Hierarchy, data: Observations) -> None:
         self.hierarchy = hierarchy
-        self.terms = [SortedUnits(data)] + ([SortedUnits(at_least(data))] if data.truncated else [])
+        self.terms = [units_of(data)] + ([units_of(at_least(data))] if data.truncated else [])
 
     def __call__(self, theta: Theta) -> Array:
         count, *listed = (
@@ -245,20 +273,30 @@ def draw_units(
     seed: np.random.SeedSequence,
     cores: int | None = None,
     tail: Array | None = None,
+    evenly: bool = False,
 ) -> tuple[Array, Array]:
     """``log u`` and ``lam`` from their exact conditional, a row for each draw of ``theta``.
 
-    Under a mixture, ``tail`` is filled with the chances of its last component.
+    Under a mixture, ``tail`` is filled with the chances of its last component. With trials, draws
+    for a summary can be spread ``evenly``, and alike in every unit.
     """
-    units = SortedUnits(data, theta["coef"].mean(0))
+    has_trials = data.likelihood.has_trials
+    units = BinomialUnits(data) if has_trials else SortedUnits(data, theta["coef"].mean(0))
     log_u, lam = np.empty((2, len(theta["alpha"]), len(data)))
 
     def part(span: slice) -> None:
         stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, span.start))
         rng = np.random.default_rng(stream)
-        log_share = units.draw(hierarchy, take(theta, span), rng, log_u[span], lam[span])
-        if tail is not None and log_share is not None:
-            tail[span] = np.exp(log_share).take(units.restore, axis=1)
+        some, out = take(theta, span), (log_u[span], lam[span])
+        if isinstance(units, BinomialUnits):
+            multiples = np.outer(_EVEN_STRIDES, np.arange(span.start, span.stop) + 0.5)[:, :, None]
+            uniforms = multiples % 1 if evenly else rng.random((2, *lam[span].shape))
+            share = units.draw(hierarchy, some, uniforms, *out)
+        else:
+            log_share = units.draw(hierarchy, some, rng, *out)
+            share = None if log_share is None or tail is None else np.exp(log_share)
+        if tail is not None and share is not None:
+            tail[span] = share.take(units.restore, axis=1)
 
     with workers(cores) as run:
         run(part, len(lam), batch_size(len(data)))

@@ -25,16 +25,36 @@ class Likelihood(ABC):
 
     #: As in "each count is taken as Poisson".
     name: ClassVar[str]
+    #: Whether the exposure is a number of trials, which no count can pass.
+    has_trials: ClassVar[bool] = False
+
+    def out_of(self, exposure: Array) -> Likelihood:
+        """The likelihood of counts with these exposures, where their means do not say enough."""
+        return self
+
+    # The link
+
+    @abstractmethod
+    def log_rate(self, linear: Array) -> Array:
+        """From ``log lam + x' coef + effects``."""
+
+    @abstractmethod
+    def linear(self, rate: Array) -> Array:
+        """The value of that sum at which this is the rate."""
+
+    def rate_ratio(self, factor: Array, rate: Array) -> Array:
+        """How many times ``rate`` a rate becomes when its ``lam`` is multiplied by ``factor``."""
+        return factor / (1 + rate * (factor - 1)) if self.has_trials else factor
 
     # Chances
 
     @abstractmethod
-    def log_chance(self, count: Array, mean: Array) -> Array:
-        """The log probability of exactly this count."""
+    def variance(self, mean: Array) -> Array:
+        """The count's variance, which is also what it says of the log of ``lam``."""
 
     @abstractmethod
-    def log_chance_over_best(self, count: Array, mean: Array) -> Array:
-        """The same, less its greatest value over all means. It keeps its digits at any count."""
+    def log_chance(self, count: Array, mean: Array) -> Array:
+        """The log probability of exactly this count."""
 
     @abstractmethod
     def range_chance(self, lower: Array, upper: Array, mean: Array) -> Array:
@@ -82,10 +102,6 @@ class Likelihood(ABC):
     def confidence_limits(self, lower: Array, upper: Array, probs: Array) -> Array:
         """Exact limits for the mean: lower ones at ``probs`` under a half, and else upper ones."""
 
-    @abstractmethod
-    def regression(self, counts: Array, exposure: Array, X: Array) -> Array:
-        """The maximum-likelihood coefficients of ``X``, beside an intercept."""
-
     # Draws
 
     @abstractmethod
@@ -102,11 +118,12 @@ class Likelihood(ABC):
 
     @abstractmethod
     def add_to_pymc(
-        self, name: str, mean: Any, observed: Observed, log_listed: Any, **kwargs: Any
+        self, name: str, rate: Any, exposure: Any, observed: Observed, log_listed: Any, coef: Any
     ) -> Any:
-        """Add the observed counts to the current PyMC model.
+        """Add the observed counts to the current PyMC model, along the dimension ``unit``.
 
-        ``log_listed`` is each unit's log probability of being listed, with its rate unknown.
+        With trials, ``rate`` is the log odds. ``log_listed`` is each unit's log probability of
+        being listed, with its rate unknown. ``coef`` is for any case mix.
         """
 
 
@@ -117,6 +134,12 @@ class Observed(Protocol):
     def lower(self) -> Array: ...
     @property
     def upper(self) -> Array: ...
+    @property
+    def exposure(self) -> Array: ...
+    @property
+    def cases(self) -> Any: ...
+    @property
+    def likelihood(self) -> Likelihood: ...
     @property
     def truncated(self) -> int: ...
     @property

@@ -16,10 +16,20 @@ class Poisson(Likelihood):
 
     name = "Poisson"
 
+    def log_rate(self, linear: Array) -> Array:
+        return linear
+
+    def linear(self, rate: Array) -> Array:
+        return np.log(rate)
+
+    def variance(self, mean: Array) -> Array:
+        return mean
+
     def log_chance(self, count: Array, mean: Array) -> Array:
         return special.xlogy(count, mean) - mean - special.gammaln(count + 1)
 
     def log_chance_over_best(self, count: Array, mean: Array) -> Array:
+        """The same, less its greatest value over all means. It keeps its digits at any count."""
         return special.xlogy(count, mean / np.maximum(count, 1)) - (mean - count)
 
     def range_chance(self, lower: Array, upper: Array, mean: Array) -> Array:
@@ -69,6 +79,7 @@ class Poisson(Likelihood):
         return np.where(np.isinf(shape), np.inf, limits)
 
     def regression(self, counts: Array, exposure: Array, X: Array) -> Array:
+        """The maximum-likelihood coefficients of ``X``, beside an intercept."""
         if not X.shape[1]:
             return np.zeros(0)
         from scipy.optimize import minimize
@@ -101,11 +112,11 @@ class Poisson(Likelihood):
         return np.clip(np.nan_to_num(counts, nan=0, posinf=0), lower, upper)
 
     def add_to_pymc(
-        self, name: str, mean: Any, observed: Observed, log_listed: Any, **kwargs: Any
+        self, name: str, rate: Any, exposure: Any, observed: Observed, log_listed: Any, coef: Any
     ) -> Any:
         from countshrink.models.likelihoods.poisson_pymc import poisson_counts
 
-        return poisson_counts(name, mean, observed, log_listed, **kwargs)
+        return poisson_counts(name, rate * exposure, observed, log_listed, dims="unit")
 
 
 POISSON = Poisson()

@@ -11,10 +11,9 @@ import pytensor.tensor as pt
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 from countshrink.models.ops import pytensor_ops
-from countshrink.models.predictor import Predictor
 from countshrink.models.prior import Params
 from countshrink.models.pymc.elementwise import PLAIN, Scale
-from countshrink.models.pymc.layers import RateTag, add_beta, add_rate, add_scalar
+from countshrink.models.pymc.layers import LARGEST_LOG_RATE, RateTag, add_beta, add_rate, add_scalar
 from countshrink.models.pymc.local_scale import add_log_u, resolvable
 from countshrink.models.pymc.tensors import as_double
 
@@ -43,7 +42,7 @@ class Builder:
             self.X = None
             if data.X.shape[1]:
                 self.X = pm.Data(hierarchy.name_for("X"), data.X, dims=("unit", "covariate"))
-        self.predictor = Predictor(pt.log(self.exposure), self.X, data.effects)
+        self.predictor = data.predictor._replace(log_exposure=pt.log(self.exposure), X=self.X)
 
     @property
     def params(self) -> dict[str, Any]:
@@ -52,7 +51,11 @@ class Builder:
 
     @property
     def log_odds(self) -> Any:
-        """``log(eta / beta)``."""
+        """``log(eta / beta)``, or with trials, each unit's log odds at ``u = 1``."""
+        if self.data.likelihood.has_trials:
+            typical = pt.log(self.values["alpha"] / self.values["beta"])
+            log_factor = self.predictor.log_factor(*self._linear_values)
+            return typical + log_factor + pt.zeros_like(self.exposure)
         return self.predictor.log_eta(*self._linear_values) - pt.log(self.values["beta"])
 
     @property
@@ -92,6 +95,31 @@ class Builder:
             params, scale = resolvable(self.params), self._scale("log_u")
             self.values["log_u"] = add_log_u("log_u", prior, params, scale, dims="unit")
 
+    def add_proportions(self, log_listed: Any = 0.0) -> None:
+        """With trials, add the odds ``lam``, the proportion ``rate`` and ``y``, given ``log_u``."""
+        data, values = self.data, self.values
+        type(values["log_u"].owner.op).countshrink = RateTag(self.hierarchy, "", data)
+        log_lam = pt.log(values["alpha"] / values["beta"]) + values["log_u"]
+        lam = pt.exp(pt.clip(log_lam, -LARGEST_LOG_RATE, LARGEST_LOG_RATE))
+        pm.Deterministic("lam", lam, dims="unit")
+        log_odds, coef = self.log_odds + values["log_u"], values.get("coef")
+        rate = pt.sigmoid(log_odds)
+        if cases := data.cases:
+            rate = cases.tensor_mean(
+                pt.sigmoid(log_odds[cases.unit_of] + cases.tensor_offsets(coef))
+            )
+        pm.Deterministic("rate", rate, dims="unit")
+        data.likelihood.add_to_pymc("y", log_odds, self.exposure, data, log_listed, coef)
+
+    def add_case_mix(self) -> None:
+        """Add what Poisson rows say beyond their units' totals: how each total falls among them."""
+        if cases := self.data.cases:
+            coef = self.values["coef"]
+            arranged = cases.log_arrangements(self.data.likelihood) + (coef * cases.scores).sum(-1)
+            pm.Potential(
+                "case_mix", arranged - cases.total(cases.counts) * cases.log_mean_factor(coef)
+            )
+
     def add_rates_and_counts(self, log_listed: Any = 0.0) -> None:
         """Add ``lam``, ``rate`` and ``y``. ``log_listed`` is as the likelihood takes it."""
         tag = RateTag(self.hierarchy, "", self.data)
@@ -99,5 +127,5 @@ class Builder:
         if self.X is not None or self.data.effects:
             rate = rate * pt.exp(self.predictor.log_factor(*self._linear_values))
         rate = pm.Deterministic(self.hierarchy.name_for("rate"), rate, dims="unit")
-        mean = rate * self.exposure
-        self.data.likelihood.add_to_pymc("y", mean, self.data, as_double(log_listed), dims="unit")
+        data = self.data
+        data.likelihood.add_to_pymc("y", rate, self.exposure, data, as_double(log_listed), None)

@@ -17,7 +17,7 @@ from pytensor.tensor.random.op import RandomVariableWithCoreShape
 from countshrink.errors import CountshrinkWarning
 
 _DRAWN_BY_NUMPY = re.compile(
-    r"Log\w+|IntrinsicNormal|Hyperprior\w+|ShrinkageCounts|(Censored|Truncated)Poisson"
+    r"Log\w+|IntrinsicNormal|Hyperprior\w+|Shrinkage\w+|(Censored|Truncated)Poisson|Binomial"
 )
 _compile_any_draw = numba_funcify_and_cache_key.dispatch(RandomVariableWithCoreShape)
 

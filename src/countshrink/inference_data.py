@@ -51,6 +51,8 @@ def labelled(counts: Counts, group: Any, units: Any = slice(None)) -> Any:
 def log_likelihood_group(result: Result, rows: Any, chains: int) -> Any:
     """The integrated pointwise log likelihood at these draws."""
     values = result.posterior.log_likelihood(result.data, rows)
+    if (cases := result.counts.cases) and not result.data.cases:  # With no covariates, it is fixed.
+        values += cases[result.counts.fitted].log_arrangements(result.data.likelihood)
     # ArviZ cannot fit a tail to a constant. Noise far below the quadrature's error gives it one.
     flat = np.ptp(values, axis=0) < 1e-9
     values[:, flat] += 1e-10 * np.random.default_rng(0).standard_normal((len(values), 1))
@@ -99,7 +101,7 @@ def readable_names(hierarchy: Hierarchy, data: Observations) -> list[str]:
     shares = [name for name in hierarchy.prior.probabilities if name in hierarchy.free]
     sigmas = [term.sigma_name for term in data.effects.terms] if data.effects else []
     logs = [hierarchy.name_for(f"log_{name}") for name in hierarchy.logged]
-    return [hierarchy.name_for("spread"), "typical_rate", *shares, *names, *sigmas, *logs]
+    return [hierarchy.name_for("spread"), hierarchy.typical_name, *shares, *names, *sigmas, *logs]
 
 
 def _for_reading(result: Result, group: Any) -> Any:
@@ -112,8 +114,9 @@ def _for_reading(result: Result, group: Any) -> Any:
     rate = hierarchy.name_for("rate")
     if "lam" in group and rate not in group:
         values = group["lam"].values
-        if data.X.shape[1] or data.effects:
-            values = values * result.posterior.factor(data, slice(None)).reshape(values.shape)
+        if data.X.shape[1] or data.effects or data.likelihood.has_trials:
+            flat = values.reshape(-1, len(data))
+            values = result.posterior.rate(data, slice(None), flat).reshape(values.shape)
         group[rate] = group["lam"].dims, values
     order = dict.fromkeys([*readable_names(hierarchy, data), rate, *group.data_vars])
     return group[[name for name in order if name in group]].assign_coords(group.coords)
@@ -155,7 +158,7 @@ def unit_draws(result: Result, units: Sequence[Any] | None = None) -> Iterator[A
             lam = posterior.draw(data, every, stream)["lam"].reshape(shape)
         else:
             lam = kept["lam"].values[..., some]
-        rate = lam * posterior.factor(data, every).reshape(shape)
+        rate = posterior.rate(data, every, lam.reshape(-1, len(data))).reshape(shape)
         yield dataset(result, {"lam": lam, "rate": rate}, some)
 
 

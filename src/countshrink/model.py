@@ -73,6 +73,8 @@ class Model:
     def _settle(self, counts: Counts, prior: Prior, hyperpriors: str) -> None:
         if counts.structure:
             prior.require_generative("A model of space, groups or time")
+        if counts.cases:
+            prior.require_generative("A case mix")
         self.counts, self.hyperpriors = counts, hyperpriors
         self.hierarchy = resolve(prior, hyperpriors, counts.observations)
 
@@ -88,6 +90,7 @@ class Model:
         hyperpriors: str = "default",
         expected: Any = None,
         offset: Any = None,
+        trials: Any = None,
         id: Any = None,
         covariates: Sequence[str] | None = None,
         **options: Unpack[ArrayKeywords],
@@ -98,9 +101,9 @@ class Model:
         ----------
         y
             The counts.
-        exposure, expected, offset
-            One of the populations at risk, the expected counts, or the exposures' logarithms.
-            ``expected=True`` says that ``exposure`` holds expected counts.
+        exposure, expected, offset, trials
+            One of the populations at risk, the expected counts, the exposures' logarithms, or for
+            proportions the trials. ``expected=True`` says that ``exposure`` holds expected counts.
         X, covariates
             The covariates, with a row per unit and no intercept, and their names.
         prior, hyperpriors
@@ -116,7 +119,7 @@ class Model:
         """
         if isinstance(expected, bool):
             exposure, expected = (None, exposure) if expected else (exposure, None)
-        sizes = {"exposure": exposure, "expected": expected, "offset": offset}
+        sizes = {"exposure": exposure, "expected": expected, "offset": offset, "trials": trials}
         given = {role: values for role, values in sizes.items() if values is not None}
         counts = prepare_arrays(y, given, X, covariates, id, options)
         return cls.from_counts(counts, prior=prior, hyperpriors=hyperpriors)
@@ -145,7 +148,7 @@ class Model:
     @property
     def prior(self) -> Prior:
         """The local prior."""
-        return self.hierarchy.prior
+        return self.hierarchy.chosen_prior
 
     @property
     def var_names(self) -> list[str]:
@@ -218,8 +221,9 @@ class Model:
         progressbar
             Show progress.
         baseline
-            What relative risks are relative to: ``"typical"``, ``"pooled"`` or a rate. By default
-            it is a typical unit, or 1 for expected counts with no covariates and no ``time``.
+            What relative risks are relative to: ``"typical"``, ``"pooled"`` or a rate, such as
+            0.95 for a target of 95%. By default it is a typical unit, or 1 for expected counts with
+            no covariates and no ``time``.
         sweeps, extra_moves
             As in :class:`Gibbs`, for that sampler.
         nuts_sampler, target_accept

@@ -13,7 +13,7 @@ import pandas as pd
 from countshrink.calibration import borrowing
 from countshrink.calibration.averaging import Calibration
 from countshrink.calibration.borrowing import Hints
-from countshrink.calibration.evidence import Evidence
+from countshrink.calibration.rows import pooled_rates
 from countshrink.common import memory
 from countshrink.common.arrays import Array
 from countshrink.common.messages import listing
@@ -28,8 +28,8 @@ from countshrink.models.observations import Observations
 from countshrink.models.prior import Prior
 from countshrink.posterior.base import Posterior
 from countshrink.posterior.baseline import Baseline, find_baseline
+from countshrink.posterior.from_draws import FromDraws
 from countshrink.posterior.registry import posterior_type
-from countshrink.posterior.with_effects import WithEffects
 
 
 @dataclass(eq=False, repr=False)
@@ -65,7 +65,7 @@ class Result:
     @property
     def prior(self) -> Prior:
         """The local prior."""
-        return self.hierarchy.prior
+        return self.hierarchy.chosen_prior
 
     @property
     def data(self) -> Observations:
@@ -94,28 +94,34 @@ class Result:
         return np.where(counts.fitted | counts.inferred, rates, np.nan)
 
     @cached_property
-    def smooth_rr(self) -> Array:
+    def smooth_factor(self) -> Array:
         """Each row's effects, less the shared trend, as a ratio: their posterior geometric mean."""
         if (effects := self.counts.every_row.effects) is None:
             return np.ones(len(self.counts))
         means = self.posterior.theta["effects"].mean(0, float)
         return np.exp(effects.beyond_baseline.at(means, centred=True))
 
+    @property
+    def smooth_rr(self) -> Array:
+        """What that makes of each row's baseline, as a relative risk."""
+        return self.data.likelihood.rate_ratio(self.smooth_factor, self.baseline_rates)
+
     @cached_property
     def hints(self) -> Hints:
-        """For each fitted row, the log of ``smooth_rr`` as the other rows alone would have it."""
+        """For each fitted row, the log of ``smooth_factor`` as the other rows would have it."""
         counts, data, theta = self.counts, self.data, self.posterior.theta
         if data.effects is None:
             return Hints.none(len(data))
         draws = theta["effects"][self.posterior.spread_rows(200)]
         own = (data.effects[span].beyond_baseline for span in self.chunks(len(data)))
         variance = np.concatenate([part.at(draws, centred=True).var(0, float) for part in own])
-        smooth = Hints(np.log(self.smooth_rr[counts.fitted]), variance)
+        smooth = Hints(np.log(self.smooth_factor[counts.fitted]), variance)
         if (fit := self.scored_against) is not None:
             known = fit.counts.row_keys().get_indexer(counts.row_keys())
             return Hints(*np.where(known < 0, smooth, np.array(fit.hints)[:, known]))
-        size = data.eta(theta["coef"].mean(0), theta["effects"].mean(0, dtype=float))
-        mean = size * Evidence.of(data.lower, data.upper, size).robust_ratio()
+        coef = theta["coef"].mean(0)
+        log_factor = data.effects.at(theta["effects"].mean(0, dtype=float)) - data.X.mean(0) @ coef
+        mean = data.exposure * pooled_rates(data, log_factor, coef)[1]
         some = take(theta, self.posterior.spread_rows(200))
         sigmas = {
             term.name: term.deviations(some["effects"][:, span], some[term.sigma_name])
@@ -150,7 +156,7 @@ class Result:
                 counts.structure.effects, theta, rng
             )
             hyper = {name: values[None] for name, values in theta.items()}
-            new.posterior = posterior = WithEffects(self.hierarchy, hyper, self.data, self.cores)
+            new.posterior = posterior = FromDraws(self.hierarchy, hyper, self.data, self.cores)
             posterior.new_counts = ~counts.row_keys().isin(self.counts.row_keys())
             if (draws := self.baseline.draws).effects is not None:
                 new.baseline = replace(
@@ -183,7 +189,7 @@ class Result:
         """:meth:`summarise`, with a place for every row, and values for those ``inferred``."""
         counts, posterior = self.counts, self.posterior
         parts = [(counts.fitted, self.summarise(probs, threshold))]
-        if isinstance(posterior, WithEffects) and (rows := counts.inferred).any():
+        if isinstance(posterior, FromDraws) and (rows := counts.inferred).any():
             limit = self.baseline.times(threshold)
             unseen = posterior.summarise_unseen(counts.every_row[rows], limit, np.array(probs))
             parts.append((rows, unseen))

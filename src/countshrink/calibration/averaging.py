@@ -87,7 +87,7 @@ def log_median(table: ListedRows) -> float:
     """
     found = _fit(table, {shape: _SHAPES[shape] for shape in (_NO_ATOM, _ATOM)}, np.inf)
     parts = [
-        family.at(points[::4], Hints.none(1)).log_quantiles(found.centre, _PROBS)
+        family.at(points[::4], Hints.none(1)).log_quantiles(table.rows, found.centre, _PROBS)
         for family, points in found.draws.items()
     ]
     quantiles = np.median(np.concatenate(parts), axis=0)

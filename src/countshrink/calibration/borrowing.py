@@ -54,10 +54,11 @@ def hints(
     prior = sparse.block_diag(precisions)
     # A range that holds its mean says little, as does a count that was listed only by luck.
     nearest = np.clip(mean, data.lower, data.upper)
-    variance = 1 / mean + spread**2
+    information = np.maximum(data.chances.variance(mean), 1e-100)
+    variance = 1 / information + spread**2
     weights = ((nearest != mean) & (mean >= data.truncated)) / variance
-    reach = _MOST_DEVIATIONS * np.sqrt(variance) + 1 / mean
-    response = fitted.mean + np.clip(nearest / mean - 1, -reach, reach)
+    reach = _MOST_DEVIATIONS * np.sqrt(variance) + 1 / information
+    response = fitted.mean + np.clip((nearest - mean) / information, -reach, reach)
     folds = np.random.default_rng(0).permutation(count) % _FOLDS
     found = np.zeros(count)
     for fold in range(_FOLDS):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from countshrink.models.likelihoods.poisson import POISSON
 #: Rows are pooled within these steps of a count's deviation, the log size and the hint.
 _DEVIATION_STEP, _SIZE_STEP, _HINT_STEP = 0.3, 0.8, 0.5
 #: Counts under this keep their own value when pooled.
-_SMALL_COUNT = 12
+SMALL_COUNT = 12
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Evidence:
     ``hint`` is what other rows say of a row's log ratio, and ``hint_variance`` how much they leave
     open. A row stands for ``weight`` like it.
     """
+
+    #: Whether a low ratio is as likely as its reciprocal, before any count is seen.
+    two_sided: ClassVar[bool] = False
 
     lower: Array
     upper: Array
@@ -44,10 +48,10 @@ class Evidence:
         return len(self.size)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Evidence:
-        return Evidence(*(values[rows] for values in self._columns))
+        return type(self)(*(values[rows] for values in self._columns))
 
     def __add__(self, other: Evidence) -> Evidence:
-        return Evidence(*map(np.append, self._columns, other._columns))
+        return type(self)(*map(np.append, self._columns, other._columns))
 
     @property
     def hints(self) -> Hints:
@@ -55,7 +59,11 @@ class Evidence:
 
     @property
     def _columns(self) -> tuple[Array, ...]:
-        return self.lower, self.upper, self.size, self.hint, self.hint_variance, self.weight
+        return tuple(getattr(self, column.name) for column in fields(self))
+
+    def means(self, ratio: Array | float = 1.0) -> Array:
+        """The expected counts at a ratio."""
+        return ratio * self.size
 
     def blurred(self, variance: Array) -> Evidence:
         """The same ratios, known less well, as each log size has this ``variance``.
@@ -81,26 +89,31 @@ class Evidence:
         none = np.full(len(self), np.inf)
         return replace(self, lower=least, upper=none, weight=-self.weight)
 
-    def pooled(self, fineness: float = 1.0) -> tuple[Evidence, np.ndarray]:
-        """One row for each set of rows that are nearly alike, and each row's place among those."""
+    def _cells(self) -> tuple[Array, Array, list[Array]]:
+        """What pooled rows share: any small count, its deviation, and their size in steps."""
         edge = np.where(np.isinf(self.upper), self.lower, self.upper)
         deviation = 2 * (np.sqrt(edge) - np.sqrt(self.size))
+        return np.minimum(self.lower, SMALL_COUNT), deviation, [np.log(self.size)]
+
+    def pooled(self, fineness: float = 1.0) -> tuple[Evidence, np.ndarray]:
+        """One row for each set of rows that are nearly alike, and each row's place among those."""
+        small, deviation, sizes = self._cells()
         # Far from the reference, the steps grow with the deviation.
-        steps = [np.arcsinh(deviation / 4) * 4 / _DEVIATION_STEP, np.log(self.size) / _SIZE_STEP]
+        steps = [np.arcsinh(deviation / 4) * 4 / _DEVIATION_STEP]
+        steps += [size / _SIZE_STEP for size in sizes]
         if self.hint.any():
             steps.append(self.hint / (_HINT_STEP * self.hint.std() or 1))
-        key = np.minimum(self.lower, _SMALL_COUNT).astype(np.int64)
+        key = small.astype(np.int64)
         if len(at := self._ranges):
             ends = self.lower[at] + 1j * np.minimum(self.upper[at], 1e300)
-            key[at] = _SMALL_COUNT + 1 + np.unique(ends, return_inverse=True)[1]
+            key[at] = key.max() + 1 + np.unique(ends, return_inverse=True)[1]
         for step in steps:
             cell = (fineness * step - np.floor(fineness * step.min())).astype(np.int64)
             key = key * (cell.max() + 1) + cell
         place = pd.factorize(key, sort=True)[0]
         rows = np.bincount(place)
-        *sums, weight = (np.bincount(place, values) for values in self._columns)
-        lower, upper, size, hint, hint_variance = (values / rows for values in sums)
-        return Evidence(lower, upper, size, hint, hint_variance, weight), place
+        means = type(self)(*(np.bincount(place, values) / rows for values in self._columns))
+        return replace(means, weight=np.bincount(place, self.weight)), place
 
     def robust_ratio(self) -> float:
         """All events over all sizes, with ratios capped at the 90th percentile of those above 0."""
@@ -134,7 +147,7 @@ class Evidence:
         mean = self.size * np.exp(log_ratio)
         found = self._constant + self.lower * log_ratio - mean
         if len(at := self._ranges):
-            found[:, at] = _log(POISSON.range_chance(self.lower[at], self.upper[at], mean[:, at]))
+            found[:, at] = log_of(POISSON.range_chance(self.lower[at], self.upper[at], mean[:, at]))
         return found
 
     def log_chance_under(self, shape: Array, log_mean: Array) -> Array:
@@ -153,7 +166,7 @@ class Evidence:
             from_low, past_high = (
                 _at_least(count, shapes, share) for count in (self.lower[at], self.upper[at] + 1)
             )
-            found[:, at] = _log(from_low - past_high)
+            found[:, at] = log_of(from_low - past_high)
         return found
 
     def chance_beyond(self, shape: Array, log_mean: Array, log_limit: Array, high: bool) -> Array:
@@ -166,6 +179,10 @@ class Evidence:
             return special.gammaincc(shape + self.lower, limit)
         return special.gammainc(shape + self.upper, limit)
 
+    def share_below(self, shape: Array, log_mean: Array, log_ratio: Array) -> Array:
+        """The share of such ratios that lie below a value, before any count is seen."""
+        return special.gammainc(shape, shape * np.exp(log_ratio - log_mean))
+
 
 def _at_least(count: Array, shape: Array, share: Array) -> Array:
     """A negative binomial's chance of ``count`` or more."""
@@ -175,5 +192,6 @@ def _at_least(count: Array, shape: Array, share: Array) -> Array:
     return found
 
 
-def _log(chance: Array) -> Array:
+def log_of(chance: Array) -> Array:
+    """A chance's logarithm, which is finite."""
     return np.log(np.maximum(chance, 1e-300))

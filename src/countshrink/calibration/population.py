@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from countshrink.calibration.evidence import Evidence
 from countshrink.common.arrays import Array
@@ -32,8 +31,8 @@ class Bulk(NamedTuple):
     def log_chance(self, rows: Evidence) -> Array:
         return rows.log_chance_under(self.shape, self.log_mean)
 
-    def below(self, log_ratio: Array) -> Array:
-        return special.gammainc(self.shape, self.shape * np.exp(log_ratio - self.log_mean))
+    def below(self, rows: Evidence, log_ratio: Array) -> Array:
+        return rows.share_below(self.shape, self.log_mean, log_ratio)
 
 
 class Atom(NamedTuple):
@@ -43,8 +42,9 @@ class Atom(NamedTuple):
     offset: float
 
 
-def _tail_gammas(centre: float) -> Bulk:
-    log_means, shapes, percents = _TAIL.T[:, :, None]
+def _tail_gammas(centre: float, rows: Evidence) -> Bulk:
+    table = np.vstack([_TAIL * [side, 1, 0.5] for side in (1, -1)]) if rows.two_sided else _TAIL
+    log_means, shapes, percents = table.T[:, :, None]
     return Bulk(percents / 100, shapes, centre + log_means)
 
 
@@ -53,7 +53,7 @@ class Tail:
 
     def __init__(self, centre: float, rows: Evidence) -> None:
         self.rows = rows
-        self.gammas = _tail_gammas(centre)
+        self.gammas = _tail_gammas(centre, rows)
         self._joint = np.log(self.gammas.share) + self.gammas.log_chance(rows)
         self.log_chance = np.logaddexp.reduce(self._joint)
 
@@ -103,16 +103,16 @@ class Populations:
             passing = passing + part * chance
         return passing / sum(joint, self.tail_share)
 
-    def log_quantiles(self, centre: float, probs: Array) -> Array:
+    def log_quantiles(self, rows: Evidence, centre: float, probs: Array) -> Array:
         """Shaped (draw, prob), by bisection."""
-        gammas = _tail_gammas(centre)
+        gammas = _tail_gammas(centre, rows)
         grid = centre + np.linspace(-16, 16, 129)
-        tail = gammas.below(grid).T @ gammas.share[:, 0]
+        tail = gammas.below(rows, grid).T @ gammas.share[:, 0]
         low, high = (np.full((len(self.origin), len(probs)), end) for end in grid[[0, -1]])
         for _ in range(26):
             middle = (low + high) / 2
             below = self.tail_share * np.interp(middle, grid, tail)
-            below += sum(bulk.share * bulk.below(middle) for bulk in self.bulks)
+            below += sum(bulk.share * bulk.below(rows, middle) for bulk in self.bulks)
             below += sum(atom.share * (self.origin + atom.offset <= middle) for atom in self.atoms)
             short = below < probs
             low = np.where(short, middle, low)

@@ -33,8 +33,16 @@ class _Replicates(NamedTuple):
     """A sample of the units. The others have a row for each draw, and ignore truncation."""
 
     data: Observations
-    eta: Array
+    #: ``x' coef`` and the effects.
+    log_factor: Array
     counts: Array
+
+    def log_lam(self, counts: Array) -> Array:
+        """Raw rates or odds, less the covariates and effects, from counts that are spread out."""
+        exposure = self.data.exposure
+        if self.data.likelihood.has_trials:
+            exposure = np.maximum(exposure + 1 - counts, 0) + 1e-9
+        return np.log(counts / exposure) - self.log_factor
 
 
 def _replicate(result: Result, rng: np.random.Generator) -> _Replicates:
@@ -44,9 +52,10 @@ def _replicate(result: Result, rng: np.random.Generator) -> _Replicates:
     large_tail = "w" in result.draws.hyper and result.draws.hyper["w"].mean() > _LARGE_TAIL
     rows = posterior.spread_rows(_MORE_REPLICATES if large_tail else _REPLICATES)
     rows = draws_to_check(result, rows, rng)
-    eta = posterior.eta(data, rows)
-    lam = posterior.draw_population(data, rows, rng)
-    return _Replicates(data, eta, data.likelihood.draw(rng, lam * eta).astype(float))
+    coef = posterior.theta["coef"][rows]
+    effects = posterior.theta["effects"][rows] if data.effects else None
+    log_factor = data.near(coef).predictor.log_factor(coef, effects)
+    return _Replicates(data, log_factor, posterior.replicate(data, rows, rng).astype(float))
 
 
 def _cannot_shrink(result: Result, made: _Replicates, rng: np.random.Generator) -> str | None:
@@ -54,13 +63,15 @@ def _cannot_shrink(result: Result, made: _Replicates, rng: np.random.Generator) 
     exact = ~made.data.censored
     if exact.sum() < _ENOUGH_UNITS or made.data.truncated:
         return None
-    eta = made.eta[:, exact]
+    made = _Replicates(made.data[exact], made.log_factor[:, exact], made.counts[:, exact])
+    cushion = 0.0 if made.data.likelihood.has_trials else 0.5
 
     def spread(y: Array) -> Array:
-        ends = np.quantile(np.log((y + rng.random(eta.shape) + 0.5) / eta), [0.2, 0.8], axis=1)
+        logs = made.log_lam(y + rng.random(made.counts.shape) + cushion)
+        ends = np.quantile(logs, [0.2, 0.8], axis=1)
         return ends[1] - ends[0]
 
-    ratio = spread(made.counts[:, exact]) / spread(made.data.lower[exact])
+    ratio = spread(made.counts) / spread(made.data.lower)
     if np.mean(ratio > 1) < 0.99 or np.median(ratio) < _TOO_WIDE:
         return None
     name = result.prior.name
@@ -89,10 +100,11 @@ def _in_groups(result: Result, groups: list[Crowd]) -> str:
         if group is not largest
     ]
     given = bool(result.counts.covariates)
+    measure = "rate's odds" if result.data.likelihood.has_trials else "rate"
     return (
         f"The rates fall in {len(groups)} groups{' that the covariates do not explain' * given}: "
         f"about {largest.share:.0%} of the units at one rate, and {' and '.join(others)} that "
-        "rate. The model has one population, so whole groups can be flagged against another's "
+        f"{measure}. The model has one population, so whole groups can be flagged against another's "
         f"baseline. If you know what tells them apart, add it as {'another' if given else 'a'} "
         "covariate, with --covariates or in the formula."
     )
@@ -106,7 +118,7 @@ def _misfit(result: Result, made: _Replicates, rng: np.random.Generator) -> str 
     # Spread each count over its range, so that small ones make no groups of their own.
     width = np.where(np.isinf(data.upper), 0, data.upper - data.lower) + 1
     spread = data.lower + width * rng.random(len(data))
-    groups = find_groups(np.log(spread) - np.log(made.eta).mean(0))
+    groups = find_groups(made.log_lam(spread).mean(0))
     if len(groups) > 1:
         return _in_groups(result, groups)
     return (

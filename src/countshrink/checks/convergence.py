@@ -28,6 +28,7 @@ def scalar_draws(result: Result) -> dict[str, np.ndarray]:
     """The draws of each hyperparameter and coefficient."""
     hyper = result.draws.hyper
     draws = {name: values for name, values in hyper.items() if values.ndim == 2}
+    draws = {name: draws[name] for name in draws if name not in result.hierarchy.idle}
     labels = result.counts.covariates
     return draws | {f"coef[{label}]": hyper["coef"][..., k] for k, label in enumerate(labels)}
 
@@ -42,7 +43,7 @@ def _unit_draws(result: Result) -> dict[str, np.ndarray]:
     data = result.data
     lam = posterior_group(result)["lam"].values
     keys = [data.midpoint, data.exposure, (data.midpoint + 0.5) / data.exposure]
-    keys += [np.abs(data.X - data.X.mean(0)) @ (1 / data.X.std(0))] if data.X.shape[1] else []
+    keys += [np.abs(data.X - data.X.mean(0)) @ (1 / data.x_sd)] if data.X.shape[1] else []
     ends = [np.argsort(key)[part] for key in keys for part in (slice(3), slice(-5, None))]
     even = np.linspace(0, len(data) - 1, _UNITS // 2).astype(int)
     chosen = np.unique(np.concatenate([*ends, even]))

@@ -44,6 +44,7 @@ def _require_same_data(results: Mapping[str, Result]) -> None:
         b = other.counts
         pairs: list[Any] = [(a.observations.lower, b.observations.lower), (a.units, b.units)]
         pairs += [(a.observations.upper, b.observations.upper), (a.truncated, b.truncated)]
+        pairs += [tuple(one.cases.counts if one.cases else [] for one in (a, b))]
         if not all(np.array_equal(*pair) for pair in pairs):
             raise InputError(
                 f"{first!r} and {name!r} were fitted to different units or counts, so their scores "

@@ -26,7 +26,7 @@ from countshrink.posterior.base import Posterior
 from countshrink.result import Result
 
 LEAST_P_VALUE = 0.01
-TWO_SIDED = ("share of zeros",)
+TWO_SIDED = ("share of zeros", "share with no failure")
 _LONGEST_ROOTOGRAM = 60
 
 
@@ -60,19 +60,17 @@ class PredictiveCheck:
 def _within(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
     """Counts drawn from the population, given only that each lies in its range."""
     lam = posterior.draw(data, rows, np.random.SeedSequence(rng.integers(2**63)))["lam"]
-    mean = lam * posterior.factor(data, rows) * data.exposure
-    return data.likelihood.draw_within(rng, mean, data.lower, data.upper)
+    mean = posterior.rate(data, rows, lam) * data.exposure
+    return data.chances.draw_within(rng, mean, data.lower, data.upper)
 
 
 def draw_replicates(posterior: Posterior, data: Observations, rows: Any, rng: Any) -> Array:
     """Counts shaped (draw, unit) for units like these, with rates drawn from the population."""
-    eta = posterior.eta(data, rows)
-    counts = np.full(eta.shape, -1.0)
+    counts = np.full((len(posterior.theta["coef"][rows]), len(data)), -1.0)
     short = np.arange(len(data))
     # A truncated table lists only units that pass, so redraw the rate as well as the count.
     for _ in range(50):
-        mean = posterior.draw_population(data[short], rows, rng) * eta[:, short]
-        fresh = data.likelihood.draw(rng, mean)
+        fresh = posterior.replicate(data[short], rows, rng)
         counts[:, short] = np.where(counts[:, short] < data.truncated, fresh, counts[:, short])
         short = np.flatnonzero((counts < data.truncated).any(0))
         if not len(short):
@@ -135,6 +133,21 @@ def _compared(seen: Array, made: Array, two_sided: bool) -> list[float]:
     return [np.mean(seen), np.median(made), *ends, p_value]
 
 
+def _for_proportions(observed: Array, replicas: Array, trials: Array) -> dict[str, list[Array]]:
+    """Statistics that treat events and failures alike. Far out is on the scale of the log odds."""
+
+    def log_odds(counts: Array) -> Array:
+        return np.log((counts + 0.5) / (trials - counts + 0.5))
+
+    usual = np.median(log_odds(replicas), axis=0)
+    both = observed, replicas
+    return {
+        "share of zeros": [(y == 0).mean(1) for y in both],
+        "share with no failure": [(y == trials).mean(1) for y in both],
+        "largest departure of the log odds": [np.abs(log_odds(y) - usual).max(1) for y in both],
+    }
+
+
 def check(result: Result, draws: int | None = None) -> PredictiveCheck:
     """See :meth:`countshrink.Fit.check`."""
     posterior = result.posterior
@@ -160,9 +173,11 @@ def check(result: Result, draws: int | None = None) -> PredictiveCheck:
         "share of zeros": [(y == 0).mean(1) for y in (observed, replicas)],
         "largest count": [y.max(1) for y in (observed, replicas)],
         "largest count over its usual size": [(y / typical).max(1) for y in (observed, replicas)],
-        "spread of the PIT": [uneven[:1], uneven[1:]],
-        "crowding of the PIT": [crowded[:1], crowded[1:]],
     }
+    if data.likelihood.has_trials:
+        pairs = _for_proportions(observed, replicas, data.exposure)
+    pairs["spread of the PIT"] = [uneven[:1], uneven[1:]]
+    pairs["crowding of the PIT"] = [crowded[:1], crowded[1:]]
     statistics = {
         name: _compared(seen, made, name in TWO_SIDED) for name, (seen, made) in pairs.items()
     }

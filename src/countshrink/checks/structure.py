@@ -80,7 +80,13 @@ def _residuals(result: Result) -> pd.Series:
     mean = result.baseline.rates(data) * data.exposure * result.smooth_rr[counts.fitted]
     spread = np.mean([*result.spread.values()] or 0.0)
     gaps = np.sqrt(data.midpoint + 3 / 8) - np.sqrt(mean + 3 / 8)
-    return pd.Series(gaps / np.sqrt(1 + mean * spread**2), id_text(counts.ids)[counts.fitted])
+    if data.likelihood.has_trials:
+        angles = np.arcsin(np.sqrt(np.clip([data.midpoint, mean] / data.exposure, 0, 1)))
+        gaps = np.sqrt(data.exposure) * (angles[0] - angles[1])
+    information = data.chances.variance(mean)
+    return pd.Series(
+        gaps / np.sqrt(1 + information * spread**2), id_text(counts.ids)[counts.fitted]
+    )
 
 
 def ignored_space(result: Result) -> str | None:

@@ -44,6 +44,12 @@ EXAMPLES = """\
   Age-adjusted to the US standard, with flags and intervals that hold whatever the prior:
     countshrink fit lung.csv --count cases --exposure population --id county --strata age \\
         --standard us2000 --per 100000 --method exact --interval exact
+  Vaccination cover, with the schools that fall short of 95%:
+    countshrink fit schools.csv --count vaccinated --trials pupils --id school \\
+        --baseline 0.95 --direction low
+  Hospitals, from a row per patient, each against what its own patients would give:
+    countshrink fit patients.csv --count died --trials 1 --id hospital --case-mix \\
+        --covariates age,admission
   Neighbours from the file's own borders, with clusters:
     countshrink fit tracts.geojson --count injuries --exposure children --id tract --spatial
   Counties over years, with trends, alerts and next year's forecast:
@@ -85,8 +91,10 @@ def _load(data: Any, args: argparse.Namespace) -> Table:
     count = args.count or ("cases" if args.cases else "events" if args.wide else REPORTS)
     report_id = [args.report_id] if args.report_id else []
     labels = [*args.id, *args.by, *args.strata, *args.categorical, *args.group, *report_id]
+    one_number = args.trials and args.trials.replace(".", "", 1).isdigit()
+    trials = [args.trials] if args.trials and not one_number else []
     request = Request(
-        header=[count, *options.given(args, "exposure", "expected", "offset").values()],
+        header=[count, *options.given(args, "exposure", "expected", "offset").values(), *trials],
         text=[*labels, *options.split(labels), *options.given(args, "label").values()],
         codes=[*args.missing, *options.split(args.missing), *args.suppressed_mark, *args.zero_mark],
         wide=args.wide,
@@ -108,6 +116,8 @@ def _load(data: Any, args: argparse.Namespace) -> Table:
     )
     given = options.given(args, *DataKeywords.__annotations__)
     given |= {"id": args.id or None, "join": joined}
+    if one_number and args.trials not in map(str, columns):
+        given["trials"] = float(args.trials)
     given["missing"] = options.split(args.missing, whole_codes)
     return load_table(DataSpec(formula, **given), frame, keys=[*args.by, *report_id])
 
@@ -169,13 +179,14 @@ def analyse(data: Any, args: argparse.Namespace) -> None:
 
 
 def _write_rates(fit: Any, shapes: pd.DataFrame, ids: list[str], args: argparse.Namespace) -> None:
-    from countshrink.explain.findings import finding_lines
+    from countshrink.explain.findings import finding_lines, other_side_lines
 
     keywords = options.table(args) | options.signal_rule(args)
     rates = fit.signals(**keywords) if args.signals else fit.table(**keywords)
     result = next(iter(fit.values())).result if args.by else fit.result
     lines = results.headline_lines(rates, result, args)
     if not (args.by or args.quiet):
+        lines += other_side_lines(result, results.table_options(args))
         lines += finding_lines(result, results.table_options(args))
     results.write(rates, shapes, ids, args, result, lines)
 

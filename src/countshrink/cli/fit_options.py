@@ -10,7 +10,9 @@ from countshrink.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s FILE --count C [--exposure E | --expected E] [--id ID] [options]"
+    parser.usage = (
+        "%(prog)s FILE --count C [--exposure E | --expected E | --trials N] [--id ID] [options]"
+    )
     parser.add_argument(
         "file",
         metavar="FILE",
@@ -22,6 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     size.add_argument("--exposure", metavar="E", help="the population, time or area at risk")
     size.add_argument("--expected", metavar="E", help="the expected counts")
     size.add_argument("--offset", metavar="E", help="the logarithm of the exposure")
+    size.add_argument(
+        "--trials",
+        metavar="N",
+        help="for proportions, what each count is out of: a column, or a number",
+    )
     size.add_argument("--margins", action="store_true", help="expect counts from two ids' margins")
     options.add_list(group, "--id", "the column or columns that name each unit", "ID")
     group.add_argument("--label", metavar="NAME", help="a name to show beside the id")
@@ -33,6 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("the table's shape").add_argument
     add("--cases", action="store_true", help="a row is one case; in place of --count")
+    add("--case-mix", action="store_true", help="a row is a patient; results are for each --id")
     add("--wide", action="store_true", help="periods run across the columns")
     add(
         "--every",
@@ -62,6 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="only counts from K are listed; 0 if no row is left out",
     )
+    add("--recurrent", action="store_true", help="events can repeat, so they are no proportions")
     add("--fractional", choices=["round", "keep"], help="what to do with fractional counts")
     options.add_list(group, "--missing", "a code for a missing value, such as -999", "CODE")
     options.add_list(group, "--zero-mark", "a mark for a count of 0, as in --zero-mark=-", "MARK")
@@ -115,7 +124,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         "--baseline",
         type=_baseline,
         metavar="B",
-        help="typical, pooled, or a rate per one unit of exposure",
+        help="typical, pooled, or a rate per one unit of exposure, such as 0.95 for 95%%",
     )
     add(
         "--sampler",
@@ -139,7 +148,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=SIZE",
-        help="give a covariate's rate ratio per this step; may be repeated",
+        help="give a covariate's ratio per this step; may be repeated",
     )
     add("--signals", action="store_true", help="add EBGM, EB05, PRR, ROR and IC, and rank by EB05")
     add(
@@ -213,6 +222,7 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
             args.margins and (args.standard or args.reference_rates),
             "--margins gives the expected counts, so it takes no --standard or --reference-rates.",
         ),
+        (args.case_mix and args.margins, "--margins has no case mix, so it takes no --case-mix."),
         (args.report_id and not args.margins, "--report-id needs --margins."),
         (
             options.signal_rule(args) and not args.signals,
@@ -240,8 +250,8 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
             "They do not go with --mask-below.",
         ),
         (
-            args.strata and not (args.exposure or args.margins),
-            "--strata needs --exposure or --margins.",
+            args.strata and not (args.exposure or args.margins or args.trials),
+            "--strata needs --exposure, --trials or --margins.",
         ),
     ]:
         if wrong:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import pandas as pd
 
 from countshrink.common.messages import shown
@@ -9,7 +11,7 @@ from countshrink.data.counts import Counts
 from countshrink.decisions.flags import strongest_first
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
-from countshrink.explain.measures import figure, lead_measure
+from countshrink.explain.measures import figure, lead_measure, percent
 from countshrink.explain.method import roles
 from countshrink.explain.nouns import unit_periods
 from countshrink.result import Result
@@ -25,7 +27,7 @@ def scale_lines(counts: Counts, per: float) -> list[str]:
     if counts.reference:
         return [f"Below, and in the column std_rate, rates are {lead_measure(counts, per)}.{times}"]
     if per == 1:
-        return []
+        return ["Percentages below are proportions in the table."] * counts.has_trials
     if counts.expected:
         return [f"From here on, and in the table, ratios to expected are times {per:,.10g}."]
     return [f"From here on, and in the table, rates are per {per:,.10g}."]
@@ -49,9 +51,11 @@ def _listing(rows: pd.DataFrame, columns: dict[str, list[str]], total: int) -> l
     return [*map(str.rstrip, lines), *[f"  and {total - len(rows):,} more"] * (total > len(rows))]
 
 
-def _figures(rows: pd.DataFrame, names: dict[str, str]) -> dict[str, list[str]]:
+def _figures(
+    rows: pd.DataFrame, names: dict[str, str], written: Callable[[float], str] = figure
+) -> dict[str, list[str]]:
     return {
-        heading: list(map(figure, rows[name])) for name, heading in names.items() if name in rows
+        heading: list(map(written, rows[name])) for name, heading in names.items() if name in rows
     }
 
 
@@ -78,13 +82,22 @@ def hotspot_lines(table: pd.DataFrame, counts: Counts, options: TableOptions) ->
     names = {"raw_rate": f"raw {noun}", "rate": noun}
     if counts.reference:
         names = {"direct_rate": "direct rate", "std_rate": "std. rate"}
+    written: Callable[[float], str] = figure
+    columns = {}
+    if counts.has_trials:
+        names = {"raw_rate": "raw", "std_rate": "standardised", "rate": "estimate"}
+        written = percent if options.per == 1 else figure
+        columns["out of"] = [f"{trials:,.0f}" for trials in top["exposure"]]
+    if counts.has_trials or counts.cases:
+        columns |= _figures(top, {"baseline_count": "expected"})
 
-    def intervals(start: str) -> list[str]:
+    def intervals(start: str, written: Callable[[float], str] = figure) -> list[str]:
         pairs = top[[f"{start}_lower", f"{start}_upper"]].to_numpy()
-        return [f"{figure(low)} to {figure(high)}" for low, high in pairs]
+        return [f"{written(low)} to {written(high)}" for low, high in pairs]
 
-    columns = _figures(top, names) | {f"{options.percent} interval": intervals(ends)}
-    if intervals("rr") != intervals(ends):
+    columns |= _figures(top, names, written)
+    columns[f"{options.percent} interval"] = intervals(ends, written)
+    if intervals("rr") != intervals(ends) and (counts.covariates or not counts.has_trials):
         columns |= _figures(top, {"rr_median": "rel. risk"}) | {"its interval": intervals("rr")}
     listed = _listing(top, columns | {"grade": top["grade"].tolist()}, len(flagged))
     return [_hotspot_title(table, counts, options), *listed]

@@ -98,7 +98,7 @@ def headline_lines(table: pd.DataFrame, result: Result, args: argparse.Namespace
     if below := result.counts.mask_below:
         hidden = table["note"] == "masked"
         lines.append(
-            f"Masked rows, whose counts are under {below:,}, are ranges, or would give one away: "
+            f"Masked rows, whose counts{' or failures' * result.counts.has_trials} are under {below:,}, are ranges, or would give one away: "
             f"{hidden.sum():,}."
         )
         table = table[~hidden]

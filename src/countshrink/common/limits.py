@@ -6,6 +6,7 @@ PERIODS = 10_000
 COVARIATES = 200
 LEVELS = 200
 COUNT = 1e12
+TRIALS = 1e10
 #: Positive exposures lie between the reciprocal of this and this; so do covariates' spreads.
 MAGNITUDE = 1e50
 #: The pairs of a drug and an event that are listed, zeros included, from a row a report.

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import re
 
-import numpy as np
 import pandas as pd
 
 from countshrink.common.arrays import Mask
 from countshrink.common.messages import option, rows, shown, warn
 from countshrink.data.counts import Counts
 from countshrink.data.hidden.suppression import statements
+from countshrink.data.trials import common_events
 from countshrink.errors import InputError
 from countshrink.read.names import fold
-
-_NOT_PERSONS = re.compile(r"year|month|week|day|hour|time|mile|km|area|length|\bpy")
 
 
 def warn_of_left_out(ids: pd.DataFrame, reasons: dict[str, Mask]) -> None:
@@ -37,31 +35,9 @@ def refuse_a_logarithm(counts: Counts) -> None:
         )
 
 
-def _common_events(counts: Counts) -> list[str]:
-    """A caution if the exposure seems to count persons, many of whom have an event."""
-    name = counts.reference.population if counts.reference else counts.exposure_name
-    events = counts.lower[counts.fitted]
-    exposure = counts.people[counts.fitted]
-    persons = (
-        (counts.reference or (counts.spec.exposures and not counts.expected))
-        and not _NOT_PERSONS.search(fold(name))
-        and len(events)
-        and (exposure == np.rint(exposure)).all()
-        and (events <= exposure).all()
-        and np.median(exposure) >= 5
-    )
-    if not persons or (share := np.median(events / exposure)) <= 0.1:
-        return []
-    return [
-        f"The events are not rare: {share:.0%} of '{shown(name)}' in a typical unit. If each "
-        "person can have only one, counts vary less than Poisson counts, so the intervals are "
-        "too wide and the rates shrink too much."
-    ]
-
-
 def about_counts(counts: Counts) -> list[str]:
     """The warnings that depend on the counts' values, which must follow any masking."""
-    lines = statements(counts.spec, counts.mask_below) + _common_events(counts)
+    lines = statements(counts.spec, counts.mask_below) + common_events(counts)
     if counts.masked.sum() == 1:
         lines.append(
             "Only one row is masked, so a total that is published elsewhere gives it away."

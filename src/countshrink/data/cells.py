@@ -22,11 +22,22 @@ from countshrink.read.ranges import count_range
 from countshrink.read.values import A_COUNT, code_hint, is_code, read_numbers, refuse_cells
 
 
+def _outcomes_as_counts(column: pd.Series) -> pd.Series:
+    """With 1 for a yes, and 0 for a no."""
+    if numbers.is_numeric(column) and column.dtype.kind != "b":
+        return column
+    text = numbers.as_text(column)
+    yes, no = (numbers.among(text, words) for words in (("yes", "y", "true"), ("no", "n", "false")))
+    return text.to_pandas().mask(yes, "1").mask(no, "0").set_axis(column.index).rename(column.name)
+
+
 def read_counts(
     column: pd.Series, ids: pd.DataFrame, style: Style, spec: DataSpec, flags: Flags
 ) -> tuple[Array, Array, Mask]:
     """The bounds of each count, NaN where unknown, and which have a mark of suppression."""
     spec = spec.without_codes() if spec.makes_counts else spec
+    if spec.trials is not None or spec.case_mix:
+        column = _outcomes_as_counts(column)
     declared = is_code(column, spec.suppressed_mark)
     known = column.astype(object).mask(declared, "Suppressed") if declared.any() else column
     lower, odd, text, own_flags = parse_flagged(known, style, spec.missing)

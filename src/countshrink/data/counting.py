@@ -14,6 +14,7 @@ from countshrink.common import limits
 from countshrink.common.arrays import Array, Mask
 from countshrink.common.messages import option, rows, shown
 from countshrink.data import cells
+from countshrink.data.case_mix import Patients
 from countshrink.data.cautions import refuse_a_logarithm, warn_of_left_out
 from countshrink.data.counts import Counts, with_names
 from countshrink.data.covariates import (
@@ -31,6 +32,7 @@ from countshrink.data.rows import Rows
 from countshrink.data.spec import DataSpec
 from countshrink.data.table import Table
 from countshrink.data.totals import find_totals
+from countshrink.data.trials import check_trials
 from countshrink.errors import InputError
 from countshrink.read import numbers
 from countshrink.read.columns import column, group_codes, names_in, read_ids
@@ -88,7 +90,7 @@ def _read_exposure(
 ) -> tuple[Array, dict[str, Any]]:
     """The exposures, and the state of each expression among their offsets."""
     frame, style, spec = table.frame, table.style, table.spec
-    exposure = np.ones(len(frame))
+    exposure = np.full(len(frame), float(spec.trials) if isinstance(spec.trials, int) else 1.0)
     for name in spec.exposures:
         exposure *= cells.read_exposure(column(frame, name), ids, style, spec.codes, flags)
     for name in spec.offsets:
@@ -232,16 +234,26 @@ def count_units(
     measures = replace(table, spec=spec.without_codes()) if summed else table
     parsed, offset_states = _read_measures(measures, coding)
     units = table
-    if drop_totals and not spec.keep_totals:
+    one_each = spec.has_case_mix and not (parsed.upper > 1).any()
+    if drop_totals and not (spec.keep_totals or one_each):
         totals = find_totals(table.frame, parsed, spec.measures)
         if totals.any():
             units = table[~totals]
             parsed = parsed[~totals]
     parsed = _with_covariates(parsed, units, coding)
-    if spec.ids:
+    if spec.ids and not spec.has_case_mix:
         parsed = one_row_an_id(parsed, units.frame, spec)
 
     rounded = _make_whole(parsed, spec)
+    if spec.trials is not None:
+        check_trials(parsed, spec)
+    patients = None
+    if spec.has_case_mix:
+        of_units = [_GROUP.format(name) for name in spec.formula.groups]
+        patients = Patients.of(parsed, of_units, spec)
+        parsed = patients.units(of_units)
+        patients.rows.covariates.drop(columns=of_units, inplace=True)
+        rounded = np.bincount(patients.unit_of, rounded) > 0
     _truncate(parsed, spec.truncated or 0)
     groups = pd.DataFrame(index=parsed.ids.index)
     for name in spec.formula.groups:
@@ -251,24 +263,33 @@ def count_units(
     parsed.notes = _notes(parsed, rounded, left_out)
     names = _names(units, parsed.ids, is_new=bool(like))
 
+    # The covariates are coded on the rows that have them.
+    coded, used = parsed, fitted
+    if patients:
+        coded, used = patients.rows, patients.used & fitted[patients.unit_of]
     if like:
-        design = _new_design(parsed, like)
+        design = _new_design(coded, like)
         structure = like.structure and like.structure.for_new_rows(parsed.ids, groups)
     elif fitted.any():
-        coding = Coding(learn_levels(parsed.covariates, fitted), offset_states=offset_states)
-        design = build_design(
-            parsed.covariates, parsed.ids, fitted, spec.formula.expression, coding
-        )
+        coding = Coding(learn_levels(coded.covariates, used), offset_states=offset_states)
+        design = build_design(coded.covariates, coded.ids, used, spec.formula.expression, coding)
         structure = read_structure(table.frame, parsed.ids, groups, spec)
+        if structure:
+            structure.require_enough(fitted)
+        check_matrix(design.X if used.all() else design.X[used], design.names, coded.ids[used])
     else:
         ids = parsed.ids if names is None else with_names(parsed.ids, names, spec)
         raise _nothing_to_fit(replace(parsed, ids=ids), left_out)
+    X, cases = patients.mix(design.X, parsed) if patients else (design.X, None)
+    standard_mix = like.standard_mix if like else None
+    if patients and spec.strata and not like:
+        standard_mix = patients._replace(used=used).standard_mix(design.X, spec)
     counts = Counts(
         ids=parsed.ids,
         lower=parsed.lower,
         upper=parsed.upper,
         exposure=parsed.exposure,
-        X=design.X,
+        X=X,
         covariates=tuple(design.names),
         fitted=fitted,
         notes=parsed.notes,
@@ -277,17 +298,12 @@ def count_units(
         structure=structure,
         own_names=names,
         places=None if like else places_of(table.frame, spec),
+        cases=cases,
+        standard_mix=standard_mix,
     )
     if not like:
-        _check_for_fitting(counts)
+        refuse_a_logarithm(counts)
         counts.notes[counts.inferred] += "; estimated from the other rows"
     if not like or candidates(table.frame.columns, spec.count):
         warn_of_left_out(parsed.ids, left_out)
     return counts
-
-
-def _check_for_fitting(counts: Counts) -> None:
-    if counts.structure:
-        counts.structure.require_enough(counts.fitted)
-    check_matrix(counts.observations.X, list(counts.covariates), counts.ids[counts.fitted])
-    refuse_a_logarithm(counts)

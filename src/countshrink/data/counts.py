@@ -16,10 +16,12 @@ from countshrink.data.covariates import Coding
 from countshrink.data.placing.structure import Structure
 from countshrink.data.spec import DataSpec
 from countshrink.errors import InputError
+from countshrink.models.case_mix import CaseMix
 from countshrink.models.observations import Observations
 from countshrink.read.ids import id_text
 from countshrink.standardise.direct import Direct
 from countshrink.standardise.margins import Margins
+from countshrink.standardise.mix import StandardMix
 from countshrink.standardise.pooling import ByStratum
 from countshrink.standardise.reference import Reference
 
@@ -61,6 +63,10 @@ class Counts:
     by_stratum: ByStratum | None = field(default=None, repr=False)
     #: Whether given expected counts were pooled from these same counts.
     pooled_elsewhere: bool = False
+    #: With a case mix, the input's own rows within each of these.
+    cases: CaseMix | None = field(default=None, repr=False)
+    #: With trials and strata, the mix at which each unit's ``std_rate`` is given.
+    standard_mix: StandardMix | None = field(default=None, repr=False)
     #: What was warned of as the table was read.
     warnings: tuple[str, ...] = ()
 
@@ -81,6 +87,11 @@ class Counts:
     def expected(self) -> bool:
         """Whether the exposures are expected counts."""
         return self.reference is not None or self.spec.expected is not None
+
+    @property
+    def has_trials(self) -> bool:
+        """Whether the rates are proportions."""
+        return self.spec.trials is not None
 
     @property
     def truncated(self) -> int:
@@ -118,6 +129,7 @@ class Counts:
             truncated=self.truncated,
             effects=self.structure.effects if self.structure else None,
             likelihood=self.spec.likelihood,
+            cases=self.cases if self.X.shape[1] else None,
         )
 
     @cached_property
@@ -221,4 +233,19 @@ def per_unit(counts: Counts, name: str, values: Any) -> Array:
     values = np.broadcast_to(values, len(counts))[counts.fitted]
     if (bad := ~(np.isfinite(values) & (values >= 0))).any():
         raise InputError(f"{name} is missing or negative for {listing(counts.units[bad])}.")
+    if counts.has_trials and (bad := values % 1 > 0).any():
+        raise InputError(
+            f"With trials, {name} is whole. It is not for {listing(counts.units[bad])}."
+        )
+    return values
+
+
+def observed_of(counts: Counts, observed: Any, exposure: Array) -> Array:
+    """The same for a forecast's counts, at these exposures of the fitted units."""
+    values = per_unit(counts, "observed", observed)
+    if counts.has_trials and (bad := values > exposure).any():
+        raise InputError(
+            f"observed is more than the trials for {listing(counts.units[bad])}. Give that period's "
+            "trials as the exposure."
+        )
     return values

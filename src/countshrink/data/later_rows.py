@@ -37,6 +37,7 @@ def carried_on(counts: Counts, periods: pd.DataFrame) -> Counts:
         population=None,
         direct=None,
         margins=None,
+        cases=counts.cases and counts.cases[rows],
         fitted=usable[rows],
         **{name: getattr(counts, name)[rows] for name in ("exposure", "X", "notes")},
         structure=structure.for_new_rows(ids.assign(**when), groups),

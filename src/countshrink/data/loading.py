@@ -89,6 +89,8 @@ def _in_its_own_shape(new_rows: Table) -> Table:
 
 def _with_arrays_as_columns(frame: pd.DataFrame, spec: DataSpec) -> tuple[pd.DataFrame, DataSpec]:
     arrays = {role: value for role, value in spec.sizes.items() if not isinstance(value, str)}
+    if isinstance(spec.trials, int):  # New rows have as many, with no column to say so.
+        del arrays["trials"]
     if not _names_columns(spec.id, frame):
         arrays = {"id": spec.id} | arrays
     names: dict[str, Any] = {}

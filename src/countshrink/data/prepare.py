@@ -23,6 +23,7 @@ from countshrink.data.screening import screened
 from countshrink.data.spec import ArrayKeywords, DataSpec, SourceKeywords
 from countshrink.data.strata import POOLED, standardise, standardise_like
 from countshrink.data.table import Table
+from countshrink.data.trials import refuse_proportions
 from countshrink.errors import InputError, keeping_warnings, kept_warnings
 from countshrink.read.arrays import frame_of
 from countshrink.read.columns import names_in
@@ -38,7 +39,7 @@ def prepare(spec: DataSpec, data: Any) -> Counts:
 @keeping_warnings()
 def counts_of(table: Table) -> Counts:
     """Validate a table that is already loaded."""
-    if table.spec.strata:
+    if table.spec.strata and not table.spec.has_case_mix:
         counts = standardise(table)
     else:
         counts = with_margins(count_units(table), table)
@@ -49,6 +50,7 @@ def counts_of(table: Table) -> Counts:
 
 def _finished(counts: Counts, mask_below: int | None) -> Counts:
     """The counts, masked if that is wanted, with all that was warned of as they were read."""
+    refuse_proportions(counts)
     counts = screened(mask(counts, mask_below))
     for line in about_counts(counts):
         warn(line)
@@ -66,7 +68,7 @@ def prepare_arrays(
 ) -> Counts:
     """See :meth:`countshrink.Model.from_arrays`. ``sizes`` has the exposure, by its role."""
     if len(sizes) > 1:
-        raise InputError("Give only one of exposure, expected and offset.")
+        raise InputError("Give only one of exposure, expected, offset and trials.")
     if isinstance(id, pd.DataFrame):
         ids = {str(name): values for name, values in id.items()}
     else:
@@ -89,7 +91,9 @@ def load_like(counts: Counts, data: Any, **options: Unpack[SourceKeywords]) -> T
     absent = [name for name in spec.ids if not candidates(names_in(table.frame), name)]
     if not absent:
         return table
-    if (structure := counts.structure) and (structure.calendar or structure.graph):
+    if counts.cases or (
+        (structure := counts.structure) and (structure.calendar or structure.graph)
+    ):
         raise InputError(
             f"The new rows need the column {listing(absent)}, to find their place in the fit."
         )

@@ -130,11 +130,21 @@ def _has_own_season(structure: Structure, data: Observations, times: Array) -> b
     return False
 
 
+def _as_rates(data: Observations) -> tuple[Observations, float]:
+    """With trials, Poisson counts like those of the rarer outcome, and -1 if that is the failures."""
+    if not data.likelihood.has_trials:
+        return data, 1.0
+    if data.reference_rate <= 1:
+        return data.as_poisson, 1.0
+    failures = replace(data, lower=data.exposure - data.upper, upper=data.exposure - data.lower)
+    return failures.as_poisson, -1.0
+
+
 def screened(counts: Counts) -> Counts:
     """The counts, with the terms that they call for. They must already be masked."""
     if (structure := counts.structure) is None or structure.calendar is None:
         return counts
-    data = counts.observations
+    data, sign = _as_rates(counts.observations)
     unit_of = structure.unit_of[counts.fitted]
     times = structure.position_of[counts.fitted]
     period_of = pd.factorize(times)[0]
@@ -145,8 +155,8 @@ def screened(counts: Counts) -> Counts:
     stepped = times >= pd.Series(steps, dtype=float).reindex(unit_of).to_numpy()
     spells = 2 * unit_of + stepped
     mean = _without_own_count(calm, spells, _crude_means(calm, spells, period_of))
-    surges = _surges(data, times, mean)
-    if _has_own_season(structure, data, times):
+    surges = [(period, sign * direction) for period, direction in _surges(data, times, mean)]
+    if _has_own_season(structure, counts.observations, times):
         structure = structure.without(Season.kind)
     found = Screened(list(steps.items()), surges)
     return replace(counts, structure=replace(structure, screened=found))

@@ -5,14 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from numbers import Real
 from typing import Any, TypedDict
 
 from countshrink.common.messages import listing, option, shown
-from countshrink.data.formula import Formula
+from countshrink.data.formula import Formula, quote
 from countshrink.errors import InputError
 from countshrink.models.likelihoods.base import Likelihood
+from countshrink.models.likelihoods.binomial import BINOMIAL
 from countshrink.models.likelihoods.poisson import POISSON
-from countshrink.read.names import as_list, fold
+from countshrink.read.names import as_list, candidates, fold
 from countshrink.read.numbers import spell
 from countshrink.read.ranges import suppressed_range
 
@@ -29,6 +31,7 @@ class CellKeywords(TypedDict, total=False):
     sum_repeats: bool
     sum_counts: bool
     skip_zero_exposure: bool
+    recurrent: bool
 
 
 class ArrayKeywords(CellKeywords, total=False):
@@ -57,6 +60,8 @@ class DataKeywords(ArrayKeywords, SourceKeywords, total=False):
     exposure: Any
     expected: Any
     offset: Any
+    trials: Any
+    case_mix: bool
     id: Any
     strata: str | Sequence[str]
     standard: Any
@@ -93,6 +98,14 @@ class DataSpec:
     exposure, expected, offset
         The population at risk, the expected count, or the logarithm of the exposure: a column's
         name, or an array or Series with one value per row. With none, every exposure is 1.
+    trials
+        For proportions, what each count is out of: a column, an array, or one number for all rows.
+        Rates are then proportions, from a binomial model of the log odds.
+    case_mix
+        The rows are patients, or kinds of them, and those that share an id share a rate. The result
+        has a row for each id, whose baseline is what its own rows would give in a typical unit.
+    recurrent
+        Events can repeat, so the counts are rates although they look like proportions.
     id
         The column, or list of columns, that names each unit. Or an array or Series of names.
     label
@@ -118,7 +131,8 @@ class DataSpec:
         A second frame or file, or a list of them, whose columns are added by id.
     strata
         Columns such as age and sex, where a unit has a row for each stratum. The table then has
-        standardised rates: indirect ones, unless there is a ``standard``.
+        standardised rates: indirect ones, unless there is a ``standard``. With ``trials``, the
+        strata are a case mix, and ``std_rate`` is a unit's proportion at a standard mix.
     standard
         Standardise directly, to ``"us2000"``, ``"esp2013"`` or ``"who2000"``. Or to a frame, a
         file, a Series or a dict that has the population of each stratum.
@@ -173,6 +187,9 @@ class DataSpec:
     exposure: Any = None
     expected: Any = None
     offset: Any = None
+    trials: Any = None
+    case_mix: bool = False
+    recurrent: bool = False
     id: Any = None
     label: str | None = None
     cases: bool = False
@@ -222,7 +239,44 @@ class DataSpec:
             cumulative=_YES_OR_NO.get(self.cumulative, self.cumulative),
         )
         self._check_shape()
+        self._check_trials()
         self._check_columns()
+
+    def _check_trials(self) -> None:
+        if self.has_case_mix and (self.sums_rows or self.cases or self.absent == "zero"):
+            raise InputError(
+                "A case mix keeps each row's own count and covariates, so it does not go with "
+                "--sum-repeats, --sum-counts, --cases or --absent zero."
+            )
+        if self.case_mix and self.strata and self.trials is None:
+            raise InputError("With a case mix, give the strata as covariates, and not as --strata.")
+        if self.has_case_mix and self.id is None:
+            raise InputError("A case mix needs each row's unit: give --id (in Python, id=).")
+        if self.trials is None:
+            return
+        if isinstance(self.trials, Real):
+            if isinstance(self.trials, bool) or float(self.trials) < 1 or self.trials % 1:
+                raise InputError(
+                    f"trials is a column, or a whole number for every row, not {self.trials!r}."
+                )
+            vars(self).update(trials=int(float(self.trials)))
+        clashes = {
+            option("recurrent"): self.recurrent,
+            option("fractional", "keep"): self.fractional == "keep",
+            "--reference-rates": self.reference_rates is not None,
+        }
+        for clash in (name for name, given in clashes.items() if given):
+            raise InputError(f"{clash} is for rates, so it does not go with --trials.")
+        formula = self.formula
+        if added := [name for name in self.strata if not candidates(formula.columns, name)]:
+            formula = replace(
+                formula,
+                columns=[*formula.columns, *added],
+                categorical=[*formula.categorical, *added],
+                expression=formula.expression
+                and " + ".join([formula.expression, *map(quote, added)]),
+            )
+            vars(self).update(formula=formula)
 
     def _check_cells(self) -> None:
         if self.fractional not in (None, "round", "keep"):
@@ -262,8 +316,8 @@ class DataSpec:
         in_formula = bool(formula.exposures or formula.offsets or formula.offset_expressions)
         if len(self.sizes) + in_formula > 1:
             raise InputError(
-                "Give only one of --exposure, --expected and --offset (in Python, exposure=, "
-                "expected=, offset= or an offset() in the formula)."
+                "Give only one of --exposure, --expected, --offset and --trials (in Python, "
+                "exposure=, expected=, offset=, trials= or an offset() in the formula)."
             )
         if not all(isinstance(name, str) for name in self.time):
             raise InputError("time is the name of the column that holds each row's period.")
@@ -289,14 +343,14 @@ class DataSpec:
 
     @property
     def sizes(self) -> dict[str, Any]:
-        """Whichever of ``exposure``, ``expected`` and ``offset`` is given."""
-        sizes = {"exposure": self.exposure, "expected": self.expected, "offset": self.offset}
+        """Whichever of ``exposure``, ``expected``, ``offset`` and ``trials`` is given."""
+        sizes = {role: getattr(self, role) for role in ("exposure", "expected", "offset", "trials")}
         return {role: value for role, value in sizes.items() if value is not None}
 
     @property
     def exposures(self) -> list[str]:
         """The columns that multiply into the exposure."""
-        given = (self.exposure, self.expected)
+        given = (self.exposure, self.expected, self.trials)
         return [*self.formula.exposures, *(name for name in given if isinstance(name, str))]
 
     @property
@@ -312,7 +366,8 @@ class DataSpec:
     @property
     def exposure_name(self) -> str:
         logarithms = (*self.offsets, *self.formula.offset_expressions)
-        return " * ".join([*self.exposures, *(f"exp({name})" for name in logarithms)]) or "exposure"
+        named = " * ".join([*self.exposures, *(f"exp({name})" for name in logarithms)])
+        return named or ("exposure" if self.trials is None else "trials")
 
     @property
     def unit_ids(self) -> list[str]:
@@ -336,7 +391,11 @@ class DataSpec:
 
     @property
     def likelihood(self) -> Likelihood:
-        return POISSON
+        return POISSON if self.trials is None else BINOMIAL
+
+    @property
+    def has_case_mix(self) -> bool:
+        return self.case_mix or (self.trials is not None and bool(self.strata))
 
     @property
     def sums_rows(self) -> bool:

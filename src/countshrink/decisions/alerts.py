@@ -14,7 +14,7 @@ from countshrink.data.counts import Counts
 from countshrink.decisions.flags import adjusted_p_values, q_values
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table, with_columns, with_ids
-from countshrink.models.scatter import NegativeBinomial
+from countshrink.models.scatter import Scattered
 from countshrink.result import Result
 from countshrink.surveillance.course import Course, Totals
 from countshrink.surveillance.departures import departure_chances
@@ -40,7 +40,7 @@ def alert_table(
     """See :meth:`countshrink.Fit.alerts`."""
     among = _among(result, period)
     counts, history = result.counts, History.of(result)
-    usual = as_counted(counts, history.usual_counts(history.course.log_usual))
+    usual = as_counted(counts, history.usual_counts(history.course))
     prob = np.zeros(len(counts))
     for high in [options.direction == "high"] if one_sided else [True, False]:
         # A standardised rate can lie on one side, and its plain count on the other.
@@ -73,7 +73,7 @@ def exact_counts(course: Course) -> Array:
     return np.where(course.lower == course.upper, course.lower, np.nan)
 
 
-def p_values(course: Course, ordinary: NegativeBinomial, high: bool = True) -> Array:
+def p_values(course: Course, ordinary: Scattered, high: bool = True) -> Array:
     """The chance of an ordinary count that is at least as far to that side."""
     return ordinary.at_least(course.lower) if high else ordinary.at_most(course.upper)
 
@@ -106,7 +106,7 @@ def total_alerts(
     among = _among(result, period)[counts.fitted][totals.first_rows]
     summed = history.course.summed(totals)
     ordinary = history.ordinary_totals(history.course, totals, scope)
-    usual = history.usual_counts(summed.log_usual)
+    usual = history.usual_counts(summed)
     if one_sided:
         high = options.direction == "high"
         beyond = summed.lower > usual if high else summed.upper < usual

@@ -26,11 +26,14 @@ def excursion_set(passes: np.ndarray, prob: float) -> np.ndarray:
 
 
 def _smooth_draws(result: Result, units: np.ndarray) -> Array:
-    """These units' lasting effects, shaped (draw, unit). A slope averages out over the periods."""
+    """The log relative risks of these units' lasting effects, shaped (draw, unit)."""
     structure = result.structure_with("spatial")
     rows = structure.latest_rows(result.counts.fitted)[units]
     lasting = structure.effects[rows].lasting
-    return lasting.at(result.posterior.theta["effects"], centred=True)
+    logs = lasting.at(result.posterior.theta["effects"], centred=True)
+    if not result.counts.has_trials:
+        return logs
+    return np.log(result.data.likelihood.rate_ratio(np.exp(logs), result.baseline_rates[rows]))
 
 
 def cluster_numbers(

@@ -17,6 +17,7 @@ from countshrink.errors import InputError
 from countshrink.inference_data import unit_draws
 from countshrink.models.igeh import IGEH
 from countshrink.models.prior import Prior
+from countshrink.posterior.from_draws import FromDraws
 from countshrink.result import Result
 
 
@@ -62,7 +63,8 @@ def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
     # The baseline is known for a subset of the draws only, so units are drawn given those.
     rng = result.settings.rng(Stream.EXCESS)
     which = np.sort(rng.choice(len(theta["coef"]), posterior.size, p=posterior.subset.weights))
-    which = np.arange(len(theta["coef"])) if data.effects else which  # Their weights are equal.
+    if isinstance(posterior, FromDraws):  # Their weights are equal.
+        which = np.arange(len(theta["coef"]))
     hyper = {name: values[which][None] for name, values in theta.items()}
     given = type(posterior)(posterior.hierarchy, hyper, data, posterior.cores)
     ends = np.empty((2, len(data)))
@@ -70,9 +72,9 @@ def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
     for span in result.chunks(len(data)):
         some = data[span]
         every = slice(None)
-        rates = given.draw(some, every, result.settings.stream(Stream.EXCESS, span.start))["lam"]
+        lam = given.draw(some, every, result.settings.stream(Stream.EXCESS, span.start))["lam"]
         base = np.exp(baseline.draws.at(some))[which]
-        excess = (rates * given.factor(some, every) - base) * exposure[span]
+        excess = (given.rate(some, every, lam) - base) * exposure[span]
         ends[:, span] = np.quantile(excess, [spare, 1 - spare], axis=0)
     ends[:, np.isnan(baseline.rates(data))] = np.nan
     table = rate_table(result, TableOptions())

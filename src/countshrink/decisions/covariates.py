@@ -1,4 +1,4 @@
-"""Each covariate's rate ratio, and what it compares."""
+"""Each covariate's rate ratio or odds ratio, and what it compares."""
 
 from __future__ import annotations
 
@@ -90,6 +90,11 @@ def _conditions(counts: Counts) -> dict[str, str]:
     return conditions
 
 
+def ratio_name(counts: Counts) -> str:
+    """What a coefficient's exponential is called."""
+    return "odds_ratio" if counts.has_trials else "rate_ratio"
+
+
 def effect_table(result: Result, step: Mapping[str, float] | None, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.effects`."""
     counts = result.counts
@@ -106,16 +111,20 @@ def effect_table(result: Result, step: Mapping[str, float] | None, ci_prob: floa
         (text or f"per {size:,.10g}") + conditions.get(name, "")
         for (name, text), size in zip(comparisons(counts).items(), sizes, strict=True)
     ]
-    columns = {"covariate": list(counts.covariates), "comparison": texts, "rate_ratio": middle}
+    columns = {
+        "covariate": list(counts.covariates),
+        "comparison": texts,
+        ratio_name(counts): middle,
+    }
     columns |= {"ratio_lower": drawn * lower, "ratio_upper": drawn * upper}
     return pd.DataFrame(columns | {"prob_above_1": drawn * (coef > 0).mean(0)})
 
 
 def round_steps(counts: Counts) -> dict[str, float]:
     """For each number whose unit is far from its spread, the nearest power of ten."""
-    spreads = dict(zip(counts.covariates, counts.observations.X.std(0), strict=True))
+    spreads = dict(zip(counts.covariates, counts.observations.x_sd, strict=True))
     numeric = (name for name, text in comparisons(counts).items() if text is None)
     powers = {name: np.round(np.log10(2 * spreads[name])) for name in numeric}
-    indicators = np.isin(counts.observations.X, (0, 1)).all(0)
+    indicators = np.isin(counts.observations.X_by_row.round(9), (0, 1)).all(0)
     fixed = {name for name, is_one in zip(counts.covariates, indicators, strict=True) if is_one}
     return {name: 10.0**power for name, power in powers.items() if power and name not in fixed}

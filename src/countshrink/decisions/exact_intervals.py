@@ -17,6 +17,7 @@ from countshrink.common.arrays import Array
 from countshrink.custom_samplers.interface import Stream
 from countshrink.custom_samplers.numerics.threads import workers
 from countshrink.models.likelihoods.poisson import POISSON
+from countshrink.models.observations import Observations
 from countshrink.result import Result
 
 #: The shares of the population at which its gammas first part.
@@ -171,10 +172,30 @@ def _population(result: Result) -> tuple[Array, Gammas]:
     return sizes * pooled, Gammas.fitted_to(np.exp(np.clip(quantiles, -12, 12)))
 
 
+def _for_proportions(data: Observations, ci_prob: float) -> Array:
+    """Clopper and Pearson's, where each end is the proportion at which its test just rejects."""
+    tail = (1 - ci_prob) / 2
+    if not data.truncated:
+        limits = data.chances.confidence_limits(data.lower, data.upper, np.c_[[tail, 1 - tail]])
+        return limits / data.exposure
+    low, high = np.zeros((2, len(data))), np.ones((2, len(data)))
+    for _ in range(2 * _MEAN_HALVINGS):
+        middle = (low + high) / 2
+        means = middle * data.exposure
+        too_low = [
+            data.chances.at_least(data.lower, means[0], data.truncated) < tail,
+            data.chances.at_most(data.upper, means[1], data.truncated) > tail,
+        ]
+        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+    return np.array([low[0], high[1]])
+
+
 def exact_intervals(result: Result, ci_prob: float) -> Array:
     """The two ends for each fitted row's rate."""
+    data = result.data
+    if data.likelihood.has_trials:
+        return _for_proportions(data, ci_prob)
     if ci_prob not in result.exact_ends:
-        data = result.data
         (sizes, population) = _population(result)
 
         def part(span: slice) -> Array:

@@ -14,17 +14,18 @@ from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.threads import Run, workers
 from countshrink.custom_samplers.quadrature.conditional import LogLinear
-from countshrink.data.counts import per_unit
+from countshrink.data.counts import observed_of, per_unit
 from countshrink.decisions.forecast_over_time import are_rows, forecast_over_time
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table, with_ids
 from countshrink.inference_data import unit_draws
 from countshrink.models.likelihoods.base import LARGEST_COUNT, Likelihood
+from countshrink.posterior.from_draws import FromDraws
 from countshrink.result import Result
 from countshrink.surveillance.history import Scope
 
 _SCORES = np.linspace(-4.5, 4.5, 145)
-_UNITS_AT_ONCE = 100_000
+_UNITS_AT_ONCE, _SPACED = 100_000, 200
 
 
 class _Rates(NamedTuple):
@@ -63,17 +64,32 @@ def _by_draws(result: Result) -> Iterator[_Rates]:
         yield _Rates(units, mean[units], draws, np.full(size, 1 / size), result.data.likelihood)
 
 
+def _bounded_quantiles(chances: Likelihood, trials: Array, means: Array, probs: Array) -> Array:
+    """By bisection, over evenly spaced quantiles of each unit's draws of its mean."""
+    means = np.quantile(means, (np.arange(_SPACED) + 0.5) / _SPACED, axis=1).T
+    low, high = np.zeros((len(probs), len(trials))), np.tile(trials, (len(probs), 1))
+    while (low < high).any():
+        middle = (low + high) // 2
+        enough = chances.at_most(middle[:, :, None], means, 0).mean(2) >= probs[:, None]
+        low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+    return high.T
+
+
 def _predict(rates: _Rates, exposure: Array, y: Array | None, ends: Array, run: Run) -> Array:
     """A row for each unit: its forecast, its interval, and the log score of any ``y``."""
     from countshrink.custom_samplers.quadrature.forecast_kernels import count_quantiles
 
     def part(span: slice) -> Array:
         means = np.minimum(rates.values[span] * exposure[span, None], LARGEST_COUNT)
+        chances = rates.likelihood.out_of(exposure[span, None])
         interval = np.empty((len(means), 2))
         log_score = np.zeros(len(means))
-        count_quantiles(means, rates.weights, ends, interval)
+        if chances.has_trials:
+            interval = _bounded_quantiles(chances, exposure[span], means, ends)
+        else:
+            count_quantiles(means, rates.weights, ends, interval)
         if y is not None:
-            logs = rates.likelihood.log_chance(y[span, None], means) + np.log(rates.weights)
+            logs = chances.log_chance(y[span, None], means) + np.log(rates.weights)
             log_score = special.logsumexp(logs, axis=1)
         return np.column_stack([rates.mean[span] * exposure[span], interval, log_score])
 
@@ -98,9 +114,10 @@ def forecast_table(
         return forecast_over_time(result, exposure, observed, period, ci_prob, ahead, total)
     exposure = counts.exposure if exposure is None else exposure
     exposure = per_unit(counts, "exposure", exposure)
-    y = None if observed is None else per_unit(counts, "observed", observed)
+    y = None if observed is None else observed_of(counts, observed, exposure)
     ends = np.array(TableOptions(ci_prob=ci_prob).probs[1:])
-    batches = _by_quadrature if result.prior.generative and not result.data.effects else _by_draws
+    on_a_grid = result.prior.generative and not isinstance(result.posterior, FromDraws)
+    batches = _by_quadrature if on_a_grid else _by_draws
     with workers(result.cores) as run:
         parts = [
             _predict(rates, exposure[rates.units], None if y is None else y[rates.units], ends, run)

@@ -12,7 +12,7 @@ import pandas as pd
 from countshrink.common import memory
 from countshrink.common.arguments import whole
 from countshrink.common.arrays import Array
-from countshrink.data.counts import Counts, per_unit
+from countshrink.data.counts import Counts, observed_of, per_unit
 from countshrink.data.later_rows import carried_on
 from countshrink.decisions.alerts import total_ids
 from countshrink.decisions.prediction import rows_to_predict
@@ -91,7 +91,7 @@ def forecast_over_time(
     assert counts.structure is not None
     course = history.course_of(counts)
     if observed is not None:
-        y = per_unit(counts, "observed", observed)
+        y = observed_of(counts, observed, counts.exposure[counts.fitted])
         course = replace(course, lower=y, upper=y)
     totals = history.totals(counts, total) if total else None
     forecasts = Forecaster.of(result)(course, False, totals, total)

@@ -22,7 +22,7 @@ from countshrink.decisions.forecast_over_time import forecast_columns
 from countshrink.decisions.masking import hide
 from countshrink.decisions.table import warn_of_new_effects, with_ids
 from countshrink.errors import InputError
-from countshrink.models.scatter import NegativeBinomial
+from countshrink.models.scatter import Scattered
 from countshrink.result import Result
 from countshrink.surveillance.course import Course, Totals
 from countshrink.surveillance.forecaster import Forecaster
@@ -83,7 +83,7 @@ class Monitoring:
     def _course(self) -> Course:
         return self._history.followed(self._history.course_of(self.counts))
 
-    def _chances(self, course: Course, ordinary: NegativeBinomial) -> tuple[Array, Array]:
+    def _chances(self, course: Course, ordinary: Scattered) -> tuple[Array, Array]:
         """Of an ordinary count's being listed, and then of its being at least as high."""
         listed = ordinary.at_least(np.full(len(course), float(self.counts.truncated)))
         return listed, ordinary.at_least(course.lower) / np.maximum(listed, 1e-300)
@@ -105,10 +105,10 @@ class Monitoring:
         return weights
 
     def _judged(
-        self, course: Course, ordinary: NegativeBinomial, fdr: float, weights: Array | float = 1.0
+        self, course: Course, ordinary: Scattered, fdr: float, weights: Array | float = 1.0
     ) -> dict[str, Any]:
         """Benjamini and Hochberg's weighted rule within each period, as a limit for each count."""
-        usual = self._history.usual_counts(course.log_usual)
+        usual = self._history.usual_counts(course)
         listed, p = self._chances(course, ordinary)
         p = np.where(course.lower > usual, np.minimum(p / weights, 1.0), p)
         cutoff = np.empty(len(course))

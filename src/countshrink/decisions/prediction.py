@@ -19,7 +19,7 @@ from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import warn_of_new_effects, with_ids
 from countshrink.errors import InputError
 from countshrink.inference_data import dataset
-from countshrink.posterior.with_effects import WithEffects
+from countshrink.posterior.from_draws import FromDraws
 from countshrink.read.ids import id_text
 from countshrink.read.names import candidates
 from countshrink.result import Result
@@ -80,7 +80,9 @@ class Prediction:
         """Draws of some rows' rates and counts, shaped (draw, row)."""
         fitted, posterior, settings = self.fit.posterior, self.new.posterior, self.fit.settings
         every = slice(None)
-        same_draws = fitted.subset_rows if isinstance(fitted, WithEffects) else every
+        same_draws = (
+            fitted.subset_rows if isinstance(fitted, FromDraws) and fitted.data.effects else every
+        )
         usable = self.places[self.counts.fitted]
         for span in self.new.chunks(len(usable)):
             rows, places = self.new.data[span], usable[span]
@@ -91,8 +93,9 @@ class Prediction:
                 lam[:, own] = fitted.draw(fitted.data[places[own]], same_draws, own_seed)["lam"]
             if not own.all():
                 lam[:, ~own] = posterior.draw_population(rows[~own], every, rng)
-            rate = lam * posterior.factor(rows, every)
-            yield rate, rows.likelihood.draw(rng, rate * rows.exposure)
+            theta = posterior.theta
+            terms = theta["coef"], theta["effects"] if rows.effects else None
+            yield rows.rate(lam, *terms), rows.draw(rng, lam, *terms)
 
     def table(self, per: float, ci_prob: float) -> pd.DataFrame:
         """See :meth:`countshrink.Fit.predict`."""

@@ -35,7 +35,7 @@ def rank_table(result: Result, top: int, ci_prob: float, by: str) -> pd.DataFram
         values = posterior.draw(data, some, stream)["lam"]
         # A baseline that follows the covariates cancels them from the relative risk.
         if by == "rate" or isinstance(result.settings.baseline, float):
-            values = values * posterior.factor(data, some)
+            values = posterior.rate(data, some, values)
         elif data.effects:
             values = values * np.exp(
                 data.effects.beyond_baseline.at(posterior.theta["effects"][some])

@@ -67,7 +67,7 @@ def _flags(result: Result, options: TableOptions, baseline_count: Array) -> dict
     exact = options.method == "exact"
     if exact or isinstance(result.prior, ML):
         null = options.threshold * baseline_count
-        p = result.data.likelihood.p_values(
+        p = counts.every_row.chances.p_values(
             counts.lower, counts.upper, null, counts.truncated, options.direction
         )
         p = p[counts.fitted]
@@ -111,8 +111,17 @@ def _interval(result: Result, summary: Summary, options: TableOptions) -> tuple[
 
 
 def _standardised(
-    counts: Counts, rates: dict[str, Array], options: TableOptions
+    result: Result, rates: dict[str, Array], options: TableOptions
 ) -> dict[str, Array]:
+    counts = result.counts
+    if counts.standard_mix and counts.cases:
+        coef = result.posterior.theta["coef"].mean(0)
+        columns = {}
+        for name in ("rate", "lower", "upper"):
+            own = rates[name if name == "rate" else f"rate_{name}"]
+            log_lam = counts.cases.log_odds_for(own, coef) - counts.X @ coef
+            columns[f"std_{name}"] = options.per * counts.standard_mix.proportion(log_lam, coef)
+        return columns
     if counts.reference is None or counts.population is None:
         if counts.expected and options.per > _MOST_PER_OF_A_RATIO:
             warn(
@@ -153,7 +162,7 @@ def rate_table(result: Result, options: TableOptions) -> pd.DataFrame:
     }
     if counts.structure:
         columns["smooth_rr"] = np.where(counts.fitted | counts.inferred, result.smooth_rr, np.nan)
-    columns |= _standardised(counts, rates, options)
+    columns |= _standardised(result, rates, options)
     if flags:
         tail = summary.tail * isinstance(result.prior, IGEH)
         ratio = columns["rr_median"] if summary.departure is None else summary.departure

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from countshrink.common.messages import listing, shown
+from countshrink.common.messages import listing, option, shown
 from countshrink.data.counts import Counts
 from countshrink.data.placing.periods import Calendar
 from countshrink.data.placing.structure import Structure
 from countshrink.decisions.clusters import cluster_table
+from countshrink.decisions.contrasts import outlier_table
+from countshrink.decisions.flags import strongest_first
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.patterns import CLUSTER_PROB, Patterns
 from countshrink.explain.alerts import alert_lines
+from countshrink.models.igeh import IGEH
 from countshrink.result import Result
 
 #: So many of each are named.
@@ -50,7 +55,7 @@ def _change(row: pd.Series, name: str = "change", ends: str = "change") -> str:
 def _trends(counts: Counts, calendar: Calendar, patterns: Patterns) -> list[str]:
     table = patterns.trends
     lines = [
-        f"Trend: all units share a change of {_change(table.iloc[0], 'shared_change', 'shared')} "
+        f"Trend: all units share a change{' in the odds' * counts.has_trials} of {_change(table.iloc[0], 'shared_change', 'shared')} "
         f"per {shown(calendar.length)}, with its {patterns.options.percent} interval."
     ]
     for side, margin in (("above", table["own_lower"]), ("below", -table["own_upper"])):
@@ -73,6 +78,22 @@ def _forecast(structure: Structure, counts: Counts, table: pd.DataFrame) -> str:
         f"{table['forecast'].sum():,.0f} {counts.count_name} in all, and most in "
         f"{shown(counts.names_by_unit[largest])}, {middle:,.0f} ({low:,.0f} to {high:,.0f})."
     )
+
+
+def other_side_lines(result: Result, options: TableOptions) -> list[str]:
+    """A proportion matters on either side, so outliers are named on the side that is not listed."""
+    if not (result.counts.has_trials and isinstance(result.prior, IGEH)):
+        return []
+    other = replace(options, direction="low" if options.direction == "high" else "high")
+    table = outlier_table(result, other, one_sided=True)
+    if table.empty:
+        return []
+    rows = table.index[strongest_first(table, other.direction)]
+    return [
+        f"Outliers on the other side, far {other.side} the rest: {len(table):,}, "
+        f"{listing(result.counts.row_names[rows], _NAMED)}. To list that side, give "
+        f"{option('direction', other.direction)}."
+    ]
 
 
 def finding_lines(result: Result, options: TableOptions) -> list[str]:

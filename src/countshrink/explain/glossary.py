@@ -24,6 +24,10 @@ def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict
     side = options.side
     limit = f"{options.threshold:g}"
     instead = " This is not a rate per person: that is std_rate." * bool(counts.reference)
+    changing = "the odds" if counts.has_trials else "rate"
+    standardised = f"The standardised {lead}, with shrinkage. This is the rate to publish."
+    if counts.standard_mix:
+        standardised = f"The estimated {rate}, were the unit to have {counts.standard_mix.text}."
     return {
         "count": f"The observed {count}. It is empty if only a range is known.",
         "exposure": f"The expected {count}."
@@ -46,7 +50,7 @@ def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict
         **_ends("rr", "the relative risk", percent),
         "smooth_rr": "The part of the relative risk that neighbours, groups or periods share.",
         "population": "The people at risk, summed over the strata.",
-        "std_rate": f"The standardised {lead}, with shrinkage. This is the rate to publish.",
+        "std_rate": standardised,
         **_ends("std", "std_rate", percent),
         "direct_rate": f"The classical directly standardised {lead}, with no shrinkage.",
         **_ends("direct", "direct_rate", percent),
@@ -63,7 +67,7 @@ def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict
         "ic025": "The lower end of the 95% interval of ic.",
         "ic975": "The upper end of the 95% interval of ic.",
         "cluster": f"The unit's cluster, by number: neighbours that are surely {side} {limit}.",
-        "change": "The unit's change in rate each period, in percent.",
+        "change": f"The unit's change in {changing} each period, in percent.",
         **_ends("change", "change", percent),
         "alert": f"Whether the row lies {side} its unit's usual level.",
         "forecast": f"In a unit's latest row, its {count} next period, at the same exposure.",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from countshrink.common.messages import shown
@@ -16,13 +17,33 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if 99.95 <= value < 1e12 else f"{value:#.3g}".replace("nan", "")
 
 
+def percent(share: float) -> str:
+    """A proportion, with three significant digits of it or of what it lacks."""
+    lacking = 100 * (1 - share)
+    if 0 < lacking < 1:
+        return f"{100 * share:.{min(1 - math.floor(math.log10(lacking)), 6)}f}%"
+    return f"{figure(100 * share)}%" * (not math.isnan(share))
+
+
+def per_to_show(counts: Counts, per: float) -> float:
+    """A reader gets proportions in percent, unless another ``per`` was asked for."""
+    return 100 if counts.has_trials and per == 1 else per
+
+
+def in_percent(counts: Counts, per: float) -> bool:
+    """Whether rates at this ``per`` are percentages."""
+    return counts.has_trials and per == 100
+
+
 def rate_measure(counts: Counts, per: float, spell: Spelling = shown) -> str:
     """What the column ``rate`` is, in the user's terms."""
     count = spell(counts.count_name)
     many = "" if per == 1 else f"{per:,.10g} "
     if counts.expected:
         return f"ratio of {count} to expected" + f", times {many.strip()}" * bool(many)
-    sized = counts.spec.exposures or (counts.observations.exposure != 1).any()
+    if counts.has_trials and per in (1, 100):
+        return f"{count} as a {'proportion' if per == 1 else 'percentage'} of {spell(counts.exposure_name)}"
+    sized = counts.has_trials or counts.spec.exposures or (counts.observations.exposure != 1).any()
     exposure = spell(counts.exposure_name) if sized else "units" if many else "unit"
     return f"{count} per {many}{exposure}"
 
@@ -37,6 +58,8 @@ def lead_measure(counts: Counts, per: float, spell: Spelling = shown) -> str:
 
 def standardising(counts: Counts, per: float | None = None) -> list[str]:
     """How the rates were standardised, if they were. By default, ``per`` suits the rate."""
+    if counts.standard_mix:
+        return [f"A unit's standardised proportion is its own, at {counts.standard_mix.text}."]
     if (reference := counts.reference) is None:
         return []
     rate = reference.overall_rate
@@ -68,6 +91,9 @@ def baseline_meaning(result: Result) -> list[str]:
     if not alike or isinstance(result.settings.baseline, float):
         return []
     line = f"Each unit is compared with units of the same {' and '.join(alike)}"
+    if counts.cases:
+        line = "Each unit is compared with what its own rows would give in a typical unit"
+        line += " in the same period" * ("period" in alike)
     if counts.expected:
         line += (
             ", and not with its expected count, so the flags differ. For the expected count, give "

@@ -23,6 +23,13 @@ _PRIORS = {
     "kw": "estimates the spread of rates and then treats it as known, so intervals are too short",
     "ml": "does no shrinking: estimates are raw rates, with exact Poisson intervals",
 }
+_FOR_PROPORTIONS = {
+    "igeh": "pulls ordinary units firmly together, and leaves one that is far out, on either side, "
+    "nearly alone",
+    "pg": "takes the log odds to be normal, and so pulls every unit in, real outliers included",
+    "ig": "pulls units together, and those that are far out less so",
+    "eh": "leaves units that are far out nearly alone, and pulls ordinary ones in only a little",
+}
 _INTERVALS = {
     "eti": "equal-tailed",
     "hdi": "highest-density",
@@ -82,8 +89,11 @@ def hidden_counts(counts: Counts) -> list[str]:
     lines = []
     ranges = counts.fitted & (counts.lower < counts.upper) & ~counts.masked
     if counts.mask_below:
+        small = (
+            "Their counts, or the rest of their trials," if counts.has_trials else "Their counts"
+        )
         lines.append(
-            f"Masked rows: {counts.masked.sum():,}. Their counts are under {counts.mask_below:,}, "
+            f"Masked rows: {counts.masked.sum():,}. {small} are under {counts.mask_below:,}, "
             "are known only as a range, or would give such a count away. Only a range informs the "
             "fit. They have no figure here, and cannot be flagged."
         )
@@ -109,19 +119,28 @@ def method(result: Result, options: TableOptions) -> list[str]:
         if counts.expected
         else f"rate of {rate_measure(counts, options.per)}"
     )
+    priors, measure = _PRIORS, "rate"
+    if counts.has_trials:
+        priors, measure = _FOR_PROPORTIONS, "proportion"
+        own = f"odds of {shown(counts.count_name)} among {shown(counts.exposure_name)}"
+    mixed = (
+        "Each row of the data has its own covariates, and a unit's rows share what is left. Its "
+        "baseline is what those same rows would give in a typical unit."
+    )
     direct = (
         "Each direct rate is first turned into the count that would be as precise. The classical "
         "direct rate is not shrunk, and has Fay and Feuer's gamma interval."
     )
     return [
         f"Each unit's count is taken as {likelihood.name}, with its own {own}{adjusted}. "
-        "A raw rate from few events is mostly noise. Shrinkage pulls it towards the other units', "
+        f"A raw {measure} from few events is mostly noise. Shrinkage pulls it towards the other units', "
         "the more so the less data it has.",
+        *[mixed] * bool(counts.cases),
         *[direct] * bool(counts.direct),
         *_effects(counts.structure),
-        f"The method is {name.upper()}{f', which {_PRIORS[name]}' if name in _PRIORS else ''}. "
+        f"The method is {name.upper()}{f', which {priors[name]}' if name in priors else ''}. "
         f"Intervals are {options.percent} and {_INTERVALS[options.interval]}. The "
-        "relative risk is the rate over the baseline.",
+        f"relative risk is the {measure} over the baseline.",
         _flags(replace(options, method="exact") if name == "ml" else options, likelihood),
         f"Made by countshrink {__version__}, after Hamura, Irie and Sugasawa, On Global-local "
         "Shrinkage Priors for Count Data (arXiv 1907.01333)."

@@ -14,7 +14,7 @@ from countshrink.common.messages import listing, shown
 from countshrink.custom_samplers.interface import OWN_RUN
 from countshrink.data.counts import Counts
 from countshrink.data.placing.structure import Structure
-from countshrink.decisions.covariates import checked_steps, effect_table, round_steps
+from countshrink.decisions.covariates import checked_steps, effect_table, ratio_name, round_steps
 from countshrink.decisions.options import TableOptions
 from countshrink.errors import without_asides
 from countshrink.explain.measures import baseline_meaning, figure, standardising
@@ -31,6 +31,10 @@ def _data_line(counts: Counts, prior: Prior) -> str:
     data = counts.observations
     ranges = data.censored & ~counts.masked[counts.fitted]
     asides = [
+        (
+            f"from {len(counts.cases[counts.fitted].counts) if counts.cases else 0:,} rows",
+            counts.cases,
+        ),
         (f"{counts.masked.sum():,} masked", counts.masked.any()),
         (f"{ranges.sum():,} censored", ranges.any()),
         (f"listed from a count of {data.truncated}", data.truncated),
@@ -40,7 +44,9 @@ def _data_line(counts: Counts, prior: Prior) -> str:
     rows = "rows" if counts.structure and counts.structure.calendar else "units"
     rows = over_periods.many if (over_periods := unit_periods(counts)) else rows
     what = f"{counts.count_name} per {counts.exposure_name}"
-    if counts.reference:
+    if counts.has_trials:
+        what = f"{counts.count_name} out of {counts.exposure_name}"
+    elif counts.reference:
         what = f"standardised {counts.count_name} per {counts.reference.population}"
     elif counts.expected:
         what = f"the ratio of {counts.count_name} to {counts.exposure_name}"
@@ -79,7 +85,9 @@ def describe_model(counts: Counts, hierarchy: Hierarchy) -> str:
         lines.append(f"Covariates: {', '.join(counts.covariates)}.")
     if hierarchy.prior.generative:
         for name, value in hierarchy.hyper.items():
-            lines.append(f"  {name} {'=' if isinstance(value, float) else '~'} {value}")
+            if name not in hierarchy.idle:
+                name = hierarchy.typical_name if name == "typical_rate" else name
+                lines.append(f"  {name} {'=' if isinstance(value, float) else '~'} {value}")
     for term in counts.structure.effects.terms if counts.structure else ():
         tail = ", with jumps beyond it" * bool(term.jumps)
         lines.append(f"  {term.sigma_name} ~ Exponential({term.sigma_rate:g}){tail}")
@@ -87,7 +95,7 @@ def describe_model(counts: Counts, hierarchy: Hierarchy) -> str:
 
 
 def ratio_lines(result: Result, step: Mapping[str, float] | None) -> list[str]:
-    """The covariates' rate ratios. A number with an awkward unit is also given a round step."""
+    """The covariates' ratios. A number with an awkward unit is also given a round step."""
     if not result.counts.covariates:
         return []
     named = checked_steps(result.counts, step)
@@ -96,9 +104,12 @@ def ratio_lines(result: Result, step: Mapping[str, float] | None) -> list[str]:
     rows = table.head(_MOST_ROWS).to_dict("records")
     names = [f"{shown(row['covariate'])}, {row['comparison']}" for row in rows]
     width = max(map(len, names))
-    lines = [f"  {'':{width}}  rate ratio{'  95% interval' * result.prior.generative}"]
+    ratio = ratio_name(result.counts)
+    lines = [
+        f"  {'':{width}}  {ratio.replace('_', ' ')}{'  95% interval' * result.prior.generative}"
+    ]
     for name, row in zip(names, rows, strict=True):
-        middle, low, high = (figure(row[k]) for k in ("rate_ratio", "ratio_lower", "ratio_upper"))
+        middle, low, high = (figure(row[k]) for k in (ratio, "ratio_lower", "ratio_upper"))
         lines.append(f"  {name:{width}}  {middle:>10}{f'  {low} to {high}' * bool(low)}")
     return lines + [f"  and {len(table) - len(rows):,} more"] * (len(table) > len(rows))
 
@@ -109,7 +120,8 @@ def describe_fit(
     """The data, the parameters, the baseline and the verdict."""
     settings = result.settings
     scalars = {name: values for name, values in result.draws.hyper.items() if values.ndim == 2}
-    draws = result.spread | scalars
+    draws = result.spread | {k: v for k, v in scalars.items() if k not in result.hierarchy.idle}
+    scale = "odds" if result.counts.has_trials else "rates"
     lines = [
         f"Fit of {_data_line(result.counts, result.prior)}",
         *standardising(result.counts, per),
@@ -128,10 +140,12 @@ def describe_fit(
             interval = f"{low:.3g} to {high:.3g}" if high > low else "fixed"
             lines.append(f"  {name:{width}}  {middle:9.3g}  {interval}")
         for name in result.spread:
-            lines.append(f"The {name} is the standard deviation of log rates among ordinary units.")
+            lines.append(
+                f"The {name} is the standard deviation of log {scale} among ordinary units."
+            )
         if result.counts.structure:
             lines[-1] = lines[-1].replace("units.", "rows, beyond their effects.")
-            lines.append("Each sigma is the typical size of that effect on a log rate.")
+            lines.append(f"Each sigma is the typical size of that effect on the log {scale}.")
     lines += ratio_lines(result, step)
     lines.append(f"Baseline: {result.baseline.text}.")
     return "\n".join([*lines, *baseline_meaning(result), verdict(result).text])

@@ -132,7 +132,8 @@ def result_of_run(
         del kept["posterior"]
     # With no seed given, the same run always makes the same fit.
     seed = zlib.crc32(draws.hyper["beta"].tobytes()) if seed is None else checked_seed(seed)
-    settings = Settings(OWN_RUN, length, None, chains, seed, check_choice(baseline))
+    baseline = check_choice(baseline, counts.observations)
+    settings = Settings(OWN_RUN, length, None, chains, seed, baseline)
     result = Result(counts, hierarchy, hyperpriors, settings, draws)
     _require_same_prior(result, posterior)
     draws.problems += Peaks(hierarchy, counts.observations, None).problems(draws.hyper)

@@ -75,7 +75,7 @@ class Sampling:
             tune=None if self.tune is None else whole("tune", self.tune, 0),
             chains=whole("chains", self.chains, 1),
             seed=checked_seed(self.random_seed),
-            baseline=check_choice(self.baseline),
+            baseline=check_choice(self.baseline, data),
         )
 
 

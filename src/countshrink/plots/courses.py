@@ -88,7 +88,7 @@ def trends(
         rows = np.flatnonzero(structure.unit_of == unit)
         rows = rows[np.argsort(structure.position_of[rows])]
         at = structure.position_of[rows]
-        drawn.append(result.smooth_rr[rows] * shared["ratio"].to_numpy()[x.searchsorted(at)])
+        drawn.append(result.smooth_factor[rows] * shared["ratio"].to_numpy()[x.searchsorted(at)])
         on_lines.append(rows)
         color = (BLUE, RED, "#009E73", "#CC79A7")[k % 4]
         marker = style.MARKERS[k % 7]
@@ -99,7 +99,8 @@ def trends(
     record(ax, rows, structure.position_of[rows], np.concatenate([[], *drawn[2:]]))
     style.log_axis(ax, "y", *drawn)
     period_axis(ax, structure.period_labels, structure.time)
-    ax.set_ylabel("Against a typical unit in an average period")
+    against = "Odds against" if result.counts.has_trials else "Against"
+    ax.set_ylabel(f"{against} a typical unit in an average period")
     style.legend(ax)
     return ax
 

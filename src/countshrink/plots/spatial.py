@@ -158,6 +158,7 @@ def clusters(
     inside = cluster_numbers(result, threshold, prob, direction)[0][structure.unit_of] > 0
     means = result.posterior.theta["effects"].mean(0, dtype=float)
     surface = np.exp(structure.effects.lasting.at(means, centred=True))
+    surface = result.data.likelihood.rate_ratio(surface, result.baseline_rates)
     layer = _Layer("smooth_rr", surface, inside, "In a cluster")
     return _draw(rows, layer, places, on, xy, None, None, ax)
 

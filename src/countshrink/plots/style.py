@@ -108,6 +108,17 @@ def log_axis(ax: Axes, side: str, *values: Any) -> tuple[float, float]:
     return max(low, 0), high
 
 
+def even_axis(ax: Axes, side: str, *values: Any) -> tuple[float, float]:
+    """Give ``side`` an even scale that holds these values, as suits proportions."""
+    every = np.concatenate([np.ravel(part) for part in values]).astype(float)
+    known = every[np.isfinite(every)]
+    low, high = (known.min(), known.max()) if len(known) else (0.0, 1.0)
+    margin = 0.04 * (high - low or high or 1)
+    getattr(ax, f"set_{side}lim")(low - margin, high + margin)
+    getattr(ax, f"{side}axis").set_major_formatter(FuncFormatter(number))
+    return max(low - margin, 0), high + margin
+
+
 def legend(ax: Axes, columns: int = 3) -> None:
     """A key below the axes, where it covers no unit."""
     from matplotlib.transforms import ScaledTranslation

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -62,6 +62,10 @@ def _marks(ax: Axes, rows: View, x: Array, y: Array, side: str, ends: Sequence[A
     record(ax, np.flatnonzero(rows.shown), x[rows.shown], y[rows.shown])
 
 
+def _axis(rows: View) -> Callable[..., tuple[float, float]]:
+    return style.even_axis if rows.counts.has_trials else style.log_axis
+
+
 def _name_flagged(ax: Axes, rows: View) -> None:
     surest = rows.surest()
     if structure := rows.counts.structure:  # Over time, each unit is named once.
@@ -104,8 +108,8 @@ def shrinkage(
     (raw, *ends) = _raw(rows, data, data.exposure / scale)
     rate = rows.estimate(value)
     _marks(ax, rows, raw, rate[0], "x", ends)
-    style.log_axis(ax, "x", *ends, rate[0])
-    low, high = style.log_axis(ax, "y", raw[raw > 0], rate[0])
+    _axis(rows)(ax, "x", *ends, rate[0])
+    low, high = _axis(rows)(ax, "y", raw[raw > 0], rate[0])
     line = np.geomspace(low or high * 1e-15, high, 200)
     ax.plot(line, line, color=GREY, linewidth=0.8, zorder=1, label="No shrinkage")
     unshrunk = "The same, with no shrinkage" if reference else rows.label("raw_rate")
@@ -123,17 +127,22 @@ def funnel_limits(result: Result, sizes: Array, probs: Sequence[float]) -> Array
     draws = np.arange(400) * posterior.size // 400
     risks = np.ones(len(draws) * len(data))
     if has_population(result):
-        rates = posterior.draw_population(data, draws, rng) * posterior.factor(data, draws)
+        rates = posterior.rate(data, draws, posterior.draw_population(data, draws, rng))
         risks = (rates / result.baseline.rates(data)).ravel()
+    baselines = np.tile(result.baseline.rates(data), len(draws))
     # Spreading each count over its unit interval joins the steps into a curve.
     jitter = rng.random(len(risks)) - 0.5
     limits = np.full((len(probs), len(sizes)), np.nan)
-    counts = np.zeros(len(risks))
+    counts, exposure = np.zeros((2, len(risks)))
+    whole = rng.random(len(risks)) if data.likelihood.has_trials else None
     # Each simulated unit keeps its events as it grows, so that the curves are smooth.
-    for k, (size, growth) in enumerate(zip(sizes, np.diff(sizes, prepend=0), strict=True)):
-        counts += data.likelihood.draw(rng, risks * growth)
+    for k, size in enumerate(sizes):
+        grown = size / baselines if whole is None else np.floor(size / baselines + whole).clip(1)
+        growth, exposure = grown - exposure, grown
+        counts += data.likelihood.out_of(growth).draw(rng, risks * baselines * growth)
+        spread = np.clip(counts + jitter, 0, None if whole is None else exposure)
         if (listed := counts >= data.truncated).sum() >= 2000:
-            limits[:, k] = np.quantile((counts + jitter)[listed], probs).clip(0) / size
+            limits[:, k] = np.quantile((spread / (baselines * exposure))[listed], probs)
     return limits
 
 
@@ -150,7 +159,7 @@ def funnel(
     The limits hold 95% and 99.8% of units drawn from the fitted population, so they allow for real
     differences between units as well as for chance. The baseline count allows for covariates.
     Under ``ml``, which has no population, they are Poisson limits. An upper limit far above every
-    unit is left out.
+    unit is left out. Proportions that share one baseline are drawn in percent, against their trials.
 
     Parameters
     ----------
@@ -174,16 +183,24 @@ def funnel(
         return ax
     data = rows.counts.every_row
     size = np.where(rows.shown, rows.result.baseline_rates * data.exposure, np.nan)
-    ratio, *ends = _raw(rows, data, size)
-    _marks(ax, rows, size, ratio, "y", ends)
-    low, high = style.log_axis(ax, "x", size)
+    name = "effective " * bool(rows.counts.direct) + literal(rows.counts.count_name, 24)
+    labels = f"{name} expected at the baseline", f"Observed / expected {name}"
+    baselines = rows.result.baseline_rates[rows.counts.fitted]
+    across, centre = 1.0, 1.0
+    if rows.counts.has_trials and not np.ptp(baselines):
+        across, centre = 1 / baselines[0], baselines[0] * rows.options.per
+        labels = rows.label("exposure"), rows.label("raw_rate")
+    ratio, *ends = _raw(rows, data, size / centre)
+    _marks(ax, rows, size * across, ratio, "y", ends)
+    low, high = style.log_axis(ax, "x", size * across)
     grid = np.geomspace(low or high * 1e-15, high, 36)
     probs = [p for tail, _ in _LIMITS.values() for p in (tail, 1 - tail)]
-    limits = funnel_limits(rows.result, grid, probs).reshape(len(_LIMITS), 2, -1)
+    limits = centre * funnel_limits(rows.result, grid / across, probs).reshape(len(_LIMITS), 2, -1)
     # A heavy tail can put the outer limit so high that an axis to hold it would flatten the units.
     inner, outer = limits[:, 1, -1]
     reached = [outer] if outer < _MOST_HEADROOM * np.nanmax([*ends[1], inner, 1]) else []
-    bottom, top = style.log_axis(ax, "y", *ends, [0.8, 1.25], inner, reached)
+    held = [limits[0].ravel()] if rows.counts.has_trials else [[0.8, 1.25], inner, reached]
+    bottom, top = _axis(rows)(ax, "y", *ends, *held)
     for (label, (_, dashes)), (lower, upper) in zip(_LIMITS.items(), limits, strict=True):
         look: dict[str, Any] = {"color": "black", "linestyle": dashes, "linewidth": 0.9}
         if (upper <= top).any():
@@ -191,9 +208,8 @@ def funnel(
             ax.plot(grid, lower, **look)
         elif (lower > bottom).any():
             ax.plot(grid, lower, label=label.replace("limits", "lower limit"), **look)
-    ax.axhline(1, color=GREY, linewidth=0.8, zorder=1)
-    name = "effective " * bool(rows.counts.direct) + literal(rows.counts.count_name, 24)
-    ax.set(xlabel=f"{name} expected at the baseline", ylabel=f"Observed / expected {name}")
+    ax.axhline(centre, color=GREY, linewidth=0.8, zorder=1)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
     style.legend(ax, 5)
     _name_flagged(ax, rows)
     return ax
@@ -250,7 +266,8 @@ def intervals(
         Their ids, or else so many with the highest lower ends. With ``direction="low"``, those with
         the lowest upper ends.
     value
-        ``"relative_risk"``, ``"rate"`` or ``"lam"``. With strata, the default is ``"std_rate"``.
+        ``"relative_risk"``, ``"rate"`` or ``"lam"``. With strata, the default is ``"std_rate"``,
+        and for proportions with no covariates ``"rate"``, in percent.
     mask_below
         Leave out the rows that :func:`masked_table` would hide.
     ax
@@ -294,7 +311,12 @@ def intervals(
         overall = first.counts.reference.overall_rate * first.options.per
         ax.axvline(overall, color=GREY, linewidth=0.8, label="Overall rate")
         drawn.append([overall])
-    style.log_axis(ax, "x", *drawn)
+    elif value == "rate" and first.counts.has_trials:
+        baselines = first.result.baseline_rates[first.counts.fitted] * first.options.per
+        if not np.ptp(baselines):
+            ax.axvline(baselines[0], color=GREY, linewidth=0.8, label="Baseline")
+            drawn.append(baselines[:1])
+    _axis(first)(ax, "x", *drawn)
     ax.set_xlabel(f"{first.label(value)}, with {first.options.ci_prob * 100:g}% interval")
     style.legend(ax, 4)
     return ax

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table
 from countshrink.errors import InputError
-from countshrink.explain.measures import lead_measure, rate_measure
+from countshrink.explain.measures import lead_measure, per_to_show, rate_measure
 from countshrink.fitting.sampling import masked_result
 from countshrink.inference_data import unit_draws
 from countshrink.models.empirical import ML
@@ -30,6 +31,7 @@ class View:
 
     def __init__(self, fit: Fitted, mask_below: int | None, options: TableOptions) -> None:
         self.result = result = masked_result(result_of(fit), mask_below)
+        options = replace(options, per=per_to_show(result.counts, options.per))
         self.counts, self.options = result.counts, options
         self.table = hide(rate_table(result, options), self.counts.mask_below)
         self.masked = self.counts.masked
@@ -39,6 +41,8 @@ class View:
             self.flagged = self.table["hotspot"].to_numpy(dtype=bool, na_value=False)
         #: What a plot shows unless it is told otherwise.
         self.lead = "std_rate" if self.counts.reference else "relative_risk"
+        if self.counts.has_trials and not self.counts.covariates:
+            self.lead = "rate"
         self.has_baseline = not np.isnan(result.baseline_rates).all()
         self.flag_name = "Hotspot" if self.options.direction == "high" else "Flagged as low"
 
@@ -51,11 +55,13 @@ class View:
         rate, lead = (
             of(self.counts, self.options.per, spell) for of in (rate_measure, lead_measure)
         )
+        calendar = self.counts.structure and self.counts.structure.calendar
+        odds = self.counts.has_trials and not (calendar and value == "departure")
         return {
             "relative_risk": "Relative risk",
             "smooth_rr": "Smooth relative risk",
-            "departure": "Rate over the smooth surface",
-            "lam": "Risk factor λ",
+            "departure": f"{'Odds' if odds else 'Rate'} over the smooth surface",
+            "lam": "Odds λ" if odds else "Risk factor λ",
             "rate": f"Estimated {rate}",
             "raw_rate": f"Raw {rate}",
             "std_rate": f"Standardised {lead}",

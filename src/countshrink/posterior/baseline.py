@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import repeat
 from numbers import Real
 
 import numpy as np
+from scipy import special
 
 from countshrink.calibration.averaging import ListedRows, log_median
 from countshrink.calibration.evidence import Evidence
+from countshrink.calibration.proportions import BinomialEvidence
+from countshrink.calibration.rows import evidence_of, pooled_rates
+from countshrink.common import memory
 from countshrink.common.arrays import Array
+from countshrink.common.messages import option
 from countshrink.custom_samplers.quadrature.conditional import LogLinear
 from countshrink.errors import InputError
 from countshrink.models.empirical import ML
@@ -31,9 +35,14 @@ _MANY_ZEROS, _MOST_FOR_A_ZERO = 0.25, 1.5
 _MOST_DOUBT = 0.1
 
 
-def check_choice(choice: Choice) -> Choice:
-    """Refuse anything but None, ``"typical"``, ``"pooled"`` or a positive number."""
+def check_choice(choice: Choice, data: Observations) -> Choice:
+    """Refuse anything but None, ``"typical"``, ``"pooled"`` or a rate that the data can have."""
     if isinstance(choice, Real) and not isinstance(choice, bool) and 0 < float(choice) < np.inf:
+        if data.likelihood.has_trials and float(choice) >= 1:
+            raise InputError(
+                f"With trials, a baseline is a proportion under 1, not {choice:g}. For 95%, give "
+                f"{option('baseline', 0.95)}."
+            )
         return float(choice)
     if choice is None or (isinstance(choice, str) and choice in ("typical", "pooled")):
         return choice
@@ -67,12 +76,11 @@ class Baseline:
 
     def rates(self, data: Observations) -> Array:
         """The baseline of these rows."""
-        predictor = data.at_baseline.predictor
-        return np.exp(self.intercept + predictor.log_factor(self.slopes, self._mean_effects))
+        return np.exp(data.at_baseline.log_rate(self.intercept, self.slopes, self._mean_effects))
 
     def times(self, threshold: float) -> LogLinear:
         """The log rate at which the relative risk equals ``threshold``."""
-        return self.draws._replace(intercept=self.draws.intercept + np.log(threshold))
+        return self.draws._replace(ratio=threshold)
 
 
 def _trend_draws(posterior: Posterior) -> Array | None:
@@ -83,13 +91,21 @@ def _trend_draws(posterior: Posterior) -> Array | None:
 
 def _pooled(posterior: Posterior, events: float) -> Array:
     """For each draw, the log ``lam`` at which all units together expect this many events."""
-    data = posterior.data.at_baseline
-    trends = _trend_draws(posterior)
-    draws = zip(
-        posterior.subset.theta["coef"], repeat(None) if trends is None else trends, strict=False
-    )
-    totals = [data.eta(*draw).sum() for draw in draws]
-    return np.log(max(events, 0.5) / np.array(totals))
+    coef, trends = posterior.subset.theta["coef"], _trend_draws(posterior)
+    data = posterior.data.at_baseline.near(coef)
+    shares = data.exposure / data.exposure.sum()
+    most = data.exposure.sum() - 0.5 if data.likelihood.has_trials else np.inf
+    wanted = data.likelihood.linear(np.clip(events, 0.5, most) / data.exposure.sum())
+    log_lam = np.zeros(len(coef))
+    size = max(memory.CHUNK // len(data), 1)
+    for span in (slice(start, start + size) for start in range(0, len(coef), size)):
+        terms = coef[span], None if trends is None else trends[span]
+        for _ in range(100 if data.likelihood.has_trials else 1):
+            rate = np.exp(data.log_rate(log_lam[span, None], *terms)) @ shares
+            log_lam[span] += (miss := wanted - data.likelihood.linear(rate))
+            if np.abs(miss).max() < 1e-8:
+                break
+    return log_lam
 
 
 def doubt(posterior: Posterior, data: Observations) -> Array:
@@ -134,7 +150,10 @@ def _from_draws(
     where = " at the covariates' means" if len(x_mean) else ""
     if (trends := _trend_draws(posterior)) is not None:
         where += " in an average period, and following the shared trend"
-    text = f"{name}, {np.exp(estimate):.4g}{' times the expected count' * expected}{where}"
+    level = f"{np.exp(estimate):.4g}{' times the expected count' * expected}"
+    if posterior.data.likelihood.has_trials:
+        level = f"{100 * special.expit(estimate):.4g}%"
+    text = f"{name}, {level}{where}"
     return Baseline(
         LogLinear(intercept, coef, trends), float(estimate - slopes @ x_mean), slopes, text, name
     )
@@ -154,6 +173,8 @@ def _typical_effects(posterior: Posterior) -> tuple[Array | float, Array | float
     middle = smooth[order[len(order) // 4 : len(order) - len(order) // 4]]
     loads = np.bincount(middle.columns.ravel(), middle.weights.ravel(), effects.size)
     typical = draws @ (loads / len(middle.codes)).astype(draws.dtype)
+    if posterior.data.likelihood.has_trials:  # A mean of odds would favour one side.
+        return effects.at(means) - typical.mean(), typical
     some = range(0, len(draws), max(len(draws) // 50, 1))
     squares = sum((smooth.at(draws[k] - means) - typical[k] + typical.mean()) ** 2 for k in some)
     return effects.at(means) - typical.mean() + squares / len(some) / 2, typical
@@ -161,6 +182,8 @@ def _typical_effects(posterior: Posterior) -> tuple[Array | float, Array | float
 
 def _too_sparse(rows: Evidence, median: float) -> bool:
     """Whether units with no event would pass for high, where the mean ratio is 1."""
+    if isinstance(rows, BinomialEvidence) and median > 1:
+        rows, median = rows.mirrored, 1 / median
     zeros = rows.lower == 0
     if zeros.mean() < _MANY_ZEROS or median >= 1:
         return False
@@ -178,10 +201,8 @@ def _typical(posterior: Posterior, expected: bool, may_be_sparse: bool) -> Basel
     x_mean = data.X.mean(0)
     slopes = subset.weights @ subset.theta["coef"]
     effects, typical_effects = _typical_effects(posterior)
-    log_size = data.predictor.log_exposure + data.X @ slopes - x_mean @ slopes + effects
-    rows = Evidence.of(data.lower, data.upper, np.exp(log_size))
-    pooled = rows.robust_ratio()
-    rows = replace(rows, size=pooled * rows.size)
+    pooled, rates = pooled_rates(data, effects - x_mean @ slopes, slopes)
+    rows = evidence_of(data, rates, slopes)
     log_ratio = log_median(ListedRows(rows, doubt(posterior, data), data.truncated))
     sparse = may_be_sparse and _too_sparse(rows, np.exp(log_ratio))
     name, log_ratio = (_ROBUST, 0.0) if sparse else (_TYPICAL, log_ratio)
@@ -192,13 +213,17 @@ def _typical(posterior: Posterior, expected: bool, may_be_sparse: bool) -> Basel
 
 def _fixed(posterior: Posterior, rate: float, expected: bool, direct: bool) -> Baseline:
     coef = posterior.subset.theta["coef"]
-    draws = LogLinear(np.full(len(coef), np.log(rate)), np.zeros_like(coef))
+    likelihood = posterior.data.likelihood
+    intercept = float(likelihood.linear(np.array(rate)))
+    draws = LogLinear(np.full(len(coef), intercept), np.zeros_like(coef))
     text = "the expected count" if expected and rate == 1 else f"a rate of {rate:g}"
-    if direct and rate == 1:
+    if likelihood.has_trials:
+        text = f"a target of {100 * rate:g}%"
+    elif direct and rate == 1:
         text = "the standardised rate of all units together"
     elif expected and rate != 1:
         text = f"{rate:g} times the expected count"
-    return Baseline(draws, np.log(rate), draws.slopes[0], text, text, estimated=False)
+    return Baseline(draws, intercept, draws.slopes[0], text, text, estimated=False)
 
 
 def find_baseline(

@@ -11,6 +11,7 @@ import numpy as np
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.threads import available_cores, batch_size, workers
 from countshrink.custom_samplers.quadrature import conditional, marginal
+from countshrink.custom_samplers.quadrature.binomial import odds_from
 from countshrink.custom_samplers.quadrature.conditional import (
     LogLinear,
     StandIns,
@@ -84,7 +85,7 @@ class GlobalLocal(Posterior):
 
     def drop_infinite_moments(self, summary: Summary, unbounded: np.ndarray) -> None:
         """A count with no upper limit leaves the prior's tail, in which moments may not exist."""
-        if unbounded.any():
+        if unbounded.any() and not self.hierarchy.prior.two_sided:
             params = self.hierarchy.local_params(self.subset.theta)
             index = np.max(self.hierarchy.prior.tail_index(params))
             for moment, limit in ((summary.mean_log, -1), (summary.mean, -2), (summary.sd, -3)):
@@ -112,5 +113,7 @@ class GlobalLocal(Posterior):
         shape = (len(theta["alpha"]), len(data))
         params = {k: v[:, None] for k, v in self.hierarchy.local_params(theta).items()}
         log_u = prior.draw(rng, params, shape) if prior.local else 0.0
+        if prior.two_sided:
+            return odds_from(theta, log_u + np.zeros(shape))
         scale = np.exp(np.minimum(log_u - np.log(theta["beta"])[:, None], 600))
         return rng.standard_gamma(theta["alpha"][:, None], shape) * scale

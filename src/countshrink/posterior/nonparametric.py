@@ -10,6 +10,7 @@ from countshrink.common.arrays import Array
 from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.likelihoods.poisson import POISSON
 from countshrink.models.observations import Observations
 from countshrink.posterior.base import DrawIndex, Posterior
 from countshrink.posterior.regression import plain_coefficients, require_every_row
@@ -39,7 +40,7 @@ def _likelihoods(data: Observations, eta: Array, rates: Array) -> tuple[Array, f
     mean = eta[:, None] * rates
     y = data.lower[:, None]
     at = data.censored
-    logs = data.likelihood.log_chance_over_best(y, mean)
+    logs = POISSON.log_chance_over_best(y, mean)
     ranges = data.likelihood.range_chance(y[at], data.upper[at, None], mean[at])
     logs[at] = np.log(np.maximum(ranges, 1e-300))
     top = logs.max(1, keepdims=True)
@@ -150,7 +151,7 @@ class Nonparametric(Posterior):
 
     def summarise(self, data: Observations, threshold: LogLinear, probs: Array) -> Summary:
         chances = self._probabilities(data)
-        rates = self.factor(data, slice(1)).T * self._atoms()[0]
+        rates = self.rate(data, slice(1), np.ones(1)).T * self._atoms()[0]
         mean = (chances * rates).sum(1)
         sd = np.sqrt((chances * (rates - mean[:, None]) ** 2).sum(1))
         # The baseline may be an atom, which rounding must not put above itself.

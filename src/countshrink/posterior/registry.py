@@ -11,10 +11,10 @@ from countshrink.models.observations import Observations
 from countshrink.models.prior import Prior
 from countshrink.posterior.base import Posterior
 from countshrink.posterior.datta_dunson import DattaDunson
+from countshrink.posterior.from_draws import FromDraws
 from countshrink.posterior.global_local import GlobalLocal
 from countshrink.posterior.maximum_likelihood import MaximumLikelihood
 from countshrink.posterior.nonparametric import Nonparametric
-from countshrink.posterior.with_effects import WithEffects
 
 _ESTIMATORS: dict[str, type[DattaDunson | MaximumLikelihood | Nonparametric]] = {
     "gh-eb": DattaDunson,
@@ -25,8 +25,8 @@ _ESTIMATORS: dict[str, type[DattaDunson | MaximumLikelihood | Nonparametric]] = 
 
 def posterior_type(prior: Prior, data: Observations) -> type[Posterior]:
     """The kind of posterior that a prior gives."""
-    if data.effects:
-        return WithEffects
+    if data.effects or data.cases or data.likelihood.has_trials:
+        return FromDraws
     return GlobalLocal if prior.generative else _ESTIMATORS[prior.name]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from countshrink.common.arrays import Array
 from countshrink.errors import InputError
+from countshrink.models.likelihoods.poisson import POISSON
 from countshrink.models.observations import Observations
 
 
@@ -20,7 +21,7 @@ def filled_counts(data: Observations) -> Array:
     """The counts, with each range at its expectation under the regression."""
 
     def means_given(counts: Array) -> Array:
-        eta = data.eta(data.likelihood.regression(counts, data.exposure, data.X))
+        eta = data.eta(POISSON.regression(counts, data.exposure, data.X))
         return eta * counts.sum() / eta.sum()
 
     return data.likelihood.filled(data.lower, data.upper, means_given)
@@ -28,4 +29,4 @@ def filled_counts(data: Observations) -> Array:
 
 def plain_coefficients(data: Observations) -> Array:
     """The maximum-likelihood coefficients, beside an intercept."""
-    return data.likelihood.regression(filled_counts(data), data.exposure, data.X)
+    return POISSON.regression(filled_counts(data), data.exposure, data.X)

@@ -59,6 +59,8 @@ def figures(canvas: Canvas, places: Any, where: dict[str, Any]) -> str:
     if places is not None:
         caption = "Relative risk. Red is above the baseline, and blue is below."
         caption = "Standardised rates. Darker is higher." if subject.counts.reference else caption
+        if subject.lead == "rate":
+            caption = f"Estimated {subject.rate}s. Darker is higher."
         text += canvas.figure(partial(plots.map, result, places, **where, **shared), caption, True)
     text += _of_structure(canvas, places, where, shared)
     caption = f"The units that are most surely {options.direction}."
@@ -71,14 +73,14 @@ def figures(canvas: Canvas, places: Any, where: dict[str, Any]) -> str:
     text += canvas.figure(draw, f"{caption} A long bar is an uncertain estimate.")
     spread = " and for the usual differences between units, so a flagged unit can be inside them"
     spread = spread if has_population(result) else " alone"
-    caption = f"Counts against the baseline. The limits allow for chance{spread}."
+    drawn = f"Raw {subject.rate}s" if subject.lead == "rate" and not subject.calendar else "Counts"
+    caption = f"{drawn} against the baseline. The limits allow for chance{spread}."
     text += canvas.figure(partial(plots.funnel, result, **shared), caption)
-    caption = "Raw and estimated rates. Units off the diagonal had little data, and were pulled in."
+    caption = f"Raw and estimated {subject.rate}s. Units off the diagonal had little data, and were pulled in."
     text += canvas.figure(partial(plots.shrinkage, result, **shared), caption)
     ranked = subject.rule is None and options.direction == "high"
     if ranked and subject.shown.sum() <= MANY:
         draw = partial(plots.ranks, result, top=10, ci_prob=options.ci_prob)
-        text += canvas.figure(
-            draw, "Ranks by relative risk. A bar shows how far each could be out."
-        )
+        by = "odds ratio" if subject.counts.has_trials else "relative risk"
+        text += canvas.figure(draw, f"Ranks by {by}. A bar shows how far each could be out.")
     return text

@@ -11,6 +11,7 @@ from countshrink.checks.cautions import all_warnings
 from countshrink.checks.convergence import verdict
 from countshrink.checks.predictive import PredictiveCheck
 from countshrink.common.messages import shown
+from countshrink.explain.findings import other_side_lines
 from countshrink.explain.measures import figure
 from countshrink.plots.places import rows_to_map
 from countshrink.report.subject import Subject
@@ -24,6 +25,8 @@ def title(subject: Subject) -> str:
     """What the page is of."""
     if subject.counts.reference:
         return f"Standardised rates of {subject.measure}, by unit"
+    if subject.rate == "percentage":
+        return f"{subject.measure[:1].upper()}{subject.measure[1:]}, by unit"
     return f"{'The' if subject.counts.expected else 'Rates of'} {subject.measure}, by unit"
 
 
@@ -59,6 +62,8 @@ def _count(subject: Subject, row: int) -> str:
     lower = subject.counts.lower[row]
     upper = subject.counts.upper[row]
     rest = " or more" if np.isinf(upper) else f" to {upper:,.0f}" * int(upper > lower)
+    if subject.counts.has_trials:
+        rest += f" of {subject.counts.exposure[row]:,.0f}"
     return f"{lower:,.13g}{rest} {shown(subject.counts.count_name)}"
 
 
@@ -117,6 +122,9 @@ def _strength(subject: Subject, row: int) -> str:
     if subject.counts.reference:
         per = subject.options.per
         return f"{figure(subject.estimate('std_rate')[0, row])} per {per:,.10g}"
+    if subject.counts.has_trials:
+        baseline = subject.result.baseline_rates[row] * subject.rate_scale
+        return f"about {subject.figure(subject['rate'][row])} against {subject.figure(baseline)} expected"
     return f"{figure(subject.estimate('relative_risk')[0, row])} times its baseline"
 
 
@@ -154,10 +162,11 @@ def finding(subject: Subject) -> str:
     given = "By exact tests" if options.method == "exact" else "If the model is right"
     lines = [
         f"{given}, at most {(options.fdr or 0) * 100:g}% of the flags are expected to be false. "
-        "A flag says that a rate differs, and not why."
+        f"A flag says that a {subject.rate} differs, and not why."
         if subject.flagged.any()
-        else "That does not show that all rates are equal: small counts can hide a lot."
+        else f"That does not show that all {subject.rate}s are equal: small counts can hide a lot."
     ]
+    lines += other_side_lines(subject.result, options)
     if subject.calendar:
         every = _tally(subject, int(subject.flagged.sum()), subject.shown, "rows")
         lines.append(f"Over all periods, {every[0].lower()}{every[1:]} flagged.")

@@ -57,7 +57,12 @@ def _explanations(subject: Subject) -> str:
         + _section(
             subject, "baseline", "What each unit is compared with", comparison.comparison(subject)
         )
-        + _section(subject, "covariates", "What goes with the rate", comparison.covariates(subject))
+        + _section(
+            subject,
+            "covariates",
+            f"What goes with the {subject.rate}",
+            comparison.covariates(subject),
+        )
     )
 
 

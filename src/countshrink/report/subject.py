@@ -18,7 +18,7 @@ from countshrink.decisions.patterns import full_table
 from countshrink.decisions.signals import SignalRule
 from countshrink.errors import without_asides
 from countshrink.explain.findings import finding_lines
-from countshrink.explain.measures import lead_measure
+from countshrink.explain.measures import figure, in_percent, lead_measure, percent
 from countshrink.explain.nouns import Nouns, unit_periods
 from countshrink.plots.style import literal
 from countshrink.plots.view import View
@@ -51,7 +51,7 @@ class Subject(View):
         mapped: bool,
     ) -> None:
         super().__init__(_renamed(result, nouns), None, options)
-        counts, structure = self.counts, self.counts.structure
+        counts, structure, options = self.counts, self.counts.structure, self.options
         self.rule = rule
         self.calendar = structure.calendar if structure else None
         #: The steps that the user chose for covariates.
@@ -65,6 +65,8 @@ class Subject(View):
         self.position = np.argsort(self.ordered.index.to_numpy())
         self.side = options.side
         self.percent = options.percent
+        #: What a row's rate is called.
+        self.rate = "percentage" if in_percent(counts, options.per) else "rate"
         self.measure = lead_measure(counts, options.per)
         self._own_names = self._names_with_our_noun()
 
@@ -88,6 +90,10 @@ class Subject(View):
     def worded(self, text: str) -> str:
         """A sentence of the library's, in the reader's nouns."""
         return self.nouns.put_into(without_asides(text), self._own_names)
+
+    def figure(self, rate: float) -> str:
+        """A rate on the page's scale."""
+        return percent(rate / 100) if in_percent(self.counts, self.options.per) else figure(rate)
 
     def html(self, text: str) -> str:
         return escape(self.worded(text))

@@ -40,7 +40,7 @@ def _lead(subject: Subject) -> list[Column]:
     counts, percent = subject.counts, subject.percent
     key = "rate"
     start = "rate"
-    name = "Ratio" if counts.expected else "Rate"
+    name = "Ratio" if counts.expected else subject.rate.capitalize()
     if counts.reference:
         key, start, name = "std_rate", "std", "Standardised rate"
     adjusted = f", adjusted for {', '.join(counts.reference.labels)}" if counts.reference else ""
@@ -84,6 +84,8 @@ def _columns(subject: Subject) -> list[Column]:
         ),
         size,
     ]
+    if counts.standard_mix:
+        found += _with_range(Column("std_rate", f"Standardised {subject.rate}"), "std", percent)
     if counts.reference:
         found += _with_range(Column("direct_rate", "Classical direct rate"), "direct", percent)
     elif not subject.rule:

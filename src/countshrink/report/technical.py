@@ -38,6 +38,13 @@ _PRIORS = {
     "kw": "Kiefer and Wolfowitz's nonparametric estimate of the rates' distribution.",
     "ml": "Maximum likelihood.",
 }
+_FOR_PROPORTIONS = {
+    "igeh": "Normal log odds for ordinary units, and an extremely heavy tail on either side.",
+    "pg": "Normal log odds.",
+    "ig": "Odds that are the ratio of two inverse-gamma variates.",
+    "eh": "The extremely heavy-tailed prior, on either side.",
+    "gh": "The Gauss hypergeometric prior, on either side.",
+}
 #: Each term is defined if the section uses its key.
 _TERMS = {
     "R-hat": "Or r_hat: how well independent chains of draws agree. It should be at most 1.01.",
@@ -97,8 +104,9 @@ def _predictive(subject: Subject, check: PredictiveCheck | None) -> str:
             return f"The predictive checks are left out past {_MOST_CHECKED:,} units."
         return "Raw rates fit no population, so there are no predictive checks."
     if check.passed:
+        shares = "shares of none and of all" if subject.counts.has_trials else "share of zeros"
         return (
-            "The data pass every predictive check. Each but the share of zeros fails only if the "
+            f"The data pass every predictive check. Each but the {shares} fails only if the "
             "data are more extreme than the simulations: a model may allow far larger counts than "
             "any that occurred."
         )
@@ -145,6 +153,8 @@ def section(canvas: Canvas, checks: Checks) -> str:
     name = result.prior.name
     used = text + "PIT" * bool(figures)
     terms = {name.upper(): _PRIORS.get(name, "The analyst's own prior.")}
+    if subject.counts.has_trials:
+        terms[name.upper()] = _FOR_PROPORTIONS[name]
     terms |= {term: meaning for term, meaning in _TERMS.items() if escape(term) in used}
     defined = "".join(f"<dt>{escape(k)}</dt><dd>{subject.html(v)}</dd>" for k, v in terms.items())
     return f'{text}<div class="figures">{figures}</div><h3>Terms</h3><dl>{defined}</dl>'

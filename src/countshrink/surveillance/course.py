@@ -10,7 +10,15 @@ import numpy as np
 from scipy import sparse, special
 
 from countshrink.common.arrays import Array
-from countshrink.models.scatter import MOST_ROWS, WILD, NegativeBinomial, Scatter
+from countshrink.models.scatter import (
+    MOST_ROWS,
+    WILD,
+    Scatter,
+    Scattered,
+    log_mean_of,
+    mean_count,
+    plain_variance,
+)
 
 #: A small table's scatter is fitted under up to this many draws at once.
 _MOST_COPIES = 20
@@ -26,9 +34,11 @@ class Totals(NamedTuple):
     matrix: sparse.csr_array
     member: np.ndarray
     position: Array
+    #: The rows' trials, if they have any.
+    row_trials: Array | None
 
     @classmethod
-    def of(cls, member: np.ndarray, position: Array) -> Totals:
+    def of(cls, member: np.ndarray, position: Array, trials: Array | None) -> Totals:
         """In order of time. A row whose ``member`` is -1 is in no total."""
         (rows,) = np.nonzero(member >= 0)
         keys, total_of = np.unique(
@@ -36,7 +46,11 @@ class Totals(NamedTuple):
         )
         entries = np.ones(len(rows)), (total_of.ravel(), rows)
         matrix = sparse.csr_array(entries, (len(keys), len(member)))
-        return cls(matrix, keys[:, 1].astype(int), keys[:, 0])
+        return cls(matrix, keys[:, 1].astype(int), keys[:, 0], trials)
+
+    @property
+    def trials(self) -> Array | None:
+        return None if self.row_trials is None else self.matrix @ self.row_trials
 
     @property
     def first_rows(self) -> np.ndarray:
@@ -45,24 +59,26 @@ class Totals(NamedTuple):
 
     def of_logs(self, logs: Array) -> Array:
         """The totals' logs, from the rows', both shaped (draw, ...)."""
-        return np.log([self.matrix @ np.exp(draw, dtype=float) for draw in logs])
+        means = [self.matrix @ mean_count(draw, self.row_trials) for draw in logs]
+        return log_mean_of(np.array(means), self.trials)
 
     def if_apart(self, logs: Array, rows: Scatter) -> Scatter:
         """The totals' scatter if their rows scatter independently. Each has its own quadratic."""
-        means = np.exp(logs.mean(0, dtype=float))
-        evenness = self.matrix @ means**2 / (self.matrix @ means) ** 2
+        means = mean_count(logs.mean(0, dtype=float), self.row_trials)
+        of_totals = plain_variance(self.matrix @ means, self.trials)
+        evenness = self.matrix @ plain_variance(means, self.row_trials) ** 2 / of_totals**2
         return rows._replace(quadratic=rows.quadratic * evenness)
 
-    def counts(
-        self, logs: Array, rows: Scatter, own: Scatter, doubt: float = 0
-    ) -> NegativeBinomial:
+    def counts(self, logs: Array, rows: Scatter, own: Scatter, doubt: float = 0) -> Scattered:
         """Totals with the greater scatter: their ``own``, or what their ``rows`` give them."""
         totals = self.of_logs(logs)
         least, found = (
-            one._replace(intercept=rows.intercept).around(totals.mean(0), totals.var(0) + doubt)
+            one._replace(intercept=rows.intercept).around(
+                totals.mean(0), totals.var(0) + doubt, self.trials
+            )
             for one in (self.if_apart(logs, rows), own)
         )
-        return found._replace(shape=np.minimum(found.shape, least.shape))
+        return replace(found, shape=np.minimum(found.shape, least.shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +91,9 @@ class Course:
     lower: Array
     upper: Array
     #: The log of the usual count, shaped (draw, row). It has no shock, no surge and no memory.
+    #: With trials, it is the log of those times the usual odds.
     usual: Array
+    trials: Array | None = None
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -83,7 +101,8 @@ class Course:
     def __getitem__(self, rows: Any) -> Course:
         by_row = (self.unit, self.position, self.lower, self.upper)
         unit, position, lower, upper = (values[rows] for values in by_row)
-        return Course(unit, position, lower, upper, self.usual[:, rows])
+        trials = None if self.trials is None else self.trials[rows]
+        return Course(unit, position, lower, upper, self.usual[:, rows], trials)
 
     @cached_property
     def log_usual(self) -> Array:
@@ -113,7 +132,12 @@ class Course:
     def summed(self, totals: Totals) -> Course:
         """The course of some totals."""
         lower, upper = (totals.matrix @ ends for ends in (self.lower, self.upper))
-        return Course(totals.member, totals.position, lower, upper, totals.of_logs(self.usual))
+        usual = totals.of_logs(self.usual)
+        return Course(totals.member, totals.position, lower, upper, usual, totals.trials)
+
+    def _copies(self, count: int) -> Course:
+        """The rows this many times over, with no draws."""
+        return self.under(slice(0))[np.tile(np.arange(len(self)), count)]
 
     @property
     def _wild(self) -> float:
@@ -122,14 +146,12 @@ class Course:
 
     def unit_factors(self, scatter: Scatter, logs: Array, least: int) -> Array:
         """How many times ``scatter`` each unit's own is, shrunk as far as units are alike."""
-        lower, upper = (np.tile(ends, len(logs)) for ends in (self.lower, self.upper))
-        unit = np.tile(self.unit, len(logs))
-        flat = logs.ravel().astype(float)
+        rows, flat = self._copies(len(logs)), logs.ravel().astype(float)
+        candidates = (scatter.times(factor).around(flat, 0.0, rows.trials) for factor in _FACTORS)
         by_row = (
-            scatter.times(factor).around(flat).robust_log_chance(lower, upper, self._wild, least)
-            for factor in _FACTORS
+            one.robust_log_chance(rows.lower, rows.upper, self._wild, least) for one in candidates
         )
-        fits = np.column_stack([np.bincount(unit, values) for values in by_row]) / len(logs)
+        fits = np.column_stack([np.bincount(rows.unit, values) for values in by_row]) / len(logs)
         # Log-normal populations with a mean of 1, shaped (deviation, 1, factor).
         scores = np.log(_FACTORS) / _DEVIATIONS[:, None] + _DEVIATIONS[:, None] / 2
         joint = fits + special.log_softmax(-(scores**2) / 2, axis=1)[:, None]
@@ -141,6 +163,7 @@ class Course:
 
         They would lie too close to the posterior mean, which has been fitted to them.
         """
-        lower, upper = (np.tile(ends, len(logs)) for ends in (self.lower, self.upper))
-        flat = None if X is None else X.reshape(len(lower), X.shape[-1])
-        return Scatter.fitted_to(lower, upper, logs.ravel().astype(float), flat, least, self._wild)
+        rows = self._copies(len(logs))
+        flat = None if X is None else X.reshape(len(rows), X.shape[-1])
+        given = logs.ravel().astype(float), flat, least, self._wild, rows.trials
+        return Scatter.fitted_to(rows.lower, rows.upper, *given)

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
-from countshrink.models.scatter import wild_chance
 from countshrink.surveillance.history import History
 
 #: The shares that a period may have, and the weight of each before any count is seen.
@@ -27,19 +26,19 @@ def _log_ratios(history: History, high: bool) -> Array:
     course, least = history.course, history.result.data.truncated
     lower, upper = course.lower, course.upper
     ordinary = history.scatter_in(course).around(
-        course.log_usual + history.ordinary_shocks, course.doubt
+        course.log_usual + history.ordinary_shocks, course.doubt, course.trials
     )
-    usual = history.usual_counts(course.log_usual)
+    usual = history.usual_counts(course)
     listed = np.full(len(course), float(least))
     margin = _LEAST_DEVIATIONS * np.sqrt(ordinary.variance)
     if high:
         start = np.maximum(np.floor(np.maximum(usual, ordinary.mean + margin)) + 1, listed)
-        end = np.full(len(course), np.inf)
+        end = np.broadcast_to(ordinary.most, len(course))
     else:
         start, end = listed, np.ceil(np.minimum(usual, ordinary.mean - margin)) - 1
     on_side = (lower >= start) & (upper <= end)
-    side = wild_chance(ordinary.mean, start, np.maximum(end, start))
-    wild = np.log(wild_chance(ordinary.mean, lower, upper) / side)
+    side = ordinary.wild_chance(start, np.maximum(end, start))
+    wild = np.log(ordinary.wild_chance(lower, upper) / side)
     calm = ordinary.log_chance(lower, upper) - np.log(np.maximum(ordinary.at_least(listed), 1e-300))
     # A range that is partly on that side says nothing, nor does a row with no room there.
     silent = ((upper >= start) & (lower <= end)) | (end < start)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.models.scatter import NegativeBinomial, Scatter
+from countshrink.models.scatter import Scatter, Scattered, mean_count
 from countshrink.models.terms.shock import LONG_SERIES
 from countshrink.result import Result
 from countshrink.surveillance.course import Course, Totals
@@ -21,7 +21,7 @@ class Forecasts(NamedTuple):
     """``middle`` is the median of each count's mean."""
 
     middle: Array
-    counts: NegativeBinomial
+    counts: Scattered
 
 
 class _Regression(NamedTuple):
@@ -55,7 +55,8 @@ class Forecaster:
         return result.learned[cls]
 
     def _blank(self, course: Course) -> Memory:
-        return Memory(len(self.history.structure.units), len(course.usual), self.step, self._shared)
+        units, sides = len(self.history.structure.units), 1 if course.trials is None else 2
+        return Memory(units, len(course.usual), self.step, self._shared, sides)
 
     @cached_property
     def _memory(self) -> Memory:
@@ -86,7 +87,7 @@ class Forecaster:
         earlier = history.totals(history.result.counts, scope)
         past = history.course.under(slice(1)).summed(earlier)
         own = past.scatter(earlier.of_logs(regression.logs))
-        middle = totals.matrix @ np.exp(logs.mean(0) + rows.intercept)
+        middle = totals.matrix @ mean_count(logs.mean(0) + rows.intercept, totals.row_trials)
         return Forecasts(middle, totals.counts(logs, rows, own))
 
     def __call__(
@@ -115,10 +116,10 @@ class Forecaster:
             regression = self._regression(horizon)
             if totals is None:
                 scatter, centre = regression.scatter, logs.mean(0)
-                one = Forecasts(
-                    np.exp(centre + scatter.intercept), scatter.around(centre, logs.var(0))
-                )
+                middle = mean_count(centre + scatter.intercept, course.trials)
+                one = Forecasts(middle, scatter.around(centre, logs.var(0), course.trials))
             else:
                 one = self._of_totals(regression, logs, totals, scope)
-            found[:, wanted == horizon] = np.array([one.middle, *one.counts])[:, wanted == horizon]
-        return Forecasts(found[0], NegativeBinomial(*found[1:]))
+            columns = np.array([one.middle, one.counts.mean, one.counts.shape])
+            found[:, wanted == horizon] = columns[:, wanted == horizon]
+        return Forecasts(found[0], replace(one.counts, mean=found[1], shape=found[2]))

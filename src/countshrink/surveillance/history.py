@@ -16,9 +16,9 @@ from countshrink.custom_samplers.quadrature.marginal import Theta, take
 from countshrink.data.counts import Counts
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations
-from countshrink.models.scatter import NegativeBinomial, Scatter
+from countshrink.models.scatter import Scatter, Scattered, log_mean_of, mean_count, plain_variance
 from countshrink.models.terms.shock import Shock
-from countshrink.posterior.with_effects import WithEffects
+from countshrink.posterior.from_draws import FromDraws
 from countshrink.result import Result
 from countshrink.surveillance.course import Course, Totals
 
@@ -36,6 +36,19 @@ def scopes_of(counts: Counts) -> list[Scope]:
     return [] if counts.truncated or not counts.structure else [*counts.structure.groups, True]
 
 
+def trials_of(data: Observations) -> Array | None:
+    """The rows' trials, if they have any."""
+    return data.exposure if data.likelihood.has_trials else None
+
+
+def _over_the_case_mix(data: Observations, log_mean: Array, coef: Array) -> Array:
+    """With trials, a unit's odds are those of its rows' mean chance."""
+    if not (data.cases and data.likelihood.has_trials):
+        return log_mean
+    trials = np.maximum(data.exposure, 1)
+    return log_mean_of(trials * data.cases.proportion(log_mean - np.log(trials), coef), trials)
+
+
 class History:
     """The usual level of the fitted rows, and how counts scatter about it."""
 
@@ -46,7 +59,7 @@ class History:
         count = int(np.clip(_BUDGET // len(result.data), _LEAST_DRAWS, _MOST_DRAWS))
         self.theta: Theta = take(posterior.theta, posterior.spread_rows(count))
         hyper = {name: values[None] for name, values in self.theta.items()}
-        thinned = WithEffects(result.hierarchy, hyper, result.data, result.cores)
+        thinned = FromDraws(result.hierarchy, hyper, result.data, result.cores)
         self._log_median = thinned.log_median()
         shocks = (term for term in self.structure.effects.terms if isinstance(term, Shock))
         self._shock = next(shocks, None)
@@ -64,8 +77,9 @@ class History:
         design = data.effects.design.astype(np.float32)
         logs = np.ascontiguousarray((design @ effects[draws].T).T)
         coefs, medians = self.theta["coef"][draws], self._log_median[draws]
+        near = data.near(coefs)
         for log, coef, median in zip(logs, coefs, medians, strict=True):
-            log += data.predictor.log_eta(coef) + median
+            log[:] = _over_the_case_mix(near, log + (near.predictor.log_eta(coef) + median), coef)
         return np.clip(logs, -80, 80, out=logs)
 
     def _course(self, counts: Counts, data: Observations, effects: Array) -> Course:
@@ -77,6 +91,7 @@ class History:
             lower=data.lower,
             upper=data.upper,
             usual=self._log_means(data, effects),
+            trials=trials_of(data),
         )
 
     @cached_property
@@ -107,7 +122,9 @@ class History:
     @cached_property
     def _mean_logs(self) -> Array:
         coef, effects = (self.theta[name].mean(0, dtype=float) for name in ("coef", "effects"))
-        return self.result.data.predictor.log_eta(coef, effects) + self._log_median.mean()
+        data = self.result.data
+        log_mean = data.predictor.log_eta(coef, effects) + self._log_median.mean()
+        return _over_the_case_mix(data, log_mean, coef)
 
     @cached_property
     def scatter(self) -> Scatter:
@@ -145,13 +162,14 @@ class History:
         passing = effects.only(lambda term: not term.usual)
         return passing.at(self.theta["effects"].mean(0, dtype=float)) - self.ordinary_shocks
 
-    def usual_counts(self, log_usual: Array) -> Array:
+    def usual_counts(self, course: Course) -> Array:
         """What results call ``usual``."""
-        return np.exp(log_usual + self.scatter.intercept)
+        return mean_count(course.log_usual + self.scatter.intercept, course.trials)
 
-    def ordinary(self, course: Course) -> NegativeBinomial:
+    def ordinary(self, course: Course) -> Scattered:
         """The counts of rows in which nothing unusual happens."""
-        return self.scatter_in(course).around(course.log_usual, course.doubt + self.shock_variance)
+        doubt = course.doubt + self.shock_variance
+        return self.scatter_in(course).around(course.log_usual, doubt, course.trials)
 
     # Totals
 
@@ -170,9 +188,10 @@ class History:
             raise InputError(
                 f"total is True or a group of the model, not '{shown(scope)}'. It has {groups}."
             )
-        return Totals.of(member[counts.fitted], structure.position_of[counts.fitted])
+        rows = counts.fitted
+        return Totals.of(member[rows], structure.position_of[rows], trials_of(counts.observations))
 
-    def ordinary_totals(self, course: Course, totals: Totals, scope: Scope) -> NegativeBinomial:
+    def ordinary_totals(self, course: Course, totals: Totals, scope: Scope) -> Scattered:
         """As :meth:`ordinary`, for totals."""
         return totals.counts(
             course.usual, self.scatter, self._scatter_of(scope), self.shock_variance
@@ -193,7 +212,7 @@ class History:
         """
         if self.result.counts.truncated:
             return course
-        totals = Totals.of(np.zeros(len(course), int), course.position)
+        totals = Totals.of(np.zeros(len(course), int), course.position, course.trials)
         rows = self.ordinary(course)
         wild = rows.at_least(course.lower) < _NOT_FOLLOWED
         lower, upper = (np.where(wild, rows.mean.round(), v) for v in (course.lower, course.upper))
@@ -204,11 +223,14 @@ class History:
             gaps = logs[:, k:] - logs[:, k:].mean(0)
             doubt = gaps[:, 0].var() + 1e-12
             scatter = apart._replace(quadratic=np.take(apart.quadratic, k))
-            ordinary = scatter.around(logs[:, [k]].mean(0), doubt + self.shock_variance)
+            trials = None if whole.trials is None else whole.trials[[k]]
+            ordinary = scatter.around(logs[:, [k]].mean(0), doubt + self.shock_variance, trials)
             middle = ordinary.at_most(whole.upper[k]) + 1 - ordinary.at_least(whole.lower[k])
             if _NOT_FOLLOWED < (share := middle.item() / 2) < 1 - _NOT_FOLLOWED:
                 score = special.ndtri(share)
-                variance = np.log1p(ordinary.variance / ordinary.mean**2).item()
+                variance = np.log1p(
+                    ordinary.variance / plain_variance(ordinary.mean, trials) ** 2
+                ).item()
                 gain = min(doubt / variance, 1.0)
                 change = gain * score * np.sqrt(variance) + (np.sqrt(1 - gain) - 1) * gaps[:, 0]
                 logs[:, k + 1 :] += np.outer(change, gaps[:, 0] @ gaps[:, 1:] / len(gaps) / doubt)

@@ -1,6 +1,7 @@
 """Memory of recent counts, as the covariates of a forecast.
 
 Each is the log of a faded count over a faded usual count: the unit's own, or the whole table's.
+With trials, the same for the failures is taken from it.
 To fade is to take an exponentially weighted mean of earlier periods.
 """
 
@@ -12,6 +13,7 @@ from copy import copy
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.models.scatter import mean_count
 from countshrink.surveillance.course import Course
 
 #: The share of a faded count that is kept from one period to the next.
@@ -21,21 +23,23 @@ _CUSHION = 0.1
 
 
 def _log_ratios(faded: Array) -> Array:
-    return np.log((faded[..., :1] + _CUSHION) / (faded[..., 1:] + _CUSHION))
+    logs = np.log((faded[..., :1] + _CUSHION) / (faded[..., 1:] + _CUSHION))
+    return logs[..., 0, :, :] - logs[..., 1:, :, :].sum(-3)
 
 
 class Memory:
     """What is remembered of ``units``, under each of some draws of the usual counts.
 
     ``step`` is the length of a period. The whole table's counts are covariates too if ``shared``.
+    There are two ``sides`` with trials, the events and the failures, and otherwise one.
     """
 
-    def __init__(self, units: int, draws: int, step: float, shared: bool) -> None:
+    def __init__(self, units: int, draws: int, step: float, shared: bool, sides: int) -> None:
         self.step, self.shared = step, shared
         #: The last period that has been taken in.
         self.position = -np.inf
-        #: For each unit and speed, the faded count, and then each draw's faded usual count.
-        self._faded = np.zeros((units, len(_KEPT), 1 + draws))
+        #: For each unit, side and speed, the faded count, and then each draw's faded usual count.
+        self._faded = np.zeros((units, sides, len(_KEPT), 1 + draws))
 
     @property
     def size(self) -> int:
@@ -49,11 +53,13 @@ class Memory:
     def after(self, period: Course) -> Memory:
         """The memory with one more period. A unit that the fit lacks is not remembered."""
         known = period.unit < len(self._faded)
-        counts = np.column_stack([period.midpoint, np.exp(period.usual.T, dtype=float)])[known]
+        events = np.vstack([period.midpoint, mean_count(period.usual, period.trials)])
+        sides = [events] if period.trials is None else [events, period.trials - events]
+        counts = np.transpose(sides, (2, 0, 1))[known]
         later = copy(self)
         later.position = period.position[0]
         later._faded = self._at(later.position)
-        later._faded[period.unit[known]] += (1 - _KEPT)[:, None] * counts[:, None]
+        later._faded[period.unit[known]] += (1 - _KEPT)[:, None] * counts[:, :, None]
         return later
 
     def covariates(self, units: np.ndarray, position: float) -> Array:

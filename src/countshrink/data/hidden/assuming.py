@@ -61,10 +61,12 @@ def with_assumptions(
 
 def _with_truncation(spec: DataSpec, listing: Listing) -> DataSpec:
     given = spec.truncated
-    summed = bool(spec.strata) or spec.sums_rows
+    summed = bool(spec.strata) or spec.sums_rows or spec.case_mix
     if given == 0 or not (found := suppression.shown_truncation(listing, summed and given is None)):
         return spec
     least, reason = found
+    if reason == suppression.BY_GAP and spec.trials is not None:  # Common events have no 0 or 1.
+        return spec
     if given is None:
         return spec.assuming("truncated", least, reason)
     if given < least and not summed:

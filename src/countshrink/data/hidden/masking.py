@@ -47,9 +47,27 @@ def _without_a_masked_gap(counts: Counts, below: int) -> Counts:
 
 
 def _as_told(counts: Counts, below: int) -> tuple[Array, Array]:
+    """Each row's range. With trials, few failures are hidden as few events are."""
     small = counts.upper < below
-    lower = np.where(small, min(counts.truncated, below - 1), counts.lower)
-    return lower, np.where(small, below - 1, counts.upper)
+    least = min(counts.truncated, below - 1)
+    lower = np.where(small, least, counts.lower)
+    upper = np.where(small, below - 1, counts.upper)
+    if not counts.has_trials:
+        return lower, upper
+    trials = counts.exposure
+    nearly_all = trials - counts.lower < below
+    lower = np.where(nearly_all, np.maximum(trials - below + 1, counts.truncated), lower)
+    upper = np.where(nearly_all, trials, upper)
+    # Where every count is one or the other, to say which would say too much.
+    either = (trials < 2 * below) & ~np.isnan(lower)
+    return np.where(either, np.minimum(counts.truncated, trials), lower), np.where(
+        either, trials, upper
+    )
+
+
+def _to_hide(counts: Counts, below: int) -> Mask:
+    few_failures = counts.has_trials & (counts.exposure - counts.lower < below)
+    return (counts.upper < below) | (counts.lower < counts.upper) | few_failures
 
 
 def _hide_sums(table: Rows, told: Array, hidden: Mask, has_exposure: bool) -> None:
@@ -73,6 +91,7 @@ def _with_ranges(counts: Counts, lower: Array, upper: Array, hidden: Mask, below
         upper=upper,
         fitted=counts.fitted & ~np.isnan(lower),
         notes=np.where(hidden, MASKED, counts.notes),
+        cases=counts.cases and counts.cases.without_counts(lower != upper),
         spec=replace(counts.spec, mask_below=max(below, counts.mask_below)),
     )
     if counts.by_stratum is not None:
@@ -99,7 +118,7 @@ def mask_together(groups: Sequence[Counts], keys: pd.DataFrame, below: int) -> l
         for columns in zip(*((one.lower, one.upper, one.people) for one in groups), strict=True)
     )
     told = np.hstack([_as_told(counts, below) for counts in groups])
-    hidden = (upper < below) | (lower < upper) | np.concatenate([one.masked for one in groups])
+    hidden = np.concatenate([_to_hide(counts, below) | counts.masked for counts in groups])
     sizes = list(map(len, groups))
     if hidden.any() and (len(groups) > 1 or groups[0].spec.keep_totals):
         ids = pd.concat([one.ids for one in groups], ignore_index=True)
@@ -123,8 +142,7 @@ def mask_new_rows(counts: Counts, below: int) -> Counts:
     """Rows to score, masked as their fit was. Their expected counts come from that fit."""
     if not below:
         return counts
-    hidden = (counts.upper < below) | (counts.lower < counts.upper)
-    return _with_ranges(counts, *_as_told(counts, below), hidden, below)
+    return _with_ranges(counts, *_as_told(counts, below), _to_hide(counts, below), below)
 
 
 def mask(counts: Counts, below: int | None) -> Counts:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -128,6 +129,8 @@ def gathered(table: Table, keys: list[str]) -> tuple[Table, Calendar | None]:
 
     written = pd.Series(list(map(label, periods.start_time.to_pydatetime())))
     table = table.with_column(column(frame, name).name, written.iloc[codes])
-    if merges and not (spec.cases or spec.sums_rows or ids.duplicated().any()):
-        table = replace(table, spec=replace(spec, sum_counts=True))
+    if merges and not (spec.cases or spec.sums_rows or spec.has_case_mix or ids.duplicated().any()):
+        # Each day has trials of its own, where a population is the same people every day.
+        summing: dict[str, Any] = {"sum_counts" if spec.trials is None else "sum_repeats": True}
+        table = replace(table, spec=replace(spec, **summing))
     return table, replace(ours, columns=[name])

@@ -21,7 +21,7 @@ from countshrink.result import Result
 from countshrink.standardise.direct import Direct
 from countshrink.standardise.margins import Margins
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 GROUP = "countshrink"

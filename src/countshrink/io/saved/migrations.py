@@ -42,6 +42,8 @@ def migrated(record: dict[str, Any], version: int) -> dict[str, Any]:
         record = _to_format_6(record)
     if version <= 6 and record["structure"]:
         record["structure"] |= {"heavy_tails": False, "screened": {}}
+    if version <= 7:
+        record["standard_mix"] = None
     return record
 
 

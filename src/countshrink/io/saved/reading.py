@@ -32,11 +32,14 @@ from countshrink.io.saved.format import (
     group_digests,
 )
 from countshrink.io.saved.migrations import check_format_1, format_1_checksum, migrated
+from countshrink.models.case_mix import CaseMix
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.prior import GLOBALS, Prior
 from countshrink.models.registry import PRIORS
 from countshrink.models.terms.base import Screened
+from countshrink.models.two_sided import for_proportions
 from countshrink.result import Result
+from countshrink.standardise.mix import StandardMix
 from countshrink.standardise.reference import Reference
 
 
@@ -103,6 +106,8 @@ def _read_checked(path: Path) -> tuple[dict[str, xr.Dataset], int]:
 def _hierarchy(record: dict[str, Any], given: Prior | None, path: Path) -> Hierarchy:
     saved = record["hierarchy"]
     prior = _prior(record["prior"], given, path)
+    if record["spec"].get("trials") is not None:
+        prior = for_proportions(prior)
     if prior.generative and set(saved["hyper"]) - set(GLOBALS) != set(prior.defaults):
         raise another_density(path, prior.name)
     arrays = {name: np.array(saved[name], dtype=float) for name in HIERARCHY_ARRAYS}
@@ -120,6 +125,12 @@ def _structure(saved: dict[str, Any], ids: pd.DataFrame) -> Structure:
         heavy_tails=saved["heavy_tails"],
         screened=Screened(**saved["screened"]),
     )
+
+
+def _cases(own: xr.Dataset) -> CaseMix:
+    starts, counts, exposure = (own[f"case_{k}"].values for k in ("starts", "counts", "exposure"))
+    X = own["case_X"].values if "case_X" in own else np.zeros((len(counts), 0))
+    return CaseMix(starts, counts, exposure, X)
 
 
 def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
@@ -142,6 +153,8 @@ def _counts(own: xr.Dataset, record: dict[str, Any]) -> Counts:
         structure=record["structure"] and _structure(record["structure"], ids),
         reference=record["reference"] and Reference(**record["reference"]),
         population=own["population"].values if "population" in own else None,
+        cases=_cases(own) if "case_starts" in own else None,
+        standard_mix=record["standard_mix"] and StandardMix(**record["standard_mix"]),
         pooled_elsewhere=record["pooled_elsewhere"],
         warnings=tuple(record["warnings"]),
         **arrays,

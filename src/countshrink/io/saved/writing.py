@@ -84,6 +84,7 @@ def _record(result: Result, compact: bool) -> dict[str, Any]:
         "coding": asdict(counts.coding),
         "covariates": counts.covariates,
         "reference": counts.reference and asdict(counts.reference),
+        "standard_mix": counts.standard_mix and asdict(counts.standard_mix),
         "pooled_elsewhere": counts.pooled_elsewhere,
         "structure": counts.structure and _structure_record(counts.structure),
         "ids": [[name, str(column.dtype), column.tolist()] for name, column in counts.ids.items()],
@@ -108,6 +109,12 @@ def _own_group(result: Result, compact: bool) -> xr.Dataset:
             variables |= {f"{name}_{key}": ("row", v) for key, v in own._asdict().items()}
     if counts.X.size:
         variables["X"] = ("row", "column"), counts.X
+    if cases := counts.cases:
+        variables["case_starts"] = "edge", cases.starts
+        variables["case_counts"] = "case", cases.counts
+        variables["case_exposure"] = "case", cases.exposure
+        if cases.X.size:
+            variables["case_X"] = ("case", "column"), cases.X
     variables["record"] = "byte", _as_bytes(_record(result, compact))
     return xr.Dataset(variables)
 

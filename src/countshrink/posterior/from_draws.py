@@ -1,7 +1,7 @@
-"""The rows' posterior beside effects of space, groups or time.
+"""The rows' posterior from draws of their rates, a chunk of rows at a time, and not from a grid.
 
-Each draw then moves a row's rate by more than its own conditional is wide, so summaries come from
-draws of the rates, a chunk of rows at a time, and not from a grid.
+Beside effects, each draw moves a row's rate by more than its own conditional is wide. With trials
+or a case mix, a rate is no multiple of ``lam`` and ``exp(x' coef)``.
 """
 
 from __future__ import annotations
@@ -45,8 +45,8 @@ def _resampled(log_weights: Array, rng: np.random.Generator) -> np.ndarray:
     return np.column_stack([total.searchsorted(probs * total[-1]) for total in totals.T])
 
 
-class WithEffects(GlobalLocal):
-    """``theta`` has ``effects``, and each term's sigma."""
+class FromDraws(GlobalLocal):
+    """With effects, ``theta`` has ``effects``, and each term's sigma."""
 
     #: When rows are scored, those whose counts were not fitted. Each weighs the draws by its own.
     new_counts: Mask | None = None
@@ -66,6 +66,8 @@ class WithEffects(GlobalLocal):
     def _own_values(self) -> tuple[Array, Array]:
         """The population's log median and its spread, for each of :attr:`subset`."""
         theta = {name: values for name, values in self.subset.theta.items() if name != "effects"}
+        if self.hierarchy.prior.two_sided:
+            return np.log(theta["alpha"] / theta["beta"]), self.hierarchy.spread(theta)
         fresh = marginal.changes({name: theta[name] for name in self.hierarchy.names})
         distinct = take(theta, fresh)
 
@@ -98,13 +100,14 @@ class WithEffects(GlobalLocal):
         if new is None:
             lam = self.draw_population(data, self.subset_rows, rng)
         else:
-            lam = marginal.draw_units(self.hierarchy, data, theta, stream, self.cores, tail)[1]
+            given = self.hierarchy, data, theta, stream, self.cores
+            lam = marginal.draw_units(*given, tail, evenly=True)[1]
             if new.any():
                 picks = _resampled(self.log_likelihood(data, self.subset_rows) * new, rng)
 
         def part(span: slice) -> list[Array]:
             log_lam = np.log(np.maximum(lam[:, span], 1e-300))
-            log_rate = log_lam + data[span].predictor.log_factor(theta["coef"], theta["effects"])
+            log_rate = data[span].log_rate(log_lam, theta["coef"], theta.get("effects"))
             departure = log_lam - median[:, None]
             outlying = tail[:, span]
             if np.isnan(outlying[0, 0]):
@@ -116,9 +119,11 @@ class WithEffects(GlobalLocal):
             with np.errstate(over="ignore", invalid="ignore"):
                 rate = np.exp(log_rate)
                 moments = [rate.mean(0), rate.std(0), log_rate.mean(0)]
-            middle = np.exp(_quantiles(departure, np.array([0.5]))[:, 0])
             ends = np.exp(_quantiles(log_rate, probs))
-            return [*moments, exceed.mean(0), outlying.mean(0), ends, middle]
+            found = [*moments, exceed.mean(0), outlying.mean(0), ends]
+            if data.effects:
+                found.append(np.exp(_quantiles(departure, np.array([0.5]))[:, 0]))
+            return found
 
         with workers(self.cores) as run:
             parts = run(part, len(data), max(200_000 // len(median), 1))

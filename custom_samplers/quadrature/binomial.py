@@ -1,0 +1,133 @@
+"""Units with trials: each one's likelihood and conditional draws, by one quadrature."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from countshrink.common.arrays import Array
+from countshrink.custom_samplers.numerics.compiling import announce
+from countshrink.custom_samplers.quadrature import binomial_batch_kernels as kernels
+from countshrink.custom_samplers.quadrature.binomial_batch_kernels import Mixture, Units
+from countshrink.models.hierarchy import Hierarchy
+from countshrink.models.likelihoods.binomial import log_ways
+from countshrink.models.nodes import TWO_SIDED_NODES
+from countshrink.models.observations import Observations
+
+Values = Mapping[str, Array]
+
+#: Log odds, and the logs of odds that are drawn, are held within these.
+LARGEST_LOG_ODDS, LARGEST_LOG_LAM = 250.0, 600.0
+_NO_SLOPES = np.zeros((0, 0))
+
+
+def mixture_of(hierarchy: Hierarchy, theta: Values) -> Mixture:
+    """The prior under each draw. A density with no free parameter is tabulated once."""
+    alpha = np.array(theta["alpha"], float)
+    params = {name: values[:, None] for name, values in hierarchy.local_params(theta).items()}
+    log_weights, tables = [], []
+    for log_weight, log_density in hierarchy.prior.components(params):
+        log_weights.append(np.broadcast_to(log_weight, (len(alpha), 1)))
+        nodes = TWO_SIDED_NODES[None]
+        tables.append(np.fmax(log_density(nodes), -1e100) if log_density else np.nan * nodes)
+    return Mixture(np.hstack(log_weights), alpha, np.stack(np.broadcast_arrays(*tables), axis=1))
+
+
+class BinomialUnits:
+    """Units in an order that puts equal ones together, if they are to be ``sorted``."""
+
+    def __init__(self, data: Observations, sorted: bool = True) -> None:
+        self.order = np.arange(len(data))
+        if sorted and data.cases is None:
+            self.order = np.lexsort((data.exposure, data.upper, data.lower))
+            data = data[self.order]
+        self.restore = np.argsort(self.order)
+        self.data = data
+        self._upper = np.minimum(data.upper, data.exposure)
+        self._free = np.full(len(data), -1, np.int8)
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    @cached_property
+    def _constants(self) -> Array:
+        data = self.data
+        ways = np.where(data.lower == self._upper, log_ways(data.lower, data.exposure), 0.0)
+        return ways + (data.cases.log_arrangements(data.likelihood) if data.cases else 0.0)
+
+    def log_odds(self, theta: Values) -> Array:
+        """Each unit's, at ``u = 1``, shaped (draw, unit)."""
+        typical = np.log(theta["alpha"]) - np.log(theta["beta"])
+        factor = self.data.predictor.log_factor(theta["coef"], theta.get("effects"))
+        return typical[:, None] + factor
+
+    def _blocks(self, s: Array, coef: Array) -> Iterator[tuple[slice, Units, Array, Array]]:
+        """Some units at a time, with their ``s`` and their rows' offsets."""
+        data = self.data
+        s = np.clip(s, -LARGEST_LOG_ODDS, LARGEST_LOG_ODDS)
+        columns = data.lower, self._upper, data.exposure
+
+        def counts(span: slice) -> list[Array]:
+            return [np.array(column[span], float) for column in columns]
+
+        if data.cases is None:
+            lower, upper, trials = counts(every := slice(None))
+            units = Units(lower, upper, trials, np.arange(len(data) + 1), trials)
+            yield every, units, np.ascontiguousarray(s), np.zeros((1, len(data)))
+            return
+        for span, rows, offsets in data.cases.blocks(coef):
+            lower, upper, trials = counts(span)
+            units = Units(lower, upper, trials, rows.starts, rows.exposure.copy())
+            yield span, units, np.ascontiguousarray(s[:, span]), offsets
+
+    def _with_within(self, values: Array, coef: Array) -> Array:
+        values += self._constants
+        return values + coef @ self.data.cases.scores.T if self.data.cases else values
+
+    def log_likelihood(self, hierarchy: Hierarchy, theta: Values) -> Array:
+        """``log p(count | theta)`` in sorted order, ignoring truncation."""
+        announce(kernels.log_integrals)
+        mixture = mixture_of(hierarchy, theta)
+        parts = [
+            kernels.log_integrals(units, mixture, s, offsets, self._free[span], _NO_SLOPES)
+            for span, units, s, offsets in self._blocks(self.log_odds(theta), theta["coef"])
+        ]
+        return self._with_within(np.hstack(parts), theta["coef"])
+
+    def with_slopes(
+        self, mixture: Mixture, s: Array, coef: Array, chosen: np.ndarray
+    ) -> tuple[Array, Array]:
+        """The same under one draw, and the derivatives by ``s``. See ``log_integrals``."""
+        announce(kernels.log_integrals)
+        values, slopes = np.empty((2, len(s)))
+        for span, units, own, offsets in self._blocks(s[None], coef[None]):
+            found = slopes[None, span]
+            values[span] = kernels.log_integrals(units, mixture, own, offsets, chosen[span], found)
+        return self._with_within(values, coef), slopes
+
+    def draw(
+        self, hierarchy: Hierarchy, theta: Values, uniforms: Array, log_u: Array, lam: Array
+    ) -> Array | None:
+        """Fill a row of ``log_u`` and of ``lam``, in input order, for each draw.
+
+        Under a mixture, returns the chances of the last component, in sorted order.
+        """
+        announce(kernels.draw_log_u)
+        mixture = mixture_of(hierarchy, theta)
+        uniforms = np.broadcast_to(uniforms, (2, *log_u.shape))
+        parts = []
+        for span, units, s, offsets in self._blocks(self.log_odds(theta), theta["coef"]):
+            parts.append(uniforms[:, :, span].copy())
+            kernels.draw_log_u(units, mixture, s, offsets, parts[-1])
+        shares, drawn = np.concatenate(parts, axis=2)
+        log_u[:] = drawn.take(self.restore, axis=1)
+        lam[:] = odds_from(theta, log_u)
+        return shares if mixture.tables.shape[1] > 1 else None
+
+
+def odds_from(theta: Values, log_u: Array) -> Array:
+    """``lam``, shaped (draw, unit)."""
+    typical = np.log(theta["alpha"]) - np.log(theta["beta"])
+    return np.exp(np.clip(typical[:, None] + log_u, -LARGEST_LOG_LAM, LARGEST_LOG_LAM))
