@@ -1,4 +1,4 @@
-"""The log likelihood of all units together: unit by unit, or through a lattice."""
+"""The log likelihood of all units together: unit by unit, or through a lattice or a surface."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ from typing import Protocol
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.binomial import BinomialUnits
 from countshrink.custom_samplers.quadrature.marginal import Theta, at_least, take, units_of
+from countshrink.custom_samplers.quadrature.surfaces import MOST_DRAWS, LikelihoodSurface
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 
@@ -22,6 +24,8 @@ _SAME_ANCHOR = 0.005
 _HIGH_LEVERAGE = 25.0
 #: With up to this many covariates the series is cubic, and with more quadratic.
 _MOST_CUBIC = 8
+#: An integral takes about this many times as long as reading it from a surface.
+_SURFACE_SAVING = 3
 
 
 class TotalLikelihood(Protocol):
@@ -29,11 +33,13 @@ class TotalLikelihood(Protocol):
 
     #: How many integrals one evaluation stands for.
     work: int
+    #: The most draws in a batch. Each may need a table of the prior's density.
+    most_draws: int = 64
 
     def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array: ...
 
 
-class WeightedSum:
+class WeightedSum(TotalLikelihood):
     """The units' log likelihoods, less their chances of being listed, times any ``weights``."""
 
     def __init__(self, data: Observations, weights: Array | None = None) -> None:
@@ -50,7 +56,37 @@ class WeightedSum:
         return np.sum(sums, axis=0)
 
 
-class OnLattice:
+class OnSurface(TotalLikelihood):
+    """A surface's likelihood within the range of ``theta``, and the ``exact`` one anywhere else."""
+
+    most_draws = MOST_DRAWS
+
+    def __init__(
+        self, hierarchy: Hierarchy, data: Observations, theta: Theta, exact: TotalLikelihood
+    ) -> None:
+        kinds = np.column_stack([data.lower, data.upper, data.exposure])
+        _, first, repeats = np.unique(kinds, axis=0, return_index=True, return_counts=True)
+        self.exact, self.surface = (
+            exact,
+            LikelihoodSurface(hierarchy, BinomialUnits(data[first], sorted=False), theta),
+        )
+        failing = self.surface.failing
+        self.weights = np.where(failing, 0.0, repeats)
+        self.rest = WeightedSum(data[first[failing]], repeats[failing]) if failing.any() else None
+        self.work = len(first) // _SURFACE_SAVING + int(failing.sum()) + 1
+
+    def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:
+        total = np.empty(len(covered := self.surface.covers(theta)))
+        if covered.any():
+            some = take(theta, covered)
+            total[covered] = self.surface.log_likelihood(some) @ self.weights
+            total[covered] += self.rest(hierarchy, some) if self.rest else 0.0
+        if not covered.all():
+            total[~covered] = self.exact(hierarchy, take(theta, ~covered))
+        return total
+
+
+class OnLattice(TotalLikelihood):
     """A lattice's likelihood near each of ``coefs``, and the ``exact`` one anywhere else."""
 
     def __init__(

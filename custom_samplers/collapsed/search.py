@@ -14,9 +14,16 @@ import numpy as np
 from countshrink.common import memory
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.clusters import find_clusters
-from countshrink.custom_samplers.collapsed.likelihood import OnLattice, TotalLikelihood, WeightedSum
+from countshrink.custom_samplers.collapsed.likelihood import (
+    OnLattice,
+    OnSurface,
+    TotalLikelihood,
+    WeightedSum,
+)
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode, follow_ridge
 from countshrink.custom_samplers.collapsed.target import Target
+from countshrink.custom_samplers.quadrature.marginal import Theta, within_range
+from countshrink.custom_samplers.quadrature.surfaces import suits_surfaces
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations
 
@@ -39,6 +46,9 @@ _WIDE_DEVIATION = 0.5
 _SHAPE_RATIOS = np.exp([-2.5, 0.0, 2.5])
 #: Where the way from a start to a known mode is checked for a valley.
 _WAY = np.array([0.1, 0.3, 0.6, 1.0])[:, None]
+
+#: A surface reaches this many deviations from each mode.
+_BOX = 5.5
 
 #: A mode, and then any normal approximations along its ridge.
 Peak = list[Mode]
@@ -239,6 +249,26 @@ def _peaks_on_lattice(target: Target, data: Observations) -> list[Peak] | None:
     return None
 
 
+def _around(target: Target, peaks: list[Peak]) -> Theta:
+    """The corners of a box that holds nearly all proposals."""
+    corners = [
+        mode.mean + side * _BOX * np.linalg.norm(mode.root, axis=1)
+        for peak in peaks
+        for mode in peak
+        for side in (-1, 1)
+    ]
+    theta = within_range(target.hierarchy, target.theta(np.array(corners))[0])
+    if "alpha" not in target.shapes:
+        return theta
+    # A log spread's posterior is skewed: short above, and where it may vanish, very long below.
+    spread = theta["alpha"] ** -0.5
+    low, high = spread[1::2], spread[::2]
+    middle = np.sqrt(low * high)
+    reach = middle * np.log(high / middle)
+    alpha = np.maximum(np.column_stack([middle + reach, middle - reach]).ravel(), 1e-4) ** -2.0
+    return theta | {"alpha": alpha, "beta": theta["beta"] * alpha / theta["alpha"]}
+
+
 def search(target: Target, data: Observations) -> Search:
     """Find the peaks, on the coarsest lattice that serves."""
     # A Hessian takes a point for each pair of parameters, and about six copies of them.
@@ -251,4 +281,7 @@ def search(target: Target, data: Observations) -> Search:
     if suits and len(data) >= enough and (peaks := _peaks_on_lattice(target, data)):
         return Search(peaks, exact)
     target.likelihood = exact
-    return Search(_find_peaks(target, data), exact)
+    peaks = _find_peaks(target, data)
+    if suits_surfaces(target.hierarchy, data) and not data.truncated:
+        target.likelihood = OnSurface(target.hierarchy, data, _around(target, peaks), exact)
+    return Search(peaks, exact)

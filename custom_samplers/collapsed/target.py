@@ -151,7 +151,7 @@ class Target(Coordinates):
                 total[rows[span]] += likelihood(self.hierarchy, some)
 
         # A search asks for few points at once. Those are split evenly, if threads would pay.
-        parts = -(-len(rows) // batch_size(likelihood.work))
+        parts = -(-len(rows) // batch_size(likelihood.work, likelihood.most_draws))
         if len(rows) * likelihood.work >= _WORTH_THREADS:
             parts += parts % 2
         self.run(part, len(rows), -(-len(rows) // max(parts, 1)) or 1)

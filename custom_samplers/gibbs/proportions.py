@@ -10,7 +10,7 @@ from countshrink.custom_samplers.gibbs.block import Block
 from countshrink.custom_samplers.gibbs.paths import Values, slice_step
 from countshrink.custom_samplers.gibbs.scales import Point
 from countshrink.custom_samplers.numerics.threads import in_turn
-from countshrink.custom_samplers.quadrature.binomial import BinomialUnits
+from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.errors import InputError
 
@@ -69,5 +69,5 @@ class ProportionUpdates:
 
     def _with_units(self, rng: np.random.Generator, theta: Theta) -> Values:
         log_u, lam = np.empty((2, 1, len(self.data)))
-        self.units.draw(self.hierarchy, theta, rng.random((2, *lam.shape)), log_u, lam)
+        self.units.draw(self.hierarchy, theta, Noise.random(rng, lam.shape), log_u, lam)
         return {name: values[0] for name, values in theta.items()} | {"log_u": log_u[0]}

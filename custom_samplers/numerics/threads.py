@@ -66,6 +66,6 @@ def workers(cores: int | None) -> Iterator[Run]:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def batch_size(units: int) -> int:
+def batch_size(units: int, most: int = 64) -> int:
     """How many sets of hyperparameters to take at once, so that their arrays stay in cache."""
-    return min(max(100_000 // units, 1), 64)
+    return min(max(100_000 // units, 1), most)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import announce
@@ -20,7 +22,32 @@ Values = Mapping[str, Array]
 
 #: Log odds, and the logs of odds that are drawn, are held within these.
 LARGEST_LOG_ODDS, LARGEST_LOG_LAM = 250.0, 600.0
-_NO_SLOPES = np.zeros((0, 0))
+_NO_SLOPES = _NO_COEF = np.zeros((0, 0))
+
+
+class Noise(NamedTuple):
+    """For each draw and unit, a uniform that picks a component, and a normal score within that."""
+
+    choice: Array
+    score: Array
+
+    @classmethod
+    def random(cls, rng: np.random.Generator, shape: tuple[int, ...]) -> Noise:
+        return cls(rng.random(shape), rng.standard_normal(shape))
+
+    @classmethod
+    def even(cls, draws: slice) -> Noise:
+        """The same in every unit. The multiples of these two numbers fill a square evenly."""
+        counts = np.arange(draws.start, draws.stop)[:, None] + 0.5
+        return cls(counts * np.sqrt(2) % 1, special.ndtri(counts * (np.sqrt(5) - 1) / 2 % 1))
+
+    def uniforms(self) -> Array:
+        return np.array([self.choice, special.ndtr(self.score)])
+
+
+def typical_log_odds(theta: Values) -> Array:
+    """``log lam`` at ``u = 1``."""
+    return np.log(theta["alpha"]) - np.log(theta["beta"])
 
 
 def mixture_of(hierarchy: Hierarchy, theta: Values) -> Mixture:
@@ -59,9 +86,8 @@ class BinomialUnits:
 
     def log_odds(self, theta: Values) -> Array:
         """Each unit's, at ``u = 1``, shaped (draw, unit)."""
-        typical = np.log(theta["alpha"]) - np.log(theta["beta"])
         factor = self.data.predictor.log_factor(theta["coef"], theta.get("effects"))
-        return typical[:, None] + factor
+        return typical_log_odds(theta)[:, None] + factor
 
     def _blocks(self, s: Array, coef: Array) -> Iterator[tuple[slice, Units, Array, Array]]:
         """Some units at a time, with their ``s`` and their rows' offsets."""
@@ -86,15 +112,18 @@ class BinomialUnits:
         values += self._constants
         return values + coef @ self.data.cases.scores.T if self.data.cases else values
 
+    def integrals(self, mixture: Mixture, s: Array, coef: Array = _NO_COEF) -> Array:
+        """Each unit's log likelihood, given its log odds ``s``. ``coef`` is for a case mix."""
+        announce(kernels.log_integrals)
+        parts = [
+            kernels.log_integrals(units, mixture, own, offsets, self._free[span], _NO_SLOPES)
+            for span, units, own, offsets in self._blocks(s, coef)
+        ]
+        return self._with_within(np.hstack(parts), coef)
+
     def log_likelihood(self, hierarchy: Hierarchy, theta: Values) -> Array:
         """``log p(count | theta)`` in sorted order, ignoring truncation."""
-        announce(kernels.log_integrals)
-        mixture = mixture_of(hierarchy, theta)
-        parts = [
-            kernels.log_integrals(units, mixture, s, offsets, self._free[span], _NO_SLOPES)
-            for span, units, s, offsets in self._blocks(self.log_odds(theta), theta["coef"])
-        ]
-        return self._with_within(np.hstack(parts), theta["coef"])
+        return self.integrals(mixture_of(hierarchy, theta), self.log_odds(theta), theta["coef"])
 
     def with_slopes(
         self, mixture: Mixture, s: Array, coef: Array, chosen: np.ndarray
@@ -107,21 +136,29 @@ class BinomialUnits:
             values[span] = kernels.log_integrals(units, mixture, own, offsets, chosen[span], found)
         return self._with_within(values, coef), slopes
 
+    def quantiles(
+        self, mixture: Mixture, s: Array, uniforms: Array, coef: Array = _NO_COEF
+    ) -> Array:
+        """The last component's chances, and then each ``log u``. See ``draw_log_u``."""
+        announce(kernels.draw_log_u)
+        uniforms = np.broadcast_to(uniforms, (2, *s.shape))
+        parts = []
+        for span, units, own, offsets in self._blocks(s, coef):
+            parts.append(uniforms[:, :, span].copy())
+            kernels.draw_log_u(units, mixture, own, offsets, parts[-1])
+        return np.concatenate(parts, axis=2)
+
     def draw(
-        self, hierarchy: Hierarchy, theta: Values, uniforms: Array, log_u: Array, lam: Array
+        self, hierarchy: Hierarchy, theta: Values, noise: Noise, log_u: Array, lam: Array
     ) -> Array | None:
         """Fill a row of ``log_u`` and of ``lam``, in input order, for each draw.
 
         Under a mixture, returns the chances of the last component, in sorted order.
         """
-        announce(kernels.draw_log_u)
         mixture = mixture_of(hierarchy, theta)
-        uniforms = np.broadcast_to(uniforms, (2, *log_u.shape))
-        parts = []
-        for span, units, s, offsets in self._blocks(self.log_odds(theta), theta["coef"]):
-            parts.append(uniforms[:, :, span].copy())
-            kernels.draw_log_u(units, mixture, s, offsets, parts[-1])
-        shares, drawn = np.concatenate(parts, axis=2)
+        shares, drawn = self.quantiles(
+            mixture, self.log_odds(theta), noise.uniforms(), theta["coef"]
+        )
         log_u[:] = drawn.take(self.restore, axis=1)
         lam[:] = odds_from(theta, log_u)
         return shares if mixture.tables.shape[1] > 1 else None
@@ -129,5 +166,5 @@ class BinomialUnits:
 
 def odds_from(theta: Values, log_u: Array) -> Array:
     """``lam``, shaped (draw, unit)."""
-    typical = np.log(theta["alpha"]) - np.log(theta["beta"])
-    return np.exp(np.clip(typical[:, None] + log_u, -LARGEST_LOG_LAM, LARGEST_LOG_LAM))
+    log_lam = typical_log_odds(theta)[:, None] + log_u
+    return np.exp(log_lam.clip(-LARGEST_LOG_LAM, LARGEST_LOG_LAM, out=log_lam), out=log_lam)

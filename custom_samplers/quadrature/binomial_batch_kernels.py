@@ -8,7 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.compiling import helper, inlined, inner, kernel, vectorised
+from countshrink.custom_samplers.numerics.compiling import (
+    helper,
+    inlined,
+    inner,
+    kernel,
+    vectorised,
+)
 from countshrink.custom_samplers.quadrature.binomial_kernels import (
     PIECES,
     WORK_SHAPE,

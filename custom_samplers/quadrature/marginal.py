@@ -18,8 +18,9 @@ from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.threads import batch_size, workers
 from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels
 from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
-from countshrink.custom_samplers.quadrature.binomial import BinomialUnits
+from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
 from countshrink.custom_samplers.quadrature.grid_kernels import new_work
+from countshrink.custom_samplers.quadrature.surfaces import MOST_DRAWS, DrawSurface, suits_surfaces
 from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
 from countshrink.models.nodes import NODES
 from countshrink.models.observations import Observations
@@ -30,8 +31,8 @@ Table = tuple[Array, Array | None]
 
 #: The kernels keep ``exp(s + t)`` finite for ``|s|`` up to here.
 MAX_LOG_ODDS = 250.0
-#: The fractional parts of these numbers' multiples fill a square evenly.
-_EVEN_STRIDES = np.array([np.sqrt(2), (np.sqrt(5) - 1) / 2])
+#: This many draws repay the integrals that a surface is fitted to.
+_WORTH_A_SURFACE = 400
 
 
 def take(theta: Theta, rows: slice | np.ndarray) -> Theta:
@@ -266,6 +267,16 @@ class Pointwise:
         return count - listed[0] if listed else count
 
 
+def _to_draw(
+    hierarchy: Hierarchy, data: Observations, theta: Theta
+) -> SortedUnits | BinomialUnits | DrawSurface:
+    if not data.likelihood.has_trials:
+        return SortedUnits(data, theta["coef"].mean(0))
+    if suits_surfaces(hierarchy, data) and len(theta["alpha"]) >= _WORTH_A_SURFACE:
+        return DrawSurface(hierarchy, data, theta)
+    return BinomialUnits(data)
+
+
 def draw_units(
     hierarchy: Hierarchy,
     data: Observations,
@@ -280,24 +291,23 @@ def draw_units(
     Under a mixture, ``tail`` is filled with the chances of its last component. With trials, draws
     for a summary can be spread ``evenly``, and alike in every unit.
     """
-    has_trials = data.likelihood.has_trials
-    units = BinomialUnits(data) if has_trials else SortedUnits(data, theta["coef"].mean(0))
+    units = _to_draw(hierarchy, data, theta)
     log_u, lam = np.empty((2, len(theta["alpha"]), len(data)))
 
     def part(span: slice) -> None:
         stream = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, span.start))
         rng = np.random.default_rng(stream)
         some, out = take(theta, span), (log_u[span], lam[span])
-        if isinstance(units, BinomialUnits):
-            multiples = np.outer(_EVEN_STRIDES, np.arange(span.start, span.stop) + 0.5)[:, :, None]
-            uniforms = multiples % 1 if evenly else rng.random((2, *lam[span].shape))
-            share = units.draw(hierarchy, some, uniforms, *out)
+        if not isinstance(units, SortedUnits):
+            noise = Noise.even(span) if evenly else Noise.random(rng, lam[span].shape)
+            share = units.draw(hierarchy, some, noise, *out)
         else:
             log_share = units.draw(hierarchy, some, rng, *out)
             share = None if log_share is None or tail is None else np.exp(log_share)
         if tail is not None and share is not None:
             tail[span] = share.take(units.restore, axis=1)
 
+    size = batch_size(len(data), MOST_DRAWS) if isinstance(units, DrawSurface) else None
     with workers(cores) as run:
-        run(part, len(lam), batch_size(len(data)))
+        run(part, len(lam), size or batch_size(len(data)))
     return log_u, lam

@@ -15,6 +15,7 @@ from countshrink.common import memory
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.numerics.threads import workers
 from countshrink.custom_samplers.quadrature import marginal
+from countshrink.custom_samplers.quadrature.binomial import typical_log_odds
 from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary, WeightedDraws
 from countshrink.custom_samplers.quadrature.marginal import take
 from countshrink.custom_samplers.quadrature.population import Population
@@ -67,7 +68,7 @@ class FromDraws(GlobalLocal):
         """The population's log median and its spread, for each of :attr:`subset`."""
         theta = {name: values for name, values in self.subset.theta.items() if name != "effects"}
         if self.hierarchy.prior.two_sided:
-            return np.log(theta["alpha"] / theta["beta"]), self.hierarchy.spread(theta)
+            return typical_log_odds(theta), self.hierarchy.spread(theta)
         fresh = marginal.changes({name: theta[name] for name in self.hierarchy.names})
         distinct = take(theta, fresh)
 
