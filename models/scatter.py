@@ -2,8 +2,8 @@
 
 The variance is ``mean + linear * mean + quadratic * mean^2``. Clumps of cases give the second part,
 and rates that vary the third. A fit's prior has only the third, and would raise false alerts in
-small units. With ``trials`` the counts are beta-binomial, a ``log_mean`` is that of the trials times
-the odds, and the binomial variance takes the mean's place.
+small units. With ``trials`` the counts are beta-binomial, a ``log_mean`` is that of the trials
+times the odds, and the binomial variance takes the mean's place.
 """
 
 from __future__ import annotations
@@ -102,7 +102,7 @@ class Scattered(ABC):
     def robust_log_chance(
         self, lower: Array, upper: Array, share: float = WILD, least: int = 0
     ) -> Array:
-        """:meth:`log_chance`, where a ``share`` of counts are wild, and none under ``least`` is listed."""
+        """:meth:`log_chance`, with a ``share`` of wild counts, and none listed under ``least``."""
         if least:
             listed = np.full(len(lower), float(least)), np.full(len(lower), np.inf)
             return self.robust_log_chance(lower, upper, share) - self.robust_log_chance(

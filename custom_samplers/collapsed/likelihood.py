@@ -66,13 +66,13 @@ class OnSurface(TotalLikelihood):
     ) -> None:
         kinds = np.column_stack([data.lower, data.upper, data.exposure])
         _, first, repeats = np.unique(kinds, axis=0, return_index=True, return_counts=True)
-        self.exact, self.surface = (
-            exact,
-            LikelihoodSurface(hierarchy, BinomialUnits(data[first], sorted=False), theta),
-        )
+        self.exact = exact
+        self.surface = LikelihoodSurface(hierarchy, BinomialUnits(data[first], sorted=False), theta)
         failing = self.surface.failing
         self.weights = np.where(failing, 0.0, repeats)
-        self.rest = WeightedSum(data[first[failing]], repeats[failing]) if failing.any() else None
+        self.rest = None
+        if failing.any():
+            self.rest = WeightedSum(data[first[failing]], repeats[failing].astype(float))
         self.work = len(first) // _SURFACE_SAVING + int(failing.sum()) + 1
 
     def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:

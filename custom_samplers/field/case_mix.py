@@ -40,7 +40,7 @@ def _row_means(data: Observations, totals: Array, coef: Array, gaps: Array) -> A
 def coefficient_slopes(data: Observations, within: Within, coef: Array, slopes: Array) -> Array:
     """The log likelihood's slopes by the offsets' coefficients, given those by the log means.
 
-    With trials they are approximate, which costs Hamiltonian steps a little acceptance, and no more.
+    With trials they are approximate, which only costs Hamiltonian steps a little acceptance.
     """
     cases = data.cases
     assert cases is not None

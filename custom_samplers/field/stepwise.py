@@ -105,4 +105,4 @@ class StepwiseTable(NamedTuple):
             momentum += angle / 2 * point.force
             if point.log_density == -np.inf:
                 break
-        return point, (before - momentum @ momentum) / 2
+        return point, float(before - momentum @ momentum) / 2

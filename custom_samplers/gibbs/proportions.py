@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from countshrink.custom_samplers.collapsed.modes import find_mode
@@ -52,8 +54,8 @@ class ProportionUpdates:
         names = (*hierarchy.names, "coef")
         theta = {name: np.array([state.get(name, np.zeros(0))], float) for name in names}
 
-        def log_posterior(z: np.ndarray) -> float:
-            theta, log_prior = target.log_prior(z[None])
+        def log_posterior(z: np.ndarray, axis: np.ndarray, step: float) -> float:
+            theta, log_prior = target.log_prior((z + step * axis)[None])
             if log_prior[0] == -np.inf:
                 return -np.inf
             return log_prior[0] + target.likelihood(hierarchy, theta | effects)[0]
@@ -61,9 +63,7 @@ class ProportionUpdates:
         if target.size:
             z = target.coordinates(theta)[0]
             for axis in list(self.axes) * sweeps:
-                z += axis * slice_step(
-                    rng, lambda d, z=z, a=axis: log_posterior(z + d * a), _WINDOW
-                )
+                z += axis * slice_step(rng, partial(log_posterior, z, axis), _WINDOW)
             theta = target.theta(z[None])[0]
         return state | self._with_units(rng, theta | effects), np.nan
 

@@ -253,7 +253,7 @@ def _fill_draws(
 
 @kernel
 def draw_log_u(units: Units, mixture: Mixture, s: Array, offsets: Array, uniforms: Array) -> None:
-    """Draw each unit's ``log u`` from its conditional, with two ``uniforms`` for each draw and unit.
+    """Draw each unit's ``log u`` from its conditional, with two ``uniforms`` a draw and unit.
 
     The first picks a component, and is replaced by the last one's chance. The second picks a
     quantile, and is replaced by that.

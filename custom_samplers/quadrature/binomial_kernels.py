@@ -48,7 +48,7 @@ _MOST_STEPS_ACROSS = 250.0
 
 
 class Unit(NamedTuple):
-    """A count's range, and the rows that share its ``t``. Their log odds are ``s + t + offsets``."""
+    """A count's range, and the rows that share its ``t``, at log odds ``s + t + offsets``."""
 
     lower: float
     upper: float

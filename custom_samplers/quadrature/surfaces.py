@@ -88,7 +88,7 @@ class _Polynomials(NamedTuple):
     """Chebyshev's coefficients, shaped (term, column)."""
 
     order: tuple[int, int]
-    coefficients: Array
+    coefficients: np.ndarray
 
     @classmethod
     def through(cls, function: Callable[[Array], Array], order: tuple[int, int]) -> _Polynomials:

@@ -80,7 +80,8 @@ def draw_events(rng: Any, data: Observed, trials: Any, log_odds: Any, coef: Any)
         return cases.draw_events(rng, log_odds, coef).astype(np.int64)
     mean = trials * (cases.proportion(log_odds, coef) if cases else special.expit(log_odds))
     if data.truncated:
-        return chances.draw_within(rng, mean, np.float64(data.truncated), trials).astype(np.int64)
+        least = np.array(data.truncated, float)
+        return chances.draw_within(rng, mean, least, trials).astype(np.int64)
     return chances.draw(rng, mean)
 
 

@@ -76,13 +76,13 @@ class BinomialEvidence(Evidence):
             events = np.clip(self.weight @ kept, 0.5, total - 0.5)
             expected = self.weight @ self.means(ratio), self.weight @ self.mirrored.means(1 / ratio)
             change = events / (total - events) * expected[1] / expected[0]
-            ratio *= change
+            ratio *= float(change)
             if abs(np.log(change)) < 1e-6:
                 break
             if len(self._ranges):
                 chances = Binomial(self.trials)
                 counts = chances.expected_counts(self.lower, self.upper, self.means(ratio))
-        return float(ratio)
+        return ratio
 
     def _most(self, counts: Array) -> Array:
         """Each row's count at the 90th percentile of the odds ratios above 0, and at least 1."""

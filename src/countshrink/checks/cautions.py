@@ -104,9 +104,9 @@ def _in_groups(result: Result, groups: list[Crowd]) -> str:
     return (
         f"The rates fall in {len(groups)} groups{' that the covariates do not explain' * given}: "
         f"about {largest.share:.0%} of the units at one rate, and {' and '.join(others)} that "
-        f"{measure}. The model has one population, so whole groups can be flagged against another's "
-        f"baseline. If you know what tells them apart, add it as {'another' if given else 'a'} "
-        "covariate, with --covariates or in the formula."
+        f"{measure}. The model has one population, so whole groups can be flagged against "
+        "another's baseline. If you know what tells them apart, add it as "
+        f"{'another' if given else 'a'} covariate, with --covariates or in the formula."
     )
 
 

@@ -97,8 +97,9 @@ def headline_lines(table: pd.DataFrame, result: Result, args: argparse.Namespace
     lines = headlines.scale_lines(result.counts, args.per)
     if below := result.counts.mask_below:
         hidden = table["note"] == "masked"
+        small = "counts or failures" if result.counts.has_trials else "counts"
         lines.append(
-            f"Masked rows, whose counts{' or failures' * result.counts.has_trials} are under {below:,}, are ranges, or would give one away: "
+            f"Masked rows, whose {small} are under {below:,}, are ranges, or would give one away: "
             f"{hidden.sum():,}."
         )
         table = table[~hidden]

@@ -44,12 +44,12 @@ class Patients(NamedTuple):
         if left_out.any():
             names = listing(name for name, at in lacking.items() if at.any())
             warn(
-                f"Left out {counted(left_out.sum(), 'row')} of {len(unit_of):,} with no value in "
+                f"Left out {counted(int(left_out.sum()), 'row')} of {len(unit_of):,} with no value in "
                 f"{names}. Their units are fitted on their other rows, and have a note."
             )
         impossible = rows.events_without_exposure(spec.exposure_name, spec.skip_zero_exposure)
         if impossible.any():
-            warn(f"Left out {counted(impossible.sum(), 'row')} with events but zero exposure.")
+            warn(f"Left out {counted(int(impossible.sum()), 'row')} with events but zero exposure.")
         return cls(rows, unit_of, ~left_out & (rows.exposure > 0))
 
     def units(self, groups: list[str]) -> Rows:

@@ -245,7 +245,7 @@ def observed_of(counts: Counts, observed: Any, exposure: Array) -> Array:
     values = per_unit(counts, "observed", observed)
     if counts.has_trials and (bad := values > exposure).any():
         raise InputError(
-            f"observed is more than the trials for {listing(counts.units[bad])}. Give that period's "
-            "trials as the exposure."
+            f"observed is more than the trials for {listing(counts.units[bad])}. Give that "
+            "period's trials as the exposure."
         )
     return values

@@ -131,7 +131,7 @@ def _has_own_season(structure: Structure, data: Observations, times: Array) -> b
 
 
 def _as_rates(data: Observations) -> tuple[Observations, float]:
-    """With trials, Poisson counts like those of the rarer outcome, and -1 if that is the failures."""
+    """With trials, Poisson counts like the rarer outcome's, and -1 if that is the failures."""
     if not data.likelihood.has_trials:
         return data, 1.0
     if data.reference_rate <= 1:

@@ -19,7 +19,8 @@ def _offset(fit: Result, threshold: float) -> float:
     if not likelihood.has_trials:
         return np.log(threshold)
     rate = np.median(fit.baseline.rates(fit.data))
-    return float(likelihood.linear(threshold * rate) - likelihood.linear(rate))
+    at_baseline, at_threshold = likelihood.linear(rate * np.array([1, threshold]))
+    return float(at_threshold - at_baseline)
 
 
 def _table(result: Result, threshold: float, offset: float) -> ListedRows:

@@ -54,8 +54,9 @@ def _change(row: pd.Series, name: str = "change", ends: str = "change") -> str:
 
 def _trends(counts: Counts, calendar: Calendar, patterns: Patterns) -> list[str]:
     table = patterns.trends
+    change = "change in the odds" if counts.has_trials else "change"
     lines = [
-        f"Trend: all units share a change{' in the odds' * counts.has_trials} of {_change(table.iloc[0], 'shared_change', 'shared')} "
+        f"Trend: all units share a {change} of {_change(table.iloc[0], 'shared_change', 'shared')} "
         f"per {shown(calendar.length)}, with its {patterns.options.percent} interval."
     ]
     for side, margin in (("above", table["own_lower"]), ("below", -table["own_upper"])):

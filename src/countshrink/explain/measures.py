@@ -42,7 +42,8 @@ def rate_measure(counts: Counts, per: float, spell: Spelling = shown) -> str:
     if counts.expected:
         return f"ratio of {count} to expected" + f", times {many.strip()}" * bool(many)
     if counts.has_trials and per in (1, 100):
-        return f"{count} as a {'proportion' if per == 1 else 'percentage'} of {spell(counts.exposure_name)}"
+        share = "proportion" if per == 1 else "percentage"
+        return f"{count} as a {share} of {spell(counts.exposure_name)}"
     sized = counts.has_trials or counts.spec.exposures or (counts.observations.exposure != 1).any()
     exposure = spell(counts.exposure_name) if sized else "units" if many else "unit"
     return f"{count} per {many}{exposure}"

@@ -133,8 +133,8 @@ def method(result: Result, options: TableOptions) -> list[str]:
     )
     return [
         f"Each unit's count is taken as {likelihood.name}, with its own {own}{adjusted}. "
-        f"A raw {measure} from few events is mostly noise. Shrinkage pulls it towards the other units', "
-        "the more so the less data it has.",
+        f"A raw {measure} from few events is mostly noise. Shrinkage pulls it towards the other "
+        "units', the more so the less data it has.",
         *[mixed] * bool(counts.cases),
         *[direct] * bool(counts.direct),
         *_effects(counts.structure),

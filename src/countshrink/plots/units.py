@@ -159,7 +159,7 @@ def funnel(
     The limits hold 95% and 99.8% of units drawn from the fitted population, so they allow for real
     differences between units as well as for chance. The baseline count allows for covariates.
     Under ``ml``, which has no population, they are Poisson limits. An upper limit far above every
-    unit is left out. Proportions that share one baseline are drawn in percent, against their trials.
+    unit is left out. Proportions with one baseline are drawn in percent, against their trials.
 
     Parameters
     ----------

@@ -25,16 +25,15 @@ def _baseline(subject: Subject) -> str:
     if subject.has_own_baselines:
         names = ", ".join(map(shown, counts.spec.formula.columns))
         alike = f" like it in {names}" * bool(counts.covariates)
-        alike += f" in the same {shown(subject.calendar.name)}" if subject.calendar else ""
+        period = f" in the same {shown(subject.calendar.name)}" if subject.calendar else ""
         text = (
-            f"Each unit is compared with units{alike}, so each row has its own baseline, which the "
-            "table gives."
+            f"Each unit is compared with units{alike}{period}, so each row has its own baseline, "
+            "which the table gives."
         )
         if counts.cases:
             text = (
                 f"Each unit is compared with what its own mix of {names} would give in a typical "
-                f"unit{f' in the same {shown(subject.calendar.name)}' if subject.calendar else ''}. "
-                "So each has its own baseline, which the table gives."
+                f"unit{period}. So each has its own baseline, which the table gives."
             )
         if not len(rates):
             return text
@@ -44,7 +43,7 @@ def _baseline(subject: Subject) -> str:
     if counts.expected and not counts.reference and name.endswith("expected count"):
         return f"The baseline is {name}."
     level = np.exp(result.data.likelihood.log_rate(np.array(result.baseline.intercept)))
-    rate = subject.figure(level * subject.rate_scale)
+    rate = subject.figure(float(level) * subject.rate_scale)
     rate += f" of {shown(counts.exposure_name)}" if rate.endswith("%") else f" {subject.measure}"
     if name.startswith(("a rate of", "a target of")):
         return f"The baseline is {rate}, which was set beforehand."
@@ -63,8 +62,8 @@ def comparison(subject: Subject) -> list[str]:
     if len(lines) > 1 and lines[0].lower().endswith(lines[1].lower()):
         del lines[1]
     lines.append(
-        f"A {subject.rate} from few events is mostly chance, so each is steadied by moving it towards those "
-        "of other units, the more so the less data it has."
+        f"A {subject.rate} from few events is mostly chance, so each is steadied by moving it "
+        "towards those of other units, the more so the less data it has."
         if subject.result.prior.name != "ml"
         else "Rates are raw, so those from few events are mostly chance."
     )

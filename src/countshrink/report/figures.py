@@ -76,7 +76,10 @@ def figures(canvas: Canvas, places: Any, where: dict[str, Any]) -> str:
     drawn = f"Raw {subject.rate}s" if subject.lead == "rate" and not subject.calendar else "Counts"
     caption = f"{drawn} against the baseline. The limits allow for chance{spread}."
     text += canvas.figure(partial(plots.funnel, result, **shared), caption)
-    caption = f"Raw and estimated {subject.rate}s. Units off the diagonal had little data, and were pulled in."
+    caption = (
+        f"Raw and estimated {subject.rate}s. Units off the diagonal had little data, and were "
+        "pulled in."
+    )
     text += canvas.figure(partial(plots.shrinkage, result, **shared), caption)
     ranked = subject.rule is None and options.direction == "high"
     if ranked and subject.shown.sum() <= MANY:

@@ -124,7 +124,8 @@ def _strength(subject: Subject, row: int) -> str:
         return f"{figure(subject.estimate('std_rate')[0, row])} per {per:,.10g}"
     if subject.counts.has_trials:
         baseline = subject.result.baseline_rates[row] * subject.rate_scale
-        return f"about {subject.figure(subject['rate'][row])} against {subject.figure(baseline)} expected"
+        estimate = subject.figure(subject["rate"][row])
+        return f"about {estimate} against {subject.figure(baseline)} expected"
     return f"{figure(subject.estimate('relative_risk')[0, row])} times its baseline"
 
 
