@@ -16,8 +16,9 @@ from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.errors import InputError
 
-#: A slice's window spans this many of the posterior's deviations.
-_WINDOW = 8.0
+#: A slice's window spans one of these, in the posterior's deviations. The wider crosses the long
+#: tail towards no spread.
+_WINDOWS = 8.0, 40.0
 
 
 class ProportionUpdates:
@@ -63,7 +64,8 @@ class ProportionUpdates:
         if target.size:
             z = target.coordinates(theta)[0]
             for axis in list(self.axes) * sweeps:
-                z += axis * slice_step(rng, partial(log_posterior, z, axis), _WINDOW)
+                along = partial(log_posterior, z, axis)
+                z += axis * slice_step(rng, along, rng.choice(_WINDOWS))
             theta = target.theta(z[None])[0]
         return state | self._with_units(rng, theta | effects), np.nan
 

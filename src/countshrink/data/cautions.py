@@ -18,7 +18,8 @@ from countshrink.read.names import fold
 def warn_of_left_out(ids: pd.DataFrame, reasons: dict[str, Mask]) -> None:
     """Warn of the rows that are not fitted, given the rows under each reason."""
     # Whether a row has events is not for a masked output.
-    reasons["zero exposure"] |= reasons.pop("events but zero exposure")
+    (_, with_events), (nothing_at_risk, without), *others = reasons.items()
+    reasons = {nothing_at_risk: with_events | without, **dict(others)}
     found = [f"{reason} in {rows(ids, mask)}" for reason, mask in reasons.items() if mask.any()]
     if found:
         warn(f"Left out of the fit, and kept in the table with a note: {'; '.join(found)}.")

@@ -157,11 +157,12 @@ def _with_covariates(parsed: Rows, table: Table, coding: Coding | None) -> Rows:
 
 def _left_out(parsed: Rows, groups: pd.DataFrame, spec: DataSpec) -> dict[str, Mask]:
     """The rows that cannot be fitted, each under the first reason that it has."""
+    nothing_at_risk = "zero exposure" if spec.trials is None else "no trials"
     reasons = {
-        "events but zero exposure": parsed.events_without_exposure(
+        f"events but {nothing_at_risk}": parsed.events_without_exposure(
             spec.exposure_name, spec.skip_zero_exposure
         ),
-        "zero exposure": parsed.exposure == 0,
+        nothing_at_risk: parsed.exposure == 0,
         "suppressed count": parsed.hidden,
         "missing count": np.isnan(parsed.lower),
         "missing exposure": np.isnan(parsed.exposure),
@@ -252,7 +253,7 @@ def count_units(
         of_units = [_GROUP.format(name) for name in spec.formula.groups]
         patients = Patients.of(parsed, of_units, spec)
         parsed = patients.units(of_units)
-        patients.rows.covariates.drop(columns=of_units, inplace=True)
+        patients.rows.covariates = patients.rows.covariates.drop(columns=of_units)
         rounded = np.bincount(patients.unit_of, rounded) > 0
     _truncate(parsed, spec.truncated or 0)
     groups = pd.DataFrame(index=parsed.ids.index)

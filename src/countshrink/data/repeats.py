@@ -83,6 +83,8 @@ def refuse_repeats(table: Rows, frame: pd.DataFrame, measures: Sequence[str]) ->
         )
     else:
         remedy = f"To add up each unit's counts and exposures, give {option('sum_repeats')}."
+        if (table.upper <= 1).all():
+            remedy += f" If a row is a patient, give {option('case_mix')}."
     apart = f"'{shown(telling)}'" if telling else "a second column"
     raise InputError(
         f"{_id_name(ids)} is repeated: {rows(ids, second)}. {remedy} To keep the rows apart, add "
