@@ -72,8 +72,8 @@ def intervals(repeats: int) -> list[bool]:
                 error = np.sqrt(((found["rate"] - rows["truth"]) ** 2).mean())
                 print(
                     f"  {method:6} covers {covered.mean():.1%}, and "
-                    f"{covered[rows['id'] < 4].mean():.0%} of outliers. A high one keeps {high:.0%} "
-                    f"and a low one {low:.0%}. Error {100 * error:.2f} points."
+                    f"{covered[rows['id'] < 4].mean():.0%} of outliers. A high one keeps "
+                    f"{high:.0%} and a low one {low:.0%}. Error {100 * error:.2f} points."
                 )
             if name == "normal":
                 met.append(judge("coverage, off 95% by", abs(covered.mean() - 0.95), 0.02, True))
@@ -117,9 +117,11 @@ def bambi_on_nutpie(table: pd.DataFrame) -> Callable[[int], Speed]:
     import bambi
     import nutpie
 
+    begin = time.perf_counter()
     model = bambi.Model("p(y, n) ~ 1 + (1 | id)", table, family="binomial")
     model.build()
     compiled = nutpie.compile_pymc_model(model.backend.model)
+    print(f"Not counted: {time.perf_counter() - begin:.0f} s for Bambi to build and compile.")
 
     def sample(seed: int) -> Speed:
         begin = time.perf_counter()
@@ -183,13 +185,14 @@ def million(repeats: int) -> list[bool]:
     with tempfile.TemporaryDirectory() as scratch:
         given = Path(scratch, "patients.csv")
         rows.to_csv(given, index=False)
-        options = "--count died --trials 1 --id hospital --case-mix --seed 1".split()
-        used = run([str(given), *options, "--covariates", "age,severity,admission"], Path(scratch))
+        options = "--count died --trials 1 --id hospital --case-mix --seed 1 --covariates"
+        used = run([str(given), *options.split(), "age,severity,admission"], Path(scratch))
     print(used.said)
     return [judge("seconds", used.seconds, 60, True), judge("GB", used.gigabytes, 2, True)]
 
 
-PARTS = {part.__name__: part for part in (intervals, lists, rare, speed, million)}
+#: The command comes first, as a child's peak memory starts from its parent's.
+PARTS = {part.__name__: part for part in (million, intervals, lists, rare, speed)}
 
 if __name__ == "__main__":
     options = parser(__doc__, data=False)

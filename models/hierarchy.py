@@ -15,10 +15,6 @@ from countshrink.models.ops import NUMPY, Ops, trigamma
 from countshrink.models.prior import Params, Prior
 from countshrink.models.two_sided import TwoSided, for_proportions
 
-#: Our samplers keep shapes in this range, which the quadrature resolves. Far above it, differences
-#: of log gammas are noise, in which a chain finds peaks that do not exist.
-SHAPE_RANGE = (1e-6, 1e9)
-
 _UNIT_GAMMA = Hyperprior("Gamma", 1, 1)
 _TYPICAL_RATE_SD = 3.0
 _COEF_SD_PER_DEVIATION = 2.5

@@ -16,6 +16,9 @@ from countshrink.models.ops import NUMPY, Ops
 #: A prior with ``uses_beta`` also finds ``"beta"`` there, free of the unit of exposure.
 Params = Mapping[str, Any]
 
+#: Our samplers keep shapes in this range, which the quadrature resolves. Far above it, differences
+#: of log gammas are noise, in which a chain finds peaks that do not exist.
+SHAPE_RANGE = (1e-6, 1e9)
 GLOBALS = ("alpha", "beta", "typical_rate", "coef")
 #: The upper quartile of a standard normal.
 _QUARTILE = np.float64(0.6744897501960817)

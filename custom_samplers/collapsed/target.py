@@ -12,8 +12,9 @@ from countshrink.custom_samplers.collapsed.likelihood import TotalLikelihood, We
 from countshrink.custom_samplers.numerics.threads import Run, batch_size
 from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.coordinates import constrain, from_ridge, to_ridge, unconstrain
-from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
+from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
+from countshrink.models.prior import SHAPE_RANGE
 
 #: This many integrals take longer than handing them to another thread does.
 _WORTH_THREADS = 10_000

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
-from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
+from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.ops import NUMPY
+from countshrink.models.prior import SHAPE_RANGE
 
 Values = dict[str, Any]
 #: From ``theta`` and a distance to another ``theta``.

@@ -16,7 +16,7 @@ import numpy as np
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import inner
 from countshrink.models.families import Coefficients, add_terms
-from countshrink.models.hierarchy import SHAPE_RANGE
+from countshrink.models.prior import SHAPE_RANGE
 
 PG, IG, EH, IGEH, GH = range(5)
 #: Positions in ``theta``.

@@ -6,7 +6,7 @@ draw, holding ``Hierarchy.names``, ``coef``, and any ``effects``.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -20,10 +20,16 @@ from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels
 from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
 from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
 from countshrink.custom_samplers.quadrature.grid_kernels import new_work
-from countshrink.custom_samplers.quadrature.surfaces import MOST_DRAWS, DrawSurface, suits_surfaces
-from countshrink.models.hierarchy import SHAPE_RANGE, Hierarchy
+from countshrink.custom_samplers.quadrature.surfaces import (
+    MOST_DRAWS,
+    DrawSurface,
+    LikelihoodSurface,
+    suits_surfaces,
+)
+from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.nodes import NODES
 from countshrink.models.observations import Observations
+from countshrink.models.prior import SHAPE_RANGE
 
 Theta = dict[str, Array]
 #: A component's log weight, and its log density at ``NODES`` unless ``u`` is 1, for each draw.
@@ -267,12 +273,34 @@ class Pointwise:
         return count - listed[0] if listed else count
 
 
+def _repay_a_surface(hierarchy: Hierarchy, data: Observations, theta: Theta) -> bool:
+    return suits_surfaces(hierarchy, data) and len(theta["alpha"]) >= _WORTH_A_SURFACE
+
+
+def pointwise_for(
+    hierarchy: Hierarchy, data: Observations, theta: Theta
+) -> Callable[[Theta], Array]:
+    """What :class:`Pointwise` gives for any of these draws, by the quickest way."""
+    if data.truncated or not _repay_a_surface(hierarchy, data, theta):
+        return Pointwise(hierarchy, data)
+    surface = LikelihoodSurface(hierarchy, BinomialUnits(data, sorted=False), theta)
+    exact = Pointwise(hierarchy, data[surface.failing])
+
+    def pointwise(some: Theta) -> Array:
+        found = surface.log_likelihood(some)
+        if surface.failing.any():
+            found[:, surface.failing] = exact(some)
+        return found
+
+    return pointwise
+
+
 def _to_draw(
     hierarchy: Hierarchy, data: Observations, theta: Theta
 ) -> SortedUnits | BinomialUnits | DrawSurface:
     if not data.likelihood.has_trials:
         return SortedUnits(data, theta["coef"].mean(0))
-    if suits_surfaces(hierarchy, data) and len(theta["alpha"]) >= _WORTH_A_SURFACE:
+    if _repay_a_surface(hierarchy, data, theta):
         return DrawSurface(hierarchy, data, theta)
     return BinomialUnits(data)
 

@@ -9,9 +9,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_icdf_value, check_parameters
 from pymc.logprob.abstract import _icdf
 
-from countshrink.models.hierarchy import SHAPE_RANGE
 from countshrink.models.ops import pytensor_ops
-from countshrink.models.prior import Params, Prior
+from countshrink.models.prior import SHAPE_RANGE, Params, Prior
 from countshrink.models.pymc.elementwise import PLAIN, Scale
 from countshrink.models.pymc.tensors import as_double, draw_shape
 

@@ -297,12 +297,12 @@ def test_warnings_about_the_model(frame):
     towns = pd.DataFrame({"y": 1, "x": [1e6, *range(900)]})
     with pytest.warns(cs.CountshrinkWarning, match="'x' is 30 deviations out in row 0"):
         prepare("y ~ x", towns)
-    frame = frame.assign(patients=frame.y * 3 + 5, patient_years=frame.y * 3 + 5, log_pop=frame.x)
+    frame = frame.assign(patients=frame.y * 6 + 5, log_pop=frame.x)
     with pytest.warns(cs.CountshrinkWarning, match="not rare"):
         prepare("y ~ 1", frame, exposure="patients")
     with pytest.raises(cs.InputError, match="--offset log_pop"):
         prepare("y ~ 1", frame, exposure="log_pop")
-    prepare("y ~ 1", frame, exposure="patient_years")
+    prepare("y ~ 1", frame, exposure="patients", recurrent=True)
     prepare("y ~ 1", frame, expected="patients")
 
 

@@ -54,6 +54,15 @@ def example_with_effects():
     return cs.Model("cases ~ (1 | kind)", frame, **options).fit(draws=100, chains=2, random_seed=1)
 
 
+def example_of_patients():
+    """The fit that those of format 8 hold."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"area": np.repeat(["01", "02", "Århus", "04"], 12)})
+    rows = rows.assign(age=rng.integers(50, 90, 48), died=rng.integers(0, 2, 48))
+    model = cs.Model("died ~ age", rows, trials=1, id="area", case_mix=True)
+    return model.fit(draws=50, chains=2, random_seed=1)
+
+
 def example_of_quarters():
     """The fit that columns/format7_quarters.nc holds, with a season, a step and a surge."""
     quarters = pd.period_range("2018", periods=16, freq="Q").astype(str)
@@ -143,7 +152,7 @@ def test_files_of_every_format_open(path):
     table = cs.load(path).table()
     expected = pd.read_csv(path.with_suffix(".csv"), dtype={"area": str})
     assert list(table["area"]) == list(expected["area"])
-    numbers = expected.select_dtypes("number").columns.drop("year", errors="ignore")
+    numbers = expected.select_dtypes("number").columns.drop(["year", "note"], errors="ignore")
     if "smooth_rr" in table:  # Its rates are 200 fresh draws, whose median errs by a tenth of a sd.
         gaps = (table["rate_median"] - expected["rate_median"]) / expected["rate_sd"]
         assert gaps.abs().max() < 0.5 and len(cs.load(path).forecast()) == 4

@@ -69,7 +69,7 @@ def test_counting_failures_gives_the_mirror_image(frame, fit):
     gaps = ours.mean((1, 2)) - theirs.mean((1, 2))
     assert np.abs(gaps / np.hypot(errors(ours), errors(theirs))).max() < 4
     low, high = fit.table(fdr=0.05, direction="low"), mirrored.table(fdr=0.05)
-    assert low.q_value.values == pytest.approx(high.q_value.values, abs=0.03, nan_ok=True)
+    assert low.q_value.values == pytest.approx(high.q_value.values, abs=1e-4, nan_ok=True)
     assert low.rate_lower.values == pytest.approx(1 - high.rate_upper.values, abs=0.03, nan_ok=True)
 
 
@@ -157,6 +157,7 @@ def test_a_forecast_never_passes_the_trials(fit):
     assert ahead.forecast[0] == pytest.approx(70 * fit.table().rate[0], rel=0.01)
 
 
+@pytest.mark.thorough
 def test_a_map_lends_strength_to_small_units():
     rng, (row, column) = np.random.default_rng(0), np.divmod(np.arange(100), 10)
     truth = special.expit(1.5 + np.sin(row / 2) + 0.2 * (column - 5))
@@ -168,6 +169,7 @@ def test_a_map_lends_strength_to_small_units():
     assert ((mapped.rate_lower < truth) & (truth < mapped.rate_upper)).mean() > 0.9
 
 
+@pytest.mark.thorough
 def test_over_time_a_fall_raises_an_alert_and_usual_years_do_not():
     rng = np.random.default_rng(1)
     frame = pd.DataFrame([(u, t) for u in range(20) for t in range(2000, 2012)])
@@ -177,7 +179,7 @@ def test_over_time_a_fall_raises_an_alert_and_usual_years_do_not():
     frame.loc[150, "y"] = frame.n[150] // 3
     fit = fitted(frame, time="year")
     assert fit.alerts()[["id", "year"]].values.tolist() == [[12, 2006]]
-    assert fit.trends().shared_change[0] == pytest.approx(np.expm1(0.08), abs=0.015)
+    assert fit.trends().shared_change[0] == pytest.approx(100 * np.expm1(0.08), abs=1.5)
 
 
 def test_strata_take_out_an_older_mix():

@@ -190,8 +190,8 @@ def test_direct_rates_over_time_and_by_group():
 
 
 def test_events_that_are_not_rare_are_warned_of_with_strata():
-    rows = towns()[0].assign(cases=lambda rows: rows["people"] // 3)
-    with pytest.warns(cs.CountshrinkWarning, match="not rare: 33% of 'people'"):
+    rows = towns()[0].assign(cases=lambda rows: rows["people"] * 15 // 100)
+    with pytest.warns(cs.CountshrinkWarning, match="not rare: 15%.* --trials people"):
         cs.Model("cases ~ 1", rows, **READ)
 
 

@@ -13,6 +13,7 @@ from countshrink.calibration.borrowing import Hints
 from countshrink.calibration.evidence import Evidence
 from countshrink.calibration.families import Family, Shape
 from countshrink.calibration.population import Tail
+from countshrink.calibration.proportions import BinomialEvidence
 from countshrink.common.arrays import Array
 
 _NO_ATOM, _ATOM, _ATOM_BETWEEN = Shape(()), Shape((0.0,)), Shape((0.0,), two_sided=True)
@@ -37,6 +38,24 @@ class ListedRows(NamedTuple):
     variance: Array
     truncated: int
 
+    @property
+    def mostly_events(self) -> bool:
+        """Whether failures are the rarer outcome.
+
+        They are then counted in place of the events. So a table and its mirror image share their
+        Monte Carlo error, and have one list.
+        """
+        rows = self.rows
+        if self.truncated or not isinstance(rows, BinomialEvidence):
+            return False
+        return bool((rows.lower + rows.upper).sum() > rows.trials.sum())
+
+    @property
+    def mirrored(self) -> ListedRows:
+        """With the failures counted."""
+        assert isinstance(self.rows, BinomialEvidence)
+        return self._replace(rows=self.rows.mirrored)
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -45,10 +64,13 @@ class Calibration:
     draws: dict[Family, Array]
     centre: float
     hint_mean: float
+    of_failures: bool = False
 
     @classmethod
     def of(cls, table: ListedRows, origin_error: float, offset: float) -> Calibration:
         """``offset`` is the log of the threshold, where units may lie exactly, as at the origin."""
+        if table.mostly_events:
+            return replace(cls.of(table.mirrored, origin_error, -offset), of_failures=True)
         at_threshold = {
             Shape((offset,), group_beyond=True): _AT_THRESHOLD,
             Shape((0.0, offset)): _AT_BOTH,
@@ -57,6 +79,8 @@ class Calibration:
 
     def chance_beyond(self, table: ListedRows, offset: float, high: bool) -> Array:
         """Each row's chance of a log ratio that passes ``offset``, upward if ``high``."""
+        if self.of_failures:
+            table, offset, high = table.mirrored, -offset, not high
         rows = table.rows.blurred(table.variance)
         rows = replace(rows, hint=rows.hint - self.hint_mean)
         place = np.arange(len(rows))
@@ -85,6 +109,8 @@ def log_median(table: ListedRows) -> float:
     The population gives it where counts are small, and the rows themselves where they are large:
     it is the median of all the rows' posteriors together, each within the fitted population.
     """
+    if table.mostly_events:
+        return -log_median(table.mirrored)
     found = _fit(table, {shape: _SHAPES[shape] for shape in (_NO_ATOM, _ATOM)}, np.inf)
     parts = [
         family.at(points[::4], Hints.none(1)).log_quantiles(table.rows, found.centre, _PROBS)

@@ -44,8 +44,8 @@ class Patients(NamedTuple):
         if left_out.any():
             names = listing(name for name, at in lacking.items() if at.any())
             warn(
-                f"Left out {counted(int(left_out.sum()), 'row')} of {len(unit_of):,} with no value in "
-                f"{names}. Their units are fitted on their other rows, and have a note."
+                f"Left out {counted(int(left_out.sum()), 'row')} of {len(unit_of):,} with no "
+                f"value in {names}. Their units are fitted on their other rows, and have a note."
             )
         impossible = rows.events_without_exposure(spec.exposure_name, spec.skip_zero_exposure)
         if impossible.any():

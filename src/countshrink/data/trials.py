@@ -61,7 +61,7 @@ def _choice(counts: Counts) -> str:
     trials = option("trials", name if counts.spec.exposures else 1)
     return (
         f"If each can have only one, give {trials}{' instead' * bool(counts.spec.exposures)}. If "
-        f"events can repeat, give {option('recurrent')}."
+        f"events can repeat, or the exposure is a time, give {option('recurrent')}."
     )
 
 

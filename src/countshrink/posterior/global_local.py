@@ -100,7 +100,7 @@ class GlobalLocal(Posterior):
         theta = take(self.theta, rows)
         fresh = marginal.changes(theta)
         theta = theta if fresh.all() else take(theta, fresh)
-        pointwise = marginal.Pointwise(self.hierarchy, data)
+        pointwise = marginal.pointwise_for(self.hierarchy, data, theta)
         with workers(self.cores) as run:
             parts = run(lambda s: pointwise(take(theta, s)), fresh.sum(), batch_size(len(data)))
         return np.concatenate(parts)[np.cumsum(fresh) - 1]

@@ -100,7 +100,7 @@ def test_an_enormous_unit_is_its_own_proportion(size):
     counts, trials = np.array([0.3 * size]), np.array([size])
     data = Observations(counts, counts, trials, np.zeros((1, 0)), likelihood=BINOMIAL)
     hierarchy, _, theta = prepared("igeh", {"alpha": 11.0, "w": 0.03}, 2.0)
-    # As the trials grow, a count's chance tends to the prior's density of its proportion, over them.
+    # A count's chance tends to the prior's density of its proportion, over the trials.
     density = 0.03 * tail_density(special.logit(0.3) - 2.0) / (0.3 * 0.7)
     found = marginal.Pointwise(hierarchy, data)(theta)[0, 0]
     # A trial's log chance is right to 1e-12, which is what sets the limit on trials.
@@ -132,21 +132,20 @@ def test_the_polynomials_over_many_draws_agree_with_the_quadrature(share):
     frame.loc[:3, ["y", "n"]] = [[42, 70], [0, 30], [30, 30], [int(share * 1e6), 10**6]]
     model = cs.Model("y ~ 1", frame, trials="n")
     hierarchy, data, rng = model.hierarchy, model.counts.observations, np.random.default_rng(0)
-    alpha = rng.uniform(0.03, 0.6, 200) ** -2
+    alpha = rng.uniform(0.03, 0.6, 400) ** -2
     theta = {
         "alpha": alpha,
-        "beta": alpha / np.exp(rng.normal(special.logit(share), 0.08, 200)),
-        "w": rng.beta(1, 19, 200),
-        "coef": np.zeros((200, 0)),
+        "beta": alpha / np.exp(rng.normal(special.logit(share), 0.08, 400)),
+        "w": rng.beta(1, 19, 400),
+        "coef": np.zeros((400, 0)),
     }
     units, surface = BinomialUnits(data), surfaces.DrawSurface(hierarchy, data, theta)
-    used = ~surface.likelihood.failing
-    assert used.mean() > 0.8
-    found = surface.likelihood.log_likelihood(theta)[:, used]
-    assert found == pytest.approx(units.log_likelihood(hierarchy, theta)[:, used], abs=3e-4)
+    assert len(surface.failing) < 12
+    found = marginal.pointwise_for(hierarchy, data, theta)(theta)
+    assert 0 < np.abs(found - marginal.Pointwise(hierarchy, data)(theta)).max() < 3e-4
 
-    noise = Noise(np.full((200, 1), 0.5), rng.standard_normal((200, 1)))  # The likelier component.
-    ours, exact = np.empty((2, 2, 200, 60))
+    noise = Noise(np.full((400, 1), 0.5), rng.standard_normal((400, 1)))  # The likelier component.
+    ours, exact = np.empty((2, 2, 400, 60))
     surface.draw(hierarchy, theta, noise, *ours)
     units.draw(hierarchy, theta, noise, *exact)
     assert (np.abs(ours[0] - exact[0]) / exact[0].std(0)).max() < 0.03
