@@ -77,6 +77,15 @@ def test_a_masked_hospitals_patients_give_nothing_away(tmp_path):
     pd.testing.assert_frame_equal(*tables)
 
 
+@pytest.mark.parametrize(
+    ("outcome", "message"),
+    [(2, r"row #86 of 1 \(2 of 1\)"), ("dead", r"row #86 of 1 \(dead\)\. Write 1 or yes")],
+)
+def test_a_bad_outcome_is_refused_by_its_own_row(rows, outcome, message):
+    with pytest.raises(cs.InputError, match=message):
+        model_of(rows.assign(y=rows.y.astype(object).mask(rows.index == 85, outcome)))
+
+
 def test_patients_without_the_option_are_told_of_it(rows):
     with pytest.raises(cs.InputError, match="If a row is a patient, give --case-mix"):
         cs.Model("y ~ frailty", rows, trials=1, id="id")

@@ -208,6 +208,7 @@ def test_masking_hides_few_events_and_few_failures_alike():
     [
         ({"y": 71}, {}, r"'y' is more than its trials in row 7 \(71 of 70\)"),
         ({"n": 70.5}, {}, r"'n' is fractional in row 7 \(70\.5\)"),
+        ({"y": 60.5}, {}, "If they are percentages"),
         ({"n": 1e12}, {}, "the limit on trials, in row 7"),
         ({"n": 0}, {}, "row 7"),
         ({}, {"exposure": "n"}, "trials"),
@@ -216,7 +217,7 @@ def test_masking_hides_few_events_and_few_failures_alike():
     ],
 )
 def test_what_cannot_be_a_proportion_is_refused(change, options, message):
-    frame = schools(10, 0.5).astype({"n": float})
+    frame = schools(10, 0.5).astype(float).astype({"id": int})
     for column, value in ({"y": 42, "n": 70} | change).items():
         frame.loc[7, column] = value
     with pytest.raises(cs.InputError, match=message):

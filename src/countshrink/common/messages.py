@@ -48,13 +48,19 @@ def listing(values: Iterable[Any], most: int = _SHOWN) -> str:
 
 
 def rows(ids: pd.DataFrame, mask: Any, values: Any = None, most: int = _SHOWN) -> str:
-    """The rows under ``mask``, by id, each with its entry of ``values``."""
+    """The rows under ``mask``, by id, each with its entry of ``values``.
+
+    Such an entry's row has its number too, if others share its id.
+    """
     where = np.flatnonzero(mask)
     names = []
     for k in where[:most]:
         name = " / ".join(shown(ids.iat[k, j]) for j in range(ids.shape[1]))
         name = name if name.strip(" /") else f"#{k + 1}"
         if values is not None:
+            own = {column: [value] for column, value in ids.iloc[k].items()}
+            if ids.isin(own).all(axis=1).sum() > 1:
+                name = f"#{k + 1} of {name}"
             name += f" ({shown(values.iloc[k] if isinstance(values, pd.Series) else values[k])})"
         names.append(name)
     more = f" and {len(where) - most:,} more" if len(where) > most else ""

@@ -51,7 +51,14 @@ def read_counts(
         bounds = np.array([count_range(cell) or (np.nan, np.nan) for cell in cells], dtype=float)
         lower[odd], upper[odd] = bounds[which].T
         hidden[odd] = marked[which]
-        refuse_cells(column, odd & np.isnan(lower) & ~hidden, ids, A_COUNT)
+        unread = odd & np.isnan(lower) & ~hidden
+        if spec.trials == 1 and unread.any():
+            raise InputError(
+                f"Column '{shown(column.name)}' is no outcome in {rows(ids, unread, column)}. "
+                "Write 1 or yes for an event, and 0 or no for none. "
+                + code_hint(column[unread].iloc[0], is_count=False)
+            )
+        refuse_cells(column, unread, ids, A_COUNT)
     if (negative := lower < 0).any():
         raise InputError(
             f"Column '{shown(column.name)}' has a negative count in {rows(ids, negative, lower)}. "

@@ -74,6 +74,8 @@ def _make_whole(table: Rows, spec: DataSpec) -> Mask:
     if fractional.any() and spec.fractional is None:
         marked = re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", shown(table.lower[fractional][0]))
         hint = f" If the point marks thousands, give {option('decimal', ',')}." if marked else ""
+        if spec.trials is not None:
+            hint += " If they are percentages or shares, add a column of the events themselves."
         raise InputError(
             f"Column '{shown(spec.count)}' has a fractional count in "
             f"{rows(table.ids, fractional, table.lower)}. If these are counts, and not rates, give "
@@ -165,7 +167,7 @@ def _left_out(parsed: Rows, groups: pd.DataFrame, spec: DataSpec) -> dict[str, M
         nothing_at_risk: parsed.exposure == 0,
         "suppressed count": parsed.hidden,
         "missing count": np.isnan(parsed.lower),
-        "missing exposure": np.isnan(parsed.exposure),
+        f"missing {'exposure' if spec.trials is None else 'trials'}": np.isnan(parsed.exposure),
         "missing covariate": parsed.covariates.isna().any(axis=1).to_numpy(bool),
         "missing group": (groups == "").any(axis=1).to_numpy(bool),
     }

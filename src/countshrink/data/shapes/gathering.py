@@ -68,6 +68,8 @@ def _needs_gathering(calendar: Calendar, every: str, labels: pd.Series) -> bool:
 def _warn_of_parts(days: pd.DatetimeIndex, frequency: str, table: Table) -> None:
     """Warn if the ``days`` that the table covers begin late in a period, or end early in one."""
     spec = table.spec
+    if spec.trials is not None or spec.case_mix:  # What the events are out of is cut short too.
+        return
     days = days.unique().sort_values()
     periods = days.to_period(frequency)
     gaps = np.diff(days) / pd.Timedelta(days=1)
