@@ -337,9 +337,24 @@ def slope_at(unit: Unit, t: float) -> float:
     return slope if abs(slope) < np.inf else 0.0
 
 
+@vectorised
+def _mean_events(unit: Unit, t: Array, weights: Array) -> float:
+    events = total = 0.0
+    for k in range(len(t)):
+        total += weights[k]
+    for j in range(len(unit.sizes)):
+        start, size = unit.s + unit.offsets[j], unit.sizes[j]
+        for k in range(len(t)):
+            events += size * weights[k] / (1.0 + fast_exp(min(-start - t[k], SATURATED)))
+    return events / total
+
+
 @helper
 def mean_slope(work: Array, unit: Unit, integral: Any) -> float:
     """The integral's log derivative by ``s``."""
+    if unit.lower == unit.upper:
+        nodes = slice(integral.first, integral.last)
+        return unit.lower - _mean_events(unit, work[T, nodes], work[WEIGHTS, nodes])
     total = slope = 0.0
     for k in range(integral.first, integral.last):
         if work[WEIGHTS, k] > 1e-8:

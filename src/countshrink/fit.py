@@ -249,7 +249,7 @@ class Fit(Generic[ModelType]):
         ci_prob
             The probability of each interval.
         by
-            ``"relative_risk"`` or ``"rate"``.
+            ``"relative_risk"`` or ``"rate"``. With ``trials``, the first ranks by odds ratio.
 
         Examples
         --------
@@ -318,6 +318,7 @@ class Fit(Generic[ModelType]):
         """Each covariate's ``rate_ratio``, a median, with its interval and its ``comparison``.
 
         A category is compared with its first level. Only fully Bayesian priors give an interval.
+        With ``trials``, the column is ``odds_ratio``.
 
         Parameters
         ----------
@@ -410,6 +411,7 @@ class Fit(Generic[ModelType]):
         """Each unit's ``change`` a period, in percent, with an interval.
 
         It is the ``shared_change`` of all units, compounded with the unit's ``own_change``.
+        With ``trials``, these are changes in the odds.
 
         Parameters
         ----------

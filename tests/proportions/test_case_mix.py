@@ -66,15 +66,17 @@ def test_a_saved_fit_scores_new_patients(rows, fit, tmp_path):
     assert (np.abs(scored.rate - table.rate[:5]) < 0.15 * table.rate_sd[:5]).all()
 
 
+@pytest.mark.filterwarnings("ignore:Only one row is masked")
 def test_a_masked_hospitals_patients_give_nothing_away(tmp_path):
     rows, tables = patients(20, 60), []
     for deaths in ([0, 1], [7, 20, 31, 50]):
         rows.loc[:59, "y"] = np.isin(np.arange(60), deaths).astype(int)
         fit = model_of(rows, mask_below=5).fit(random_seed=1)
-        fit.save(tmp_path / "fit.nc")
-        assert not cs.load(tmp_path / "fit.nc").result.data.cases.counts[:60].any()
         tables.append(fit.table())
     pd.testing.assert_frame_equal(*tables)
+    with pytest.raises(cs.InputError, match="holds each row's own count"):
+        fit.save(tmp_path / "fit.nc")
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(

@@ -238,6 +238,10 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
         (args.scheduler and not args.by, "--scheduler runs the groups of --by, so it needs --by."),
         (args.noun and not args.report, "--noun is for the report, so it needs --report."),
         (args.compact and not args.save, "--compact is for a saved fit, so it needs --save."),
+        (
+            args.save and args.mask_below and (args.case_mix or (args.trials and args.strata)),
+            "A saved case mix holds each row's own count, so --save does not go with --mask-below.",
+        ),
         (args.save and args.by, "--save keeps one fit, so it does not go with --by."),
         (args.report and args.by, "--report describes one fit, so it does not go with --by."),
         (

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 import countshrink as cs
 from countshrink.common import limits
 from countshrink.custom_samplers.quadrature import marginal, surfaces
-from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
+from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise, mixture_of
 from countshrink.models import beta_binomial
 from countshrink.models.hierarchy import resolve
 from countshrink.models.likelihoods.binomial import BINOMIAL
@@ -93,6 +93,15 @@ def test_integrals_and_quantiles_agree_with_a_fine_grid(name, params, log_odds):
         probes = np.abs(T) < 20
         found = np.searchsorted(np.sort(drawn), T[probes]) / len(drawn)
         assert found == pytest.approx(levels[probes], abs=0.01)
+
+
+def test_the_slopes_are_those_of_the_integrals():
+    hierarchy, data, theta = prepared(*SETTINGS[0], 0.0)
+    units, mixture = BinomialUnits(data), mixture_of(hierarchy, theta)
+    log_odds, free = np.full(len(data), -1.5), np.full(len(data), -1, np.int8)
+    below, above = (units.integrals(mixture, log_odds[None] + step) for step in (-0.01, 0.01))
+    slopes = units.with_slopes(mixture, log_odds, np.zeros(0), free)[1]
+    assert slopes == pytest.approx((above - below)[0] / 0.02, rel=2e-3, abs=2e-3)
 
 
 @pytest.mark.parametrize("size", [1e6, 1e8, limits.TRIALS])

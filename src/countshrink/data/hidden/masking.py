@@ -60,9 +60,8 @@ def _as_told(counts: Counts, below: int) -> tuple[Array, Array]:
     upper = np.where(nearly_all, trials, upper)
     # Where every count is one or the other, to say which would say too much.
     either = (trials < 2 * below) & ~np.isnan(lower)
-    return np.where(either, np.minimum(counts.truncated, trials), lower), np.where(
-        either, trials, upper
-    )
+    lower = np.where(either, np.minimum(counts.truncated, trials), lower)
+    return lower, np.where(either, trials, upper)
 
 
 def _to_hide(counts: Counts, below: int) -> Mask:

@@ -18,6 +18,7 @@ from countshrink.checks.convergence import diagnostics
 from countshrink.common import memory
 from countshrink.common.messages import option, warn
 from countshrink.data.placing.structure import Structure
+from countshrink.errors import InputError
 from countshrink.io.files import atomic
 from countshrink.io.saved.format import (
     FORMAT_VERSION,
@@ -145,6 +146,11 @@ def save(result: Result, groups: dict[str, Any] | None, path: str | PathLike[str
     """See :meth:`countshrink.Fit.save`. ``groups`` are ``fit.idata``'s, or None to be compact."""
     import h5netcdf
 
+    if result.counts.cases and result.counts.mask_below:
+        raise InputError(
+            "A saved case mix holds each row's own count, which masking does not hide. Save a fit "
+            "that was made without mask_below, and keep that file as you keep the data."
+        )
     own = _own_group(result, compact=groups is None)
     groups = groups or inference_data.compact_groups(result)
     groups = {name: _storable(group) for name, group in groups.items()} | {GROUP: own}
