@@ -302,7 +302,7 @@ def _to_draw(
         return SortedUnits(data, theta["coef"].mean(0))
     if _repay_a_surface(hierarchy, data, theta):
         return DrawSurface(hierarchy, data, theta)
-    return BinomialUnits(data)
+    return BinomialUnits(data.near(theta["coef"]))
 
 
 def draw_units(

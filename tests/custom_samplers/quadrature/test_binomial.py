@@ -135,6 +135,22 @@ def test_a_case_mix_is_integrated_as_its_patients_are_one_by_one(each):
     assert found[0] == pytest.approx(wanted, abs=2e-4)
 
 
+def test_many_patients_can_be_drawn_in_bands():
+    model = cs.Model("y ~ frailty", patients(4, 5000), trials=1, id="id", case_mix=True)
+    hierarchy, data, rng = model.hierarchy, model.counts.observations, np.random.default_rng(0)
+    theta = {
+        name: np.full(200, value) for name, value in [("alpha", 9.0), ("beta", 20.0), ("w", 0.1)]
+    }
+    theta["coef"] = rng.normal(0.8, 0.02, (200, 1))
+    assert len(data.near(theta["coef"]).cases.counts) < 1000
+    _, lam = marginal.draw_units(hierarchy, data, theta, np.random.SeedSequence(1), evenly=True)
+    log_u, exact = np.empty((2, 200, 4))
+    BinomialUnits(data).draw(hierarchy, theta, Noise.even(slice(0, 200)), log_u, exact)
+    assert lam == pytest.approx(exact, rel=5e-4)
+    rates = data.cases.proportion(np.log(exact) + theta["coef"] @ data.X.T, theta["coef"])
+    assert data.rate(lam, theta["coef"]) == pytest.approx(rates, rel=5e-4)
+
+
 @pytest.mark.parametrize("share", [0.002, 0.5, 0.93])
 def test_the_polynomials_over_many_draws_agree_with_the_quadrature(share):
     frame = schools(60, share)
