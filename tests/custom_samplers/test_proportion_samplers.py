@@ -29,7 +29,9 @@ def case(kind):
     return model, exact_means(lower, upper, frame.n.to_numpy(), **options)
 
 
-@pytest.mark.parametrize("kind", ["plain", "ranges", "truncated"])
+@pytest.mark.parametrize(
+    "kind", ["plain", "ranges", pytest.param("truncated", marks=pytest.mark.thorough)]
+)
 def test_the_collapsed_sampler_agrees_with_a_grid(kind):
     model, exact = case(kind)
     assert largest_z(model.fit(random_seed=1), exact) < 4

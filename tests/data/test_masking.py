@@ -86,6 +86,7 @@ def command(tmp_path, capsys, monkeypatch):
         "--by year --out t.xlsx",
     ],
 )
+@pytest.mark.thorough
 def test_the_command_shows_nothing_of_masked_counts(command, options):
     first = command(table([0] * 12), options)
 

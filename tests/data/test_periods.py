@@ -156,6 +156,7 @@ def test_the_name_or_the_user_settles_two_readings(kind):
     assert structure_of(periods, every=kind).calendar.length == kind
 
 
+@pytest.mark.thorough
 def test_results_over_a_period_in_two_columns(tmp_path):
     file = INPUTS / "year_and_week.csv"
     model = cs.Model("cases ~ 1", file, exposure="population", id="area", time=["year", "week"])

@@ -374,6 +374,7 @@ def test_a_label_stands_beside_the_id_and_merges_nothing(capsys, tmp_path):
     assert "Cedar" in [text.get_text() for text in cs.plots.intervals(fit).get_yticklabels()]
 
 
+@pytest.mark.thorough
 def test_a_label_from_the_populations_follows_units_over_time():
     people = pd.read_csv(PEOPLE).assign(name=lambda frame: frame["area"].str.upper())
     options = {"cases": True, "join": people, "time": "onset", "every": "month", "label": "name"}

@@ -309,6 +309,7 @@ def ordinary_outcomes(tables, seed=6):
     return Counter(outcome(table, len(table), **options) for table, options in drawn)
 
 
+@pytest.mark.thorough
 def test_ordinary_tables_lose_no_row_and_are_seldom_refused():
     found = ordinary_outcomes(300)
     assert found["lost"] == 0 and found["refused"] <= 2

@@ -101,6 +101,7 @@ def test_rare_events_give_what_rates_do():
     assert ours.values == pytest.approx(rates.values, rel=0.05)
 
 
+@pytest.mark.thorough
 def test_the_list_keeps_its_level_and_finds_what_exact_tests_do():
     rng, raised, false, found, exact = np.random.default_rng(0), np.arange(500) < 50, 0, 0, 0
     for seed in range(8):

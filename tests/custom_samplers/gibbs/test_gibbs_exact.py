@@ -238,6 +238,7 @@ def test_an_enormous_hidden_count_follows_its_gamma_limit(alpha, log_odds):
     )
 
 
+@pytest.mark.thorough
 def test_those_tests_catch_counts_drawn_evenly_and_truncation_overlooked(monkeypatch):
     def evenly(lower, upper, alpha, x, levels):
         levels[:] = lower + np.floor(levels * np.minimum(upper - lower + 1, 100))
