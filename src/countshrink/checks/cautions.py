@@ -52,8 +52,7 @@ def _replicate(result: Result, rng: np.random.Generator) -> _Replicates:
     large_tail = "w" in result.draws.hyper and result.draws.hyper["w"].mean() > _LARGE_TAIL
     rows = posterior.spread_rows(_MORE_REPLICATES if large_tail else _REPLICATES)
     rows = draws_to_check(result, rows, rng)
-    coef = posterior.theta["coef"][rows]
-    effects = posterior.theta["effects"][rows] if data.effects else None
+    coef, effects = posterior.linear_terms(data, rows)
     log_factor = data.near(coef).predictor.log_factor(coef, effects)
     return _Replicates(data, log_factor, posterior.replicate(data, rows, rng).astype(float))
 

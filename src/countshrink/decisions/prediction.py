@@ -93,8 +93,7 @@ class Prediction:
                 lam[:, own] = fitted.draw(fitted.data[places[own]], same_draws, own_seed)["lam"]
             if not own.all():
                 lam[:, ~own] = posterior.draw_population(rows[~own], every, rng)
-            theta = posterior.theta
-            terms = theta["coef"], theta["effects"] if rows.effects else None
+            terms = posterior.linear_terms(rows, every)
             yield rows.rate(lam, *terms), rows.draw(rng, lam, *terms)
 
     def table(self, per: float, ci_prob: float) -> pd.DataFrame:

@@ -63,18 +63,19 @@ class Posterior(ABC):
         count = min(count, self.size)
         return np.arange(count) * self.size // count
 
-    def _linear_terms(self, data: Observations, rows: DrawIndex) -> tuple[Array, Array | None]:
+    def linear_terms(self, data: Observations, rows: DrawIndex) -> tuple[Array, Array | None]:
+        """These draws of the coefficients, and of the effects if the rows have any."""
         return self.theta["coef"][rows], self.theta["effects"][rows] if data.effects else None
 
     def rate(self, data: Observations, rows: DrawIndex, lam: Array) -> Array:
         """The rates that these draws of ``lam`` give, with the covariates and the effects."""
-        return data.rate(lam, *self._linear_terms(data, rows))
+        return data.rate(lam, *self.linear_terms(data, rows))
 
     def eta(self, data: Observations, rows: DrawIndex) -> Array:
         """What turns ``lam`` into a Poisson count's mean."""
-        return data.eta(*self._linear_terms(data, rows))
+        return data.eta(*self.linear_terms(data, rows))
 
     def replicate(self, data: Observations, rows: DrawIndex, rng: np.random.Generator) -> Array:
         """The counts of new units like these, shaped (draw, unit)."""
         lam = self.draw_population(data, rows, rng)
-        return data.draw(rng, lam, *self._linear_terms(data, rows))
+        return data.draw(rng, lam, *self.linear_terms(data, rows))
