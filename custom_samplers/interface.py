@@ -41,6 +41,7 @@ class Stream(IntEnum):
     NEW_EFFECTS = 12
     EXACT_INTERVALS = 13
     PREDICTIONS = 14
+    SUMS = 15
 
 
 @dataclass(frozen=True)

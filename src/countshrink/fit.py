@@ -17,17 +17,26 @@ from countshrink.checks.predictive_groups import predictive_groups
 from countshrink.common import compat
 from countshrink.common.arrays import Array
 from countshrink.common.options import takes
+from countshrink.data.levels import levels_of
 from countshrink.data.prepare import load_like
 from countshrink.decisions import alerts, clusters, contrasts, forecast, ranks, trends
 from countshrink.decisions.covariates import effect_table
 from countshrink.decisions.masking import hide
 from countshrink.decisions.monitoring import Monitoring
-from countshrink.decisions.options import ListKeywords, TableKeywords, TableOptions, TailKeywords
+from countshrink.decisions.options import (
+    ListKeywords,
+    RateKeywords,
+    TableKeywords,
+    TableOptions,
+    TailKeywords,
+)
 from countshrink.decisions.patterns import full_table
 from countshrink.decisions.prediction import Prediction
 from countshrink.decisions.signals import SignalRule
 from countshrink.decisions.table import score_table
+from countshrink.decisions.units import unit_table
 from countshrink.explain.summary import as_html, describe_fit, warning_lines
+from countshrink.fitting.refits import rollup_of
 from countshrink.result import Result
 
 #: :class:`Model`, which imports this module.
@@ -179,6 +188,66 @@ class Fit(Generic[ModelType]):
         """
         prediction = Prediction(self.result, data)
         return prediction.draws(per) if draws else prediction.table(per, ci_prob)
+
+    @takes(TableOptions, TableKeywords, fdr=0.05)
+    def units(self, **options: Unpack[TableKeywords]) -> pd.DataFrame:
+        """A row for each unit over all its periods, with the columns of :meth:`table`.
+
+        Its ``hotspot`` compares its total with the total of its periods' baselines. It also has its
+        ``change``, its fitted ``periods``, how many were ``hotspot_periods`` and had ``alerts``,
+        and its next ``forecast``. Without ``time``, this is the table.
+
+        Parameters
+        ----------
+        **options
+            The table's, as in :meth:`table`.
+
+        Examples
+        --------
+        >>> len(yearly.units(per=1000))
+        100
+        """
+        return self._shown(unit_table(self.result, TableOptions(**options)))
+
+    @takes(TableOptions, RateKeywords)
+    def rollup(
+        self,
+        column: str,
+        *,
+        by_period: bool = False,
+        against: Any = None,
+        data: Any = None,
+        **options: Unpack[RateKeywords],
+    ) -> pd.DataFrame:
+        """A row for each value of a column, such as a region, from the joint draws of its rows.
+
+        Each has a rate, a ``relative_risk`` against all rows together, and its ``gap`` and
+        ``gap_ratio`` to the lowest, all with intervals. Unless the model has the column as a group,
+        it is fitted once more with it, since shrinkage would otherwise hide the gaps.
+
+        Parameters
+        ----------
+        column
+            Any column of the data that has one value for each of the table's rows.
+        by_period
+            Over time, give a row for each value in each period.
+        against
+            The value that gaps are measured from, in place of the lowest.
+        data
+            A frame or a file with the ids and that column, if the fit's data lack it. A loaded fit
+            has only its ids and groups.
+        **options
+            The table's, as in :meth:`table`.
+
+        Examples
+        --------
+        >>> sizes = counties.assign(large=counties["births74"] > 3000)
+        >>> len(mapped.rollup("large", data=sizes, per=1000))
+        2
+        """
+        chosen = TableOptions(**options)
+        levels = levels_of(self.result.counts, column, data)
+        return rollup_of(self.result, levels, by_period, chosen, against).table
 
     # Decisions
 
@@ -630,6 +699,8 @@ class Fit(Generic[ModelType]):
         signals: bool = False,
         min_eb05: float = 2.0,
         min_reports: float = 3,
+        monitor: Any = None,
+        rollup: str | None = None,
         **options: Unpack[TableKeywords],
     ) -> None:
         """Write one HTML file that works offline: the finding, plots, table, checks and method.
@@ -653,6 +724,10 @@ class Fit(Generic[ModelType]):
             Lead with :meth:`signals`.
         min_eb05, min_reports
             A ``signal`` has an ``eb05`` above the first, and a count of at least the second.
+        monitor
+            New rows, as in :meth:`monitor`. The page then opens on the last of their periods.
+        rollup
+            A column whose groups get a section, as in :meth:`rollup`.
         **options
             The table's, as in :meth:`table`.
 
@@ -660,12 +735,9 @@ class Fit(Generic[ModelType]):
         --------
         >>> fit.report("report.html", per=1000, nouns={"count": "deaths", "exposure": "births"})
         """
-        from countshrink.report import write
+        from countshrink.report import Contents, write
 
-        write(
-            self.result,
-            path,
-            TableOptions(**options),
+        contents = Contents(
             title=title,
             nouns=nouns,
             places=places,
@@ -674,7 +746,10 @@ class Fit(Generic[ModelType]):
             mask_below=mask_below,
             step=step,
             rule=SignalRule(min_eb05, min_reports) if signals else None,
+            new_rows=None if monitor is None else load_like(self.result.counts, monitor),
+            rollup=rollup,
         )
+        write(self.result, path, TableOptions(**options), contents)
 
     def save(self, path: str | PathLike[str], *, compact: bool = False) -> None:
         """Write the fit, with its data, settings and seed, as NetCDF that ArviZ can read.

@@ -53,12 +53,14 @@ class Result:
     calibrations: dict[float, Calibration] = field(default_factory=dict)
     #: The last findings of ``decisions.patterns``, by their options.
     patterns: dict[Any, Any] = field(default_factory=dict)
-    #: What ``surveillance`` has worked out, by its class.
+    #: What ``surveillance`` and ``decisions.units`` have worked out, by its class.
     learned: dict[type, Any] = field(default_factory=dict)
     #: What ``checks.cautions`` found, once it has looked.
     cautions: list[str] | None = None
     #: The same model fitted again to masked counts, by the least count that is shown.
     masked_fits: dict[int, Result] = field(default_factory=dict)
+    #: The last fit with the further groups that a rollup needs, by their digest.
+    grouped_fits: dict[Any, Result] = field(default_factory=dict)
     #: For new rows, the fit that they are scored against.
     scored_against: Result | None = None
 
@@ -109,6 +111,10 @@ class Result:
     @cached_property
     def hints(self) -> Hints:
         """For each fitted row, the log of ``smooth_factor`` as the other rows would have it."""
+        return self.hints_from_others(np.arange(len(self.data)))
+
+    def hints_from_others(self, block_of: np.ndarray) -> Hints:
+        """The same where no row hears from one of its own block, such as its unit's periods."""
         counts, data, theta = self.counts, self.data, self.posterior.theta
         if data.effects is None:
             return Hints.none(len(data))
@@ -128,7 +134,7 @@ class Result:
             for term, span in zip(data.effects.terms, data.effects.spans.values(), strict=True)
         }
         spread = np.median(self.hierarchy.spread(take(theta, self.posterior.spread_rows(50))))
-        return borrowing.hints(data, mean, smooth, sigmas, spread)
+        return borrowing.hints(data, mean, smooth, sigmas, spread, block_of)
 
     def structure_with(self, option: str) -> Structure:
         """The rows' structure, unless the model lacks ``"spatial"`` or ``"time"``."""

@@ -10,8 +10,8 @@ from scipy import stats
 from shapely import box
 
 import countshrink as cs
+from countshrink.plots.funnels import funnel_limits
 from countshrink.plots.places import join
-from countshrink.plots.units import funnel_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not converged", "ignore:Left out")
 SHORT = {"draws": 200, "chains": 2, "cores": 1, "random_seed": 1}

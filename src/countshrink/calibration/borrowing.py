@@ -33,12 +33,18 @@ class Hints(NamedTuple):
 
 
 def hints(
-    data: Observations, mean: Array, fitted: Hints, sigmas: Mapping[str, Array], spread: float
+    data: Observations,
+    mean: Array,
+    fitted: Hints,
+    sigmas: Mapping[str, Array],
+    spread: float,
+    block_of: np.ndarray,
 ) -> Hints:
     """Each row's effects, as the rows of the other folds predict them.
 
     The fit's own effects have heard the row's count, and a list would count it twice. So the model
     is made linear around the fit, which gives each row a ``mean`` count and its ``fitted`` effects.
+    Rows with the same ``block_of`` are left out together.
     """
     import qdldl
     from scipy import sparse
@@ -59,11 +65,12 @@ def hints(
     weights = ((nearest != mean) & (mean >= data.truncated)) / variance
     reach = _MOST_DEVIATIONS * np.sqrt(variance) + 1 / information
     response = fitted.mean + np.clip((nearest - mean) / information, -reach, reach)
-    folds = np.random.default_rng(0).permutation(count) % _FOLDS
+    folds = np.random.default_rng(0).permutation(block_of.max() + 1)[block_of] % _FOLDS
     found = np.zeros(count)
     for fold in range(_FOLDS):
         weighted = design.T * (weights * (folds != fold))
         solver = qdldl.Solver(sparse.csc_matrix(prior + weighted @ design))
         found[folds == fold] = design[folds == fold] @ solver.solve(weighted @ response)
-    own_share = np.minimum(weights * fitted.variance, _MOST_OWN_SHARE)
+    own_weights = np.bincount(block_of, weights)[block_of]
+    own_share = np.minimum(own_weights * fitted.variance, _MOST_OWN_SHARE)
     return Hints(found, fitted.variance / (1 - own_share))

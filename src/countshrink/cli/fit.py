@@ -11,7 +11,7 @@ from contextlib import nullcontext, redirect_stdout
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from countshrink.cli import fit_options, monitoring, options, results
+from countshrink.cli import fit_options, monitoring, options, results, summing
 from countshrink.cli.console import say
 from countshrink.errors import InputError
 from countshrink.io.tables import check_format
@@ -55,6 +55,9 @@ EXAMPLES = """\
   Counties over years, with trends, alerts and next year's forecast:
     countshrink fit lung.csv --count deaths --exposure population --id county --time year \\
         --spatial counties.gal
+  Rates for each deprivation group, with the gaps from the first:
+    countshrink fit towns.csv --count deaths --exposure population --id town \\
+        --per 100000 --rollup quintile --against 1
   The weekly job: alerts for the last four weeks, each judged on the weeks before it:
     countshrink fit weekly.csv --count cases --id state --time year,week --monitor 4
   A row for each case, by week, with populations from a second file:
@@ -95,7 +98,7 @@ def _load(data: Any, args: argparse.Namespace) -> Table:
     trials = [args.trials] if args.trials and not one_number else []
     request = Request(
         header=[count, *options.given(args, "exposure", "expected", "offset").values(), *trials],
-        text=[*labels, *options.split(labels), *options.given(args, "label").values()],
+        text=[*labels, *options.split(labels), *options.given(args, "label", "rollup").values()],
         codes=[*args.missing, *options.split(args.missing), *args.suppressed_mark, *args.zero_mark],
         wide=args.wide,
         **options.reading(args),
@@ -154,8 +157,9 @@ def analyse(data: Any, args: argparse.Namespace) -> None:
         say("With no --exposure or --expected, every unit has an exposure of 1.")
     shapes = results.with_borders(table, args)
     if args.out:
-        check_format(args.out, shapes)
+        check_format(args.out, shapes[[]] if args.rollup else shapes)
 
+    latest = None
     if args.monitor:
         table, latest = monitoring.split(table, args.monitor)
 
@@ -168,14 +172,14 @@ def analyse(data: Any, args: argparse.Namespace) -> None:
     with redirect_stdout(sys.stderr):
         fit = _fit_groups(table, sampling, args) if args.by else _fit_one(table, sampling, args)
     try:
-        if args.monitor:
+        if latest is not None:
             monitoring.write(fit.result, latest, shapes, args)
         else:
             _write_rates(fit, shapes, [*args.by, *table.spec.ids] if args.id else [], args)
     except BrokenPipeError:  # A reader that stops early, such as head, must not cost the report.
-        results.report(fit, shapes, args)
+        results.report(fit, shapes, args, latest)
         raise
-    results.report(fit, shapes, args)
+    results.report(fit, shapes, args, latest)
 
 
 def _write_rates(fit: Any, shapes: pd.DataFrame, ids: list[str], args: argparse.Namespace) -> None:
@@ -184,20 +188,34 @@ def _write_rates(fit: Any, shapes: pd.DataFrame, ids: list[str], args: argparse.
     keywords = options.table(args) | options.signal_rule(args)
     rates = fit.signals(**keywords) if args.signals else fit.table(**keywords)
     result = next(iter(fit.values())).result if args.by else fit.result
-    lines = results.headline_lines(rates, result, args)
+    units = None
+    if result.counts.calendar and not args.signals and (args.units or not args.quiet):
+        units = fit.units(**keywords)
+    lines = results.headline_lines(rates, result, args, units)
     if not (args.by or args.quiet):
         lines += other_side_lines(result, results.table_options(args))
         lines += finding_lines(result, results.table_options(args))
+    if args.units and units is not None:
+        rates, ids = units, [name for name in ids if name not in result.counts.spec.time]
+    if args.rollup:
+        with redirect_stdout(sys.stderr):
+            rates, said = summing.rollup(result, args)
+        shapes, lines = shapes[[]], lines + said
     results.write(rates, shapes, ids, args, result, lines)
 
 
 def _fit_one(table: Table, sampling: Sampling, args: argparse.Namespace) -> Any:
+    from countshrink.data.levels import levels_of
     from countshrink.data.prepare import counts_of
     from countshrink.decisions.covariates import checked_steps
     from countshrink.model import Model, fit_with_advice
 
     model = Model.from_counts(counts_of(table), prior=args.prior, hyperpriors=args.hyperpriors)
     checked_steps(model.counts, dict(args.step))
+    if args.rollup:  # A wrong name is refused before the fit.
+        levels = levels_of(model.counts, args.rollup)
+        if args.against is not None:
+            levels.number_of(args.against)
     fit = fit_with_advice(model, sampling)
     if not args.quiet:
         # A poor verdict has just been warned of.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from functools import partial
 
-from countshrink.cli import monitoring, options, results
+from countshrink.cli import monitoring, options, results, summing
 from countshrink.errors import InputError
 
 
@@ -74,9 +74,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fractional", choices=["round", "keep"], help="what to do with fractional counts")
     options.add_list(group, "--missing", "a code for a missing value, such as -999", "CODE")
     options.add_list(group, "--zero-mark", "a mark for a count of 0, as in --zero-mark=-", "MARK")
-    summing = group.add_mutually_exclusive_group().add_argument
-    summing("--sum-repeats", action="store_true", help="add up the rows that share an id")
-    summing("--sum-counts", action="store_true", help="the same, where they repeat one exposure")
+    either = group.add_mutually_exclusive_group().add_argument
+    either("--sum-repeats", action="store_true", help="add up the rows that share an id")
+    either("--sum-counts", action="store_true", help="the same, where they repeat one exposure")
     add(
         "--skip-zero-exposure",
         action="store_true",
@@ -183,6 +183,7 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="hide counts under N, and every figure of their rows",
     )
+    summing.add_arguments(parser)
 
 
 def _step(text: str) -> tuple[str, float]:
@@ -261,5 +262,6 @@ def check(args: argparse.Namespace, inputs: list[str | None]) -> None:
         if wrong:
             raise InputError(message)
     monitoring.check(args)
+    summing.check(args)
     inputs = [*inputs, *args.join, args.spatial if isinstance(args.spatial, str) else None]
     results.check_paths(args, inputs, args.save, args.report)

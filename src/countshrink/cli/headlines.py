@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 
 import pandas as pd
 
@@ -11,9 +11,10 @@ from countshrink.data.counts import Counts
 from countshrink.decisions.flags import strongest_first
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
-from countshrink.explain.measures import figure, lead_measure, percent
+from countshrink.explain.measures import compared_with, figure, lead_measure, percent
 from countshrink.explain.method import roles
 from countshrink.explain.nouns import unit_periods
+from countshrink.explain.periods import period_noun, time_span
 from countshrink.result import Result
 
 _LISTED = 10
@@ -33,13 +34,9 @@ def scale_lines(counts: Counts, per: float) -> list[str]:
     return [f"From here on, and in the table, rates are per {per:,.10g}."]
 
 
-def _listing(rows: pd.DataFrame, columns: dict[str, list[str]], total: int) -> list[str]:
-    """Each row's ids and count, and then ``columns``, lined up under their headings."""
-    if rows.empty:
-        return []
-    ids = rows.iloc[:, : list(rows.columns).index("count")]
-    names = ["", *(" / ".join(map(shown, row)) for row in ids.itertuples(index=False))]
-    columns = {"count": [f"{v:,.13g}".replace("nan", "") for v in rows["count"]], **columns}
+def lined_up(names: Iterable[str], columns: Mapping[str, list[str]], total: int) -> list[str]:
+    """The first few of ``total`` rows, with their cells under their headings."""
+    names = ["", *names]
     lines = [f"  {name:{max(map(len, names))}}" for name in names]
     for heading, cells in columns.items():
         width = max(map(len, [heading, *cells]))
@@ -48,7 +45,18 @@ def _listing(rows: pd.DataFrame, columns: dict[str, list[str]], total: int) -> l
             f"{line}  {cell:{align}{width}}"
             for line, cell in zip(lines, [heading, *cells], strict=True)
         ]
-    return [*map(str.rstrip, lines), *[f"  and {total - len(rows):,} more"] * (total > len(rows))]
+    more = total - len(lines) + 1
+    return [*map(str.rstrip, lines), *[f"  and {more:,} more"] * (more > 0)]
+
+
+def _listing(rows: pd.DataFrame, columns: dict[str, list[str]], total: int) -> list[str]:
+    """Each row's ids and count, and then ``columns``."""
+    if rows.empty:
+        return []
+    ids = rows.iloc[:, : list(rows.columns).index("count")]
+    names = (" / ".join(map(shown, row)) for row in ids.itertuples(index=False))
+    counts = [f"{v:,.13g}".replace("nan", "") for v in rows["count"]]
+    return lined_up(names, {"count": counts, **columns}, total)
 
 
 def _figures(
@@ -59,22 +67,37 @@ def _figures(
     }
 
 
-def _hotspot_title(table: pd.DataFrame, counts: Counts, options: TableOptions) -> str:
+def _tally(table: pd.DataFrame, options: TableOptions, nouns: str = "", when: str = "") -> str:
     side = options.side
     grades = table["grade"].value_counts()
     kinds = {"outlier": "outlier" + "s" * int(grades.get("outlier") != 1)}
     kinds |= {name: name for name in (f"clearly {side}", f"probably {side}")}
     graded = ", ".join(f"{grades[key]:,} {name}" for key, name in kinds.items() if key in grades)
-    nouns = f" {found.many}" if (found := unit_periods(counts)) else ""
     return (
-        f"Hotspots: {table['hotspot'].sum():,} of {len(table):,}{nouns} have a relative risk "
-        f"{side} {options.threshold:g}, {'by exact tests ' * (options.method == 'exact')}"
+        f"{table['hotspot'].sum():,} of {len(table):,}{nouns} have a relative risk "
+        f"{side} {options.threshold:g}{when}, {'by exact tests ' * (options.method == 'exact')}"
         f"at a false-discovery rate of {(options.fdr or 0) * 100:g}%{f': {graded}' * bool(graded)}."
     )
 
 
-def hotspot_lines(table: pd.DataFrame, counts: Counts, options: TableOptions) -> list[str]:
-    """How many there are of each grade, and those whose intervals lie furthest out."""
+def _hotspot_title(table: pd.DataFrame, result: Result, options: TableOptions) -> str:
+    counts = result.counts
+    nouns = f" {found.many}" if (found := unit_periods(counts)) else " rows" * bool(counts.calendar)
+    title = f"Hotspots: {_tally(table, options, nouns)} {_each_is_compared(result)}"
+    flagged = table[table["hotspot"].astype(bool)]
+    high = options.direction == "high"
+    against = ((flagged["exposure"] - flagged["count"]) * (1 if high else -1) > 0).sum()
+    if counts.expected and result.baseline.estimated and against:
+        title += f" Flagged rows {'under' if high else 'over'} their expected count: {against:,}."
+    return title
+
+
+def _each_is_compared(result: Result) -> str:
+    return f"Each is compared with {compared_with(result)}."
+
+
+def _strongest(table: pd.DataFrame, counts: Counts, options: TableOptions) -> list[str]:
+    """The flagged rows or units whose intervals lie furthest out."""
     flagged = table[table["hotspot"].astype(bool)]
     top = flagged.iloc[strongest_first(flagged, options.direction)[:_LISTED]]
     noun = "ratio" if counts.expected else "rate"
@@ -98,9 +121,32 @@ def hotspot_lines(table: pd.DataFrame, counts: Counts, options: TableOptions) ->
     columns |= _figures(top, names, written)
     columns[f"{options.percent} interval"] = intervals(ends, written)
     if intervals("rr") != intervals(ends) and (counts.covariates or not counts.has_trials):
-        columns |= _figures(top, {"rr_median": "rel. risk"}) | {"its interval": intervals("rr")}
-    listed = _listing(top, columns | {"grade": top["grade"].tolist()}, len(flagged))
-    return [_hotspot_title(table, counts, options), *listed]
+        columns["rel. risk"] = [*map(figure, top["relative_risk"].fillna(top["rr_median"]))]
+        columns["its interval"] = intervals("rr")
+    if counts.calendar and "hotspot_periods" in top:
+        columns[f"change per {shown(counts.calendar.length)}"] = [
+            f"{v:+.2f}%" for v in top["change"]
+        ]
+        periods = top[["hotspot_periods", "periods"]].to_numpy(int)
+        columns[f"{period_noun(counts)}s flagged"] = [f"{a:,} of {b:,}" for a, b in periods]
+    return _listing(top, columns | {"grade": top["grade"].tolist()}, len(flagged))
+
+
+def hotspot_lines(table: pd.DataFrame, result: Result, options: TableOptions) -> list[str]:
+    """How many there are of each grade, and the strongest."""
+    return [_hotspot_title(table, result, options), *_strongest(table, result.counts, options)]
+
+
+def unit_lines(
+    units: pd.DataFrame, rows: pd.DataFrame, result: Result, options: TableOptions
+) -> list[str]:
+    """The same for units over all their periods, and then how many of their rows are flagged."""
+    tally = _tally(units, options, when=time_span(result.counts))
+    return [
+        f"Units: {tally} {_each_is_compared(result)}",
+        *_strongest(units, result.counts, options),
+        _hotspot_title(rows, result, options),
+    ]
 
 
 def signal_lines(
@@ -119,5 +165,5 @@ def signal_lines(
         title,
         *_listing(top, columns, len(found)),
         *roles(result),
-        _hotspot_title(table, result.counts, options),
+        _hotspot_title(table, result, options),
     ]

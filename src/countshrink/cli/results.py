@@ -86,8 +86,10 @@ def summary(result: Result, args: argparse.Namespace) -> str:
     return without_asides(describe_fit(result, per, dict(args.step)))
 
 
-def headline_lines(table: pd.DataFrame, result: Result, args: argparse.Namespace) -> list[str]:
-    """The hotspots or the signals of a table of rates."""
+def headline_lines(
+    table: pd.DataFrame, result: Result, args: argparse.Namespace, units: pd.DataFrame | None = None
+) -> list[str]:
+    """The hotspots or the signals of a table of rates. Any ``units`` over time come first."""
     from countshrink.cli import headlines
     from countshrink.decisions.signals import SignalRule
 
@@ -107,15 +109,17 @@ def headline_lines(table: pd.DataFrame, result: Result, args: argparse.Namespace
         lines += headlines.signal_lines(
             table, result, chosen, SignalRule(**options.signal_rule(args))
         )
+    elif units is not None:
+        lines += headlines.unit_lines(units[units["note"] != "masked"], table, result, chosen)
     else:
-        lines += headlines.hotspot_lines(table, result.counts, chosen)
+        lines += headlines.hotspot_lines(table, result, chosen)
     return lines
 
 
 def _about(result: Result, args: argparse.Namespace) -> About:
     """What a workbook's second sheet says."""
     from countshrink.decisions.signals import SignalRule
-    from countshrink.explain.glossary import definitions, when_monitored
+    from countshrink.explain.glossary import definitions, when_monitored, when_rolled_up
     from countshrink.explain.method import roles, without_units
     from countshrink.explain.summary import about_sections
     from countshrink.io.workbooks import About
@@ -136,9 +140,11 @@ def _about(result: Result, args: argparse.Namespace) -> About:
         lines = summary(result, args).splitlines()
         sections["The fit"] = [without_units(line) for line in lines]
     rule = SignalRule(**options.signal_rule(args))
-    columns = definitions(result.counts, chosen, rule)
+    columns = definitions(result, chosen, rule)
     if args.monitor:
         columns |= when_monitored(result.counts, chosen)
+    if args.rollup:
+        columns |= when_rolled_up(result)
     return About(sections, columns)
 
 
@@ -172,11 +178,13 @@ def write(
         say(f"Wrote {len(table):,} rows to {args.out}.")
 
 
-def report(fit: Fit, frame: pd.DataFrame, args: argparse.Namespace) -> None:
+def report(fit: Fit, frame: pd.DataFrame, args: argparse.Namespace, new_rows: Table | None) -> None:
     """Write the report if one is wanted, with a map if ``frame`` has geometry."""
     if not args.report:
         return
+    from countshrink.decisions.signals import SignalRule
     from countshrink.read.columns import read_ids
+    from countshrink.report import Contents, write
 
     places = None
     geometry = geometry_name(frame)
@@ -185,9 +193,15 @@ def report(fit: Fit, frame: pd.DataFrame, args: argparse.Namespace) -> None:
         keys = list(places.columns)
         places["geometry"] = frame[geometry].array
         places = places.drop_duplicates(keys)
-    chosen = {"signals": args.signals, **options.table(args)}
-    chosen |= options.signal_rule(args)
-    nouns = dict(args.noun)
-    fit.report(args.report, places=places, nouns=nouns, step=dict(args.step), **chosen)
+    contents = Contents(
+        nouns=dict(args.noun),
+        places=places,
+        step=dict(args.step),
+        rule=SignalRule(**options.signal_rule(args)) if args.signals else None,
+        new_rows=new_rows,
+        rollup=args.rollup,
+        against=args.against,
+    )
+    write(fit.result, args.report, table_options(args), contents)
     if not args.quiet:
         say(f"Wrote the report to {args.report}.")

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     # What 'fit' has options for, and the results that the two share read.
     parser.set_defaults(
-        by=[], step=[], signals=False, mask_below=None, min_eb05=None, min_reports=None
+        by=[], step=[], signals=False, rollup=None, mask_below=None, min_eb05=None, min_reports=None
     )
 
 

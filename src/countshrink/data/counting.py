@@ -301,6 +301,7 @@ def count_units(
         structure=structure,
         own_names=names,
         places=None if like else places_of(table.frame, spec),
+        source=table.frame,
         cases=cases,
         standard_mix=standard_mix,
     )

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from countshrink.common.arrays import Array
 from countshrink.common.messages import listing
 from countshrink.data.covariates import Coding
+from countshrink.data.placing.periods import Calendar
 from countshrink.data.placing.structure import Structure
 from countshrink.data.spec import DataSpec
 from countshrink.errors import InputError
@@ -53,6 +54,8 @@ class Counts:
     own_names: NDArray[np.object_] | None = None
     #: The ids with their geometry, if the data had one. A saved fit leaves it out.
     places: pd.DataFrame | None = field(default=None, repr=False)
+    #: The table that was read, for its other columns. A saved fit leaves it out.
+    source: pd.DataFrame | None = field(default=None, repr=False)
     #: What the rows were standardised against, if they were.
     reference: Reference | None = None
     #: With strata, each row's people. The ``exposure`` is then the expected count.
@@ -94,6 +97,11 @@ class Counts:
         return self.spec.trials is not None
 
     @property
+    def calendar(self) -> Calendar | None:
+        """How periods are read, in a model of time."""
+        return self.structure.calendar if self.structure else None
+
+    @property
     def truncated(self) -> int:
         """The least count that could be listed."""
         return self.spec.truncated or 0
@@ -116,6 +124,12 @@ class Counts:
     def listable(self, min_count: float) -> NDArray[np.bool_]:
         """The rows that a list of flags may have."""
         return self.fitted & ~self.masked & (self.lower >= min_count)
+
+    def shows(self, direction: str) -> NDArray[np.bool_]:
+        """The rows that may have any sign of being high, an event; or of being low, a failure."""
+        if direction == "high":
+            return self.upper > 0
+        return self.lower < (self.exposure if self.has_trials else np.inf)
 
     @cached_property
     def every_row(self) -> Observations:

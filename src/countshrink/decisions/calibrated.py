@@ -2,36 +2,19 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from countshrink.calibration.averaging import Calibration, ListedRows
+from countshrink.calibration.borrowing import Hints
 from countshrink.calibration.evidence import Evidence
 from countshrink.calibration.proportions import BinomialEvidence
 from countshrink.calibration.rows import evidence_of
 from countshrink.common.arrays import Array
-from countshrink.posterior.baseline import doubt
+from countshrink.models.observations import Observations
+from countshrink.posterior.baseline import Baseline, doubt
 from countshrink.result import Result
-
-
-def _offset(fit: Result, threshold: float) -> float:
-    """The threshold as a change in ``log lam``. With trials, that is at the median baseline."""
-    likelihood = fit.data.likelihood
-    if not likelihood.has_trials:
-        return np.log(threshold)
-    rate = np.median(fit.baseline.rates(fit.data))
-    at_baseline, at_threshold = likelihood.linear(rate * np.array([1, threshold]))
-    return float(at_threshold - at_baseline)
-
-
-def _table(result: Result, threshold: float, offset: float) -> ListedRows:
-    """The fitted rows against their baselines, each of which lies ``offset`` from its threshold."""
-    data, baseline = result.data, result.baseline
-    rates = baseline.rates(data)
-    if data.likelihood.has_trials:
-        rates = np.exp(data.likelihood.log_rate(data.likelihood.linear(threshold * rates) - offset))
-    rows = evidence_of(data, rates, baseline.slopes, result.hints)
-    variance = doubt(result.posterior, data) if baseline.estimated else np.zeros(len(data))
-    return ListedRows(rows, variance, data.truncated)
 
 
 def _error_of_a_median(rows: Evidence) -> float:
@@ -45,15 +28,64 @@ def _error_of_a_median(rows: Evidence) -> float:
     return float(np.sqrt(np.pi / 2 * np.var(log_ratios) / len(rows) + noise))
 
 
+class Compared(NamedTuple):
+    """Counts, with the baseline's ``rates`` for them and the ``variance`` of each one's log."""
+
+    data: Observations
+    baseline: Baseline
+    rates: Array
+    variance: Array
+    hints: Hints
+
+    @classmethod
+    def of(cls, result: Result) -> Compared:
+        """The fitted rows."""
+        data, baseline = result.data, result.baseline
+        variance = doubt(result.posterior, data) if baseline.estimated else np.zeros(len(data))
+        return cls(data, baseline, baseline.rates(data), variance, result.hints)
+
+    def offset(self, threshold: float) -> float:
+        """The threshold as a change in ``log lam``. With trials, that is at the median baseline."""
+        likelihood = self.data.likelihood
+        if not likelihood.has_trials:
+            return np.log(threshold)
+        rates = np.median(self.rates) * np.array([1, threshold])
+        at_baseline, at_threshold = likelihood.linear(rates)
+        return float(at_threshold - at_baseline)
+
+    def listed(self, threshold: float, offset: float) -> ListedRows:
+        """The counts against rates of which each lies ``offset`` from its threshold."""
+        likelihood, rates = self.data.likelihood, self.rates
+        if likelihood.has_trials:
+            rates = np.exp(likelihood.log_rate(likelihood.linear(threshold * rates) - offset))
+        rows = evidence_of(self.data, rates, self.baseline.slopes, self.hints)
+        return ListedRows(rows, self.variance, self.data.truncated)
+
+    def calibration(self, threshold: float) -> Calibration:
+        """The population of their ratios."""
+        offset = self.offset(threshold)
+        table = self.listed(threshold, offset)
+        error = _error_of_a_median(table.rows) if self.baseline.estimated else 0.0
+        return Calibration.of(table, error, offset)
+
+    def chances(self, threshold: float, direction: str, fit: Result | None = None) -> Array:
+        """Each one's chance of a relative risk that is strictly beyond the threshold.
+
+        The population is their own, or that of the rows of a ``fit``, which keeps it.
+        """
+        if fit is None:
+            offset, calibration = self.offset(threshold), self.calibration(threshold)
+        else:
+            fitted = self if self.data is fit.data else Compared.of(fit)
+            if threshold not in fit.calibrations:
+                fit.calibrations[threshold] = fitted.calibration(threshold)
+            offset, calibration = fitted.offset(threshold), fit.calibrations[threshold]
+        table = self.listed(threshold, offset)
+        return calibration.chance_beyond(table, offset, direction == "high")
+
+
 def calibrated_chances(result: Result, threshold: float, direction: str) -> Array:
     """Each fitted row's chance of a relative risk that is strictly beyond the threshold."""
     if np.isnan(result.baseline.intercept):
         return np.zeros(len(result.data))
-    fit = result.scored_against or result
-    offset = _offset(fit, threshold)
-    table = _table(result, threshold, offset)
-    if threshold not in fit.calibrations:
-        fitted = table if fit is result else _table(fit, threshold, offset)
-        error = _error_of_a_median(fitted.rows) if fit.baseline.estimated else 0.0
-        fit.calibrations[threshold] = Calibration.of(fitted, error, offset)
-    return fit.calibrations[threshold].chance_beyond(table, offset, direction == "high")
+    return Compared.of(result).chances(threshold, direction, result.scored_against or result)

@@ -11,13 +11,13 @@ import pandas as pd
 from countshrink.common.arguments import require_between
 from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.flags import q_values
+from countshrink.decisions.joint import joint_draws
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table, with_columns, with_ids
 from countshrink.errors import InputError
 from countshrink.inference_data import unit_draws
 from countshrink.models.igeh import IGEH
 from countshrink.models.prior import Prior
-from countshrink.posterior.from_draws import FromDraws
 from countshrink.result import Result
 
 
@@ -56,27 +56,14 @@ def standing_out(
 def excess_table(result: Result, ci_prob: float) -> pd.DataFrame:
     """See :meth:`countshrink.Fit.excess`."""
     require_between("ci_prob", ci_prob, 0, 1)
-    counts, posterior, baseline = result.counts, result.posterior, result.baseline
-    data = posterior.data
-    theta = posterior.subset.theta
+    counts = result.counts
     spare = (1 - ci_prob) / 2
-    # The baseline is known for a subset of the draws only, so units are drawn given those.
-    rng = result.settings.rng(Stream.EXCESS)
-    which = np.sort(rng.choice(len(theta["coef"]), posterior.size, p=posterior.subset.weights))
-    if isinstance(posterior, FromDraws):  # Their weights are equal.
-        which = np.arange(len(theta["coef"]))
-    hyper = {name: values[which][None] for name, values in theta.items()}
-    given = type(posterior)(posterior.hierarchy, hyper, data, posterior.cores)
-    ends = np.empty((2, len(data)))
+    ends = np.empty((2, len(result.data)))
     exposure = counts.exposure[counts.fitted]
-    for span in result.chunks(len(data)):
-        some = data[span]
-        every = slice(None)
-        lam = given.draw(some, every, result.settings.stream(Stream.EXCESS, span.start))["lam"]
-        base = np.exp(baseline.draws.at(some))[which]
-        excess = (given.rate(some, every, lam) - base) * exposure[span]
-        ends[:, span] = np.quantile(excess, [spare, 1 - spare], axis=0)
-    ends[:, np.isnan(baseline.rates(data))] = np.nan
+    for draws in joint_draws(result, Stream.EXCESS):
+        excess = (draws.rate - draws.baseline) * exposure[draws.span]
+        ends[:, draws.span] = np.quantile(excess, [spare, 1 - spare], axis=0)
+    ends[:, np.isnan(result.baseline.rates(result.data))] = np.nan
     table = rate_table(result, TableOptions())
     expected = result.baseline_rates * counts.exposure
     columns = {

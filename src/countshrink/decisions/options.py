@@ -13,12 +13,17 @@ from countshrink.errors import InputError
 _HDI_TRIALS = 61
 
 
-class RowKeywords(TypedDict, total=False):
-    """The options of :class:`TableOptions` that every list takes, for type checkers."""
+class RateKeywords(TypedDict, total=False):
+    """The options of :class:`TableOptions` that any table of rates takes, for type checkers."""
 
     ci_prob: float
     interval: str
     per: float
+
+
+class RowKeywords(RateKeywords, total=False):
+    """Those that every list takes."""
+
     min_prob: float
     min_count: float
 

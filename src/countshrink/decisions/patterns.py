@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from countshrink.decisions.alerts import alert_table
-from countshrink.decisions.clusters import cluster_numbers
+from countshrink.decisions.clusters import cluster_numbers, cluster_table
 from countshrink.decisions.forecast import forecast_table
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule, signal_table
@@ -42,6 +42,13 @@ class Patterns:
         return cluster_numbers(self.result, options.threshold, CLUSTER_PROB, options.direction)[0]
 
     @cached_property
+    def clusters(self) -> pd.DataFrame:
+        options = self.options
+        return cluster_table(
+            self.result, options.threshold, CLUSTER_PROB, options.direction, options.ci_prob
+        )
+
+    @cached_property
     def trends(self) -> pd.DataFrame:
         return trend_table(self.result, self.options.ci_prob)
 
@@ -53,20 +60,32 @@ class Patterns:
     def forecast(self) -> pd.DataFrame:
         return forecast_table(self.result, None, None, None, self.options.ci_prob)
 
-    def columns(self) -> dict[str, pd.Series]:
-        """A value for each of the table's rows. A unit's forecast stands in its latest."""
+    def by_unit(self) -> dict[str, pd.Series]:
+        """Each unit's cluster, change and forecast, where the model has them."""
         structure = self.result.counts.structure
         columns = {}
         if structure and structure.graph:
-            cluster = pd.Series(self.cluster_of[structure.unit_of], dtype="Int64")
-            columns["cluster"] = cluster.mask(cluster == 0)
+            columns["cluster"] = pd.Series(self.cluster_of, dtype="Int64").mask(
+                self.cluster_of == 0
+            )
         if structure and structure.calendar:
-            every = pd.RangeIndex(len(self.result.counts))
-            for name in ("change", "change_lower", "change_upper"):
-                columns[name] = self.trends[name].iloc[structure.unit_of].set_axis(every)
-            columns["alert"] = pd.Series(every.isin(self.alerts.index))
-            for name in ("forecast", "forecast_lower", "forecast_upper"):
-                columns[name] = self.forecast[name].set_axis(structure.latest_rows()).reindex(every)
+            for name, table in (("change", self.trends), ("forecast", self.forecast)):
+                columns |= {key: table[key] for key in (name, f"{name}_lower", f"{name}_upper")}
+        return columns
+
+    def columns(self) -> dict[str, pd.Series]:
+        """A value for each of the table's rows. A unit's forecast stands in its latest."""
+        if (structure := self.result.counts.structure) is None:
+            return {}
+        every = pd.RangeIndex(len(self.result.counts))
+        columns = {}
+        for name, values in self.by_unit().items():
+            if name == "forecast":
+                columns["alert"] = pd.Series(every.isin(self.alerts.index))
+            if name.startswith("forecast"):
+                columns[name] = values.set_axis(structure.latest_rows()).reindex(every)
+            else:
+                columns[name] = values.iloc[structure.unit_of].set_axis(every)
         return columns
 
 

@@ -12,13 +12,15 @@ from countshrink.data.counts import Counts
 from countshrink.decisions.alerts import shared_findings
 from countshrink.decisions.monitoring import Monitoring
 from countshrink.decisions.patterns import Patterns
+from countshrink.explain.periods import time_span
 from countshrink.surveillance.history import Scope
 
 #: So many of each are named: in the fitted periods, and in monitored ones.
 _NAMED, _NAMED_IF_NEW = 3, 10
 
 
-def _against_usual(row: pd.Series, counts: Counts) -> str:
+def against_usual(row: pd.Series, counts: Counts) -> str:
+    """A row's count beside its usual one."""
     count = "some" if pd.isna(row["count"]) else f"{row['count']:,.13g}"
     usual = f"{row['usual']:,.0f}" if row["usual"] >= 10 else f"{row['usual']:.2g}"
     return f"{count} {counts.count_name} against a usual {usual}"
@@ -43,28 +45,34 @@ def _shared(counts: Counts, found: Mapping[Scope, pd.DataFrame], side: str, most
     table = pd.concat(parts, ignore_index=True)
     lines = [f"Totals that lie {side} their usual level: {len(table):,}."]
     for _, row in table.nsmallest(most, "p_value").sort_index().iterrows():
-        lines.append(f"  {row['where']} in {shown(row['when'])}: {_against_usual(row, counts)}.")
+        lines.append(f"  {row['where']} in {shown(row['when'])}: {against_usual(row, counts)}.")
     return lines
 
 
 def _rows(counts: Counts, table: pd.DataFrame, most: int) -> list[str]:
     return [
-        f"  {shown(counts.row_names[k])}: {_against_usual(table.loc[k], counts)}."
+        f"  {shown(counts.row_names[k])}: {against_usual(table.loc[k], counts)}."
         for k in table.index[:most]
     ]
+
+
+def strongest_alerts(patterns: Patterns) -> pd.DataFrame:
+    """Those of the fitted periods, from the surest."""
+    table = patterns.alerts
+    return table.iloc[np.lexsort((-np.abs(np.log(table["departure"])), table["q_value"].round(6)))]
 
 
 def alert_lines(patterns: Patterns) -> list[str]:
     """Of the fitted periods."""
     result, options = patterns.result, patterns.options
     counts = result.counts
-    table = patterns.alerts
-    order = np.lexsort((-np.abs(np.log(table["departure"])), table["q_value"].round(6)))
+    table = strongest_alerts(patterns)
     return [
         *_shared(counts, shared_findings(result, options), options.side, _NAMED),
         f"Alerts: {len(table):,} of {counts.fitted.sum():,} rows lie {options.side} their unit's "
-        f"usual level, at a false-discovery rate of {(options.fdr or 0) * 100:g}%.",
-        *_rows(counts, table.iloc[order], _NAMED),
+        f"usual level{time_span(counts)}, at a false-discovery rate of "
+        f"{(options.fdr or 0) * 100:g}%.",
+        *_rows(counts, table, _NAMED),
     ]
 
 

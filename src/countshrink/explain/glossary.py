@@ -6,7 +6,8 @@ from countshrink.common.messages import shown
 from countshrink.data.counts import Counts
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.signals import SignalRule
-from countshrink.explain.measures import lead_measure, rate_measure
+from countshrink.explain.measures import compared_with, lead_measure, rate_measure, standardising
+from countshrink.result import Result
 
 
 def _ends(name: str, of: str, percent: str) -> dict[str, str]:
@@ -16,8 +17,9 @@ def _ends(name: str, of: str, percent: str) -> dict[str, str]:
     }
 
 
-def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict[str, str]:
+def definitions(result: Result, options: TableOptions, rule: SignalRule) -> dict[str, str]:
     """A sentence or two for every column that a table of these counts can have, but for the ids."""
+    counts, baseline = result.counts, compared_with(result)
     count = shown(counts.count_name)
     percent = options.percent
     rate, lead = (measure(counts, options.per) for measure in (rate_measure, lead_measure))
@@ -25,7 +27,8 @@ def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict
     limit = f"{options.threshold:g}"
     instead = " This is not a rate per person: that is std_rate." * bool(counts.reference)
     changing = "the odds" if counts.has_trials else "rate"
-    standardised = f"The standardised {lead}, with shrinkage. This is the rate to publish."
+    standardised = f"The standardised {lead}, with shrinkage. This is the rate to publish. "
+    standardised += "".join(standardising(counts, options.per)[-1:])
     if counts.standard_mix:
         standardised = f"The estimated {rate}, were the unit to have {counts.standard_mix.text}."
     return {
@@ -38,11 +41,12 @@ def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict
         "rate_median": "The posterior median of rate.",
         "rate_sd": "The posterior standard deviation of rate.",
         **_ends("rate", "rate", percent),
-        "relative_risk": "The rate over the row's baseline. At 1, it equals the baseline.",
+        "relative_risk": f"The rate over the row's baseline, which is {baseline}.",
         "prob_exceed": f"The model's probability that the true relative risk is above {limit}.",
         "p_value": f"The exact one-sided p-value for a relative risk {side} {limit}.",
         "q_value": "The least false-discovery rate at which the row is flagged.",
-        "hotspot": f"Whether the row is flagged as having a relative risk {side} {limit}.",
+        "hotspot": f"Whether the row is flagged as having a relative risk {side} {limit}, against "
+        f"{baseline}.",
         "grade": f"How strong a flag is. 'outlier': beyond the ordinary spread between units. "
         f"'clearly {side}': its whole interval is {side} {limit}. 'probably {side}': it is not.",
         "baseline_count": f"The {count} that the row's baseline would give.",
@@ -70,10 +74,24 @@ def definitions(counts: Counts, options: TableOptions, rule: SignalRule) -> dict
         "change": f"The unit's change in {changing} each period, in percent.",
         **_ends("change", "change", percent),
         "alert": f"Whether the row lies {side} its unit's usual level.",
-        "forecast": f"In a unit's latest row, its {count} next period, at the same exposure.",
+        "forecast": f"The unit's number of {count} in the next period, if it keeps its size.",
         **_ends("forecast", "that count", percent),
+        "periods": "How many of the unit's periods were fitted. Its figures are of those together.",
+        "hotspot_periods": "In how many periods the unit's own row is flagged.",
+        "alerts": f"In how many periods the unit lies {side} its usual level.",
+        "rows": "How many fitted rows were summed.",
+        "gap": "The rate less that of the group with a gap of 0. Any standardised rate is used.",
+        **_ends("gap", "gap", percent),
+        "gap_ratio": "The same as a ratio.",
+        **_ends("gap_ratio", "gap_ratio", percent),
         "note": "Why the row was not fitted or is masked, or how its count was read.",
     }
+
+
+def when_rolled_up(result: Result) -> dict[str, str]:
+    """The columns of a rollup that differ from the table's."""
+    baseline = compared_with(result, summed=True)
+    return {"relative_risk": f"The rate over the group's baseline, which is {baseline}."}
 
 
 def when_monitored(counts: Counts, options: TableOptions) -> dict[str, str]:

@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from countshrink.common.messages import shown
 from countshrink.data.counts import Counts
+from countshrink.explain.periods import period_noun
 from countshrink.result import Result
 
 Spelling = Callable[[str], str]
@@ -14,7 +17,7 @@ Spelling = Callable[[str], str]
 
 def figure(value: float) -> str:
     """Three significant digits."""
-    return f"{value:,.0f}" if 99.95 <= value < 1e12 else f"{value:#.3g}".replace("nan", "")
+    return f"{value:,.0f}" if 99.95 <= abs(value) < 1e12 else f"{value:#.3g}".replace("nan", "")
 
 
 def percent(share: float) -> str:
@@ -82,6 +85,21 @@ def standardising(counts: Counts, per: float | None = None) -> list[str]:
         f"{whose[reference.source]}: {overall}.",
         f"Rates are standardised indirectly over {strata}: that rate times a ratio to expected.",
     ]
+
+
+def compared_with(result: Result, summed: bool = False) -> str:
+    """What a flag is relative to, as in "a typical unit in the same year"; or a rollup's ratio."""
+    counts, baseline = result.counts, result.baseline
+    if np.isnan(baseline.intercept):
+        return "nothing, as no unit has an event"
+    if not baseline.estimated:
+        return baseline.name
+    name = "all units together" if summed else baseline.name.partition(" (")[0]
+    if counts.covariates:
+        name += f" with the same {'case mix' if counts.cases else 'covariates'}"
+    if counts.calendar:
+        name += f" in the same {period_noun(counts)}"
+    return name
 
 
 def baseline_meaning(result: Result) -> list[str]:

@@ -12,16 +12,14 @@ from countshrink.checks.cautions import cautions
 from countshrink.checks.convergence import verdict
 from countshrink.common import memory
 from countshrink.common.arguments import whole
-from countshrink.common.messages import option, warn
-from countshrink.custom_samplers.interface import OWN_RUN, Request, Settings
+from countshrink.common.messages import option
+from countshrink.custom_samplers.interface import Request, Settings
 from countshrink.custom_samplers.registry import IN_PYMC, get_sampler, samplers_for
 from countshrink.data.counts import Counts
-from countshrink.data.hidden.masking import mask
-from countshrink.data.screening import screened
 from countshrink.errors import InputError
 from countshrink.inference_data import adopt_groups
 from countshrink.models.custom import roughness
-from countshrink.models.hierarchy import Hierarchy, resolve
+from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 from countshrink.posterior.baseline import Choice, can_pool, check_choice
 from countshrink.posterior.registry import estimate
@@ -99,36 +97,6 @@ def sample(counts: Counts, hierarchy: Hierarchy, hyperpriors: str, sampling: Sam
     result = Result(counts, hierarchy, hyperpriors, settings, draws, cores)
     adopt_groups(result)
     return result
-
-
-def fit_again(result: Result, counts: Counts) -> Result:
-    """The same model, settings and seed, on counts that have since been masked."""
-    before = result.settings
-    sampling = Sampling(
-        sampler="auto" if before.sampler == OWN_RUN else before.sampler,
-        draws=before.draws,
-        tune=before.tune,
-        chains=before.chains,
-        cores=result.cores,
-        random_seed=before.seed,
-        baseline=before.baseline,
-    )
-    hierarchy = resolve(result.prior, result.hyperpriors, counts.observations)
-    return sample(counts, hierarchy, result.hyperpriors, sampling)
-
-
-def masked_result(result: Result, below: int | None) -> Result:
-    """The fit that a reader may see, in which no count under ``below`` has a part."""
-    if below is None or whole("mask_below", below, 1) <= result.counts.mask_below:
-        return result
-    if below not in result.masked_fits:
-        counts = screened(mask(result.counts, below))
-        masked = result.masked_fits[below] = fit_again(result, counts)
-        known = {*result.counts.warnings, *advice(result)}
-        for message in [*masked.counts.warnings, *advice(masked)]:
-            if message not in known:
-                warn(message)
-    return result.masked_fits[below]
 
 
 def advice(result: Result) -> list[str]:

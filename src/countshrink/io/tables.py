@@ -40,7 +40,7 @@ def check_format(path: PathLike, table: pd.DataFrame | None = None) -> str:
     if suffix in MAP_FORMATS and not find_spec("geopandas"):
         raise InputError(f"Writing {path} needs GeoPandas: pip install 'countshrink[geo]'.")
     if table is not None and suffix in MAP_FORMATS and geometry_name(table) is None:
-        raise InputError(f"Cannot write {path}: the input has no geometry. Write a .csv instead.")
+        raise InputError(f"Cannot write {path}: the table has no geometry. Write a .csv instead.")
     if table is not None and suffix == ".geojson":
         require_crs(path, table[geometry_name(table)].array)
     if table is not None and suffix == ".xlsx" and len(table) > _EXCEL_ROWS:

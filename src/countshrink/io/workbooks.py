@@ -16,6 +16,10 @@ from openpyxl.styles import Alignment, Font
 from openpyxl.utils import get_column_letter
 
 _PROBABILITIES = ("prob_exceed", "p_value", "q_value")
+_PUBLISHED = (
+    *("count", "population", "std_rate", "std_lower", "std_upper"),
+    *("direct_rate", "direct_lower", "direct_upper"),
+)
 _BOLD = Font(bold=True)
 
 
@@ -108,8 +112,21 @@ def _write_about(sheet: Any, names: list[str], about: About) -> None:
         add_section(heading, paragraphs)
 
 
+def _published_first(table: pa.Table) -> pa.Table:
+    """Any standardised rates follow the count, ahead of ratios that might be taken for them."""
+    names = table.column_names
+    if "std_rate" not in names or "count" not in names:
+        return table
+    ids = names.index("count")
+    first = [name for name in _PUBLISHED if name in names[ids:]]
+    return table.select(
+        [*names[:ids], *first, *(name for name in names[ids:] if name not in first)]
+    )
+
+
 def write_workbook(table: pa.Table, path: Path, about: About | None) -> None:
     """The sheets ``rates`` and ``about``."""
+    table = _published_first(table)
     book = Workbook(write_only=True)
     _write_rates(book.create_sheet("rates"), table)
     if about is not None:

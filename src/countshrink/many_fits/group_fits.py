@@ -16,7 +16,7 @@ from countshrink.data.rows import Rows
 from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.fit import Fit
-from countshrink.fitting.sampling import fit_again
+from countshrink.fitting.refits import fit_again
 from countshrink.model import Model
 
 
@@ -60,7 +60,7 @@ class GroupFits(dict[Any, Fit[Model]]):
             (key, rows, getattr(fit, method)(**options), fit.result.counts)
             for (key, fit), rows in zip(self.items(), self._rows, strict=True)
         ]
-        if method != "hotspots":
+        if method in ("table", "signals"):
             like = parts[0][2]
             below = next(iter(self.values())).result.counts.mask_below
             parts += [(e.key, e.places, hide(e.table(like), below), e.rows) for e in self._empty]
@@ -96,6 +96,11 @@ class GroupFits(dict[Any, Fit[Model]]):
     def table(self, **options: Unpack[TableKeywords]) -> pd.DataFrame:
         """Every group's :meth:`Fit.table`, in the order of the input."""
         return self._stack("table", options)
+
+    @takes(TableOptions, TableKeywords, fdr=0.05)
+    def units(self, **options: Unpack[TableKeywords]) -> pd.DataFrame:
+        """Every fitted group's :meth:`Fit.units`."""
+        return self._stack("units", options)
 
     def hotspots(self, fdr: float = 0.05, threshold: float = 1.0, **options: Any) -> pd.DataFrame:
         """Every group's :meth:`Fit.hotspots`."""

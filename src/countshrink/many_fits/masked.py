@@ -9,7 +9,7 @@ import pandas as pd
 from countshrink.common.options import takes
 from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.fit import Fit
-from countshrink.fitting.sampling import masked_result
+from countshrink.fitting.refits import masked_result
 from countshrink.many_fits.group_fits import GroupFits
 
 

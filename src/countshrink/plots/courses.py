@@ -18,7 +18,7 @@ from countshrink.decisions.options import TableOptions
 from countshrink.decisions.trends import shared_trend, trend_table
 from countshrink.errors import InputError
 from countshrink.plots import style
-from countshrink.plots.placed import name_marks, record
+from countshrink.plots.names import name_marks
 from countshrink.plots.style import BLUE, GREY, RED, literal
 from countshrink.result import Fitted, result_of
 
@@ -83,20 +83,16 @@ def trends(
     ax.fill_between(x, shared["ratio_lower"], shared["ratio_upper"], color="0.85", linewidth=0)
     ax.plot(x, shared["ratio"], color="black", label=f"All, with {ci_prob * 100:g}% interval")
     drawn = [shared["ratio_lower"], shared["ratio_upper"]]
-    on_lines = [np.zeros(0, int)]
     for k, unit in enumerate(chosen):
         rows = np.flatnonzero(structure.unit_of == unit)
         rows = rows[np.argsort(structure.position_of[rows])]
         at = structure.position_of[rows]
         drawn.append(result.smooth_factor[rows] * shared["ratio"].to_numpy()[x.searchsorted(at)])
-        on_lines.append(rows)
         color = (BLUE, RED, "#009E73", "#CC79A7")[k % 4]
         marker = style.MARKERS[k % 7]
         name = literal(result.counts.names_by_unit[unit], 24)
         marks: dict[str, Any] = {"marker": marker, "markersize": 3, "markevery": -(-len(at) // 40)}
         ax.plot(at, drawn[-1], color=color, linewidth=1, label=name, **marks)
-    rows = np.concatenate(on_lines)
-    record(ax, rows, structure.position_of[rows], np.concatenate([[], *drawn[2:]]))
     style.log_axis(ax, "y", *drawn)
     period_axis(ax, structure.period_labels, structure.time)
     against = "Odds against" if result.counts.has_trials else "Against"
@@ -146,8 +142,7 @@ def alerts(
     period_axis(ax, structure.period_labels, structure.time)
     ax.set_ylabel(f"Observed {literal(counts.count_name, 24)} / usual")
     style.legend(ax)
-    record(ax, np.arange(len(counts)), x, ratio)
-    name_marks(ax, listed.to_numpy(), counts.unit_names[listed])
+    name_marks(ax, np.column_stack([x, ratio])[listed], counts.unit_names[listed])
     return ax
 
 
@@ -188,8 +183,6 @@ def forecast(
     y = np.arange(len(table))
     ax.hlines(y, table["forecast_lower"], table["forecast_upper"], color=BLUE, linewidth=1.4)
     ax.plot(table["forecast"], y, "o", color=BLUE, markersize=4.5, label="Forecast")
-    rows = structure.latest_rows()[table.index] if structure else table.index
-    record(ax, rows, table["forecast"], y, listed=True)
     if observed is not None:
         ax.plot(table["observed"], y, "x", color=RED, label="Observed")
     names = result.counts.names_by_unit[table.index]
@@ -198,6 +191,6 @@ def forecast(
     drawn = table.filter(["forecast", "forecast_lower", "forecast_upper", "observed"])
     style.log_axis(ax, "x", drawn.to_numpy())
     name = literal(result.counts.count_name, 24)
-    ax.set_xlabel(f"{name}{when}, with {ci_prob * 100:g}% interval")
+    ax.set_xlabel(f"Number of {name}{when}, with {ci_prob * 100:g}% interval")
     style.legend(ax)
     return ax

@@ -31,9 +31,9 @@ def rows_to_map(counts: Counts, period: Any) -> np.ndarray:
 
 
 def join(
-    counts: Counts, places: pd.DataFrame, on: str | Sequence[str] | None, period: Any = None
+    counts: Counts, places: pd.DataFrame, on: str | Sequence[str] | None, rows: np.ndarray
 ) -> np.ndarray:
-    """Each place's row in the fit, or -1. Ids that do not match are reported."""
+    """Each place's row among these ``rows``, or -1. Ids that do not match are reported."""
     ids = counts.structure.unit_ids if counts.structure else counts.ids
     names = as_list(on) if on is not None else list(ids.columns)
     if len(names) != ids.shape[1]:
@@ -55,7 +55,6 @@ def join(
         if len(spare) == theirs.nunique():
             raise InputError(message)
         warn(message)
-    rows = rows_to_map(counts, period)
     rows = rows[~ours[rows].duplicated()]  # Ids that differ only in spaces around them.
     return np.append(rows, -1)[ours[rows].get_indexer(theirs)]
 

@@ -13,7 +13,7 @@ from countshrink.common.arrays import Array
 from countshrink.data.placing.geometry import locate
 from countshrink.errors import InputError
 from countshrink.plots import style
-from countshrink.plots.places import join, neighbours
+from countshrink.plots.places import join, neighbours, rows_to_map
 from countshrink.result import Fitted, Result, result_of
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def autocorrelation(
     counts = result.counts
     located = locate(places, xy)
     shapes, points = located.shapes, located.in_space
-    at = join(counts, places, on)
+    at = join(counts, places, on, rows_to_map(counts, None))
     used = (at >= 0) & counts.fitted[at] & np.isfinite(points).all(1)
     rows, unit = np.unique(at[used], return_inverse=True)
     if len(rows) < 8:

@@ -20,7 +20,7 @@ from countshrink.decisions.contrasts import standing_out
 from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.errors import InputError
 from countshrink.plots import style
-from countshrink.plots.placed import name_marks, record
+from countshrink.plots.names import name_marks
 from countshrink.plots.places import join, rows_to_map
 from countshrink.plots.view import View
 from countshrink.result import Fitted
@@ -34,7 +34,10 @@ _MOST_RINGED = 5000
 _RATIOS = ("relative_risk", "smooth_rr", "departure")
 
 
-def _scale(value: str, values: Array, limits: tuple[float, float] | None) -> cm.ScalarMappable:
+def colour_scale(
+    value: str, values: Array, limits: tuple[float, float] | None = None
+) -> cm.ScalarMappable:
+    """For a map of this column: around 1 if it is a ratio, and otherwise from light to dark."""
     known = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
     if value in _RATIOS:
         high = max(np.quantile(known, 0.999), 1 / max(np.quantile(known, 0.02), 0.01), 1.25)
@@ -185,14 +188,14 @@ def _draw(
 ) -> Axes:
     located = locate(places, xy)
     shapes, points, aspect = located.shapes, located.points, located.aspect
-    at = join(rows.counts, places, on, period)
+    at = join(rows.counts, places, on, rows_to_map(rows.counts, period))
     value = layer.value
     values = np.where(at >= 0, layer.column[at], np.nan)
     flagged = (at >= 0) & layer.outlined[at]
     width, height = np.nanmax(points, 0) - np.nanmin(points, 0)
     tall = np.clip(aspect * height / width, 0.35, 1.1) if width else 1
     ax = style.axes(ax, (7.0, 0.6 + 5.6 * tall))
-    scale = _scale(value, values, limits)
+    scale = colour_scale(value, values, limits)
     placed = np.isfinite(points).all(1)
     blank = placed & np.isnan(values)
     many = len(places) > 500
@@ -250,8 +253,11 @@ def _draw(
         bar.set_ticks(list(style.log_ticks(low, high)))
         bar.minorticks_off()
     style.legend(ax)
-    record(ax, at, points[:, 0], points[:, 1], shapes)
-    counts = rows.counts
-    named = rows.surest(layer.outlined & np.isin(np.arange(len(counts)), at))
-    name_marks(ax, named, counts.unit_names[named])
+    if layer.outline_name == rows.flag_name and flagged.any():
+        ax.set_title(rows.flags_against(), loc="right", fontsize="small", color=style.GREY)
+    mapped, first_place = np.unique(at, return_index=True)
+    named = rows.surest(layer.outlined & np.isin(np.arange(len(rows.counts)), mapped))
+    chosen = first_place[mapped.searchsorted(named)]
+    own_shapes = None if shapes is None else shapes.array[chosen]
+    name_marks(ax, located.anchors[chosen], rows.counts.unit_names[named], own_shapes)
     return ax

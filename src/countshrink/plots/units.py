@@ -10,31 +10,26 @@ import numpy as np
 from countshrink.common.arguments import whole
 from countshrink.common.arrays import Array
 from countshrink.common.options import takes
-from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.options import TableKeywords, TableOptions
 from countshrink.decisions.ranks import rank_table
 from countshrink.errors import InputError
-from countshrink.models.observations import Observations
 from countshrink.plots import style
-from countshrink.plots.placed import name_marks, record
+from countshrink.plots.funnels import LIMITS, Funnel
+from countshrink.plots.names import name_marks
 from countshrink.plots.style import BLUE, GREY, RED, literal
-from countshrink.plots.view import View, has_population
-from countshrink.result import Fitted, Result
+from countshrink.plots.view import View
+from countshrink.result import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_MOST_LISTED, _MOST_HEADROOM = 200, 5
-_LIMITS = {"95% limits": (0.025, "--"), "99.8% limits": (0.001, ":")}
+_MOST_LISTED = 200
 
 
-def _raw(rows: View, data: Observations, divisor: Array) -> tuple[Array, Array, Array]:
-    """Each count over ``divisor``: the middle of its range, and the two ends."""
-    lower, upper = data.lower, data.upper
-    ends = np.array([lower, np.where(np.isinf(upper), lower, upper)])
-    ends = ends / np.where(rows.shown, divisor, np.nan)
-    return ends.mean(0), ends[0], ends[1]
+def _footnote(ax: Axes, rows: View, left_out: bool = True) -> None:
+    notes = [rows.flags_against() * bool(rows.flagged.any()), rows.left_out() * left_out]
+    ax.set_title("\n".join(filter(None, notes)), loc="right", fontsize="small", color=GREY)
 
 
 def _marks(ax: Axes, rows: View, x: Array, y: Array, side: str, ends: Sequence[Array]) -> None:
@@ -58,19 +53,18 @@ def _marks(ax: Axes, rows: View, x: Array, y: Array, side: str, ends: Sequence[A
     if (which := rows.flagged).any():
         look = {"marker": "^", "color": RED, "linewidths": 0, "rasterized": size > 500, "zorder": 3}
         ax.scatter(x[which], y[which], 1.6 * area, label=rows.flag_name, **look)
-    ax.set_title(rows.left_out(), loc="right", fontsize="small", color=GREY)
-    record(ax, np.flatnonzero(rows.shown), x[rows.shown], y[rows.shown])
+    _footnote(ax, rows)
 
 
 def _axis(rows: View) -> Callable[..., tuple[float, float]]:
     return style.even_axis if rows.counts.has_trials else style.log_axis
 
 
-def _name_flagged(ax: Axes, rows: View) -> None:
+def _name_flagged(ax: Axes, rows: View, x: Array, y: Array) -> None:
     surest = rows.surest()
     if structure := rows.counts.structure:  # Over time, each unit is named once.
         surest = surest[np.sort(np.unique(structure.unit_of[surest], return_index=True)[1])]
-    name_marks(ax, surest, rows.counts.row_names[surest])
+    name_marks(ax, np.column_stack([x, y])[surest], rows.counts.row_names[surest])
 
 
 @takes(TableOptions, TableKeywords, fdr=0.05)
@@ -102,10 +96,9 @@ def shrinkage(
     """
     rows = View(fit, mask_below, TableOptions(**options))
     ax = style.axes(ax)
-    data, reference = rows.counts.every_row, rows.counts.reference
-    scale = rows.options.per * (reference.overall_rate if reference else 1)
+    reference = rows.counts.reference
     value = "std_rate" if reference else "rate"
-    (raw, *ends) = _raw(rows, data, data.exposure / scale)
+    (raw, *ends) = rows.raw(rows.counts.every_row.exposure / rows.rate_scale)
     rate = rows.estimate(value)
     _marks(ax, rows, raw, rate[0], "x", ends)
     _axis(rows)(ax, "x", *ends, rate[0])
@@ -115,35 +108,8 @@ def shrinkage(
     unshrunk = "The same, with no shrinkage" if reference else rows.label("raw_rate")
     ax.set(xlabel=unshrunk, ylabel=rows.label(value))
     style.legend(ax, 4)
-    _name_flagged(ax, rows)
+    _name_flagged(ax, rows, raw, rate[0])
     return ax
-
-
-def funnel_limits(result: Result, sizes: Array, probs: Sequence[float]) -> Array:
-    """Quantiles of count over baseline count, for new units with rising baseline ``sizes``."""
-    posterior = result.posterior
-    rng = result.settings.rng(Stream.FUNNEL)
-    data = posterior.data[rng.integers(len(posterior.data), size=300)]
-    draws = np.arange(400) * posterior.size // 400
-    risks = np.ones(len(draws) * len(data))
-    if has_population(result):
-        rates = posterior.rate(data, draws, posterior.draw_population(data, draws, rng))
-        risks = (rates / result.baseline.rates(data)).ravel()
-    baselines = np.tile(result.baseline.rates(data), len(draws))
-    # Spreading each count over its unit interval joins the steps into a curve.
-    jitter = rng.random(len(risks)) - 0.5
-    limits = np.full((len(probs), len(sizes)), np.nan)
-    counts, exposure = np.zeros((2, len(risks)))
-    whole = rng.random(len(risks)) if data.likelihood.has_trials else None
-    # Each simulated unit keeps its events as it grows, so that the curves are smooth.
-    for k, size in enumerate(sizes):
-        grown = size / baselines if whole is None else np.floor(size / baselines + whole).clip(1)
-        growth, exposure = grown - exposure, grown
-        counts += data.likelihood.out_of(growth).draw(rng, risks * baselines * growth)
-        spread = np.clip(counts + jitter, 0, None if whole is None else exposure)
-        if (listed := counts >= data.truncated).sum() >= 2000:
-            limits[:, k] = np.quantile((spread / (baselines * exposure))[listed], probs)
-    return limits
 
 
 @takes(TableOptions, TableKeywords, fdr=0.05)
@@ -181,37 +147,24 @@ def funnel(
     if not rows.has_baseline:
         ax.set_title("No unit has an event, so there is no baseline", fontsize="small", color=GREY)
         return ax
-    data = rows.counts.every_row
-    size = np.where(rows.shown, rows.result.baseline_rates * data.exposure, np.nan)
-    name = "effective " * bool(rows.counts.direct) + literal(rows.counts.count_name, 24)
-    labels = f"{name} expected at the baseline", f"Observed / expected {name}"
-    baselines = rows.result.baseline_rates[rows.counts.fitted]
-    across, centre = 1.0, 1.0
-    if rows.counts.has_trials and not np.ptp(baselines):
-        across, centre = 1 / baselines[0], baselines[0] * rows.options.per
-        labels = rows.label("exposure"), rows.label("raw_rate")
-    ratio, *ends = _raw(rows, data, size / centre)
-    _marks(ax, rows, size * across, ratio, "y", ends)
-    low, high = style.log_axis(ax, "x", size * across)
+    drawn = Funnel.of(rows)
+    ratio, *ends = drawn.raw
+    _marks(ax, rows, drawn.size, ratio, "y", ends)
+    low, high = style.log_axis(ax, "x", drawn.size)
     grid = np.geomspace(low or high * 1e-15, high, 36)
-    probs = [p for tail, _ in _LIMITS.values() for p in (tail, 1 - tail)]
-    limits = centre * funnel_limits(rows.result, grid / across, probs).reshape(len(_LIMITS), 2, -1)
-    # A heavy tail can put the outer limit so high that an axis to hold it would flatten the units.
-    inner, outer = limits[:, 1, -1]
-    reached = [outer] if outer < _MOST_HEADROOM * np.nanmax([*ends[1], inner, 1]) else []
-    held = [limits[0].ravel()] if rows.counts.has_trials else [[0.8, 1.25], inner, reached]
-    bottom, top = _axis(rows)(ax, "y", *ends, *held)
-    for (label, (_, dashes)), (lower, upper) in zip(_LIMITS.items(), limits, strict=True):
+    limits = drawn.limits(grid)
+    bottom, top = _axis(rows)(ax, "y", *ends, drawn.held(limits))
+    for label, dashes, (lower, upper) in zip(LIMITS, ("--", ":"), limits, strict=True):
         look: dict[str, Any] = {"color": "black", "linestyle": dashes, "linewidth": 0.9}
         if (upper <= top).any():
             ax.plot(grid, upper, label=label, **look)
             ax.plot(grid, lower, **look)
         elif (lower > bottom).any():
             ax.plot(grid, lower, label=label.replace("limits", "lower limit"), **look)
-    ax.axhline(centre, color=GREY, linewidth=0.8, zorder=1)
-    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.axhline(drawn.centre, color=GREY, linewidth=0.8, zorder=1)
+    ax.set(xlabel=drawn.size_label, ylabel=drawn.raw_label)
     style.legend(ax, 5)
-    _name_flagged(ax, rows)
+    _name_flagged(ax, rows, drawn.size, ratio)
     return ax
 
 
@@ -297,7 +250,6 @@ def intervals(
         marker = style.MARKERS[k % len(style.MARKERS)]
         ax.hlines(y, lower, upper, color=color, linewidth=1.4)
         ax.plot(middle, y, marker, color=color, markersize=4.5, label=literal(name))
-        record(ax, chosen, middle, y, listed=True)
         if len(named) == 1 and (flagged := rows.flagged[chosen]).any():
             ax.scatter(
                 middle[flagged], y[flagged], 55, RED, marker="^", zorder=3, label=rows.flag_name
@@ -317,6 +269,7 @@ def intervals(
             ax.axvline(baselines[0], color=GREY, linewidth=0.8, label="Baseline")
             drawn.append(baselines[:1])
     _axis(first)(ax, "x", *drawn)
+    _footnote(ax, first, left_out=False)
     ax.set_xlabel(f"{first.label(value)}, with {first.options.ci_prob * 100:g}% interval")
     style.legend(ax, 4)
     return ax
@@ -356,7 +309,6 @@ def ranks(
     y = np.arange(len(chosen))
     ax.hlines(y, table["rank_lower"], table["rank_upper"], color=BLUE, linewidth=1.4)
     ax.plot(table["rank"], y, "o", color=BLUE, markersize=4.5)
-    record(ax, chosen, table["rank"], y, listed=True)
     style.log_axis(ax, "x", table["rank_upper"], [1, 5])
     side = ax.secondary_yaxis("right")
     side.set_yticks(y, [f"{p:.0%}" for p in table["prob_top"]], fontsize="small")

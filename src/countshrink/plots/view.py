@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
-from functools import partial
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from countshrink.common.arrays import Array
+from countshrink.data.counts import Counts
 from countshrink.decisions.flags import strongest_first
 from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.table import rate_table
 from countshrink.errors import InputError
-from countshrink.explain.measures import lead_measure, per_to_show, rate_measure
-from countshrink.fitting.sampling import masked_result
+from countshrink.explain.measures import compared_with, lead_measure, per_to_show, rate_measure
+from countshrink.fitting.refits import masked_result
 from countshrink.inference_data import unit_draws
 from countshrink.models.empirical import ML
 from countshrink.plots.style import literal
@@ -31,14 +34,8 @@ class View:
 
     def __init__(self, fit: Fitted, mask_below: int | None, options: TableOptions) -> None:
         self.result = result = masked_result(result_of(fit), mask_below)
-        options = replace(options, per=per_to_show(result.counts, options.per))
-        self.counts, self.options = result.counts, options
-        self.table = hide(rate_table(result, options), self.counts.mask_below)
-        self.masked = self.counts.masked
-        self.shown = self.counts.fitted & ~self.masked
-        self.flagged = np.zeros(len(self.counts), bool)
-        if "hotspot" in self.table:
-            self.flagged = self.table["hotspot"].to_numpy(dtype=bool, na_value=False)
+        self.options = replace(options, per=per_to_show(result.counts, options.per))
+        self._show(result.counts, rate_table(result, self.options), result.baseline_rates)
         #: What a plot shows unless it is told otherwise.
         self.lead = "std_rate" if self.counts.reference else "relative_risk"
         if self.counts.has_trials and not self.counts.covariates:
@@ -46,29 +43,55 @@ class View:
         self.has_baseline = not np.isnan(result.baseline_rates).all()
         self.flag_name = "Hotspot" if self.options.direction == "high" else "Flagged as low"
 
+    def _show(self, counts: Counts, table: pd.DataFrame, baseline_rates: Array) -> None:
+        self.counts, self.baseline_rates = counts, baseline_rates
+        self.table = hide(table, counts.mask_below).sort_index()
+        self.masked = counts.masked
+        self.shown = counts.fitted & ~self.masked
+        self.flagged = np.zeros(len(counts), bool)
+        for flag in ("hotspot", "signal"):
+            if flag in self.table.loc[:, "count":]:
+                self.flagged = self.table[flag].to_numpy(dtype=bool, na_value=False)
+
+    def showing(self, counts: Counts, table: pd.DataFrame, baseline_rates: Array) -> Self:
+        """The same view of another table of the fit. Any signals in it are its flags."""
+        other = copy.copy(self)
+        other._show(counts, table, baseline_rates)
+        return other
+
+    def spell(self, name: str) -> str:
+        """A user's name for a column, as part of a label."""
+        return literal(name, 24)
+
+    @property
+    def rate_scale(self) -> float:
+        """What turns a rate of the model's into the one to publish."""
+        reference = self.counts.reference
+        return self.options.per * (reference.overall_rate if reference else 1)
+
     def __getitem__(self, name: str) -> Array:
         return self.table[name].to_numpy(dtype=float, na_value=np.nan)
 
     def label(self, value: str) -> str:
         """The name of an axis that shows ``value``."""
-        spell = partial(literal, most=24)
         rate, lead = (
-            of(self.counts, self.options.per, spell) for of in (rate_measure, lead_measure)
+            of(self.counts, self.options.per, self.spell) for of in (rate_measure, lead_measure)
         )
-        calendar = self.counts.structure and self.counts.structure.calendar
+        calendar = self.counts.calendar
         odds = self.counts.has_trials and not (calendar and value == "departure")
+        expected = "usual level" if calendar else "smooth surface"
         return {
             "relative_risk": "Relative risk",
             "smooth_rr": "Smooth relative risk",
-            "departure": f"{'Odds' if odds else 'Rate'} over the smooth surface",
+            "departure": f"{'Odds' if odds else 'Rate'} over the {expected}",
             "lam": "Odds λ" if odds else "Risk factor λ",
             "rate": f"Estimated {rate}",
             "raw_rate": f"Raw {rate}",
             "std_rate": f"Standardised {lead}",
             "direct_rate": f"Classical direct {lead}",
             "prob_exceed": f"Chance of a relative risk over {self.options.threshold:g}",
-            "count": literal(self.counts.count_name),
-            "exposure": literal(self.counts.exposure_name),
+            "count": self.spell(self.counts.count_name),
+            "exposure": self.spell(self.counts.exposure_name),
         }.get(value, value.replace("_", " ").capitalize())
 
     def estimate(self, value: str) -> Array:
@@ -90,12 +113,23 @@ class View:
         rates = np.array([middle, self["rate_lower"], self["rate_upper"]])
         if value == "std_rate" and self.counts.reference:
             return rates * self.counts.reference.overall_rate
-        return rates if value == "rate" else rates / (self.result.baseline_rates * self.options.per)
+        return rates if value == "rate" else rates / (self.baseline_rates * self.options.per)
+
+    def raw(self, divisor: Array) -> Array:
+        """Each count over ``divisor``: the middle of its range, and the two ends."""
+        lower, upper = self.counts.every_row.lower, self.counts.every_row.upper
+        ends = np.array([lower, np.where(np.isinf(upper), lower, upper)])
+        ends = ends / np.where(self.shown, divisor, np.nan)
+        return np.array([ends.mean(0), *ends])
 
     def surest(self, among: np.ndarray | None = None) -> np.ndarray:
         """The flagged rows, or those ``among``, from the surest."""
         order = strongest_first(self.table, self.options.direction)
         return order[(self.flagged if among is None else among)[order]]
+
+    def flags_against(self) -> str:
+        """A few words on what the flags are relative to."""
+        return f"Flags are against {compared_with(self.result)}"
 
     def left_out(self) -> str:
         """A few words on the rows that are not drawn, if there are any."""

@@ -46,6 +46,11 @@ def monitor(
     """
     result = result_of(fit)
     monitoring = Monitoring.of(result, load_like(result.counts, data), fdr, ci_prob, min_count=0)
+    return draw(monitoring, unit, ax)
+
+
+def draw(monitoring: Monitoring, unit: Any = None, ax: Axes | None = None) -> Axes:
+    """:func:`monitor`, of rows that are already judged."""
     counts = monitoring.counts
     structure, judged = counts.structure, counts.fitted
     assert structure is not None
@@ -60,7 +65,7 @@ def monitor(
     ax = style.axes(ax, (7.5, 4.2))
     x, alerts = table.index, table[table["alert"].fillna(False)]
     ends = table["forecast_lower"], table["forecast_upper"]
-    label = f"{ci_prob * 100:g}% forecast, a period ahead"
+    label = f"{monitoring.ci_prob * 100:g}% forecast, a period ahead"
     ax.fill_between(x, *ends, step="mid", color=BLUE, alpha=0.15, linewidth=0, label=label)
     ax.plot(x, table["usual"], color=BLUE, label="Usual")
     ax.step(x, table["limit"], where="mid", color=RED, linewidth=1, linestyle="--", label="Limit")

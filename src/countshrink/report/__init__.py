@@ -1,5 +1,5 @@
 """A fit as one HTML file that works offline."""
 
-from countshrink.report.page import write
+from countshrink.report.page import Contents, write
 
-__all__ = ["write"]
+__all__ = ["Contents", "write"]

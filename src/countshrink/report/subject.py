@@ -1,4 +1,4 @@
-"""What a report is of: a fit's rows, in the order and the words that the page gives them."""
+"""What a report is of: a fit's rows, and the words that the page has for them."""
 
 from __future__ import annotations
 
@@ -6,18 +6,16 @@ import copy
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property, partial
 from html import escape
 
-import numpy as np
 import pandas as pd
 
 from countshrink.common.messages import shown
-from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableOptions
-from countshrink.decisions.patterns import full_table
+from countshrink.decisions.patterns import Patterns
 from countshrink.decisions.signals import SignalRule
 from countshrink.errors import without_asides
-from countshrink.explain.findings import finding_lines
 from countshrink.explain.measures import figure, in_percent, lead_measure, percent
 from countshrink.explain.nouns import Nouns, unit_periods
 from countshrink.plots.style import literal
@@ -39,7 +37,7 @@ def _renamed(result: Result, nouns: Mapping[str, str]) -> Result:
 
 
 class Subject(View):
-    """``ordered`` is the whole table as the page lists it. Each row's number is its index."""
+    """The fit's rows, with the reader's words for them."""
 
     def __init__(
         self,
@@ -53,35 +51,32 @@ class Subject(View):
         super().__init__(_renamed(result, nouns), None, options)
         counts, structure, options = self.counts, self.counts.structure, self.options
         self.rule = rule
-        self.calendar = structure.calendar if structure else None
+        #: Another fit of the same rows, with the reader's names for its columns.
+        self.renamed = partial(_renamed, nouns=nouns)
+        self.calendar = counts.calendar
         #: The steps that the user chose for covariates.
         self.steps = dict(steps)
         ids = list(map(str, (structure.unit_ids if structure else counts.ids).columns))
         given = Nouns.of(nouns["unit"]) if "unit" in nouns else None
         self.nouns = unit_periods(counts, given) or given or Nouns.guessed(ids, mapped)
-        self.findings = finding_lines(self.result, options)
-        self.ordered = self._ordered()
-        #: Where each of the fit's rows stands in ``ordered``.
-        self.position = np.argsort(self.ordered.index.to_numpy())
+        self.patterns = Patterns.of(self.result, options)
         self.side = options.side
         self.percent = options.percent
+        self.flag_name = "Signal" if rule else f"Flagged as {self.side} the baseline"
         #: What a row's rate is called.
         self.rate = "percentage" if in_percent(counts, options.per) else "rate"
         self.measure = lead_measure(counts, options.per)
+        self.number_of = f"Number of {shown(counts.count_name)}"
         self._own_names = self._names_with_our_noun()
 
-    def _ordered(self) -> pd.DataFrame:
-        """By EB05, or else with the flagged rows first."""
-        table = full_table(self.result, self.options, self.rule)
-        if self.rule is None:
-            table = table.iloc[np.append(self.surest(), np.flatnonzero(~self.flagged))]
-        return hide(table, self.counts.mask_below)
+    def spell(self, name: str) -> str:
+        return shown(name)
 
     def _names_with_our_noun(self) -> re.Pattern[str] | None:
         """The user's own names that hold the word "unit", as sentences and plots write them."""
         counts = self.counts
         others = [counts.count_name, counts.exposure_name, *counts.covariates]
-        names = pd.Series([*counts.row_names, *counts.names_by_unit, *others]).astype(str)
+        names = pd.Series([*counts.names_by_unit, *others]).astype(str)
         names = names[names.str.contains(r"\b[Uu]nits?\b") & (names.str.len() > len("units"))]
         forms = {f for n in names for f in (shown(n), *(literal(n, k) for k in (22, 24, 44)))}
         patterns = {re.sub(r"\d+", r"\\d+", re.escape(form)) for form in forms}
@@ -108,8 +103,8 @@ class Subject(View):
         fixed = isinstance(self.result.settings.baseline, float)
         return self.has_baseline and not fixed and bool(self.counts.covariates or self.calendar)
 
-    @property
-    def rate_scale(self) -> float:
-        """What turns a rate of the model's into the one that the page leads with."""
-        reference = self.counts.reference
-        return self.options.per * (reference.overall_rate if reference else 1)
+    @cached_property
+    def next_period(self) -> str:
+        """The one that is forecast."""
+        structure = self.result.structure_with("time")
+        return shown(structure.labels_of(self.patterns.forecast[:1]).iloc[0])

@@ -1,151 +1,119 @@
-// The table. Only one page of rows is in the document, except while it is printed.
+// The table of the rows that match. Only one page of them is in the document, except while it is printed.
 const PAGE = 25;
 const MOST_PRINTED = 2000;
 // A table of more columns than this is printed sideways.
 const MOST_UPRIGHT = 14;
-const flags = columns.find((column) => column.kind === "flag").values;
-const notes = columns.findLast((column) => column.kind === "text")?.values;
-const shown = [{ name: ids.map((id) => id.name).join(" / "), kind: "name", values: names }, ...figures];
+const NAME = { name: data.ids.map((id) => id.name).join(" / "), key: "", kind: "name" };
 const collator = new Intl.Collator("en", { numeric: true });
-const head = get("units").tHead.rows[0];
-const order = names.map((_, row) => row);
-let matches = order;
-let start = 0;
-let searchable = null;
+const table = { rows: [], start: 0, sortedBy: null, ascending: true };
 
-// Text without its case, its accents or its spacing, and with one kind of quote.
-function plain(text) {
-  const bare = text.normalize("NFKD").replace(/\p{Diacritic}/gu, "").toLowerCase();
-  return bare.replace(/[‘’“”"]+/g, "'").replace(/\s*\/\s*/g, "/").replace(/\s+/g, " ").trim();
-}
-
-// The rows that hold the text as it stands, or else all of its words, however they were parted.
-function search(text) {
-  searchable ??= names.map(plain);
-  const whole = plain(text);
-  const words = whole.split(/[^\p{L}\p{N}]+/u).filter(Boolean);
-  const phrases = [whole, whole.replace(/^'(.+)'$/, "$1")];
-  const tests = [
-    (row) => phrases.some((phrase) => searchable[row].includes(phrase)),
-    (row) => words.length && words.every((word) => searchable[row].includes(word) || notes?.[row].toLowerCase().includes(word)),
-  ];
-  for (const test of tests) {
-    const found = order.filter(test);
-    if (found.length) return [found, found.find((row) => phrases.includes(searchable[row]))];
-  }
-  return [[], undefined];
-}
+const shownColumns = () => [NAME, ...state.period.sheet.columns];
+const cellOf = (column, row) => (column === NAME ? names[unitOf(row)] : state.period.sheet.cells(column)[row]);
 
 function fill(rows) {
   const body = get("units").tBodies[0];
   body.replaceChildren();
   for (const row of rows) {
-    const line = add(body, "tr", { className: flags[row] ? "flagged" : "", row });
-    for (const { values, kind } of shown) {
-      const cell = add(line, "td", { className: kind });
-      (kind === "name" ? add(cell, "button") : cell).textContent = format(values[row], kind);
+    const line = add(body, "tr", { className: state.period.sheet.flags[row] ? "flagged" : "", unit: unitOf(row) });
+    for (const column of shownColumns()) {
+      const cell = add(line, "td", { className: column.kind });
+      (column === NAME ? add(cell, "button") : cell).textContent = format(cellOf(column, row), column.kind);
     }
   }
-  showMarks();
+  markLines();
 }
 
-function showMarks() {
+function markLines() {
   for (const line of get("units").tBodies[0].rows) {
-    const chosen = marked.row !== null && unitOf(line.row) === unitOf(marked.row);
-    line.classList.toggle("selected", chosen);
-    line.querySelector("button").setAttribute("aria-pressed", chosen);
+    line.classList.toggle("selected", line.unit === state.unit);
+    line.querySelector("button").setAttribute("aria-pressed", line.unit === state.unit);
   }
 }
 
-function show(from) {
-  start = from;
-  const page = matches.slice(start, start + PAGE);
+// Which rows the table has, as in "12 rows in 1988 that are flagged".
+function whichRows() {
+  const choice = [
+    get("flagged").checked && "flagged",
+    state.cluster && `in cluster ${state.cluster}`,
+    searched() && `matching “${searched()}”`,
+  ].filter(Boolean);
+  const rows = `${counted(table.rows.length)} row${table.rows.length === 1 ? "" : "s"}${state.period.when}`;
+  return choice.length ? `${rows} that are ${choice.join(" and ")}` : rows;
+}
+
+function showPage(start) {
+  table.start = start;
+  const page = table.rows.slice(start, start + PAGE);
   fill(page);
-  const [first, last, all] = [start + 1, start + page.length, matches.length].map(counted);
-  get("status").textContent = page.length ? `${first} to ${last} of ${all}` : "No row matches";
+  const [first, last, all] = [start + 1, start + page.length, table.rows.length].map(counted);
+  const unflagged = state.found.length ? "No flagged row matches" : "No row matches";
+  get("status").textContent = page.length ? `${first} to ${last} of ${all}` : unflagged;
   get("previous").disabled = start === 0;
-  get("next").disabled = start + PAGE >= matches.length;
+  get("next").disabled = start + PAGE >= table.rows.length;
 }
 
-// Apply the search and the tick box. Returns the row whose whole name was typed, if any.
-function filter() {
-  const text = get("search").value.trim();
-  const [found, exact] = text ? search(text) : [order, undefined];
-  matches = get("flagged").checked ? found.filter((row) => flags[row]) : found;
-  show(0);
-  return matches.includes(exact) ? exact : undefined;
-}
-
-function filterAndMark() {
-  const exact = filter() ?? (matches.length === 1 ? matches[0] : undefined);
-  if (!get("search").value.trim()) return mark([]);
-  if (exact !== undefined) return choose(exact);
-  mark(matches);
-  get("selection").textContent = `Matches: ${counted(matches.length)}`;
-}
-
-function sort({ values, kind }, cell) {
-  const before = cell.getAttribute("aria-sort");
-  const isText = kind === "name" || kind === "text" || kind === "flag";
-  const ascending = before ? before === "descending" : isText;
-  for (const other of head.cells) other.removeAttribute("aria-sort");
-  cell.setAttribute("aria-sort", ascending ? "ascending" : "descending");
-  const compare = isText ? collator.compare : (a, b) => a - b;
-  const empty = (value) => value === null || value === "";
-  order.sort((i, j) => {
-    const [a, b] = [values[i], values[j]];
-    if (empty(a) || empty(b)) return empty(a) - empty(b); // Empty cells go last.
-    return ascending ? compare(a, b) : compare(b, a);
+function sorted(rows, column) {
+  const compare = column === NAME || isText(column) ? collator.compare : (a, b) => (a > b) - (a < b);
+  const isEmpty = (value) => value === "" || Number.isNaN(value);
+  const cells = rows.map((row) => ({ row, value: cellOf(column, row) }));
+  cells.sort(({ value: a }, { value: b }) => {
+    if (isEmpty(a) || isEmpty(b)) return isEmpty(a) - isEmpty(b); // Empty cells go last.
+    return table.ascending ? compare(a, b) : compare(b, a);
   });
-  filter();
+  return cells.map(({ row }) => row);
+}
+
+function showRows() {
+  const column = shownColumns().find(({ key }) => key === table.sortedBy);
+  table.rows = column ? sorted(state.matches, column) : state.matches;
+  for (const cell of get("units").tHead.rows[0].cells) {
+    if (cell.key !== table.sortedBy) cell.removeAttribute("aria-sort");
+    else cell.setAttribute("aria-sort", table.ascending ? "ascending" : "descending");
+  }
+  showPage(0);
+}
+
+function showHeadings() {
+  const head = get("units").tHead.rows[0];
+  head.replaceChildren();
+  for (const column of shownColumns()) {
+    const cell = add(head, "th", { className: column.kind, scope: "col", key: column.key });
+    add(cell, "button", { textContent: column.name });
+    cell.addEventListener("click", () => {
+      table.ascending = table.sortedBy === column.key ? !table.ascending : column === NAME || isText(column);
+      table.sortedBy = column.key;
+      showRows();
+    });
+  }
+  get("when").textContent = state.period.when && `,${state.period.when}`;
+  get("units").style.setProperty("--columns", head.cells.length);
+  get("table").classList.toggle("wide", head.cells.length > MOST_UPRIGHT);
 }
 
 function showForPrint(printing) {
-  if (!printing) return show(start);
-  fill(matches.slice(0, MOST_PRINTED));
-  const text = get("search").value.trim();
-  const choice = [get("flagged").checked && "flagged", text && `matching “${text}”`].filter(Boolean);
-  const which = `${counted(matches.length)} rows${choice.length ? ` that are ${choice.join(" and ")}` : ""}`;
-  get("printed").textContent =
-    matches.length > MOST_PRINTED ? `The first ${counted(MOST_PRINTED)} of ${which}. The download has every row.` : `All ${which}.`;
+  if (!printing) return showPage(table.start);
+  fill(table.rows.slice(0, MOST_PRINTED));
+  const cut = `The first ${counted(MOST_PRINTED)} of ${whichRows()}. The download has them all.`;
+  get("printed").textContent = table.rows.length > MOST_PRINTED ? cut : `All ${whichRows()}.`;
 }
 
-for (const column of shown) {
-  const cell = add(head, "th", { className: column.kind, scope: "col" });
-  add(cell, "button", { textContent: column.name });
-  cell.addEventListener("click", () => sort(column, cell));
-}
-get("units").style.setProperty("--columns", shown.length);
-get("table").classList.toggle("wide", shown.length > MOST_UPRIGHT);
+on("period", showHeadings);
+on("rows", showRows);
+// Turn to the chosen unit's page.
+on("marks", () => {
+  const at = state.unit === null ? -1 : table.rows.findIndex((row) => unitOf(row) === state.unit);
+  const start = PAGE * Math.floor(at / PAGE);
+  at < 0 || start === table.start ? markLines() : showPage(start);
+});
 get("limit").textContent = counted(MOST_PRINTED);
 get("units").tBodies[0].addEventListener("click", (event) => {
   const line = event.target.closest("tr");
-  if (line) choose(line.row);
+  if (line) chooseUnit(line.unit);
 });
-get("search").addEventListener("input", filterAndMark);
-get("flagged").addEventListener("change", () => (get("search").value.trim() ? filterAndMark() : filter()));
-get("clear").addEventListener("click", () => {
-  get("search").value = "";
-  filterAndMark();
-  get("search").focus({ preventScroll: true });
-});
-get("previous").addEventListener("click", () => show(start - PAGE));
-get("next").addEventListener("click", () => show(start + PAGE));
+get("previous").addEventListener("click", () => showPage(table.start - PAGE));
+get("next").addEventListener("click", () => showPage(table.start + PAGE));
 get("print").addEventListener("click", () => print());
-document.addEventListener("marked", showMarks);
-// Turn to the chosen row's page, and lift any filter that hides it.
-document.addEventListener("chosen", ({ detail: row }) => {
-  if (!matches.includes(row)) {
-    get("search").value = "";
-    get("flagged").checked &&= Boolean(flags[row]);
-    filter();
-  }
-  const first = PAGE * Math.floor(matches.indexOf(row) / PAGE);
-  if (first !== start) show(first);
-});
 addEventListener("beforeprint", () => showForPrint(true));
 addEventListener("afterprint", () => showForPrint(false));
 matchMedia("print").addEventListener("change", (event) => showForPrint(event.matches));
-// After Back, a browser may restore the controls and say nothing.
-addEventListener("pageshow", () => setTimeout(() => (get("search").value ? filterAndMark() : filter())));
-filter();
+

@@ -18,8 +18,8 @@ from countshrink.explain.method import method, without_units
 from countshrink.explain.summary import describe_fit
 from countshrink.plots.residuals import autocorrelation
 from countshrink.plots.view import has_population
-from countshrink.report.canvas import Canvas
-from countshrink.report.figures import MANY
+from countshrink.report.charts import MANY
+from countshrink.report.images import image
 from countshrink.report.subject import Subject
 
 #: Past this many units, the checks are left out: they hold every replicate in memory.
@@ -125,9 +125,9 @@ def _diagnostics(subject: Subject) -> str:
     return f'<div class="scroll" tabindex="0">{table}</div>'
 
 
-def section(canvas: Canvas, checks: Checks) -> str:
+def section(subject: Subject, checks: Checks) -> str:
     """All of it."""
-    subject, check = canvas.subject, checks.predictive
+    check = checks.predictive
     result, options = subject.result, subject.options
     lines = [without_units(verdict(result).text), _predictive(subject, check)]
     lines += [checks.spatial] * bool(checks.spatial)
@@ -140,7 +140,7 @@ def section(canvas: Canvas, checks: Checks) -> str:
             plots.statistics: "Features of the data. A cross marks one that the model misses.",
         }
         figures = "".join(
-            canvas.figure(partial(plot, check), text) for plot, text in captions.items()
+            image(subject, partial(plot, check), text) for plot, text in captions.items()
         )
     summary = describe_fit(result, options.per, subject.steps).splitlines()
     # The page has given the baseline on its own scale.

@@ -130,6 +130,14 @@ def _as_shared_ages(ours: pd.Series, theirs: pd.Series) -> tuple[pd.Series, pd.S
     return ours.map(merged(own)), theirs.map(merged(standard))
 
 
+def _title(standard: Any, labels: pd.DataFrame, people: Array) -> str:
+    """A user's standard is known by its file, or else by the weights of its first strata."""
+    if isinstance(standard, str | os.PathLike) and standard != "-":
+        return f"the standard in {shown(os.path.basename(standard))}"
+    shares = [f"{share:.1%}" for share in people / people.sum()]
+    return f"a standard with weights for {rows(labels, people >= 0, shares).partition(' ')[2]}"
+
+
 def standard_weights(
     standard: Any, keys: pd.DataFrame, exposure: str, code_page: str | None = None
 ) -> Weights:
@@ -163,7 +171,8 @@ def standard_weights(
             f"The standard has no weight for {listing(labels.columns)} of {rows(bands, lacking)}. "
             "Spell each stratum as the data do."
         )
-    text = f"{bundled.title if bundled else 'the given standard'}, in {len(bands):,} bands"
+    title = bundled.title if bundled else _title(standard, given, people)
+    text = f"{title}, in {len(bands):,} bands"
     if (share := weights.sum() / people.sum()) < 1 - 1e-9:
         text += f" that hold {100 * share:.3g}% of its people"
         warn(

@@ -32,6 +32,13 @@ class Located(NamedTuple):
         return 1 / np.cos(np.radians(latitude))
 
     @property
+    def anchors(self) -> Array:
+        """A point within each shape, which its middle need not be."""
+        if self.shapes is None:
+            return self.points
+        return self.shapes.representative_point().bounds.to_numpy()[:, :2]
+
+    @property
     def in_space(self) -> Array:
         """Points whose straight distances are in the order of those on the ground."""
         if not self.degrees:
