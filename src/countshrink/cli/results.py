@@ -200,6 +200,7 @@ def report(fit: Fit, frame: pd.DataFrame, args: argparse.Namespace, new_rows: Ta
         rule=SignalRule(**options.signal_rule(args)) if args.signals else None,
         new_rows=new_rows,
         rollup=args.rollup,
+        by_period=args.by_period,
         against=args.against,
     )
     write(fit.result, args.report, table_options(args), contents)

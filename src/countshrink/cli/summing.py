@@ -6,6 +6,7 @@ import argparse
 from typing import TYPE_CHECKING
 
 from countshrink.cli import options
+from countshrink.cli.console import say
 from countshrink.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,13 +44,16 @@ def check(args: argparse.Namespace) -> None:
 def rollup(result: Result, args: argparse.Namespace) -> tuple[pd.DataFrame, list[str]]:
     """The table of ``--rollup``, and what to say of it."""
     from countshrink.cli.headlines import lined_up
-    from countshrink.data.levels import levels_of
+    from countshrink.common.messages import shown
+    from countshrink.data.levels import levels_of, missing_groups
     from countshrink.decisions.options import RateKeywords, TableOptions
     from countshrink.explain import rollups
     from countshrink.fitting.refits import rollup_of
 
     chosen = TableOptions(**options.given(args, *RateKeywords.__annotations__))
     levels = levels_of(result.counts, args.rollup)
+    if not (args.quiet or missing_groups(result.counts, levels, args.by_period).columns.empty):
+        say(f"Fitting again with an effect for each {shown(levels.name)}, lest the gaps be shrunk.")
     found = rollup_of(result, levels, args.by_period, chosen, args.against)
     if args.quiet:
         return found.table, []

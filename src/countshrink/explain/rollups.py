@@ -47,10 +47,9 @@ def title(rollup: Rollup) -> str:
     measure = lead_measure(counts, per_to_show(counts, per))
     against = compared_with(result, summed=True)
     kind = "standardised " * (_start(rollup) == "std")
-    others = f" The table has every {period_noun(counts)}." if rollup.by_period else ""
     return (
         f"By {shown(rollup.levels.name)}{_when(rollup)}: {kind}{measure}. Each relative risk is "
-        f"against {against}.{others}"
+        f"against {against}."
     )
 
 

@@ -1,7 +1,7 @@
 // The plots of the chosen period's rows, as charts.py describes them.
 const MOST_LISTED = 15;
 const LINE_HEIGHT = 20;
-const LOOKS = { solid: ["", "—"], dashed: ["6 4", "╌"], dotted: ["1.5 3", "┄"] };
+const LOOKS = { solid: ["", "—"], dashed: ["6 4", "‐ ‐"], dotted: ["1.5 3", "···"] };
 
 class Scatter extends Figure {
   constructor(parent, chart) {

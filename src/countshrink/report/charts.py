@@ -45,7 +45,7 @@ def _intervals(payload: Payload, rows: Subject) -> Chart:
     if value == "relative_risk" or rows.rule:
         baseline = np.ones(len(counts))
     limit = options.threshold * baseline
-    limit_name = f"{options.threshold:g} times " * (options.threshold != 1) + "baseline"
+    limit_name = "Baseline" if options.threshold == 1 else f"{options.threshold:g} times baseline"
     name, unflagged = f"Most surely {options.direction}", "Nearest to a flag"
     caption = "A long bar is an uncertain estimate."
     if rows.rule:
@@ -65,7 +65,7 @@ def _intervals(payload: Payload, rows: Subject) -> Chart:
         "bars": [*map(payload.series, estimate)],
         "label": label,
         "log": not counts.has_trials,
-        "limit": {"key": payload.series(limit), "name": limit_name.capitalize()},
+        "limit": {"key": payload.series(limit), "name": limit_name},
     }
 
 

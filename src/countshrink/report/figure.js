@@ -15,7 +15,7 @@ const boxAround = (x, y, across, up) => ({ left: x - across, right: x + across, 
 
 function tickText(value) {
   const size = Math.abs(value);
-  if (size && (size < 1e-4 || size >= 1e7)) return value.toExponential(0);
+  if (size && (size < 1e-4 || size >= 1e6)) return value.toExponential(0);
   return value.toLocaleString("en", { maximumSignificantDigits: 6 });
 }
 

@@ -14,6 +14,8 @@ def title(subject: Subject) -> str:
     """What the page is of."""
     if subject.counts.reference:
         return f"Standardised rates of {subject.measure}, by unit"
+    if subject.measure.endswith(" per unit"):
+        return f"{subject.number_of}, by unit"
     if subject.rate == "percentage":
         return f"{subject.measure[:1].upper()}{subject.measure[1:]}, by unit"
     return f"{'The' if subject.counts.expected else 'Rates of'} {subject.measure}, by unit"

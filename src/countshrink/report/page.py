@@ -66,6 +66,7 @@ class Contents:
     #: Rows to monitor.
     new_rows: Table | None = None
     rollup: str | None = None
+    by_period: bool = False
     against: Any = None
 
 
@@ -132,7 +133,7 @@ def _page(subject: Subject, contents: Contents, file_name: str) -> str:
     monitoring = rollup = None
     if contents.rollup is not None:
         levels = levels_of(result.counts, contents.rollup)
-        rollup = rollup_of(result, levels, False, options, contents.against)
+        rollup = rollup_of(result, levels, contents.by_period, options, contents.against)
         rollup = replace(rollup, result=subject.renamed(rollup.result))
     if contents.new_rows is not None:
         judged = options.fdr or 0, options.ci_prob, options.min_count

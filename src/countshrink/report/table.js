@@ -30,15 +30,16 @@ function markLines() {
   }
 }
 
-// Which rows the table has, as in "12 rows in 1988 that are flagged".
+// Which rows the table has, as in "12 flagged rows in 1988".
 function whichRows() {
-  const choice = [
+  const words = [
+    counted(table.rows.length),
     get("flagged").checked && "flagged",
-    state.cluster && `in cluster ${state.cluster}`,
+    `row${table.rows.length === 1 ? "" : "s"}${state.period.when}`,
+    state.cluster && `of cluster ${state.cluster}`,
     searched() && `matching “${searched()}”`,
-  ].filter(Boolean);
-  const rows = `${counted(table.rows.length)} row${table.rows.length === 1 ? "" : "s"}${state.period.when}`;
-  return choice.length ? `${rows} that are ${choice.join(" and ")}` : rows;
+  ];
+  return words.filter(Boolean).join(" ");
 }
 
 function showPage(start) {
