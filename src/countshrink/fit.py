@@ -257,7 +257,9 @@ class Fit(Generic[ModelType]):
     ) -> pd.DataFrame:
         """The rows of :meth:`table` that are flagged.
 
-        Each has a ``grade``: an outlier, clearly above, or probably above.
+        Each has a ``grade``: an outlier, clearly above, or probably above. A flag is against the
+        row's ``baseline_count``, which over time is that of a typical unit in the same period. A
+        unit can then be listed once for each period: :meth:`units` lists it once.
 
         Parameters
         ----------

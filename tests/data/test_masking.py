@@ -52,7 +52,7 @@ def unpacked(workbook):
 
 def page(path):
     text, link = path.read_text("utf-8"), r'(?<=stream;base64,)[^"]*'
-    return re.sub(link, "", text), unpacked(base64.b64decode(re.search(link, text)[0]))
+    return re.sub(link, "", text), [unpacked(base64.b64decode(b)) for b in re.findall(link, text)]
 
 
 @pytest.fixture
@@ -83,6 +83,8 @@ def command(tmp_path, capsys, monkeypatch):
         "--strata age --out t.xlsx",
         "--strata age --standard esp2013",
         "--time year --spatial pairs.csv --group region --report r.html",
+        "--time year --units",
+        "--time year --rollup region --by-period --report r.html",
         "--by year --out t.xlsx",
     ],
 )

@@ -256,7 +256,7 @@ def test_the_plots_say_what_they_show(mapped, timed):
     assert ax.child_axes[0].get_ylabel() == "Smooth relative risk, 2004"
     assert legend(cs.plots.trends(timed))[1] == "u0"
     assert [text.get_text() for text in cs.plots.alerts(timed).texts] == ["u5"]
-    assert cs.plots.forecast(timed).get_xlabel() == "y in 2011, with 95% interval"
+    assert cs.plots.forecast(timed).get_xlabel() == "Number of y in 2011, with 95% interval"
     assert abs(cs.plots.morans_i(mapped, squares(10, 100))["z"]) < 3
     plt.close("all")
 

@@ -50,7 +50,7 @@ def test_every_fitted_unit_is_in_view_zeros_included(fit, ax, plot):
     assert len(points) == 36 and (points == 0).sum() == 1
     assert ((place > 0) & (place < 1)).all()
     assert len(marks(ax)["Censored"]) == 1
-    assert ax.get_title("right") == "Not shown: 1 not fitted"
+    assert ax.get_title("right") == "Flags are against a typical unit\nNot shown: 1 not fitted"
 
 
 def test_shrinkage_draws_the_table_in_the_users_terms(fit, ax):
@@ -112,13 +112,28 @@ def test_map_joins_by_id_and_not_by_position(fit, grid, ax):
     assert rates[[tuple(point) for point in coloured]].is_monotonic_increasing
 
 
+def test_a_name_is_on_its_own_shape_or_joined_to_a_point_within_it():
+    shapely, geopandas = map(pytest.importorskip, ("shapely", "geopandas"))
+    hollow = shapely.box(0, 0, 9, 9) - shapely.box(0.3, 0.3, 8.7, 8.7)  # Its middle is not in it.
+    shapes = {"rim": hollow, "wide": shapely.box(1, 1, 8, 4), "low": shapely.box(1, 5, 8, 8)}
+    model = cs.Model.from_arrays([90, 90, 5], expected=[9.0] * 3, id=list(shapes), prior="ml")
+    places = geopandas.GeoDataFrame({"unit": list(shapes)}, geometry=list(shapes.values()))
+    names = {text.get_text(): text for text in cs.plots.map(model.fit(), places).texts}
+    assert names["rim"].arrow_patch and not names["wide"].arrow_patch
+    assert all(shapes[name].contains(shapely.Point(text.xy)) for name, text in names.items())
+
+
 def test_ids_that_do_not_match_are_reported(fit, grid, ax):
     with pytest.raises(cs.InputError, match=r"'01001' in the fit looks like '1001'.*zfill\(5\)"):
         cs.plots.map(fit, grid.astype({"fips": float}), ax=ax)
     with pytest.warns(cs.CountshrinkWarning, match=r"1 in the fit but not on the map \('01001'\)"):
         cs.plots.map(fit, grid[1:].rename(columns={"fips": "code"}), on="code", ax=ax)
     numbered = cs.Model.from_arrays([1, 2, 3], id=[7, 8, 9]).counts
-    assert join(numbered, pd.DataFrame({"unit": [9.0, 7.0, 8.0]}), None).tolist() == [2, 0, 1]
+    assert join(numbered, pd.DataFrame({"unit": [9.0, 7.0, 8.0]}), None, np.arange(3)).tolist() == [
+        2,
+        0,
+        1,
+    ]
 
 
 def test_morans_i_matches_its_formula_with_the_island_joined(fit, grid, ax):

@@ -15,6 +15,7 @@ import countshrink as cs
 from countshrink.cli import main
 from countshrink.decisions.flags import q_values
 from countshrink.explain.nouns import Nouns
+from countshrink.report.payload import shortened
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not converged", "ignore:Left out")
 ODD = ["<b>x</b>", "</script><!-- y", r"$\frac$ & 新宿"]
@@ -45,9 +46,18 @@ def command(frame, tmp_path, capsys, monkeypatch):
     return lambda *more: (main(["fit", "in.csv", *COLUMNS, *SHORT, *more]), *capsys.readouterr())
 
 
+def embedded(path):
+    return json.loads(re.search(r'application/json">(.*?)</script>', path.read_text("utf-8"))[1])
+
+
 def data_of(path):
-    text = re.search(r'application/json">(.*?)</script>', path.read_text("utf-8"), re.S)[1]
-    return pd.DataFrame({column["name"]: column["values"] for column in json.loads(text)})
+    """The page's first table, under its headings."""
+    data = embedded(path)
+    sheet = data["sheets"][0]
+    ids = {one["name"]: np.array(one["values"], object)[sheet["units"]] for one in data["ids"]}
+    return pd.DataFrame(
+        ids | {one["name"]: sheet["values"][one["key"]] for one in sheet["columns"]}
+    )
 
 
 @pytest.mark.parametrize("prior", ["kw", "ml", "gh-eb"])
@@ -61,7 +71,9 @@ def test_priors_with_no_chains(frame, tmp_path, prior):
 def test_the_demo_has_a_map(tmp_path):
     assert main(["demo", *SHORT, "-q", "--report", str(tmp_path / "r.html")]) == 0
     text = (tmp_path / "r.html").read_text("utf-8")
-    assert 'alt="Relative risk"' in text and "Neighbours are alike" in text
+    assert (
+        len(embedded(tmp_path / "r.html")["map"]["paths"]) == 100 and "Neighbours are alike" in text
+    )
 
 
 def test_masking_hides_every_figure_and_the_order(fit):
@@ -95,13 +107,11 @@ def test_the_command_masks_the_table_the_summary_and_the_report(command, tmp_pat
         counted = ordinary & (table["area"] != "a0")
         assert counted.any() and table[counted].iloc[:, 1:4].notna().all(axis=None)
     images = [base64.b64decode(code).decode() for code in re.findall(r'xml;base64,(.*?)"', text)]
-    assert len(images) == 7 and not any("small z" in image for image in images)
+    assert len(images) == 3 and not any("small z" in image for image in images)
     assert text.count("small z") == 1 and "1 to 9" not in text + out
-    layers = json.loads(re.search(r'id="layout".*?>(.*?)</script>', text, re.S)[1])["layers"]
-    names = data_of(tmp_path / "r.html")["area"]
-    assert len(layers) == 4 and not any(
-        names[x["rows"]].str.contains("small").any() for x in layers
-    )
+    (sheet,) = embedded(tmp_path / "r.html")["sheets"]
+    every = pd.DataFrame(sheet["values"]).drop(columns=["grade", "note"])
+    assert every.shape[1] > len(sheet["columns"]) and every[small].isna().all(axis=None)
     book = base64.b64decode(re.search(r'stream;base64,(.*?)"', text)[1])
     book = pd.read_excel(io.BytesIO(book), engine="openpyxl").set_index("area")
     assert book.filter(like="small", axis=0).drop(columns="note").isna().all(axis=None)
@@ -160,7 +170,9 @@ def test_the_opening_names_every_flag_with_its_count_and_how_sure_it_is(tmp_path
     assert f"{rate:#.3g} deaths per 1,000 births74" in text_of(path, "baseline")
     page = path.read_text("utf-8").split("<body>")[1].split("<script")[0]
     pictures = (base64.b64decode(code).decode() for code in re.findall(r'xml;base64,(.*?)"', page))
+    (sheet,) = embedded(path)["sheets"]
     words = re.sub(r"<[^>]*>", " ", page + "".join(pictures))
+    words += " ".join(re.findall(r': "(.*?)"', json.dumps([sheet["charts"], sheet["layers"]])))
     assert not re.search(r"\b[Uu]nits?\b|0\.0019|deaths74|e\+1\d", words)
     defined = set(re.findall("<dt>(.*?)</dt>", html.unescape(page)))
     assert set(data_of(path).columns[1:]) | {"IGEH", "R-hat", "ESS", "PIT", "Moran's I"} <= defined
@@ -200,9 +212,17 @@ def test_a_name_keeps_the_word_that_the_report_replaces(frame, tmp_path):
     fit = cs.Model("cases ~ 1", rows, exposure="people", id="area", prior="ml").fit(baseline=0.003)
     fit.report(path := tmp_path / "r.html", nouns="office,offices of ours")
     text = path.read_text("utf-8")
-    pictures = "".join(base64.b64decode(c).decode() for c in re.findall(r'xml;base64,(.*?)"', text))
-    assert (
-        "52 offices of ours" in text and "Care unit 0" in pictures and "Care office" not in pictures
-    )
+    assert "52 offices of ours" in text and "Care office" not in text
+    assert "Care unit 0" in text_of(path, "finding")
     with pytest.raises(cs.InputError, match="roles are"):
         fit.report(path, nouns={"place": "town"})
+
+
+def test_a_shortened_figure_rounds_as_the_whole_one_does():
+    rng = np.random.default_rng(0)
+    values = np.append(10 ** rng.uniform(-4, 7, 20_000), [12.249999, 0.0124999, 1234567.4])
+    short = shortened(values, 5)
+    for written in ("#.3g", ".0f"):
+        assert [format(v, written) for v in short] == [format(v, written) for v in values]
+    assert_allclose(short, values, rtol=5e-5)
+    assert np.median([len(repr(value)) for value in short.tolist()]) < 9

@@ -111,9 +111,9 @@ def missing_groups(counts: Counts, levels: Levels, by_period: bool) -> pd.DataFr
     if structure and by_period:
         periods = structure.position_of.astype(str).astype(object)
         groups[f"{levels.name} by period"] = groups[levels.name] + " / " + periods
-    own = structure.groups[fitted].items() if structure else ()
+    modelled = [*structure.groups.to_numpy().T, structure.position_of] if structure else []
     parts = pd.factorize(levels.of_row[fitted])[0]
-    if any(np.array_equal(pd.factorize(values)[0], parts) for _, values in own):
+    if any(np.array_equal(pd.factorize(own[fitted])[0], parts) for own in modelled):
         del groups[levels.name]
     return groups.add_prefix("sum of ")
 

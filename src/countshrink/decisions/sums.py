@@ -145,7 +145,7 @@ class Sums:
             tails = np.c_[[1 - options.ci_prob, 1 + options.ci_prob]] / 2
             ends = tested.chances.confidence_limits(tested.lower, tested.upper, tails)
             lower, upper = map(self.counts.by_row, ends / tested.exposure)
-        base = self.baseline_rates if baselines is None else baselines.mean(0)
+        base = self.baseline_rates if baselines is None else np.median(baselines, axis=0)
         standardised = None
         if draws.standardised is not None:
             at_mix = self._summary(draws.standardised, exceed, options)

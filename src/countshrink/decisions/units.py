@@ -61,6 +61,8 @@ def _over_time(result: Result, options: TableOptions, rows: pd.DataFrame) -> pd.
     if options.fdr is not None:
         counts = sums.counts
         eligible = counts.listable(options.min_count) & counts.shows(options.direction)
+        if result.baseline.estimated and counts.fitted.sum() == 1:  # It is its own baseline.
+            eligible[:] = False
         prob = _chances(sums, estimates.summary.exceed, options)
         flags = flag_columns(sums.tested, options, estimates.baseline_count, eligible, prob)
     smooth = sums.mean(result.smooth_rr[result.counts.fitted])

@@ -8,7 +8,7 @@ import pandas as pd
 from countshrink.common.messages import shown
 from countshrink.decisions.rollups import Rollup
 from countshrink.explain.measures import compared_with, figure, lead_measure, per_to_show, percent
-from countshrink.explain.periods import period_noun, time_span
+from countshrink.explain.periods import time_span
 
 
 def _latest(rollup: Rollup) -> np.ndarray:
@@ -96,8 +96,10 @@ def gap_lines(rollup: Rollup) -> list[str]:
 
     gap, gap_ends = with_interval("gap", scale)
     ratio, ratio_ends = with_interval("gap_ratio")
+    unclear = table.at[top, "gap_lower"] <= 0 <= table.at[top, "gap_upper"]
     return [
         f"The widest gap{_when(rollup)}: {shown(rollup.levels.name)} '{name}' is {ratio} times "
         f"as high as '{other}' {ratio_ends}. The difference is {gap}{measure} {gap_ends}. Both "
-        f"have {rollup.options.percent} intervals."
+        f"have {rollup.options.percent} intervals"
+        + (", which include no difference, so the gap is not clear." if unclear else ".")
     ]

@@ -201,7 +201,11 @@ class Figure {
   step(by) {
     const { sheet, row, place } = this.current ?? {};
     const at = this.spots.findIndex((spot) => spot.sheet === sheet && spot.row === row && spot.place === place);
-    this.point(this.spots[at < 0 ? 0 : Math.max(0, Math.min(this.spots.length - 1, at + by))]);
+    this.point(at < 0 ? this.firstSpot() : this.spots[Math.max(0, Math.min(this.spots.length - 1, at + by))]);
+  }
+
+  firstSpot() {
+    return this.spots.find((spot) => spot.unit === state.unit) ?? this.spots[0];
   }
 
   select(spot) {
@@ -225,9 +229,7 @@ class Figure {
         follow(event);
         if (this.current) this.select(this.current);
       },
-      focus: () => {
-        if (this.plot.matches(":focus-visible")) this.point(this.spots.find((spot) => spot.unit === state.unit) ?? this.spots[0]);
-      },
+      focus: () => this.plot.matches(":focus-visible") && this.point(this.firstSpot()),
       blur: () => this.point(null),
       keydown: (event) => !(event.ctrlKey || event.metaKey || event.altKey) && this.press(event) && event.preventDefault(),
     };

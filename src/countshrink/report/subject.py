@@ -59,6 +59,8 @@ class Subject(View):
         ids = list(map(str, (structure.unit_ids if structure else counts.ids).columns))
         given = Nouns.of(nouns["unit"]) if "unit" in nouns else None
         self.nouns = unit_periods(counts, given) or given or Nouns.guessed(ids, mapped)
+        if self.calendar and not given and self.nouns.one == "row":  # A row is only one period.
+            self.nouns = Nouns.of("unit")
         self.patterns = Patterns.of(self.result, options)
         self.side = options.side
         self.percent = options.percent
