@@ -294,6 +294,7 @@ def test_the_search_the_tick_box_and_the_download_have_the_same_rows(page):
     page.check("#flagged")
     page.locator("#units th", has_text="deaths74").click()
     rows = listed(page)
+    assert page.locator("#units th[aria-sort]").count() == 1
     assert 0 < len(rows) == page.locator("#units .flagged").count()
     assert page.inner_text("#download") == f"These {len(rows)} rows, as CSV"
     assert pd.read_csv(downloaded(page, "#download"))["county"].tolist() == rows
@@ -436,10 +437,12 @@ def test_the_map_zooms_and_pans_by_touch_and_by_key_and_marks_outliers(visit, ye
 
 def test_a_monitored_report_opens_on_its_last_period(visit, yearly, tmp_path):
     fit, _, later = yearly
-    fit.report(tmp_path / "new.html", monitor=later, places=cs.datasets.nc_sids(geometry=True))
+    options = {"places": cs.datasets.nc_sids(geometry=True), "nouns": {"count": "losses"}}
+    fit.report(tmp_path / "new.html", monitor=later, **options)
     page = visit(tmp_path / "new.html")
     assert page.inner_text("#findings").startswith("1 of 100 counties passes its limit in 2006.")
     assert list(named(plot(page, "Counts against their usual"))) == ["Ashe"]
+    assert "deaths" not in (tmp_path / "new.html").read_text("utf-8")
     course = plot(page, "The course of Ashe")
     assert [course.locator(kind).count() for kind in (".count", ".alerted")] == [5, 1]
     rows = pd.read_csv(downloaded(page, "#download")).set_index("county")

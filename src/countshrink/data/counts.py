@@ -209,6 +209,14 @@ class Counts:
         return self.unit_names[self.structure.latest_rows()] if self.structure else self.unit_names
 
     @cached_property
+    def ids_by_unit(self) -> pd.DataFrame:
+        """The same units' ids and any names, with no period: how a table of units begins."""
+        if self.structure is None:
+            return self.titled(self.ids).reset_index(drop=True)
+        latest = self.structure.latest_rows()
+        return self.titled(self.structure.unit_ids.iloc[latest], latest).reset_index(drop=True)
+
+    @cached_property
     def units(self) -> NDArray[Any]:
         """The fitted rows' labels, as numbers or text: the coordinate ``unit``."""
         labels = self.labels[self.fitted]

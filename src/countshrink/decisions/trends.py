@@ -86,5 +86,4 @@ def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     everyone = _percent(shared, probs).repeat(len(structure.units), axis=1)
     columns |= _named("shared_change", everyone, "shared")
-    latest = structure.latest_rows()
-    return with_ids(result.counts.titled(structure.unit_ids.iloc[latest], latest), columns)
+    return with_ids(result.counts.ids_by_unit, columns)

@@ -19,10 +19,8 @@ from countshrink.result import Result
 def unit_sums(result: Result) -> Sums:
     """Each unit's periods. The fit keeps their draws."""
     if Sums not in result.learned:
-        structure = result.structure_with("time")
-        latest = structure.latest_rows()
-        ids = result.counts.titled(structure.unit_ids.iloc[latest], latest)
-        result.learned[Sums] = Sums(result, ids.reset_index(drop=True), structure.unit_of)
+        unit_of = result.structure_with("time").unit_of
+        result.learned[Sums] = Sums(result, result.counts.ids_by_unit, unit_of)
     return result.learned[Sums]
 
 

@@ -79,7 +79,6 @@ def definitions(result: Result, options: TableOptions, rule: SignalRule) -> dict
         "periods": "How many of the unit's periods were fitted. Its figures are of those together.",
         "hotspot_periods": "In how many periods the unit's own row is flagged.",
         "alerts": f"In how many periods the unit lies {side} its usual level.",
-        "rows": "How many fitted rows were summed.",
         "gap": "The rate less that of the group with a gap of 0. Any standardised rate is used.",
         **_ends("gap", "gap", percent),
         "gap_ratio": "The same as a ratio.",
@@ -91,7 +90,10 @@ def definitions(result: Result, options: TableOptions, rule: SignalRule) -> dict
 def when_rolled_up(result: Result) -> dict[str, str]:
     """The columns of a rollup that differ from the table's."""
     baseline = compared_with(result, summed=True)
-    return {"relative_risk": f"The rate over the group's baseline, which is {baseline}."}
+    return {
+        "relative_risk": f"The rate over the group's baseline, which is {baseline}.",
+        "rows": "How many fitted rows were summed, in a model with an effect for each group.",
+    }
 
 
 def when_monitored(counts: Counts, options: TableOptions) -> dict[str, str]:

@@ -28,6 +28,7 @@ _SHORT_NAMES = {
     "change_lower": "change_lo",
     "change_upper": "change_hi",
     "shared_alert": "shared",
+    "hotspot_periods": "n_hotspot",
     "forecast_lower": "fcast_lo",
     "forecast_upper": "fcast_hi",
 }

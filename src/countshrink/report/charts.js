@@ -48,7 +48,11 @@ class Scatter extends Figure {
       if (points.every(([, at]) => !(at > 0))) continue;
       const [dashes, symbol] = LOOKS[line.look ?? "solid"];
       const path = d3.line().defined(([, at]) => Number.isFinite(at))(points);
-      area.append("path").attr("d", path).attr("stroke", line.look ? "#000" : GREY).attr("stroke-dasharray", dashes);
+      area
+        .append("path")
+        .attr("d", path)
+        .attr("stroke", line.look ? "#000" : GREY)
+        .attr("stroke-dasharray", dashes);
       this.explain(symbol, line.look ? "#000" : GREY, line.name);
     }
   }
@@ -102,12 +106,14 @@ class List extends Figure {
         path(`M${x(limits[row])} ${spot.y - LINE_HEIGHT / 2}v${LINE_HEIGHT}`).attr("stroke", GREY);
         this.explain("|", GREY, chart.limit.name);
       }
-      path(`M${x(start(row))} ${spot.y}H${Math.min(x(upper[row]), right)}`).attr("stroke", BLUE).attr("stroke-width", 2);
+      path(`M${x(start(row))} ${spot.y}H${Math.min(x(upper[row]), right)}`)
+        .attr("stroke", BLUE)
+        .attr("stroke-width", 2);
       path(this.isFlagged ? triangle(spot, 5) : ring(spot, 3.5)).style("fill", this.isFlagged ? RED : BLUE);
-      if (chart.chance) this.text(`${Math.round(100 * sheet.figures(chart.chance)[row])}%`, width - 2, spot.y + 4, "end");
+      if (chart.chance)
+        this.text(`${Math.round(100 * sheet.figures(chart.chance)[row])}%`, width - 2, spot.y + 4, "end");
     });
     if (this.isFlagged) this.explain("▲", RED, sheet.flagName);
     this.bottomAxis(x, this.height - 40, chart.label);
   }
 }
-

@@ -27,7 +27,23 @@ class Course extends Figure {
     const [fitted, low, high] = sheet.course.risks?.map((key) => baseline * sheet.figures(key)[row]) ?? [];
     const [least, most] = sheet.course.expected?.map(figure) ?? [];
     const alert = sheet.values.alert[row];
-    return { period, position, sheet, row, scale, count, usual, limit, baseline, fitted, low, high, least, most, alert };
+    return {
+      period,
+      position,
+      sheet,
+      row,
+      scale,
+      count,
+      usual,
+      limit,
+      baseline,
+      fitted,
+      low,
+      high,
+      least,
+      most,
+      alert,
+    };
   }
 
   // That of the period after the last, unless later ones are monitored.
@@ -56,7 +72,10 @@ class Course extends Figure {
     if (forecast) titles.set(forecast.position, this.cut(data.time.next, 90));
     // Ticks are taken from the last period back, as far apart as their labels need.
     const room = 16 + Math.max(...[...titles.values()].map((title) => this.context.measureText(title).width));
-    const ticks = [...titles.keys()].reduceRight((kept, at) => (kept.length && x(kept.at(-1)) - x(at) < room ? kept : [...kept, at]), []);
+    const ticks = [...titles.keys()].reduceRight(
+      (kept, at) => (kept.length && x(kept.at(-1)) - x(at) < room ? kept : [...kept, at]),
+      [],
+    );
     this.bottomAxis(x, bottom, data.time.name, ticks, (at) => titles.get(at));
     this.leftAxis(y, left, data.time.label);
     const path = (d, name) => this.svg.append("path").attr("d", d).attr("class", name);
@@ -67,7 +86,11 @@ class Course extends Figure {
       ["least", "most", GREY, `${data.time.percent} forecast, a ${data.time.name} ahead`],
     ];
     for (const [low, high, colour, meaning] of bands) {
-      const area = d3.area(along, (point) => y(point[low]), (point) => y(point[high]));
+      const area = d3.area(
+        along,
+        (point) => y(point[low]),
+        (point) => y(point[high]),
+      );
       const d = area.defined((point) => Number.isFinite(point[low] + point[high]))(points);
       if (!d) continue;
       path(d, "band").style("fill", colour).attr("stroke", colour);
@@ -97,11 +120,15 @@ class Course extends Figure {
     if (points.some((point) => point.alert)) this.explain("▲", RED, "Alert");
     if (forecast) {
       const spot = { x: along(forecast), y: y(forecast.middle) };
-      path(`M${spot.x} ${y(forecast.low)}V${y(forecast.high)}${ring(spot, 3.5)}`, "forecast").attr("stroke", BLUE).style("fill", "#fff");
+      path(`M${spot.x} ${y(forecast.low)}V${y(forecast.high)}${ring(spot, 3.5)}`, "forecast")
+        .attr("stroke", BLUE)
+        .style("fill", "#fff");
       this.explain("○", BLUE, `Forecast for ${data.time.next}, with its ${data.time.percent} range`);
     }
     const hint = state.unit === null ? " Select any other to see its own." : "";
-    const hidden = points.some((point) => point.sheet && Number.isNaN(point.count)) ? " A count that is not known has no mark." : "";
+    const hidden = points.some((point) => point.sheet && Number.isNaN(point.count))
+      ? " A count that is not known has no mark."
+      : "";
     this.describe(`The course of ${names[unit]}`, `Click a ${data.time.name} to choose it.${hidden}${hint}`);
   }
 
@@ -117,4 +144,3 @@ class Course extends Figure {
   // The whole plot is of one unit.
   showMarks() {}
 }
-

@@ -54,4 +54,3 @@ function described(sheet, row, columns) {
   const texts = columns.map((column) => [column.name, format(sheet.cells(column)[row], column.kind)]);
   return texts.filter(([, text]) => text).map(([name, text]) => `${name}: ${text}`);
 }
-

@@ -9,10 +9,18 @@ function field(value) {
 function download(parts) {
   const { sheet, position } = state.period;
   const dated = (label) => (position === null ? [] : [label]);
-  const headings = [...data.ids.map((id) => id.name), ...dated(data.time?.name), ...sheet.columns.map((column) => column.name)];
+  const headings = [
+    ...data.ids.map((id) => id.name),
+    ...dated(data.time?.name),
+    ...sheet.columns.map((column) => column.name),
+  ];
   const columns = sheet.columns.map((column) => sheet.cells(column));
   const records = parts.flatMap(({ label, rows }) =>
-    rows.map((row) => [...data.ids.map((id) => id.values[sheet.units[row]]), ...dated(label), ...columns.map((cells) => cells[row])]),
+    rows.map((row) => [
+      ...data.ids.map((id) => id.values[sheet.units[row]]),
+      ...dated(label),
+      ...columns.map((cells) => cells[row]),
+    ]),
   );
   const lines = [headings, ...records].map((record) => `${record.map(field).join(",")}\r\n`);
   const href = URL.createObjectURL(new Blob(["\ufeff", lines.join("")], { type: "text/csv" }));
@@ -35,4 +43,3 @@ on("rows", () => {
   Object.assign(get("download-all"), { textContent: `All ${counted(all)} rows, as CSV`, hidden: chosen === all });
   for (const link of document.querySelectorAll(".workbook")) link.hidden = link.dataset.sheet !== sheet.kind;
 });
-

@@ -26,8 +26,15 @@ function ticksOf(scale, room) {
   const count = Math.max(2, Math.floor(length / room));
   if (!scale.base || high < 4 * low) return d3.scaleLinear([low, high], []).ticks(count);
   const decades = d3.range(Math.floor(Math.log10(low)), Math.log10(high)).map((power) => 10 ** power);
-  const within = (steps) => decades.flatMap((decade) => steps.map((step) => step * decade)).filter((at) => at >= low && at <= high);
-  const ticks = [[1, 2, 5], [1, 3]].map(within).find((some) => some.length <= count) ?? within([1]);
+  const within = (steps) =>
+    decades.flatMap((decade) => steps.map((step) => step * decade)).filter((at) => at >= low && at <= high);
+  const ticks =
+    [
+      [1, 2, 5],
+      [1, 3],
+    ]
+      .map(within)
+      .find((some) => some.length <= count) ?? within([1]);
   return ticks.filter((_, k) => k % Math.ceil(ticks.length / count) === 0);
 }
 
@@ -118,14 +125,22 @@ class Figure {
   }
 
   bottomAxis(x, y, label, ticks = ticksOf(x, 64), written = tickText) {
-    const axis = d3.axisBottom(x).tickValues(x.zero ? [0, ...ticks] : ticks).tickFormat(written).tickSizeOuter(0);
+    const axis = d3
+      .axisBottom(x)
+      .tickValues(x.zero ? [0, ...ticks] : ticks)
+      .tickFormat(written)
+      .tickSizeOuter(0);
     this.svg.append("g").attr("transform", `translate(0 ${y})`).call(axis);
     this.label(label, this.width / 2, y + 34, this.width);
   }
 
   leftAxis(y, x, label) {
     const ticks = ticksOf(y, 40);
-    const axis = d3.axisLeft(y).tickValues(y.zero ? [0, ...ticks] : ticks).tickFormat(tickText).tickSizeOuter(0);
+    const axis = d3
+      .axisLeft(y)
+      .tickValues(y.zero ? [0, ...ticks] : ticks)
+      .tickFormat(tickText)
+      .tickSizeOuter(0);
     this.svg.append("g").attr("transform", `translate(${x} 0)`).call(axis);
     this.label(label, -this.height / 2, 12, this.height).attr("transform", "rotate(-90)");
   }
@@ -140,36 +155,68 @@ class Figure {
     const chosen = spots.slice(0, Math.min(MOST_NAMED, this.width / 50));
     const dots = chosen.map(({ x, y }) => boxAround(x, y, 3, 3));
     const taken = [];
-    const ways = [[1, 0], [-1, 0], [0, -1], [0, 1], [1, -1], [-1, -1], [1, 1], [-1, 1]];
+    const ways = [
+      [1, 0],
+      [-1, 0],
+      [0, -1],
+      [0, 1],
+      [1, -1],
+      [-1, -1],
+      [1, 1],
+      [-1, 1],
+    ];
     for (const spot of chosen) {
       const words = this.cut(labels[spot.unit], 130);
       const [across, up] = [this.context.measureText(words).width / 2 + 1, 7];
       const isFree = (box) =>
-        box.left >= left && box.right <= this.width && box.top >= 0 && box.bottom <= bottom && !taken.some((other) => overlap(box, other));
+        box.left >= left &&
+        box.right <= this.width &&
+        box.top >= 0 &&
+        box.bottom <= bottom &&
+        !taken.some((other) => overlap(box, other));
       const around = [10, 20, 34].flatMap((reach) =>
         ways.map(([dx, dy]) => boxAround(spot.x + dx * (reach + across), spot.y + dy * (reach + up), across, up)),
       );
       const own = boxAround(spot.x, spot.y, across, up);
-      const box = isFree(own) && this.holds(spot, own) ? own : around.find((box) => isFree(box) && !dots.some((dot) => overlap(box, dot)));
+      const box =
+        isFree(own) && this.holds(spot, own)
+          ? own
+          : around.find((box) => isFree(box) && !dots.some((dot) => overlap(box, dot)));
       if (!box) continue;
       taken.push(box);
       const group = this.svg.append("g").attr("class", "name");
       if (box !== own) {
         const end = [Math.max(box.left, Math.min(box.right, spot.x)), Math.max(box.top, Math.min(box.bottom, spot.y))];
-        for (const name of ["edge", "leader"]) group.append("path").attr("class", name).attr("d", `${ring(spot, 1)}M${spot.x} ${spot.y}L${end}`);
+        for (const name of ["edge", "leader"])
+          group
+            .append("path")
+            .attr("class", name)
+            .attr("d", `${ring(spot, 1)}M${spot.x} ${spot.y}L${end}`);
       }
-      group.append("text").attr("x", box.left + across).attr("y", box.bottom - 3).attr("text-anchor", "middle").text(words);
+      group
+        .append("text")
+        .attr("x", box.left + across)
+        .attr("y", box.bottom - 3)
+        .attr("text-anchor", "middle")
+        .text(words);
     }
   }
 
   outline(group, spots) {
-    group.append("path").attr("d", spots.slice(0, MOST_MARKS).map((spot) => ring(spot, 8)).join(""));
+    group.append("path").attr(
+      "d",
+      spots
+        .slice(0, MOST_MARKS)
+        .map((spot) => ring(spot, 8))
+        .join(""),
+    );
   }
 
   showMarks() {
     const found = this.spots.filter((spot) => state.marked.has(spot.unit));
     this.marks.selectChildren().remove();
-    for (const name of found.length ? ["halo", "marked"] : []) this.outline(this.marks.append("g").attr("class", name), found);
+    for (const name of found.length ? ["halo", "marked"] : [])
+      this.outline(this.marks.append("g").attr("class", name), found);
     const missing = state.unit !== null && !found.some((spot) => spot.unit === state.unit);
     const cut = found.length > MOST_MARKS && !this.shapes ? `Only ${MOST_MARKS} matches are marked.` : "";
     this.absent.textContent = missing ? `${names[state.unit]} is not in this plot.` : cut;
@@ -221,7 +268,8 @@ class Figure {
   }
 
   listen() {
-    const follow = (event) => this.point(this.spotAt(...d3.pointer(event, this.plot), REACH[event.pointerType] ?? REACH.touch));
+    const follow = (event) =>
+      this.point(this.spotAt(...d3.pointer(event, this.plot), REACH[event.pointerType] ?? REACH.touch));
     const listeners = {
       pointermove: (event) => event.pointerType !== "touch" && follow(event),
       pointerleave: (event) => event.pointerType !== "touch" && this.point(null),
@@ -231,9 +279,9 @@ class Figure {
       },
       focus: () => this.plot.matches(":focus-visible") && this.point(this.firstSpot()),
       blur: () => this.point(null),
-      keydown: (event) => !(event.ctrlKey || event.metaKey || event.altKey) && this.press(event) && event.preventDefault(),
+      keydown: (event) =>
+        !(event.ctrlKey || event.metaKey || event.altKey) && this.press(event) && event.preventDefault(),
     };
     for (const [name, listener] of Object.entries(listeners)) this.plot.addEventListener(name, listener);
   }
 }
-

@@ -16,15 +16,26 @@ class Atlas extends Figure {
     this.element.prepend(this.choices);
     const buttons = add(this.element, "div", { className: "controls zoom" });
     this.element.insertBefore(buttons, this.bar.node());
-    const actions = [["+", "Zoom in", 2], ["−", "Zoom out", 0.5], ["Whole map", "Whole map", 0]];
+    const actions = [
+      ["+", "Zoom in", 2],
+      ["−", "Zoom out", 0.5],
+      ["Whole map", "Whole map", 0],
+    ];
     for (const [textContent, title, factor] of actions) {
       add(buttons, "button", { textContent, title, ariaLabel: title, onclick: () => this.zoomBy(factor) });
     }
     // The wheel and one finger scroll the page, until the map is zoomed in.
     const isMeant = (event) =>
-      event.type === "wheel" ? event.ctrlKey || event.metaKey : !event.button && (event.touches?.length !== 1 || this.view.k > 1);
+      event.type === "wheel"
+        ? event.ctrlKey || event.metaKey
+        : !event.button && (event.touches?.length !== 1 || this.view.k > 1);
     this.zoom = d3.zoom().scaleExtent([1, MOST_ZOOM]).filter(isMeant).clickDistance(4);
-    this.zoom.extent(() => [[0, 0], [this.width, this.height]]).on("zoom", ({ transform }) => this.moveTo(transform));
+    this.zoom
+      .extent(() => [
+        [0, 0],
+        [this.width, this.height],
+      ])
+      .on("zoom", ({ transform }) => this.moveTo(transform));
     this.surface = d3.select(this.plot).call(this.zoom);
   }
 
@@ -71,8 +82,12 @@ class Atlas extends Figure {
     const places = d3.range(x.length).filter((place) => units.has(data.map.units[place]));
     if (!places.length) return;
     const corners = places.map((place) => boxes?.[place] ?? [x[place], y[place], x[place], y[place]]);
-    const [west, east] = d3.extent(corners.flatMap((box) => [box[0], box[2]])).map((at) => this.origin[0] + this.unit * at);
-    const [north, south] = d3.extent(corners.flatMap((box) => [box[1], box[3]])).map((at) => this.origin[1] + this.unit * at);
+    const [west, east] = d3
+      .extent(corners.flatMap((box) => [box[0], box[2]]))
+      .map((at) => this.origin[0] + this.unit * at);
+    const [north, south] = d3
+      .extent(corners.flatMap((box) => [box[1], box[3]]))
+      .map((at) => this.origin[1] + this.unit * at);
     this.zoom.scaleTo(this.surface, 0.5 * Math.min(this.width / (east - west), this.height / (south - north), 24));
     this.zoom.translateTo(this.surface, (west + east) / 2, (north + south) / 2);
   }
@@ -111,14 +126,28 @@ class Atlas extends Figure {
     const [across, down] = data.map.size;
     this.unit = Math.min((width - 24) / (across || 1), (height - 24) / (down || 1));
     this.origin = [(width - this.unit * across) / 2, (height - this.unit * down) / 2];
-    this.matrix = new DOMMatrix().translate(view.x, view.y).scale(view.k).translate(...this.origin).scale(this.unit);
+    this.matrix = new DOMMatrix()
+      .translate(view.x, view.y)
+      .scale(view.k)
+      .translate(...this.origin)
+      .scale(this.unit);
     this.inverse = this.matrix.inverse();
-    this.zoom.translateExtent([[0, 0], [width, height]]);
+    this.zoom.translateExtent([
+      [0, 0],
+      [width, height],
+    ]);
     const { sheet } = state.period;
     const rowOf = new Map(state.rows.map((row) => [sheet.units[row], row]));
     const { a: scale, e: left, f: top } = this.matrix;
     this.spots = data.map.units.map((unit, place) => {
-      return { sheet, row: rowOf.get(unit), unit, place, x: left + scale * data.map.x[place], y: top + scale * data.map.y[place] };
+      return {
+        sheet,
+        row: rowOf.get(unit),
+        unit,
+        place,
+        x: left + scale * data.map.x[place],
+        y: top + scale * data.map.y[place],
+      };
     });
     this.spots.sort((a, b) => (a.row ?? sheet.units.length) - (b.row ?? sheet.units.length));
   }
@@ -133,7 +162,12 @@ class Atlas extends Figure {
     const isOutlined = ({ row }) => (layer.outlined ? sheet.figures(layer.outlined) : sheet.flags)[row];
     const drawn = this.spots.filter((spot) => {
       const margin = this.sizeOf(spot) + SMALL;
-      return overlap(boxAround(spot.x, spot.y, margin, margin), { left: 0, top: 0, right: this.width, bottom: this.height });
+      return overlap(boxAround(spot.x, spot.y, margin, margin), {
+        left: 0,
+        top: 0,
+        right: this.width,
+        bottom: this.height,
+      });
     });
     const radius = Math.max(1.2, Math.min(6, (0.3 * this.width * this.view.k) / Math.sqrt(this.spots.length)));
     const trace = (spot) => {
@@ -160,9 +194,13 @@ class Atlas extends Figure {
     if (outlined.length) this.explain(this.shapes ? "□" : "○", "#000", layer.outline ?? sheet.flagName);
     if (drawn.some(({ row }) => Number.isNaN(values[row] ?? NaN))) this.explain("■", "#bbb", "Masked, or no figure");
     this.spots = this.spots.filter(({ unit }) => unit >= 0);
-    this.markOutliers(outlined.filter((spot) => this.inSight(spot)), radius);
+    this.markOutliers(
+      outlined.filter((spot) => this.inSight(spot)),
+      radius,
+    );
     this.drawBar(shade);
-    const help = "Pinch, or use the buttons, to zoom, and drag to move. The keys are +, − and 0, and Shift with the arrows.";
+    const help =
+      "Pinch, or use the buttons, to zoom, and drag to move. The keys are +, − and 0, and Shift with the arrows.";
     this.describe(`${layer.name}${when}`, `${layer.caption} ${help}`);
   }
 
@@ -171,14 +209,18 @@ class Atlas extends Figure {
     const cell = ({ x, y }, dx = 0, dy = 0) => `${Math.floor(x / SMALL) + dx} ${Math.floor(y / SMALL) + dy}`;
     const crowd = new Map();
     for (const spot of outlined) crowd.set(cell(spot), (crowd.get(cell(spot)) ?? 0) + 1);
-    const isAlone = (spot) => [-1, 0, 1].every((dx) => [-1, 0, 1].every((dy) => (crowd.get(cell(spot, dx, dy)) ?? 0) === Number(!dx && !dy)));
+    const isAlone = (spot) =>
+      [-1, 0, 1].every((dx) => [-1, 0, 1].every((dy) => (crowd.get(cell(spot, dx, dy)) ?? 0) === Number(!dx && !dy)));
     const isOutlier = (spot) => spot.sheet.flags[spot.row] === "outlier";
     const isLost = (spot) => (this.sizeOf(spot) || 2 * radius) < SMALL && isAlone(spot);
     const outliers = this.spots.filter((spot) => isOutlier(spot) && this.inSight(spot));
     this.standingOut = [...outliers, ...outlined.filter((spot) => !isOutlier(spot) && isLost(spot))];
     for (const spot of this.standingOut) {
       const outlier = isOutlier(spot);
-      this.svg.append("path").attr("class", outlier ? "outlier" : "lone").attr("d", outlier ? triangle(spot, 5) : ring(spot, 4.5));
+      this.svg
+        .append("path")
+        .attr("class", outlier ? "outlier" : "lone")
+        .attr("d", outlier ? triangle(spot, 5) : ring(spot, 4.5));
       this.explain(outlier ? "▲" : "◯", "#000", outlier ? "Outlier" : "The same, where it is small and alone");
     }
     const first = new Map(outlined.toReversed().map((spot) => [spot.unit, spot]));
@@ -192,7 +234,12 @@ class Atlas extends Figure {
     const step = (width - 32) / colours.length;
     this.bar.attr("viewBox", `0 0 ${width} 46`).style("width", `${width}px`).selectChildren().remove();
     colours.forEach((colour, k) => {
-      this.bar.append("rect").attr("x", 16 + k * step).attr("width", step + 0.5).attr("height", 10).attr("fill", colour);
+      this.bar
+        .append("rect")
+        .attr("x", 16 + k * step)
+        .attr("width", step + 0.5)
+        .attr("height", 10)
+        .attr("fill", colour);
     });
     const axis = d3.axisBottom(x).tickValues(ticksOf(x, 56)).tickFormat(tickText).tickSizeOuter(0);
     this.bar.append("g").attr("transform", "translate(0 10)").call(axis);
@@ -202,7 +249,10 @@ class Atlas extends Figure {
   outline(group, spots) {
     const paths = spots.map(({ place }) => data.map.paths?.[place] ?? "");
     group.append("path").attr("transform", this.matrix).attr("d", paths.join(""));
-    super.outline(group, spots.filter((spot) => this.sizeOf(spot) < (spots.length > MOST_NAMED ? 1 : SMALL)));
+    super.outline(
+      group,
+      spots.filter((spot) => this.sizeOf(spot) < (spots.length > MOST_NAMED ? 1 : SMALL)),
+    );
   }
 
   step(by) {
@@ -222,4 +272,3 @@ class Atlas extends Figure {
     return true;
   }
 }
-

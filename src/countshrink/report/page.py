@@ -134,10 +134,11 @@ def _page(subject: Subject, contents: Contents, file_name: str) -> str:
     if contents.rollup is not None:
         levels = levels_of(result.counts, contents.rollup)
         rollup = rollup_of(result, levels, contents.by_period, options, contents.against)
-        rollup = replace(rollup, result=subject.renamed(rollup.result))
+        rollup = replace(rollup, result=subject.renamed_fit(rollup.result))
     if contents.new_rows is not None:
         judged = options.fdr or 0, options.ci_prob, options.min_count
         monitoring = Monitoring.of(result, contents.new_rows, *judged)
+        monitoring = replace(monitoring, counts=subject.renamed(monitoring.counts))
     sheets = Sheets(subject, monitoring)
     data = _data(subject, sheets, contents, file_name)
     checks = technical.run_checks(subject, contents.places, {"on": contents.on, "xy": contents.xy})

@@ -106,15 +106,9 @@ def _monitored(monitoring: Monitoring, unit_of: np.ndarray) -> Sheet:
 
 
 def _units_of(counts: Counts) -> pd.DataFrame:
-    """Each unit's ids, and then what a plot calls it. Over time, its label is the index."""
-    ids, labels = counts.titled(counts.ids), None
-    if counts.structure and counts.calendar:
-        latest = counts.structure.latest_rows()
-        ids = counts.titled(counts.structure.unit_ids.iloc[latest], latest)
-        labels = counts.structure.units
-    names = counts.names_by_unit if counts.calendar else counts.unit_names
-    table = pd.concat([ids.reset_index(drop=True), pd.Series(names)], axis=1).astype(str)
-    return table if labels is None else table.set_axis(labels)
+    """Each unit's ids, and then what a plot calls it. With effects, its label is the index."""
+    table = pd.concat([counts.ids_by_unit, pd.Series(counts.names_by_unit)], axis=1).astype(str)
+    return table.set_axis(counts.structure.units) if counts.structure else table
 
 
 class Sheets:
@@ -122,20 +116,19 @@ class Sheets:
 
     def __init__(self, subject: Subject, monitoring: Monitoring | None) -> None:
         result, counts, options = subject.result, subject.counts, subject.options
-        structure = counts.structure if counts.calendar else None
         table = full_table(result, options, subject.rule)
         view = subject.showing(counts, table, subject.baseline_rates)
-        unit_of = structure.unit_of if structure else np.arange(len(counts))
+        unit_of = counts.structure.unit_of if counts.structure else np.arange(len(counts))
         self.rows = _estimated("rows", view, table, unit_of)
         self.units: Sheet | None = None
         self.monitored: Sheet | None = None
         units = _units_of(counts)
-        if structure:
+        if counts.calendar:
             history = History.of(result)
             self.rows.extras["usual"] = as_counted(counts, history.usual_counts(history.course))
-        if structure and subject.rule is None:
+        if counts.calendar and subject.rule is None:
             sums, table = unit_sums(result), unit_table(result, options, table)
-            view = subject.showing(sums.counts, table, sums.baseline_rates)
+            view = subject.showing(subject.renamed(sums.counts), table, sums.baseline_rates)
             self.units = _estimated("units", view, table, np.arange(len(table)))
         if monitoring and (later := monitoring.counts.structure):
             new = _units_of(monitoring.counts)

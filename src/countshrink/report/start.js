@@ -48,7 +48,7 @@ function showCluster() {
   for (const unit of members.sort((a, b) => collator.compare(labels[a], labels[b]))) {
     add(add(list, "li"), "button", { textContent: labels[unit] }).dataset.unit = unit;
   }
-  atlas?.frame(new Set(members));
+  if (visibleFigures().includes(atlas)) atlas.frame(new Set(members));
 }
 
 on("period", showPeriod);
@@ -61,14 +61,17 @@ for (const { label, sheet } of periods) {
 }
 get("periods").hidden = periods.length < 2;
 get("period").addEventListener("change", () => choosePeriod(periods[get("period").selectedIndex]));
-for (const [id, by] of [["earlier", -1], ["later", 1]]) {
+for (const [id, by] of [
+  ["earlier", -1],
+  ["later", 1],
+]) {
   get(id).addEventListener("click", () => choosePeriod(periods[periods.indexOf(state.period) + by]));
 }
 get("search").addEventListener("input", () => {
   state.cluster = null;
   applyControls();
 });
-get("flagged").addEventListener("change", applyControls);
+get("flagged").addEventListener("change", () => applyControls(state.unit));
 get("clear").addEventListener("click", () => {
   [get("search").value, state.cluster] = ["", null];
   applyControls();
@@ -88,7 +91,11 @@ for (const name of ["pointerover", "focusin"]) {
     const button = target.closest("[data-unit]");
     if (!button) return target.closest(".plot") || hideTip();
     const [unit, box] = [Number(button.dataset.unit), button.getBoundingClientRect()];
-    showTip({ sheet: state.period.sheet, row: state.rows.find((row) => unitOf(row) === unit), unit }, box.left, box.bottom - 12);
+    showTip(
+      { sheet: state.period.sheet, row: state.rows.find((row) => unitOf(row) === unit), unit },
+      box.left,
+      box.bottom - 12,
+    );
   });
 }
 document.addEventListener("keydown", (event) => event.key === "Escape" && hideTip());
@@ -99,7 +106,7 @@ addEventListener("resize", () => {
 addEventListener("pageshow", () =>
   setTimeout(() => {
     const period = periods[get("period").selectedIndex];
-    period === state.period ? applyControls() : choosePeriod(period);
+    period === state.period ? applyControls(state.unit) : choosePeriod(period);
   }),
 );
 choosePeriod(state.period);

@@ -18,14 +18,23 @@ let searchable = null;
 
 // Text without its case, its accents or its spacing, and with one kind of quote.
 function plain(text) {
-  const bare = text.normalize("NFKD").replace(/\p{Diacritic}/gu, "").toLowerCase();
-  return bare.replace(/[‘’“”"]+/g, "'").replace(/\s*\/\s*/g, "/").replace(/\s+/g, " ").trim();
+  const bare = text
+    .normalize("NFKD")
+    .replace(/\p{Diacritic}/gu, "")
+    .toLowerCase();
+  return bare
+    .replace(/[‘’“”"]+/g, "'")
+    .replace(/\s*\/\s*/g, "/")
+    .replace(/\s+/g, " ")
+    .trim();
 }
 
 // The rows whose name or note has every word of the text, in any order.
 function search(rows, text) {
   searchable ??= names.map(plain);
-  const words = plain(text).split(/[\s/,;.'()-]+/).filter(Boolean);
+  const words = plain(text)
+    .split(/[\s/,;.'()-]+/)
+    .filter(Boolean);
   const wanted = words.length ? words : [plain(text)];
   const notes = state.period.sheet.values.note;
   const has = (row, word) => searchable[unitOf(row)].includes(word) || notes?.[row].toLowerCase().includes(word);
@@ -58,16 +67,17 @@ function meant() {
   return row === undefined ? null : unitOf(row);
 }
 
-function applyControls() {
+// With nothing searched for, the unit that is `kept` stays chosen.
+function applyControls(kept = null) {
   findRows();
-  mark(meant());
+  mark(searched() ? meant() : kept);
 }
 
 function choosePeriod(period) {
   state.period = period;
   state.rows = d3.range(period.start, period.stop);
-  findRows();
   announce("period");
+  findRows();
   mark(state.unit ?? meant());
 }
 
@@ -94,7 +104,14 @@ function showTip({ sheet, row, unit }, x, y) {
   tip.replaceChildren();
   const { when } = row === undefined ? state.period : periodOf(sheet, row);
   add(tip, "strong", { textContent: `${names[unit]}${when}` });
-  const lines = row === undefined ? ["No figure"] : described(sheet, row, sheet.columns.filter((column) => column.tip));
+  const lines =
+    row === undefined
+      ? ["No figure"]
+      : described(
+          sheet,
+          row,
+          sheet.columns.filter((column) => column.tip),
+        );
   for (const line of lines) add(tip, "div", { textContent: line });
   tip.hidden = false;
   const page = document.documentElement;
@@ -104,4 +121,3 @@ function showTip({ sheet, row, unit }, x, y) {
 }
 
 const hideTip = () => (get("tip").hidden = true);
-

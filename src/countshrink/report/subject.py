@@ -6,12 +6,14 @@ import copy
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from html import escape
+from typing import TypeVar
 
 import pandas as pd
 
 from countshrink.common.messages import shown
+from countshrink.data.counts import Counts
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.patterns import Patterns
 from countshrink.decisions.signals import SignalRule
@@ -22,18 +24,14 @@ from countshrink.plots.style import literal
 from countshrink.plots.view import View
 from countshrink.result import Result
 
+Record = TypeVar("Record")
 
-def _renamed(result: Result, nouns: Mapping[str, str]) -> Result:
-    """The same fit, with other names for its count and its exposure, and the same caches."""
-    result, counts = copy.copy(result), copy.copy(result.counts)
-    names: dict[str, object] = {"count_name": nouns.get("count", counts.count_name)}
-    if "exposure" in nouns and counts.reference:
-        names["reference"] = replace(counts.reference, population=nouns["exposure"])
-    elif "exposure" in nouns:
-        names["exposure_name"] = nouns["exposure"]
-    vars(counts).update(names)
-    vars(result)["counts"] = counts
-    return result
+
+def _with(record: Record, **changed: object) -> Record:
+    """A copy that keeps what has been worked out of the record."""
+    record = copy.copy(record)
+    vars(record).update(changed)
+    return record
 
 
 class Subject(View):
@@ -48,11 +46,10 @@ class Subject(View):
         steps: Mapping[str, float],
         mapped: bool,
     ) -> None:
-        super().__init__(_renamed(result, nouns), None, options)
+        self._given = nouns
+        super().__init__(self.renamed_fit(result), None, options)
         counts, structure, options = self.counts, self.counts.structure, self.options
         self.rule = rule
-        #: Another fit of the same rows, with the reader's names for its columns.
-        self.renamed = partial(_renamed, nouns=nouns)
         self.calendar = counts.calendar
         #: The steps that the user chose for covariates.
         self.steps = dict(steps)
@@ -70,6 +67,22 @@ class Subject(View):
         self.measure = lead_measure(counts, options.per)
         self.number_of = f"Number of {shown(counts.count_name)}"
         self._own_names = self._names_with_our_noun()
+
+    def renamed(self, counts: Counts) -> Counts:
+        """With the reader's names for the count and the exposure."""
+        nouns = self._given
+        names: dict[str, object] = {"count_name": nouns.get("count", counts.count_name)}
+        if "exposure" in nouns and counts.reference:
+            names["reference"] = replace(counts.reference, population=nouns["exposure"])
+        elif "exposure" in nouns:
+            names["exposure_name"] = nouns["exposure"]
+        return _with(counts, **names)
+
+    def renamed_fit(self, result: Result) -> Result:
+        """The same for a fit."""
+        result = _with(result, counts=self.renamed(result.counts))
+        result.patterns = {key: _with(one, result=result) for key, one in result.patterns.items()}
+        return result
 
     def spell(self, name: str) -> str:
         return shown(name)

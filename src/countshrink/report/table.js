@@ -117,4 +117,3 @@ get("print").addEventListener("click", () => print());
 addEventListener("beforeprint", () => showForPrint(true));
 addEventListener("afterprint", () => showForPrint(false));
 matchMedia("print").addEventListener("change", (event) => showForPrint(event.matches));
-
