@@ -71,7 +71,7 @@ def test_a_row_with_no_event_is_no_hotspot_of_its_period(timed):
 
 def test_a_lone_unit_is_not_above_itself(rows):
     fit = cs.Model("y ~ 1", rows[:8], exposure="people", id="id", time="year").fit(**RUN)
-    assert not fit.units()["hotspot"].any()
+    assert not fit.units(fdr=0.99, min_prob=0)["hotspot"].any()
 
 
 def test_without_time_the_units_are_the_table():
