@@ -17,7 +17,7 @@ from scipy.sparse.linalg import spsolve
 import countshrink as cs
 from countshrink.models.terms.graph import Graph
 
-PARTS = ["speed", "hotspots", "surfaces"]
+PARTS = ["speed", "hotspots", "surfaces", "pieces"]
 #: Each map's counts, neighbours, id, count and exposure.
 MAPS = {
     "New York": ("nyc_injuries.geojson", "nyc_neighbours.csv", "tract", "injuries", "children"),
@@ -154,6 +154,30 @@ def surfaces(folder: Path) -> list[bool]:
     return met
 
 
+def in_pieces(count: int, seed: int) -> cs.Model:
+    """A map of so many grids of 3 by 4, each with a level and a slope of its own."""
+    rng, cells = np.random.default_rng(seed), np.arange(12 * count).reshape(count, 3, 4)
+    across = np.stack([cells[:, :, :-1], cells[:, :, 1:]], axis=-1).reshape(-1, 2)
+    down = np.stack([cells[:, :-1], cells[:, 1:]], axis=-1).reshape(-1, 2)
+    levels, slopes = rng.normal(0, [[0.3], [0.15]], (2, count))[:, :, None, None]
+    risks = np.exp(levels + slopes * (np.arange(4) - 1.5) + rng.normal(0, 0.1, cells.shape))
+    data = {"id": cells.ravel(), "y": rng.poisson(20 * risks.ravel()), "e": [20.0] * cells.size}
+    pairs = pd.DataFrame(np.vstack([across, down]))
+    return cs.Model("y ~ 1", data, expected="e", id="id", spatial=pairs)
+
+
+def pieces(seeds: list[int]) -> list[bool]:
+    """Ten times the pieces should take at most ten times as long."""
+    in_pieces(3, 0).fit(draws=9)  # Loads kernels.
+    seconds = {}
+    for count in (30, 300):
+        fits = [in_pieces(count, seed).fit(random_seed=seed) for seed in seeds]
+        seconds[count] = np.median([fit.result.draws.seconds for fit in fits])
+        good = sum(fit.converged for fit in fits)
+        print(f"{count} pieces: {seconds[count]:.1f} s, and {good} of {len(fits)} converged")
+    return [judge("300 / 30 pieces", seconds[300] / seconds[30], 10, at_most=True)]
+
+
 def main() -> int:
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
@@ -165,6 +189,8 @@ def main() -> int:
         met += hotspots(options.data, options.seeds[0])
     if "surfaces" in options.parts:
         met += surfaces(options.data)
+    if "pieces" in options.parts:
+        met += pieces(options.seeds)
     return int(not all(met))
 
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field.case_mix import Within
@@ -21,6 +24,8 @@ from countshrink.models.terms.base import Term
 
 #: The precision that the factor gives the mean of a piece, which the constraint then removes.
 _RIDGE = 0.05
+#: A piece is large if it has over this share of its term's effects.
+_LARGE_PIECE = 0.125
 
 
 def for_kernels(matrix: sparse.csr_array | sparse.csc_array) -> Sparse:
@@ -29,16 +34,47 @@ def for_kernels(matrix: sparse.csr_array | sparse.csc_array) -> Sparse:
     return starts.view(np.uint32), indices.view(np.uint32), matrix.data
 
 
+def _basis(term: Term) -> tuple[sparse.csc_array, np.ndarray]:
+    """What turns a term's entries into its effects, and the sum to zero that holds each, or -1.
+
+    A sum that is held costs a solve of the whole block, so only large pieces have one. In a small
+    piece, an entry is what one effect gains and its neighbour loses, for each link of a spanning
+    tree. Those effects sum to zero whatever the entries, and an island has none.
+    """
+    sets = term.zero_sums
+    sizes = np.bincount(sets + 1)[sets + 1]
+    small = (sets >= 0) & (sizes <= max(_LARGE_PIECE * len(term), 1))
+    own = sparse.eye_array(len(term), format="csc")
+    among_small = abs(sparse.csr_array(term.precision)[small][:, small])
+    gains, loses = minimum_spanning_tree(sparse.csr_matrix(among_small)).nonzero()
+    differences = own[:, small][:, gains] - own[:, small][:, loses]
+    held = pd.factorize(np.where(sets < 0, np.nan, sets)[~small], sort=True)[0]
+    basis = sparse.csc_array(sparse.hstack([own[:, ~small], differences]))
+    return basis, np.append(held, np.full(len(gains), -1))
+
+
+class OwnEffects(NamedTuple):
+    """The effects that one row has to itself, and those ``rows``."""
+
+    rows: np.ndarray
+    #: For each, an entry of the block that has its prior's precision.
+    entries: np.ndarray
+    #: Their lines of the effects' structure, and the diagonal of that.
+    structure: sparse.csr_array
+    diagonal: Array
+
+
 class GaussianBlock:
     """Lays the block out as ``arrays``. Its first ``fixed`` entries are not effects.
 
-    Islands have no entry: ``kept`` marks the effects that do.
+    ``basis`` turns the other entries into the effects.
     """
 
     def __init__(
         self, hierarchy: Hierarchy, data: Observations, within: Within | None = None
     ) -> None:
         self.hierarchy, self.within = hierarchy, within
+        self._effects = data.effects
         self.holds_intercept = intercept_is_normal(hierarchy)
         self.log_reference = (
             hierarchy.hyper["typical_rate"].args[0] if self.holds_intercept else 0.0
@@ -49,25 +85,22 @@ class GaussianBlock:
         self.fixed = len(mean)
         self.coefficients = slice(int(self.holds_intercept), self.fixed)
         pieces = [np.full(len(mean), -1)]
-        kept = [np.zeros(0, bool)]
+        bases = [sparse.csc_array((0, 0))]
         ranks = []
         self.piece_count = 0
         terms = data.effects.terms if data.effects else ()
         for k, term in enumerate(terms):
             assert data.effects is not None
-            sets = term.zero_sums
-            # An effect that sums to zero by itself, as an island's does, is zero.
-            free = (sets < 0) | (np.bincount(sets + 1)[sets + 1] > 1)
+            basis, held = _basis(term)
             entries = data.effects.weights[:, k], (np.arange(len(data)), data.effects.codes[:, k])
-            designs.append(sparse.csc_array(entries, (len(data), len(term)))[:, free])
-            structures.append(term.precision[free][:, free])
-            kept.append(free)
-            distinct = np.unique(sets[free & (sets >= 0)])
-            numbers = self.piece_count + distinct.searchsorted(sets[free])
-            pieces.append(np.where(sets[free] < 0, -1, numbers))
-            ranks.append(free.sum() - len(distinct))
-            self.piece_count += len(distinct)
-        self.kept = np.concatenate(kept)
+            designs.append(sparse.csc_array(entries, (len(data), len(term))) @ basis)
+            structures.append(sparse.csr_array(basis.T @ term.precision @ basis))
+            bases.append(basis)
+            pieces.append(np.where(held < 0, -1, self.piece_count + held))
+            count = int(held.max(initial=-1)) + 1
+            ranks.append(len(held) - count)
+            self.piece_count += count
+        self.basis = sparse.csr_array(sparse.block_diag(bases))
         self.ranks = np.array(ranks, float)
         self.design = sparse.csr_array(sparse.hstack(designs))
         self.design.eliminate_zeros()
@@ -142,6 +175,23 @@ class GaussianBlock:
         pull[self.coefficients] = within.slope + within.precision @ within.coef
         return Evidence(precision, pull)
 
+    @cached_property
+    def own_effects(self) -> OwnEffects | None:
+        """They are what could explain one row's count, in place of the prior's tail."""
+        if self._effects is None:
+            return None
+        design = sparse.csc_array(self._effects.design)
+        design.eliminate_zeros()
+        own = np.flatnonzero((np.diff(design.indptr) == 1) & (np.diff(self.basis.indptr) > 0))
+        own = own[design.data[design.indptr[own]] == 1]
+        structure = sparse.csr_array(sparse.block_diag([t.precision for t in self._effects.terms]))
+        return OwnEffects(
+            rows=design.indices[design.indptr[own]],
+            entries=self.fixed + self.basis.indices[self.basis.indptr[own]],
+            structure=structure[own],
+            diagonal=structure.diagonal()[own],
+        )
+
     def prior(self, sigma: Array, jumped: Mask) -> tuple[BlockPrior, float]:
         """The prior given the sigmas and the jumps, and its log constant with the jumps' chance."""
         jumping = self.jumping
@@ -156,9 +206,7 @@ class GaussianBlock:
 
     def effects(self, x: Array) -> Array:
         """The vector of all effects, islands included."""
-        values = np.zeros(len(self.kept))
-        values[self.kept] = x[self.fixed :]
-        return values
+        return self.basis @ x[self.fixed :]
 
     def on_model_scale(self, theta: Theta, fixed: Array) -> Theta:
         """``theta`` with the model's own ``coef`` and ``beta``, given the block's first entries."""

@@ -46,11 +46,11 @@ class _Trace:
     def __init__(self, chains: list[Chain], draws: int) -> None:
         shape = (len(chains), draws)
         block = chains[0].whitener.block
-        numbers = len(chains) * draws * len(block.kept) / 2
+        numbers = len(chains) * draws * block.basis.shape[0] / 2
         memory.require(numbers, "The effects' draws", "Ask for fewer draws or chains.")
         self.positions = np.empty((*shape, chains[0].space.size))
         self.fixed = np.empty((*shape, block.fixed))
-        self.effects: np.ndarray = np.empty((*shape, len(block.kept)), np.float32)
+        self.effects: np.ndarray = np.empty((*shape, block.basis.shape[0]), np.float32)
         names = ("lp", "acceptance_rate", "hyperparameter_acceptance_rate")
         self.stats = {name: np.empty(shape) for name in names}
 
@@ -107,7 +107,7 @@ def _mixes_well(trace: _Trace, chain: Chain, data: Observations) -> bool:
 def _run_chains(
     run: Run, chains: list[Chain], data: Observations, draws: int, stretch: int, progress: Progress
 ) -> _Trace:
-    most = memory.MOST_EFFECT_DRAWS // (len(chains) * max(len(chains[0].whitener.block.kept), 1))
+    most = memory.MOST_EFFECT_DRAWS // (len(chains) * max(chains[0].whitener.block.basis.shape[0], 1))
     first = -(-draws // max(most, _LEAST_JUDGED))
     draws //= first
     sweeps = float(first)

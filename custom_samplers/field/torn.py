@@ -42,14 +42,12 @@ def as_ordinary(data: Observations, spread: float) -> RowMoments:
 
 def _could_be_tail(block: GaussianBlock, state: State, ordinary: RowMoments) -> np.ndarray:
     """Rows with an effect to themselves, whose count is far from what that effect's prior gives."""
-    starts, rows, weights = block.arrays.by_column
-    (given, point), owners = state, block.owners
-    entries = np.flatnonzero((np.diff(starts) == 1) & (owners > 0))
-    entries = entries[weights[starts[entries]] == 1]
-    at = rows[starts[entries]]
-    prior = block.structure.diagonal()[entries]
-    prior = prior * given.map.prior.precisions[entries]
-    gap = ordinary.mean[at] - point.log_mean[at] - point.prior_gradient[entries] / prior
+    if (own := block.own_effects) is None:
+        return NONE_TORN.rows
+    (given, point), at = state, own.rows
+    prior = own.diagonal * given.map.prior.precisions[own.entries]
+    to_its_mean = own.structure @ block.effects(given.map.prior.mean - point.x) / own.diagonal
+    gap = ordinary.mean[at] - point.log_mean[at] - to_its_mean
     variance = 1 / prior + ordinary.sd[at] ** 2
     log_weights = given.hyper.log_weights
     log_odds = (

@@ -340,6 +340,7 @@ def test_the_map_the_plots_the_finding_and_the_table_follow_the_period(visit, ye
     said = page.inner_text("#findings")
     assert said.startswith(tally.format(fit.units()["hotspot"].sum(), "from 2001 to 2005"))
     assert "The baseline is a typical county in the same year." in said
+    assert "Counties with an alert: 1." in said and "Wake in 2003" in said
     assert "as a number of deaths" in page.inner_text("#patterns")
     pictures = {picture(page)}
     for year, own in table.groupby("year"):

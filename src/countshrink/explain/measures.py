@@ -11,6 +11,7 @@ from countshrink.common.messages import shown
 from countshrink.data.counts import Counts
 from countshrink.explain.periods import period_noun
 from countshrink.result import Result
+from countshrink.standardise.reference import Reference
 
 Spelling = Callable[[str], str]
 
@@ -60,6 +61,14 @@ def lead_measure(counts: Counts, per: float, spell: Spelling = shown) -> str:
     return f"{spell(counts.count_name)} per {many}{spell(counts.reference.population)}"
 
 
+def how_standardised(reference: Reference) -> str:
+    """As in "standardised directly over age, to the US 2000 standard"."""
+    strata = ", ".join(map(shown, reference.labels))
+    if reference.standard:
+        return f"standardised directly over {strata}, to {reference.standard}"
+    return f"standardised indirectly over {strata}"
+
+
 def standardising(counts: Counts, per: float | None = None) -> list[str]:
     """How the rates were standardised, if they were. By default, ``per`` suits the rate."""
     if counts.standard_mix:
@@ -68,13 +77,12 @@ def standardising(counts: Counts, per: float | None = None) -> list[str]:
         return []
     rate = reference.overall_rate
     per = per or (100_000 if rate < 0.01 else 1000 if rate < 1 else 1)
-    strata = ", ".join(map(shown, reference.labels))
     overall = figure(rate * per)
     overall += f" {lead_measure(counts, per)}"
     if reference.standard:
         return [
             f"Standardised rate of all units together: {overall}.",
-            f"Rates are standardised directly over {strata}, to {reference.standard}.",
+            f"Rates are {how_standardised(reference)}.",
         ]
     whose = {
         "pooled": "Crude rate of all units together",
@@ -83,7 +91,7 @@ def standardising(counts: Counts, per: float | None = None) -> list[str]:
     }
     return [
         f"{whose[reference.source]}: {overall}.",
-        f"Rates are standardised indirectly over {strata}: that rate times a ratio to expected.",
+        f"Rates are {how_standardised(reference)}: that rate times a ratio to expected.",
     ]
 
 

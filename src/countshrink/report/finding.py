@@ -6,12 +6,13 @@ from collections.abc import Callable
 from html import escape
 
 import numpy as np
+import pandas as pd
 
 from countshrink.common.messages import listing, shown
 from countshrink.decisions.monitoring import WHOLE_TABLE
 from countshrink.explain.alerts import against_usual
 from countshrink.explain.findings import other_side_lines
-from countshrink.explain.measures import compared_with, figure, standardising
+from countshrink.explain.measures import compared_with, figure, how_standardised
 from countshrink.explain.periods import period_noun
 from countshrink.report.sheets import Period, Sheets
 from countshrink.report.subject import Subject
@@ -111,8 +112,7 @@ class Finding:
         if self.sheet.kind == "units":
             text += f" Counts are totals{self.period.when}, and {subject.rate}s are averages."
         if counts.reference:
-            how = standardising(counts, subject.options.per)[-1].removeprefix("Rates are ")
-            text += f" Rates are {subject.measure}, {how.partition(': ')[0].rstrip('.')}."
+            text += f" Rates are {subject.measure}, {how_standardised(counts.reference)}."
         return text
 
     def _alerts(self, meaning: str) -> str:
@@ -123,6 +123,22 @@ class Finding:
         return self._group(
             heading, meaning, rows, lambda k: against_usual(table.loc[k], self.counts)
         )
+
+    def _units_with_alerts(self) -> str:
+        """From the one whose last alert is the latest."""
+        structure = self.subject.result.structure_with("time")
+        alerts = self.subject.patterns.alerts.index
+        latest = pd.Series(structure.position_of[alerts]).groupby(structure.unit_of[alerts]).max()
+
+        def said(unit: int) -> str:
+            label = shown(structure.period_labels[latest[unit]])
+            many = self.table.at[unit, "alerts"]
+            return f"in {label}" if many == 1 else f"{many:,.0f} times, last in {label}"
+
+        units = latest.sort_values(ascending=False, kind="stable").index.to_numpy()
+        heading = self.subject.worded("Units with an alert")
+        meaning = f"Each has lain {self.subject.side} its own usual level. The latest come first."
+        return self._group(heading, meaning, units, said)
 
     def _monitored(self) -> str:
         subject = self.subject
@@ -158,6 +174,8 @@ class Finding:
             text += self._group(heading, meaning, rows, self._strength)
         if "alert" in self.sheet:
             text += self._alerts(f"Each lies {side} its own usual level.")
+        elif self.sheet.kind == "units":
+            text += self._units_with_alerts()
         given = "By exact tests" if options.method == "exact" else "If the model is right"
         among = f" of all {period_noun(subject.counts)}s" if "alert" in self.sheet else ""
         lines = [

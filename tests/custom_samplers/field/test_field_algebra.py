@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from maps import grid_pairs, panel
+from maps import grid_pairs, panel, with_islands
 from scipy import linalg, sparse
 from test_field_exact import interpolated
 
@@ -73,6 +73,28 @@ def test_the_maps_moments_are_those_of_the_normal_whose_pieces_sum_to_zero(mappe
     np.testing.assert_allclose(variances, np.diag(covariance), rtol=1e-7)
     centre = whitening_kernels.unwhiten(given.block, given.map, np.zeros(block.size))[0]
     np.testing.assert_allclose(centre, covariance @ pull, atol=1e-8)
+
+
+@pytest.mark.parametrize("large", [0.0, 0.3, 1.0])
+def test_small_pieces_sum_to_zero_without_being_held(monkeypatch, large):
+    """Whichever pieces are held, the effects have the intrinsic normal's covariance and rank."""
+    monkeypatch.setattr("countshrink.custom_samplers.field.block._LARGE_PIECE", large)
+    grids = [grid_pairs(3, 3, "a"), grid_pairs(2, 2, "b"), grid_pairs(2, 1, "c")]
+    pairs = with_islands(pd.concat(grids), "d")
+    rows = pd.DataFrame({"id": np.unique(pairs)}).sample(frac=1, random_state=0).assign(y=range(16))
+    data = cs.Model("y ~ 1", rows, id="id", spatial=pairs).counts.observations
+    block = GaussianBlock(resolve(get_prior("igeh"), "default", data), data)
+    assert block.piece_count == {0.0: 3, 0.3: 1, 1.0: 0}[large]
+    own = block.owners == 1
+    sums = 1.0 * (block.arrays.pieces[own] == np.arange(block.piece_count)[:, None])
+    free = linalg.null_space(sums) if len(sums) else np.eye(own.sum())
+    effects = block.basis.toarray()[:16, own[block.fixed :]] @ free
+    precision = free.T @ block.structure.toarray()[own][:, own] @ free
+    expected = linalg.pinvh(data.effects.terms[0].precision.toarray(), atol=1e-9)
+    np.testing.assert_allclose(effects @ np.linalg.solve(precision, effects.T), expected, atol=1e-9)
+    assert block.ranks[0] == len(precision) == 12
+    x = np.append(0, np.random.default_rng(0).normal(size=block.size - 1))
+    np.testing.assert_allclose(block.design @ x, data.effects.at(block.effects(x)))
 
 
 def test_whitening_undoes_the_map(mapped):
