@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.field.block import for_kernels
-from countshrink.custom_samplers.field.sparse_kernels import Root, eliminate
+from countshrink.custom_samplers.field.sparse_kernels import Root, eliminate, gather_border
 
 #: In a sparse routine's products: one of BLAS's, one entry moved, and the dense steps' overhead.
 _DENSE_PRODUCT, _MOVE, _OVERHEAD = 0.05, 10.0, 1e6
@@ -53,41 +53,36 @@ class BorderedFactor:
         first = self._inner(values[self._inner_places])
         assert first is not None
         self._order = np.append(rest[first.order], border)
-        self._border_places = places[self._order][:, border].toarray()
+        self._border_places = places[self._order][:, border].toarray("C").astype(np.uint32)
+        self._border = np.empty(self._border_places.shape)
         self._lay_out(first, len(border))
 
     def _lay_out(self, inner: Root, width: int) -> None:
-        """The whole factor's pattern, and where the values of its three parts go."""
+        """The whole factor's pattern."""
         starts, indices, _ = inner.lower
         size = len(inner.order)
         parts = [
-            [sparse.csc_array((np.full(len(indices), 1), indices, starts), (size, size)), None],
-            [
-                sparse.csc_array(np.full((width, size), 2)),
-                sparse.csc_array(3 * np.tri(width, k=-1)),
-            ],
+            [sparse.csc_array((np.ones(len(indices)), indices, starts), (size, size)), None],
+            [sparse.csc_array(np.ones((width, size))), sparse.csc_array(np.tri(width, k=-1))],
         ]
         pattern = sparse.block_array(parts, format="csc")
         pattern.sort_indices()
-        self._starts, self._indices, part = for_kernels(pattern)
-        self._parts = [part == number for number in (1, 2, 3)]
+        self._starts, self._indices, _ = for_kernels(pattern)
         self._above_diagonal = ~np.tri(width, dtype=bool)
 
     def __call__(self, values: Array) -> Root | None:
         if (inner := self._inner(values[self._inner_places])) is None:
             return None
-        columns = np.append(0.0, values).take(self._border_places)
-        side, corner = np.split(columns, [len(inner.order)])
-        eliminate(inner, side)
+        gather_border(values, self._border_places, self._border)
+        side, corner = np.split(self._border, [len(inner.order)])
+        lower = np.empty(len(self._indices))
+        eliminate(inner, side, lower)
         corner -= side.T @ side
         root, failed = linalg.lapack.dpotrf(corner.T, lower=True, overwrite_a=True, clean=False)
         if failed:
             return None
         diagonal = root.diagonal()
-        lower = np.empty(len(self._indices))
-        lower[self._parts[0]] = inner.lower[2]
-        lower[self._parts[1]] = (side / inner.diagonal[:, None]).ravel()
-        lower[self._parts[2]] = (root / diagonal).T[self._above_diagonal]
+        lower[self._starts[len(side)] :] = (root / diagonal).T[self._above_diagonal]
         return Root(
             (self._starts, self._indices, lower), np.append(inner.diagonal, diagonal), self._order
         )

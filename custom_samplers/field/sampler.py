@@ -107,7 +107,9 @@ def _mixes_well(trace: _Trace, chain: Chain, data: Observations) -> bool:
 def _run_chains(
     run: Run, chains: list[Chain], data: Observations, draws: int, stretch: int, progress: Progress
 ) -> _Trace:
-    most = memory.MOST_EFFECT_DRAWS // (len(chains) * max(chains[0].whitener.block.basis.shape[0], 1))
+    most = memory.MOST_EFFECT_DRAWS // (
+        len(chains) * max(chains[0].whitener.block.basis.shape[0], 1)
+    )
     first = -(-draws // max(most, _LEAST_JUDGED))
     draws //= first
     sweeps = float(first)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import uint64
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import inlined, inner, kernel, vectorised
@@ -88,17 +89,36 @@ def solve_root(root: Root, b: Array) -> Array:
 
 
 @kernel
-def eliminate(root: Root, columns: Array) -> None:
-    """Replace ``columns``, whose rows are already in the root's order, by ``G^-1 columns``."""
+def gather_border(values: Array, places: Any, border: Array) -> None:
+    """Fill a dense matrix from ``values``. Its ``places`` count from 1, and 0 is for a zero."""
+    for j in range(len(border)):
+        for k in range(border.shape[1]):
+            border[j, k] = values[places[j, k] - 1] if places[j, k] else 0.0
+
+
+@kernel
+def eliminate(root: Root, side: Array, lower: Array) -> None:
+    """Replace ``side``, whose rows are already in the root's order, by ``G^-1 side``.
+
+    ``lower`` gets the columns of the whole factor: each of the root's, and then its full rows.
+    """
     (starts, indices, values), diagonal, _ = root
-    for j in range(len(columns)):
-        here = columns[j]
+    width = uint64(side.shape[1])
+    flat = side.reshape(-1)
+    end = uint64(0)
+    for j in range(len(side)):
+        here = uint64(j) * width
         for p in range(starts[j], starts[j + 1]):
-            there = columns[indices[p]]
-            for k in range(len(here)):
-                there[k] -= values[p] * here[k]
-        for k in range(len(here)):
-            here[k] /= diagonal[j]
+            there, value = uint64(indices[p]) * width, values[p]
+            for k in range(width):
+                flat[there + k] -= value * flat[here + k]
+            lower[end] = value
+            end += uint64(1)
+        scale = 1.0 / diagonal[j]
+        for k in range(width):
+            flat[here + k] *= scale
+            lower[end + k] = flat[here + k] * scale
+        end += width
 
 
 @inner

@@ -1,20 +1,21 @@
 """The factors, the map and the ladder for zeros, against dense algebra and the quadrature."""
 
 from dataclasses import replace
+from types import SimpleNamespace as Fake
 
 import numpy as np
 import pandas as pd
 import pytest
 from maps import grid_pairs, panel, with_islands
 from scipy import linalg, sparse
-from test_field_exact import interpolated
+from test_field_exact import everything, interpolated, z_scores
 
 import countshrink as cs
-from countshrink.custom_samplers.field import factor, whitening_kernels
+from countshrink.custom_samplers.field import factor, torn, whitening_kernels
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
-from countshrink.custom_samplers.field.whitening import Quadratics, Whitener
+from countshrink.custom_samplers.field.whitening import Quadratics, RowMoments, Whitener
 from countshrink.custom_samplers.quadrature.marginal import Pointwise
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
@@ -131,3 +132,34 @@ def test_many_zeros_have_the_quadratures_likelihood(name):
     np.testing.assert_allclose(others, slopes[1:], atol=1e-4)
     log_mean[1] = np.nan
     assert interpolated(RowLikelihood(data).table(hyper), log_mean)[0] == -np.inf
+
+
+@pytest.fixture(scope="module")
+def in_small_pieces():
+    """Ten pieces of six units, of which the eighth unit is a lone hotspot."""
+    pairs = pd.concat([grid_pairs(3, 2, f"p{k}_") for k in range(10)])
+    ids, rng = np.unique(pairs), np.random.default_rng(0)
+    means = 200 * np.repeat(rng.lognormal(0, 0.3, 30), 2) * np.where(ids == ids[7], 4, 1)
+    return cs.Model("y ~ 1", {"id": ids, "y": rng.poisson(means)}, id="id", spatial=pairs)
+
+
+def test_a_small_piece_can_have_a_torn_row(in_small_pieces):
+    """Its effects explain each count, and one of them is far from its neighbours'."""
+    data = in_small_pieces.counts.observations
+    block = GaussianBlock(in_small_pieces.hierarchy, data)
+    effects = np.zeros(data.effects.size)
+    effects[6:12] = np.log(4) * ((np.arange(6) == 1) - 1 / 6)
+    x = np.append(0, np.linalg.lstsq(block.basis.toarray(), effects)[0])
+    prior = block.prior(np.array([0.2, 0.3]), np.zeros(len(block.jumping.entries), bool))[0]
+    given = Fake(map=Fake(prior=prior), hyper=Fake(log_weights=np.log([0.99, 0.01])))
+    counted = RowMoments(np.log(data.lower), np.full(len(data), 0.03))
+    state = given, Fake(x=x, log_mean=counted.mean)
+    assert block.piece_count == 0 and 7 in (rows := torn._could_be_tail(block, state, counted))
+    assert set(rows) <= set(range(6, 12))
+
+
+def test_small_pieces_have_the_posterior_of_pieces_that_are_held(in_small_pieces, monkeypatch):
+    free = in_small_pieces.fit(chains=2, random_seed=1)
+    monkeypatch.setattr("countshrink.custom_samplers.field.block._LARGE_PIECE", 0.0)
+    z = z_scores(everything(free), everything(in_small_pieces.fit(chains=2, random_seed=2)))
+    assert np.abs(z).max() < 4.5 and np.sqrt(np.mean(z**2)) < 1.5
