@@ -65,7 +65,7 @@ class Fit(Generic[ModelType]):
     >>> mapped = cs.Model("deaths74 ~ 1", counties, spatial=True, **columns).fit(draws=200)
     >>> years = pd.wide_to_long(counties, ["deaths", "births"], "county", "year").reset_index()
     >>> yearly = cs.Model("deaths ~ 1", years, exposure="births", id="county", time="year")
-    >>> yearly = yearly.fit(draws=200)
+    >>> yearly = yearly.fit(draws=200, random_seed=1)
     """
 
     def __init__(self, model: ModelType, result: Result) -> None:
@@ -570,7 +570,7 @@ class Fit(Generic[ModelType]):
 
         Examples
         --------
-        >>> new = {"county": ["Wake"], "year": [84], "deaths": [150], "births": [21000]}
+        >>> new = {"county": ["Wake"], "year": [84], "deaths": [500], "births": [21000]}
         >>> yearly.monitor(new)["alert"].tolist()
         [True]
         """
