@@ -29,7 +29,7 @@ _MOST_PLACES = 20_000
 
 def ignored_period(counts: Counts) -> str | None:
     """The id column that holds periods over which the others repeat, if the model has no time."""
-    if counts.ids.shape[1] < 2 or (counts.structure and counts.structure.calendar):
+    if counts.ids.shape[1] < 2 or counts.calendar:
         return None
     for name, column in counts.ids.items():
         if column.nunique() > len(column) / 2 or not holds_periods(column):

@@ -13,7 +13,7 @@ from countshrink.custom_samplers.interface import Stream
 from countshrink.decisions.flags import q_values
 from countshrink.decisions.joint import joint_draws
 from countshrink.decisions.options import TableOptions
-from countshrink.decisions.table import rate_table, with_columns, with_ids
+from countshrink.decisions.table import rate_table, with_columns, with_ends, with_ids
 from countshrink.errors import InputError
 from countshrink.inference_data import unit_draws
 from countshrink.models.igeh import IGEH
@@ -86,6 +86,5 @@ def compare_units(result: Result, a: Any, b: Any, ci_prob: float) -> pd.Series:
     probs = [0.5, (1 - ci_prob) / 2, (1 + ci_prob) / 2]
     figures = {"prob_higher": np.mean(first > second) + np.mean(first == second) / 2}
     for name, values in (("ratio", first / second), ("difference", first - second)):
-        names = (name, f"{name}_lower", f"{name}_upper")
-        figures |= dict(zip(names, np.quantile(values, probs), strict=True))
+        figures |= with_ends(name, np.quantile(values, probs))
     return pd.Series(figures, name=f"{a} against {b}")

@@ -110,7 +110,7 @@ def forecast_table(
     require_between("ci_prob", ci_prob, 0, 1)
     counts = result.counts
     needs_time = period is not None or ahead != 1 or total or are_rows(exposure)
-    if needs_time or (counts.structure and counts.structure.calendar):
+    if needs_time or counts.calendar:
         return forecast_over_time(result, exposure, observed, period, ci_prob, ahead, total)
     exposure = counts.exposure if exposure is None else exposure
     exposure = per_unit(counts, "exposure", exposure)

@@ -13,7 +13,7 @@ from countshrink.data.levels import Levels
 from countshrink.decisions.masking import hide
 from countshrink.decisions.options import TableOptions
 from countshrink.decisions.sums import Sums
-from countshrink.decisions.table import with_ids
+from countshrink.decisions.table import with_ends, with_ids
 from countshrink.read.columns import first_rows
 from countshrink.result import Result
 
@@ -104,8 +104,7 @@ class Rollup:
         columns: dict[str, Array] = {}
         with np.errstate(all="ignore"):
             for name, draws in (("gap", rates - others), ("gap_ratio", rates / others)):
-                names = name, f"{name}_lower", f"{name}_upper"
-                columns |= dict(zip(names, np.quantile(draws, probs, axis=0), strict=True))
+                columns |= with_ends(name, np.quantile(draws, probs, axis=0))
         return columns
 
     @cached_property

@@ -42,6 +42,12 @@ def with_columns(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFram
     return table
 
 
+def with_ends(name: str, values: Array, ends: str = "") -> dict[str, Array]:
+    """A median and an interval, under ``name`` and ``ends`` with ``_lower`` and ``_upper``."""
+    names = name, f"{ends or name}_lower", f"{ends or name}_upper"
+    return dict(zip(names, values, strict=True))
+
+
 def warn_of_new_effects(fitted: Counts, new: Counts) -> None:
     """Name the new rows' units and groups that the fit has not seen."""
     if not (fitted.structure and new.structure):

@@ -11,7 +11,7 @@ from scipy import sparse
 from countshrink.common.arrays import Array
 from countshrink.data.placing.structure import Structure
 from countshrink.decisions.options import TableOptions
-from countshrink.decisions.table import with_ids
+from countshrink.decisions.table import with_ends, with_ids
 from countshrink.models.terms.base import Term
 from countshrink.models.terms.trend import Drift, Trend
 from countshrink.models.terms.unit import UnitSlope, UnitStep
@@ -42,12 +42,6 @@ def _own_slopes(structure: Structure) -> sparse.csc_array:
     return sparse.csc_array(slopes)
 
 
-def _named(name: str, values: Array, ends: str = "") -> dict[str, Array]:
-    """A median and an interval, under ``name`` and ``ends`` with ``_lower`` and ``_upper``."""
-    names = name, f"{ends or name}_lower", f"{ends or name}_upper"
-    return dict(zip(names, values, strict=True))
-
-
 def _percent(log_changes: Array, probs: tuple[float, ...]) -> Array:
     return 100 * np.expm1(np.quantile(log_changes, probs, axis=0))
 
@@ -58,8 +52,8 @@ def shared_trend(result: Result, ci_prob: float) -> pd.DataFrame:
     probs = TableOptions(ci_prob=ci_prob).probs
     draws = _shared_course(result, lambda term: True)
     changes = _percent(np.diff(draws) / np.diff(periods.index), probs)
-    columns = _named("ratio", np.exp(np.quantile(draws, probs, axis=0)))
-    columns |= _named("change", np.insert(changes, 0, np.nan, axis=1))
+    columns = with_ends("ratio", np.exp(np.quantile(draws, probs, axis=0)))
+    columns |= with_ends("change", np.insert(changes, 0, np.nan, axis=1))
     usual = _shared_course(result, lambda term: term.usual)
     columns["usual_ratio"] = np.exp(np.median(usual, axis=0))
     return with_ids(periods, columns)
@@ -79,11 +73,11 @@ def trend_table(result: Result, ci_prob: float) -> pd.DataFrame:
     for span in result.chunks(len(structure.units)):
         used = np.unique(slopes[:, span].indices)
         own = result.posterior.theta["effects"][:, used] @ slopes[:, span][used]
-        columns = _named("change", _percent(shared + own, probs))
+        columns = with_ends("change", _percent(shared + own, probs))
         columns["prob_rising"] = (shared + own > 0).mean(0)
-        columns |= _named("own_change", _percent(own, probs), "own")
+        columns |= with_ends("own_change", _percent(own, probs), "own")
         parts.append(columns | {"prob_above_shared": (own > 0).mean(0)})
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     everyone = _percent(shared, probs).repeat(len(structure.units), axis=1)
-    columns |= _named("shared_change", everyone, "shared")
+    columns |= with_ends("shared_change", everyone, "shared")
     return with_ids(result.counts.ids_by_unit, columns)

@@ -56,23 +56,18 @@ def _rows(counts: Counts, table: pd.DataFrame, most: int) -> list[str]:
     ]
 
 
-def strongest_alerts(patterns: Patterns) -> pd.DataFrame:
-    """Those of the fitted periods, from the surest."""
-    table = patterns.alerts
-    return table.iloc[np.lexsort((-np.abs(np.log(table["departure"])), table["q_value"].round(6)))]
-
-
 def alert_lines(patterns: Patterns) -> list[str]:
     """Of the fitted periods."""
     result, options = patterns.result, patterns.options
     counts = result.counts
-    table = strongest_alerts(patterns)
+    table = patterns.alerts
+    order = np.lexsort((-np.abs(np.log(table["departure"])), table["q_value"].round(6)))
     return [
         *_shared(counts, shared_findings(result, options), options.side, _NAMED),
         f"Alerts: {len(table):,} of {counts.fitted.sum():,} rows lie {options.side} their unit's "
         f"usual level{time_span(counts)}, at a false-discovery rate of "
         f"{(options.fdr or 0) * 100:g}%.",
-        *_rows(counts, table, _NAMED),
+        *_rows(counts, table.iloc[order], _NAMED),
     ]
 
 

@@ -112,9 +112,9 @@ def compared_with(result: Result, summed: bool = False) -> str:
 
 def baseline_meaning(result: Result) -> list[str]:
     """What covariates or time do to the baseline, which the same model without them lacks."""
-    counts, structure = result.counts, result.counts.structure
+    counts = result.counts
     alike = ["covariates"] * bool(counts.covariates)
-    alike += ["period"] * bool(structure and structure.calendar)
+    alike += ["period"] * bool(counts.calendar)
     if not alike or isinstance(result.settings.baseline, float):
         return []
     line = f"Each unit is compared with units of the same {' and '.join(alike)}"

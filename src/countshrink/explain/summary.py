@@ -41,7 +41,7 @@ def _data_line(counts: Counts, prior: Prior) -> str:
         (f"{len(counts) - len(data):,} more not fitted", len(counts) > len(data)),
     ]
     aside = ", ".join(text for text, applies in asides if applies)
-    rows = "rows" if counts.structure and counts.structure.calendar else "units"
+    rows = "rows" if counts.calendar else "units"
     rows = over_periods.many if (over_periods := unit_periods(counts)) else rows
     what = f"{counts.count_name} per {counts.exposure_name}"
     if counts.has_trials:

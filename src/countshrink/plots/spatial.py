@@ -104,7 +104,7 @@ def map(
     outlined, outline_name = rows.flagged, rows.flag_name
     if value == "departure":
         unlisted = replace(rows.options, fdr=None)
-        if rows.counts.structure and rows.counts.structure.calendar:
+        if rows.counts.calendar:
             every = alert_table(rows.result, unlisted, None, one_sided=False)
             every["prob"] = every["prob_alert"]
         else:

@@ -180,13 +180,9 @@ def charts_of(subject: Subject, payload: Payload) -> list[Chart]:
     return charts
 
 
-def course_of(payload: Payload) -> dict[str, Any] | None:
-    """What a sheet adds to the plot of one unit's course."""
+def risks_of(payload: Payload) -> list[str] | None:
+    """The keys of each period's relative risk and its range, which draw a unit's fitted course."""
     sheet = payload.sheet
-    if sheet.kind == "units":
-        return {"forecast": ["forecast", "forecast_lower", "forecast_upper"]}
-    if sheet.kind == "monitored":
-        return {"limit": "limit", "expected": ["forecast_lower", "forecast_upper"]}
     if sheet.view is None or sheet.counts.calendar is None:
         return None
-    return {"risks": [*map(payload.series, sheet.view.estimate("relative_risk"))]}
+    return [*map(payload.series, sheet.view.estimate("relative_risk"))]

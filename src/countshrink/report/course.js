@@ -1,4 +1,6 @@
 // One unit over time: its counts, its fitted course, its alerts and its forecast.
+const FORECAST = ["forecast", "forecast_lower", "forecast_upper"];
+
 class Course extends Figure {
   periods = periods.filter((period) => period.position !== null);
 
@@ -24,8 +26,8 @@ class Course extends Figure {
     const scale = data.time.per ? data.time.per / sheet.figures("exposure")[row] : 1;
     const figure = (key) => (key in sheet.values ? scale * sheet.figures(key)[row] : NaN);
     const [count, usual, limit, baseline] = ["count", "usual", "limit", "baseline_count"].map(figure);
-    const [fitted, low, high] = sheet.course.risks?.map((key) => baseline * sheet.figures(key)[row]) ?? [];
-    const [least, most] = sheet.course.expected?.map(figure) ?? [];
+    const [fitted, low, high] = sheet.risks?.map((key) => baseline * sheet.figures(key)[row]) ?? [];
+    const [least, most] = FORECAST.slice(1).map(figure);
     const alert = sheet.values.alert[row];
     return {
       period,
@@ -52,7 +54,7 @@ class Course extends Figure {
     const row = sheet?.units.indexOf(this.unit);
     const latest = points.findLast((point) => point.sheet);
     if (!sheet || row < 0 || sheets.at(-1).kind === "monitored") return null;
-    const [middle, low, high] = sheet.course.forecast.map((key) => latest.scale * sheet.figures(key)[row]);
+    const [middle, low, high] = FORECAST.map((key) => latest.scale * sheet.figures(key)[row]);
     const step = Math.min(...points.slice(1).map((point, k) => point.position - points[k].position));
     return Number.isNaN(middle) ? null : { position: points.at(-1).position + step, middle, low, high };
   }

@@ -137,12 +137,12 @@ class Atlas extends Figure {
       [width, height],
     ]);
     const { sheet } = state.period;
-    const rowOf = new Map(state.rows.map((row) => [sheet.units[row], row]));
+    const rowsByUnit = new Map(state.rows.map((row) => [sheet.units[row], row]));
     const { a: scale, e: left, f: top } = this.matrix;
     this.spots = data.map.units.map((unit, place) => {
       return {
         sheet,
-        row: rowOf.get(unit),
+        row: rowsByUnit.get(unit),
         unit,
         place,
         x: left + scale * data.map.x[place],

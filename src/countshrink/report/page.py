@@ -27,7 +27,7 @@ from countshrink.explain.periods import period_noun
 from countshrink.fitting.refits import masked_result, rollup_of
 from countshrink.io.files import PathLike, atomic, check_writable
 from countshrink.report import comparison, maps, opening, sections, technical
-from countshrink.report.charts import charts_of, course_of
+from countshrink.report.charts import charts_of, risks_of
 from countshrink.report.columns import glossary
 from countshrink.report.finding import Finding
 from countshrink.report.payload import Payload, as_json
@@ -84,7 +84,7 @@ def _sheet_data(subject: Subject, sheet: Sheet, mapped: bool) -> dict[str, Any]:
     plots = {
         "charts": charts_of(subject, payload),
         "layers": maps.layers_of(payload) if mapped else [],
-        "course": course_of(payload),
+        "risks": risks_of(payload),
         "flagName": "Alert" if sheet.kind == "monitored" else subject.flag_name,
     }
     return payload.data() | _worded(subject, plots)

@@ -18,7 +18,7 @@ function showPeriod() {
 
 function showSelection() {
   const { sheet, when } = state.period;
-  const row = state.rows.find((row) => unitOf(row) === state.unit);
+  const row = rowOf(state.unit);
   const figures = row === undefined ? [] : described(sheet, row, sheet.columns.slice(0, 3));
   const chosen = `${names[state.unit]}${when}. ${figures.join(", ") || "No figure"}.`;
   const narrowed = searched() || state.cluster;
@@ -91,11 +91,7 @@ for (const name of ["pointerover", "focusin"]) {
     const button = target.closest("[data-unit]");
     if (!button) return target.closest(".plot") || hideTip();
     const [unit, box] = [Number(button.dataset.unit), button.getBoundingClientRect()];
-    showTip(
-      { sheet: state.period.sheet, row: state.rows.find((row) => unitOf(row) === unit), unit },
-      box.left,
-      box.bottom - 12,
-    );
+    showTip({ sheet: state.period.sheet, row: rowOf(unit), unit }, box.left, box.bottom - 12);
   });
 }
 document.addEventListener("keydown", (event) => event.key === "Escape" && hideTip());

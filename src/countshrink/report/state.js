@@ -13,6 +13,7 @@ const listeners = { period: [], rows: [], marks: [] };
 const on = (change, listener) => listeners[change].push(listener);
 const announce = (change) => listeners[change].forEach((listener) => listener());
 const unitOf = (row) => state.period.sheet.units[row];
+const rowOf = (unit) => state.rows.find((row) => unitOf(row) === unit);
 const searched = () => get("search").value.trim();
 let searchable = null;
 
@@ -83,7 +84,7 @@ function choosePeriod(period) {
 
 // Any control that hides the unit's row is lifted.
 function chooseUnit(unit) {
-  const row = state.rows.find((row) => unitOf(row) === unit);
+  const row = rowOf(unit);
   if (row !== undefined && !state.matches.includes(row)) {
     if (!state.found.includes(row)) [get("search").value, state.cluster] = ["", null];
     get("flagged").checked &&= Boolean(state.period.sheet.flags[row]);
