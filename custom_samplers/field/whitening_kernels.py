@@ -73,7 +73,6 @@ class Point(NamedTuple):
     force: Array
     x: Array
     log_mean: Array
-    prior_gradient: Array
     log_likelihood: float
     #: Less the terms that depend on the hyperparameters alone.
     log_density: float
@@ -261,7 +260,7 @@ def point_with(
     _remove_held(map.held, force)
     total = likelihood - (dot(prior_gradient, gaps) + squares) / 2
     total = total if abs(total) < np.inf else -np.inf
-    return Point(white, force, x, log_mean, prior_gradient, likelihood, total)
+    return Point(white, force, x, log_mean, likelihood, total)
 
 
 @inner
