@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from countshrink.custom_samplers.quadrature.marginal import Theta
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations

@@ -110,6 +110,10 @@ class Hierarchy:
             params["beta"] = values["beta"] * self.reference_rate * xp.exp(-self._shift(values))
         return params
 
+    def is_mixture(self, values: Params) -> bool:
+        """Whether the prior has several components."""
+        return len(self.prior.components(self.local_params(values))) > 1
+
     def spread(self, values: Params, xp: Ops = NUMPY) -> Any:
         """The standard deviation of ``log lam`` among ordinary units."""
         local = self.prior.bulk_variance(self.local_params(values, xp), xp)

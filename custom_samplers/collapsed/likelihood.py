@@ -10,9 +10,9 @@ from typing import Protocol
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.quadrature.binomial import BinomialUnits
-from countshrink.custom_samplers.quadrature.marginal import Theta, at_least, take, units_of
-from countshrink.custom_samplers.quadrature.surfaces import MOST_DRAWS, LikelihoodSurface
+from countshrink.custom_samplers.quadrature.batches import Theta, take
+from countshrink.custom_samplers.quadrature.marginal import at_least, units_of
+from countshrink.custom_samplers.quadrature.surfaces import MOST_DRAWS, Surface
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 
@@ -57,33 +57,23 @@ class WeightedSum(TotalLikelihood):
 
 
 class OnSurface(TotalLikelihood):
-    """A surface's likelihood within the range of ``theta``, and the ``exact`` one anywhere else."""
+    """The same sum, which is quick within the range of ``theta``."""
 
     most_draws = MOST_DRAWS
 
-    def __init__(
-        self, hierarchy: Hierarchy, data: Observations, theta: Theta, exact: TotalLikelihood
-    ) -> None:
-        kinds = np.column_stack([data.lower, data.upper, data.exposure])
+    def __init__(self, hierarchy: Hierarchy, data: Observations, theta: Theta) -> None:
+        kinds = np.column_stack([data.lower, data.upper, data.exposure, data.X])
         _, first, repeats = np.unique(kinds, axis=0, return_index=True, return_counts=True)
-        self.exact = exact
-        self.surface = LikelihoodSurface(hierarchy, BinomialUnits(data[first], sorted=False), theta)
-        failing = self.surface.failing
-        self.weights = np.where(failing, 0.0, repeats)
-        self.rest = None
-        if failing.any():
-            self.rest = WeightedSum(data[first[failing]], repeats[failing].astype(float))
-        self.work = len(first) // _SURFACE_SAVING + int(failing.sum()) + 1
+        self.terms = [
+            (Surface(hierarchy, units, theta), weights)
+            for units, weights in WeightedSum(data[first], repeats.astype(float)).terms
+        ]
+        failing = sum(int(surface.failing.sum()) for surface, _ in self.terms)
+        self.work = len(first) * len(self.terms) // _SURFACE_SAVING + failing + 1
 
     def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:
-        total = np.empty(len(covered := self.surface.covers(theta)))
-        if covered.any():
-            some = take(theta, covered)
-            total[covered] = self.surface.log_likelihood(some) @ self.weights
-            total[covered] += self.rest(hierarchy, some) if self.rest else 0.0
-        if not covered.all():
-            total[~covered] = self.exact(hierarchy, take(theta, ~covered))
-        return total
+        sums = [surface.log_likelihood(theta) @ weights for surface, weights in self.terms]
+        return np.sum(sums, axis=0)
 
 
 class OnLattice(TotalLikelihood):

@@ -12,7 +12,8 @@ from countshrink.custom_samplers.collapsed.modes import Mode
 from countshrink.custom_samplers.collapsed.search import DEPTH, Peak, search
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.numerics.threads import workers
-from countshrink.custom_samplers.quadrature.marginal import Theta, draw_units, within_range
+from countshrink.custom_samplers.quadrature.batches import Theta, within_range
+from countshrink.custom_samplers.quadrature.marginal import draw_units
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 

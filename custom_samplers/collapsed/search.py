@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from countshrink.common import memory
 from countshrink.common.arrays import Array
@@ -22,7 +23,7 @@ from countshrink.custom_samplers.collapsed.likelihood import (
 )
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode, follow_ridge
 from countshrink.custom_samplers.collapsed.target import Target
-from countshrink.custom_samplers.quadrature.marginal import Theta, within_range
+from countshrink.custom_samplers.quadrature.batches import Theta, take
 from countshrink.custom_samplers.quadrature.surfaces import suits_surfaces
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations
@@ -47,8 +48,8 @@ _SHAPE_RATIOS = np.exp([-2.5, 0.0, 2.5])
 #: Where the way from a start to a known mode is checked for a valley.
 _WAY = np.array([0.1, 0.3, 0.6, 1.0])[:, None]
 
-#: A surface reaches this many deviations from each mode.
-_BOX = 5.5
+#: A surface's range is that of this many points around each mode, which has this share beyond them.
+_OUTPOSTS, _LEFT_OUT = 100, 1e-4
 
 #: A mode, and then any normal approximations along its ridge.
 Peak = list[Mode]
@@ -250,23 +251,20 @@ def _peaks_on_lattice(target: Target, data: Observations) -> list[Peak] | None:
 
 
 def _around(target: Target, peaks: list[Peak]) -> Theta:
-    """The corners of a box that holds nearly all proposals."""
-    corners = [
-        mode.mean + side * _BOX * np.linalg.norm(mode.root, axis=1)
-        for peak in peaks
-        for mode in peak
-        for side in (-1, 1)
-    ]
-    theta = within_range(target.hierarchy, target.theta(np.array(corners))[0])
-    if "alpha" not in target.shapes:
-        return theta
-    # A log spread's posterior is skewed: short above, and where it may vanish, very long below.
-    spread = theta["alpha"] ** -0.5
-    low, high = spread[1::2], spread[::2]
-    middle = np.sqrt(low * high)
-    reach = middle * np.log(high / middle)
-    alpha = np.maximum(np.column_stack([middle + reach, middle - reach]).ravel(), 1e-4) ** -2.0
-    return theta | {"alpha": alpha, "beta": theta["beta"] * alpha / theta["alpha"]}
+    """Points whose range holds nearly all proposals."""
+    directions = np.random.default_rng(0).standard_normal((_OUTPOSTS, target.size))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    radius = np.sqrt(special.chdtri(target.size, _LEFT_OUT))
+    points = []
+    for mode in (mode for peak in peaks for mode in peak):
+        steps = radius * directions @ mode.root.T
+        if "alpha" in target.shapes:
+            # A log spread's posterior is skewed: short above, and where it may vanish, long below.
+            column = int(target.ridge)
+            steps[:, column] = -2 * np.log(np.maximum(1 - steps[:, column] / 2, 1e-3))
+        points.append(mode.mean + steps)
+    theta, log_prior = target.log_prior(np.vstack(points))
+    return take(theta, log_prior > -np.inf)
 
 
 def search(target: Target, data: Observations) -> Search:
@@ -282,6 +280,6 @@ def search(target: Target, data: Observations) -> Search:
         return Search(peaks, exact)
     target.likelihood = exact
     peaks = _find_peaks(target, data)
-    if suits_surfaces(target.hierarchy, data) and not data.truncated:
-        target.likelihood = OnSurface(target.hierarchy, data, _around(target, peaks), exact)
+    if suits_surfaces(target.hierarchy, data):
+        target.likelihood = OnSurface(target.hierarchy, data, _around(target, peaks))
     return Search(peaks, exact)

@@ -10,7 +10,7 @@ from scipy import special
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.likelihood import TotalLikelihood, WeightedSum
 from countshrink.custom_samplers.numerics.threads import Run, batch_size
-from countshrink.custom_samplers.quadrature.marginal import Theta
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.models.coordinates import constrain, from_ridge, to_ridge, unconstrain
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -136,9 +136,8 @@ class Target(Coordinates):
     @cached_property
     def mixture(self) -> bool:
         """Whether the prior has several components, and so a mode for each cluster of rates."""
-        prior = self.hierarchy.prior
-        params = self.hierarchy.local_params(self.theta(self.start()[None])[0])
-        return bool(prior.probabilities) or len(prior.components(params)) > 1
+        theta = self.theta(self.start()[None])[0]
+        return bool(self.hierarchy.prior.probabilities) or self.hierarchy.is_mixture(theta)
 
     def __call__(self, z: Array, likelihood: TotalLikelihood | None = None) -> Array:
         """The log density at each row of ``z``, under another ``likelihood`` if given."""

@@ -17,7 +17,7 @@ from countshrink.custom_samplers.field.hyperparameters import intercept_is_norma
 from countshrink.custom_samplers.field.jumping import Jumping
 from countshrink.custom_samplers.field.sparse_kernels import Sparse
 from countshrink.custom_samplers.field.whitening_kernels import BlockArrays, BlockPrior, Evidence
-from countshrink.custom_samplers.quadrature.marginal import Theta
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 from countshrink.models.terms.base import Term

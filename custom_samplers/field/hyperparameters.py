@@ -9,8 +9,9 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.target import Coordinates
+from countshrink.custom_samplers.quadrature.batches import Theta, take
 from countshrink.custom_samplers.quadrature.binomial import mixture_of
-from countshrink.custom_samplers.quadrature.marginal import Theta, tabulate, take
+from countshrink.custom_samplers.quadrature.marginal import tabulate
 from countshrink.models.coordinates import from_ridge, to_ridge
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.nodes import NODES

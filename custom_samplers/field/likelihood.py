@@ -6,7 +6,7 @@ import numpy as np
 
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.row_kernels import RowTable
-from countshrink.custom_samplers.quadrature.grid_kernels import new_work
+from countshrink.custom_samplers.quadrature.grid_kernels import Ranged, new_work
 from countshrink.custom_samplers.quadrature.marginal import SortedUnits, at_least
 from countshrink.models.observations import Observations
 
@@ -21,6 +21,7 @@ class RowLikelihood:
             self.counts = np.vstack([self.counts, SortedUnits(at_least(data)).counts])
             starts = np.append(starts, 2 * len(data))
         lower, upper = (self.counts[starts[:-1], k] for k in (0, 1))
+        self.ranged: Ranged = True if (lower != upper).any() else None
         # A quintic errs by step^6 / 46080 of the sixth derivative. That is at most about the
         # count, or for a range, whose ends are cliffs, its cube. This keeps the error near 1e-6.
         halvings = np.ceil(np.log2(np.maximum(lower / 200, 1)) / 6)
@@ -39,7 +40,7 @@ class RowLikelihood:
             self._work = np.array([new_work() for _ in range(components)])
         nodes = np.full((components, self.groups[-1, 1], 4), np.nan)
         return RowTable(
-            *(self.counts, self.groups, self.steps, self._work, nodes),
+            *(self.counts, self.groups, self.steps, self.ranged, self._work, nodes),
             *(hyper.alpha, hyper.log_odds_shift, hyper.log_weights, hyper.densities),
             np.full(len(self.counts), -1, np.int8) if chosen is None else chosen,
         )

@@ -25,6 +25,7 @@ from countshrink.custom_samplers.numerics.special_kernels import (
 from countshrink.custom_samplers.quadrature.grid_kernels import (
     SIZE,
     WEIGHT,
+    Ranged,
     U,
     integrate,
     start_grid,
@@ -56,6 +57,7 @@ class RowTable(NamedTuple):
     counts: Array
     groups: Index
     steps: Array
+    ranged: Ranged
     #: These two have an entry for each of the prior's components.
     work: Array
     nodes: Array
@@ -103,13 +105,13 @@ def _keep(nodes: Array, slot: int, node: int, value: float, slope: float, bend: 
 
 @helper
 def _log_integral(
-    work: Array, table: Array, s: float, lower: float, upper: float, alpha: float
+    work: Array, table: Array, s: float, lower: float, upper: float, alpha: float, ranged: Ranged
 ) -> float:
     """As ``integrate``, which an empty ``table`` replaces by the point ``u = 1``."""
     if len(table):
-        return integrate(work, table, s, lower, upper, alpha, _DEPTH)
+        return integrate(work, table, s, lower, upper, alpha, _DEPTH, ranged)
     work[SIZE], work[WEIGHT], work[U] = 1.0, 1.0, 1.0
-    if lower == upper:
+    if ranged is None or lower == upper:
         return log_logistic_beta(s, math.exp(s), lower, alpha)
     return log_range_mass(s, math.exp(s), lower, upper, alpha)
 
@@ -123,6 +125,7 @@ def _fill_node(
     counts: Array,
     groups: Index,
     steps: Array,
+    ranged: Ranged,
     group: int,
     node: int,
 ) -> None:
@@ -132,10 +135,10 @@ def _fill_node(
     y = counts[row, 0]
     upper = counts[row, 1]
     s = node * step
-    value = _log_integral(work, table, s, y, upper, alpha)
-    if y != upper:
-        up = _log_integral(work, table, s + _PROBE * step, y, upper, alpha) - value
-        down = _log_integral(work, table, s - _PROBE * step, y, upper, alpha) - value
+    value = _log_integral(work, table, s, y, upper, alpha, ranged)
+    if ranged is not None and y != upper:
+        up = _log_integral(work, table, s + _PROBE * step, y, upper, alpha, ranged) - value
+        down = _log_integral(work, table, s - _PROBE * step, y, upper, alpha, ranged) - value
         slope = (up - down) / (2 * _PROBE)
         bend = (up + down) / _PROBE**2
         _keep(nodes, _slot(groups, group, node), node, value, slope, bend)
@@ -171,6 +174,7 @@ def _interpolate(
     counts: Array,
     groups: Index,
     steps: Array,
+    ranged: Ranged,
     values: Array,
     slopes: Array,
 ) -> None:
@@ -189,7 +193,9 @@ def _interpolate(
                     started = True
                 for node in range(cell, cell + 2):
                     if nodes[_slot(groups, group, node), _NODE] != node:
-                        _fill_node(work, table, nodes, alpha, counts, groups, steps, group, node)
+                        _fill_node(
+                            work, table, nodes, alpha, counts, groups, steps, ranged, group, node
+                        )
             # Hermite's quintic: Taylor's series from the left, and what it misses at the right.
             x = position - cell
             slope = nodes[left, _SLOPE]
@@ -278,7 +284,19 @@ def _mixture(table: RowTable, s: Array, skipped: int) -> tuple[Array, Array]:
         work = table.work[k]
         nodes = table.nodes[k]
         steps = table.steps
-        _interpolate(work, density, nodes, table.alpha, s, counts, groups, steps, own[0], own[1])
+        _interpolate(
+            work,
+            density,
+            nodes,
+            table.alpha,
+            s,
+            counts,
+            groups,
+            steps,
+            table.ranged,
+            own[0],
+            own[1],
+        )
         if k:
             log_odds = table.log_weights[k] - table.log_weights[0]
             _mix_in(values, slopes, log_odds, own[0], own[1], table.chosen[skipped:], k)

@@ -23,7 +23,8 @@ from countshrink.custom_samplers.field.whitening import Whitener
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.numerics.threads import Run, workers
 from countshrink.custom_samplers.progress import Progress, progress_bar
-from countshrink.custom_samplers.quadrature.marginal import Pointwise, Theta, take
+from countshrink.custom_samplers.quadrature.batches import Theta, take
+from countshrink.custom_samplers.quadrature.marginal import Pointwise
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations
 

@@ -20,7 +20,7 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
     log_beta,
     log_prior,
 )
-from countshrink.custom_samplers.numerics.compiling import inner
+from countshrink.custom_samplers.numerics.compiling import helper, inner
 from countshrink.custom_samplers.numerics.variate_kernels import (
     Generator,
     log_gamma_variate,
@@ -29,7 +29,7 @@ from countshrink.custom_samplers.numerics.variate_kernels import (
 )
 
 
-@inner
+@helper
 def _log_conditional(
     problem: Problem, which: int, theta: Array, shape: float, log_rate: float
 ) -> float:

@@ -30,7 +30,13 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
     log_beta,
     log_prior,
 )
-from countshrink.custom_samplers.numerics.compiling import inner, kernel, summing, vectorised
+from countshrink.custom_samplers.numerics.compiling import (
+    helper,
+    inner,
+    kernel,
+    summing,
+    vectorised,
+)
 from countshrink.custom_samplers.numerics.special_kernels import fast_exp, softplus_rest
 from countshrink.custom_samplers.numerics.variate_kernels import (
     Generator,
@@ -64,7 +70,7 @@ class _Density(NamedTuple):
     gamma: float
 
 
-@inner
+@helper
 def _density(problem: Problem, frame: Frame, theta: Array) -> _Density:
     log_phi = log_beta(problem, theta) + frame.log_reference_rate
     for j in range(len(problem.x_mean)):
@@ -131,7 +137,7 @@ def _walk_u(rng: Generator, problem: Problem, frame: Frame, theta: Array, units:
             t[i] = to[i] if gain + slack[i] > 0 else t[i]
 
 
-@inner
+@helper
 def _displace(
     problem: Problem, frame: Frame, path: int, d: float, theta: Array, new: Array
 ) -> None:

@@ -17,8 +17,9 @@ from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
 from countshrink.custom_samplers.numerics.threads import in_turn
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.custom_samplers.quadrature.hidden_kernels import LARGEST_LOG_ODDS
-from countshrink.custom_samplers.quadrature.marginal import SortedUnits, Theta
+from countshrink.custom_samplers.quadrature.marginal import SortedUnits
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 

@@ -27,7 +27,7 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
     log_beta,
     log_prior,
 )
-from countshrink.custom_samplers.numerics.compiling import inner, summing, vectorised
+from countshrink.custom_samplers.numerics.compiling import helper, inner, summing, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import fast_exp, softplus_rest
 from countshrink.custom_samplers.numerics.variate_kernels import (
     Generator,
@@ -54,7 +54,7 @@ class Slide(IntEnum):
     IG_RIDGE = 6  # alpha and gamma trade places.
 
 
-@inner
+@helper
 def holds_rates(move: Slide) -> bool:
     return move.value >= Slide.ALPHA_HOLDING_RATES.value
 
@@ -71,7 +71,7 @@ def log_ig(t: float, gamma: float) -> float:
     return -gamma * exp_rest(-t)
 
 
-@inner
+@helper
 def log_ig_constant(gamma: float) -> float:
     return gamma * (math.log(gamma) - 1) - math.lgamma(gamma)
 
@@ -84,26 +84,26 @@ def log_eh(t: float, gamma: float) -> float:
     return below - rest - (1 + gamma) * fast_log(1 + above + rest)
 
 
-@inner
+@helper
 def eh_gamma(problem: Problem, theta: Array) -> float:
     return math.exp(theta[GAMMA]) if problem.kind == EH else 1.0
 
 
-@inner
+@helper
 def log_gamma_mean(log_shape: float) -> float:
     """Roughly the mean of the log of a gamma variate whose own mean is 1."""
     shape = math.exp(log_shape)
     return math.log1p(0.5 / shape) - 1 / shape
 
 
-@inner
+@helper
 def log_gamma_sd(log_shape: float) -> float:
     """Roughly its deviation."""
     shape = math.exp(log_shape)
     return math.sqrt(1 / (shape + 0.5) + 1 / shape**2)
 
 
-@inner
+@helper
 def displace(problem: Problem, move: Slide, d: float, theta: Array, new: Array) -> None:
     """Put ``theta`` in ``new``, moved a distance ``d`` along a curve that keeps volume."""
     assign(new, theta)
@@ -268,7 +268,7 @@ def walk_u(rng: Generator, problem: Problem, theta: Array, units: Array) -> None
             t[i] += steps[i] if slack[i] > 0 else 0.0
 
 
-@inner
+@helper
 def draw_parts(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """Draw each IGEH unit's part given ``u``, then propose the other part with a new ``u``.
 
@@ -305,7 +305,7 @@ def draw_parts(rng: Generator, problem: Problem, theta: Array, units: Array) -> 
         units[IS_EH, i] = is_eh
 
 
-@inner
+@helper
 def draw_tail_share(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """IGEH's ``w``, from its hyperprior times ``w`` for each unit in the tail, else ``1 - w``."""
     in_tail = 0.0

@@ -30,7 +30,7 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
     Problem,
     log_beta,
 )
-from countshrink.custom_samplers.numerics.compiling import inner, summing
+from countshrink.custom_samplers.numerics.compiling import helper, summing
 from countshrink.custom_samplers.numerics.variate_kernels import (
     Generator,
     fast_log,
@@ -57,7 +57,7 @@ def draw_alpha(rng: Generator, problem: Problem, theta: Array, units: Array) -> 
     draw_hyperparameter(rng, problem, ALPHA, theta, tables, math.log(rate))
 
 
-@inner
+@helper
 def draw_lam(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``lam_i ~ Gamma(y_i + alpha, eta_i + beta / u_i)``."""
     alpha = math.exp(theta[ALPHA])
@@ -85,7 +85,7 @@ def draw_beta(rng: Generator, problem: Problem, theta: Array, units: Array) -> N
     draw_hyperparameter(rng, problem, SCALE, theta, shape, top + math.log(total))
 
 
-@inner
+@helper
 def draw_coef(rng: Generator, problem: Problem, theta: Array, units: Array) -> bool:
     """``p(coef) prod Poisson(y_i | eta_i lam_i)``, with ``eta_i = exposure_i exp(x_i' coef)``.
 
@@ -105,7 +105,7 @@ def draw_eh_gamma(rng: Generator, problem: Problem, theta: Array, units: Array) 
     draw_hyperparameter(rng, problem, GAMMA, theta, float(len(log_u)), math.log(rate))
 
 
-@inner
+@helper
 def draw_eh_w(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``w_i ~ Gamma(1 + gamma, 1 + log(1 + u_i))``, without ``v``."""
     shape = 1 + eh_gamma(problem, theta)
@@ -114,7 +114,7 @@ def draw_eh_w(rng: Generator, problem: Problem, theta: Array, units: Array) -> N
             units[EH_W, i] = rng.standard_gamma(shape) / (1 + softplus(units[LOG_U, i]))
 
 
-@inner
+@helper
 def draw_eh_v(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``v_i ~ Gamma(1 + w_i, 1 + u_i)``."""
     for i in range(len(problem.y)):
@@ -122,7 +122,7 @@ def draw_eh_v(rng: Generator, problem: Problem, theta: Array, units: Array) -> N
             units[LOG_V, i] = log_gamma_variate(rng, 1 + units[EH_W, i]) - softplus(units[LOG_U, i])
 
 
-@inner
+@helper
 def draw_eh_u(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``u_i ~ GIG(1 - alpha, 2 v_i, 2 beta lam_i)``.
 
@@ -138,7 +138,7 @@ def draw_eh_u(rng: Generator, problem: Problem, theta: Array, units: Array) -> N
             units[LOG_U, i] = log_gig_variate(rng, p, log_a, log_b)
 
 
-@inner
+@helper
 def draw_ig_gamma(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``p(gamma) prod BetaPrime(beta lam_i / gamma | alpha, gamma) / gamma``, without ``u``.
 
@@ -148,7 +148,7 @@ def draw_ig_gamma(rng: Generator, problem: Problem, theta: Array, units: Array) 
     slide(rng, problem, Slide.IG_GAMMA, theta, units)
 
 
-@inner
+@helper
 def draw_ig_u(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``u_i ~ InverseGamma(gamma + alpha, gamma + beta lam_i)``."""
     shape = math.exp(theta[GAMMA]) + math.exp(theta[ALPHA])

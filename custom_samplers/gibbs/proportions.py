@@ -12,8 +12,8 @@ from countshrink.custom_samplers.gibbs.block import Block
 from countshrink.custom_samplers.gibbs.paths import Values, slice_step
 from countshrink.custom_samplers.gibbs.scales import Point
 from countshrink.custom_samplers.numerics.threads import in_turn
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
-from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.errors import InputError
 
 #: A slice's window spans one of these, in the posterior's deviations. The wider crosses the long

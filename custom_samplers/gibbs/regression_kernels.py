@@ -31,7 +31,7 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
     log_beta,
     log_prior,
 )
-from countshrink.custom_samplers.numerics.compiling import inner
+from countshrink.custom_samplers.numerics.compiling import helper, inner
 from countshrink.custom_samplers.numerics.variate_kernels import Generator, softplus
 
 
@@ -44,14 +44,14 @@ class Shift(IntEnum):
     HOLDING_MEANS = 2  # Each eta u / beta stays.
 
 
-@inner
+@helper
 def expand(
     problem: Problem, move: Shift, old: Array, new: Array, units: Array, out: Array
 ) -> float:
     """The log target over the scale and the coefficients at ``new``, and its quadratic expansion.
 
-    With that expansion's precision factored as ``L L'``, ``out`` gets ``L`` and, as its last row,
-    Newton's step. The shifts of ``log(eta / beta)`` land in MOVED.
+    With that expansion's precision factored as ``L L'``, ``out`` gets ``L``, Newton's step and a
+    spare row. The shifts of ``log(eta / beta)`` land in MOVED.
     """
     k = 1 + len(problem.coef_sd)
     alpha = math.exp(new[ALPHA])
@@ -63,13 +63,13 @@ def expand(
         return total
     # The paper's step holds beta and the rates, so there the covariates are not centred.
     holds_rates = move == Shift.HOLDING_RATES
-    row = np.zeros(k)
-    slopes = np.zeros(k)
-    row[0] = (1.0 if problem.typical else -1.0) if problem.free[SCALE] and not holds_rates else 0.0
-    centring = 1.0 if problem.typical and not holds_rates else 0.0
-    for j in range(k):
+    for j in range(k + 2):
         for h in range(k):
             out[j, h] = 0.0
+    slopes = out[k]
+    row = out[k + 1]
+    row[0] = (1.0 if problem.typical else -1.0) if problem.free[SCALE] and not holds_rates else 0.0
+    centring = 1.0 if problem.typical and not holds_rates else 0.0
     for i in range(len(problem.y)):
         shift = row[0] * (new[SCALE] - old[SCALE])
         if problem.free[COEF]:
@@ -126,11 +126,10 @@ def expand(
             slopes[j] -= out[j, h] * slopes[h]
         slopes[j] /= out[j, j]
     back_substitute(out, slopes)
-    assign(out[k], slopes)
     return total
 
 
-@inner
+@helper
 def back_substitute(factor: Array, v: Array) -> None:
     """Replace ``v`` by the solution of ``L' x = v``."""
     for j in range(len(v) - 1, -1, -1):
@@ -139,7 +138,7 @@ def back_substitute(factor: Array, v: Array) -> None:
         v[j] /= factor[j, j]
 
 
-@inner
+@helper
 def advance(problem: Problem, move: Shift, theta: Array, step: Array, size: float) -> None:
     """Add a step in the scale and the coefficients to the entries of ``theta`` that may move."""
     b = log_beta(problem, theta)
@@ -152,7 +151,7 @@ def advance(problem: Problem, move: Shift, theta: Array, step: Array, size: floa
         theta[SCALE] += size * step[0]
 
 
-@inner
+@helper
 def log_proposal(
     problem: Problem, move: Shift, fit: Array, start: Array, to: Array, pull: float
 ) -> float:
@@ -174,8 +173,8 @@ def log_proposal(
 def laplace(rng: Generator, problem: Problem, move: Shift, theta: Array, units: Array) -> bool:
     """A Metropolis step for the scale and the coefficients, proposed by a quadratic expansion."""
     k = 1 + len(problem.coef_sd)
-    fit = np.zeros((k + 1, k))
-    back = np.zeros((k + 1, k))
+    fit = np.empty((k + 2, k))
+    back = np.empty((k + 2, k))
     start = np.empty(len(theta))
     new = np.empty(len(theta))
     noise = np.empty(k)

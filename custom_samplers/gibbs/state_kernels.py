@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.compiling import inner
+from countshrink.custom_samplers.numerics.compiling import helper
 from countshrink.models.families import Coefficients, add_terms
 from countshrink.models.prior import SHAPE_RANGE
 
@@ -54,10 +54,10 @@ class Problem(NamedTuple):
     coef_sd: Array
 
 
-_add_terms = inner(add_terms)
+_add_terms = helper(add_terms)
 
 
-@inner
+@helper
 def log_hyperprior(terms: Array, log_x: float) -> float:
     """The log density of the log of a hyperparameter."""
     x = math.exp(log_x)
@@ -66,7 +66,7 @@ def log_hyperprior(terms: Array, log_x: float) -> float:
     return _add_terms(terms, x) + log_x
 
 
-@inner
+@helper
 def log_prior(problem: Problem, theta: Array) -> float:
     total = 0.0
     for k in range(COEF):
@@ -79,7 +79,7 @@ def log_prior(problem: Problem, theta: Array) -> float:
     return total
 
 
-@inner
+@helper
 def log_beta(problem: Problem, theta: Array) -> float:
     if not problem.typical:
         return theta[SCALE]
@@ -89,21 +89,21 @@ def log_beta(problem: Problem, theta: Array) -> float:
     return total
 
 
-@inner
+@helper
 def aim_beta(problem: Problem, theta: Array, target: float) -> None:
     """Set the scale, if it is free, so that ``log beta`` is ``target``."""
     if problem.free[SCALE]:
         theta[SCALE] += (target - log_beta(problem, theta)) * (-1.0 if problem.typical else 1.0)
 
 
-@inner
+@helper
 def assign(target: Array, source: Array) -> None:
     """``target[:] = source``, which takes Numba seconds to compile."""
     for i in range(len(source)):
         target[i] = source[i]
 
 
-@inner
+@helper
 def fill_log_eta(problem: Problem, theta: Array, log_eta: Array) -> None:
     """``Predictor.log_eta``, compiled and in place."""
     for i in range(len(log_eta)):

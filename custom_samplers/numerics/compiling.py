@@ -3,26 +3,44 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import config, njit
+from numba import config, njit, types
 
 from countshrink.common.caches import spare_folder
 
-# What only other kernels call needs no Python wrapper, which saves time in compiling.
-_INNER: Any = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 #: Reordering lets sums use vector instructions. Infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
-inner = njit(**_INNER)
-summing = njit(**_INNER, fastmath=_REORDER)
-# These three allocate nothing, so they skip reference counts, which cost more than a short loop.
-helper = njit(**_INNER, fastmath=False, _nrt=False)
-vectorised = njit(**_INNER, fastmath=_REORDER, forceinline=True, _nrt=False)
+
+
+def _for_kernels(**options: Any) -> Callable[[Any], Any]:
+    """A decorator for what only other kernels call, which needs no Python wrapper."""
+    options |= {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+    def decorate(function: Any) -> Any:
+        compiled = njit(**options)(function)
+        if not config.DISABLE_JIT:
+            # Numba would compile it again for each constant that a caller passes.
+            typed = compiled.get_call_template
+            compiled.get_call_template = lambda args, keywords: typed(
+                tuple(map(types.unliteral, args)), keywords
+            )
+        return compiled
+
+    return decorate
+
+
+inner = _for_kernels(_nrt=True)
+# The rest allocate nothing, so they skip reference counts, which are slow to compile and to run.
+helper = _for_kernels(fastmath=False, _nrt=False)
+summing = _for_kernels(fastmath=_REORDER, _nrt=False)
+vectorised = _for_kernels(fastmath=_REORDER, forceinline=True, _nrt=False)
 # For short loops with scattered reads, which vector instructions would slow down.
-inlined = njit(**_INNER, fastmath=False, forceinline=True, _nrt=False)
+inlined = _for_kernels(fastmath=False, forceinline=True, _nrt=False)
 
 _announced = False
 

@@ -9,7 +9,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from countshrink.custom_samplers.numerics.compiling import inner, kernel, vectorised
+from countshrink.custom_samplers.numerics.compiling import helper, kernel, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import fast_exp, softplus_rest
 
 Generator = np.random.Generator
@@ -52,7 +52,7 @@ def softplus(x: float) -> float:
     return (x if x > 0.0 else 0.0) + softplus_rest(fast_exp(-abs(x)))
 
 
-@inner
+@helper
 def log_gamma_variate(rng: Generator, shape: float) -> float:
     """The log of a ``Gamma(shape, 1)`` draw, which itself underflows for a small shape."""
     if shape >= 1.0:
@@ -115,7 +115,7 @@ def table_count(rng: Generator, at_least: np.ndarray, alpha: float) -> int:
     return total
 
 
-@inner
+@helper
 def log_rising(y: float, alpha: float) -> float:
     """``log(Gamma(y + alpha) / y!)``. Two log gammas near 1e13 would differ by noise."""
     n = y + 1.0

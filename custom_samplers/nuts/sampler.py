@@ -15,7 +15,7 @@ from countshrink.common.messages import listing
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.nuts.forms import build
-from countshrink.custom_samplers.quadrature.marginal import Theta
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.custom_samplers.through_pymc import default_cores, quiet_pymc, require_every_draw
 from countshrink.errors import InputError
 

@@ -17,7 +17,7 @@ from countshrink.custom_samplers.field import sampler as field
 from countshrink.custom_samplers.interface import Request, Settings
 from countshrink.custom_samplers.nuts.normal_scores import NormalScores
 from countshrink.custom_samplers.nuts.proportions import ProportionScores
-from countshrink.custom_samplers.quadrature.marginal import Theta
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.models.coordinates import Bounds, unconstrain
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations

@@ -11,7 +11,8 @@ from pytensor.graph.traversal import ancestors
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.nuts.integrated import counts_functions
-from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS, SortedUnits, within_range
+from countshrink.custom_samplers.quadrature.batches import within_range
+from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS, SortedUnits
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.ig import draw_log_gamma

@@ -62,6 +62,12 @@ def mixture_of(hierarchy: Hierarchy, theta: Values) -> Mixture:
     return Mixture(np.hstack(log_weights), alpha, np.stack(np.broadcast_arrays(*tables), axis=1))
 
 
+def component_of(hierarchy: Hierarchy, theta: Values, part: int) -> Mixture:
+    """One of its components alone."""
+    _, alpha, tables = mixture_of(hierarchy, theta)
+    return Mixture(np.zeros((len(alpha), 1)), alpha, tables[:, [part]].copy())
+
+
 class BinomialUnits:
     """Units in an order that puts equal ones together, if they are to be ``sorted``."""
 
@@ -120,6 +126,10 @@ class BinomialUnits:
             for span, units, own, offsets in self._blocks(s, coef)
         ]
         return self._with_within(np.hstack(parts), coef)
+
+    def log_integrals(self, hierarchy: Hierarchy, theta: Values, s: Array, part: int) -> Array:
+        """The log likelihood under one component alone."""
+        return self.integrals(component_of(hierarchy, theta, part), s)
 
     def log_likelihood(self, hierarchy: Hierarchy, theta: Values) -> Array:
         """``log p(count | theta)`` in sorted order, ignoring truncation."""

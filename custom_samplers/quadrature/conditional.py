@@ -11,8 +11,9 @@ from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.quadrature import summary_kernels as kernels
-from countshrink.custom_samplers.quadrature.marginal import Pointwise, Theta, take
-from countshrink.custom_samplers.quadrature.population import Population, log_center
+from countshrink.custom_samplers.quadrature.batches import Theta, log_center, take
+from countshrink.custom_samplers.quadrature.marginal import Pointwise
+from countshrink.custom_samplers.quadrature.population import Population
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 from countshrink.models.predictor import covariate_term

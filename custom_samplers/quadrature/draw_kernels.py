@@ -26,6 +26,7 @@ from countshrink.custom_samplers.quadrature.grid_kernels import (
     SIZE,
     SPARE,
     WEIGHT,
+    Ranged,
     T,
     U,
     grid_map,
@@ -145,6 +146,7 @@ def _draw_under_one(
     alpha: float,
     s: Array,
     counts: Array,
+    ranged: Ranged,
     owners: Index,
     places: Index,
     rng: np.random.Generator,
@@ -173,7 +175,7 @@ def _draw_under_one(
             most = high
             end = end + 1
         middle = (least + most) / 2
-        integrate(work, table, middle, y, upper, alpha, _DEPTH)
+        integrate(work, table, middle, y, upper, alpha, _DEPTH, ranged)
         size = int(work[SIZE])
         tilt, loose = _build_envelope(work, size, math.exp(middle), y, alpha, (most - least) / 2)
         if loose > 6.0 and most > least:
@@ -215,6 +217,7 @@ def draw_log_u(
     alpha: Array,
     s: Array,
     counts: Array,
+    ranged: Ranged,
     turns: Index,
     rows: Index,
     wanted: NDArray[np.bool_],
@@ -236,7 +239,18 @@ def draw_log_u(
                 places[uint64(size)] = row * units + i
                 size += wanted[uint64(row), uint64(i)]
         _draw_under_one(
-            work, batch, slots, tables[b], alpha[b], s[b], counts, owners[:size], places, rng, out
+            work,
+            batch,
+            slots,
+            tables[b],
+            alpha[b],
+            s[b],
+            counts,
+            ranged,
+            owners[:size],
+            places,
+            rng,
+            out,
         )
 
 

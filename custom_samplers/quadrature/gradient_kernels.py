@@ -136,7 +136,7 @@ def log_integrals(
             first, last = (0, size) if together else (i, i + 1)
             start_grid(work, table, shape, s[first:last], counts[first:last])
         if len(tables):
-            values[i] = integrate(work, table, s[i], lower[i], upper[i], shape, DEPTH)
+            values[i] = integrate(work, table, s[i], lower[i], upper[i], shape, DEPTH, True)
         elif lower[i] == upper[i]:
             values[i] = log_logistic_beta(s[i], math.exp(s[i]), lower[i], shape)
         else:

@@ -26,6 +26,9 @@ from countshrink.custom_samplers.numerics.special_kernels import fast_exp, log_l
 from countshrink.custom_samplers.quadrature import range_kernels as ranges
 from countshrink.models.nodes import NODE_SCALE, NODE_STEP, NODE_ZERO, NODES, STENCIL
 
+#: True if a count may be a range. With None, Numba leaves the code for ranges uncompiled.
+Ranged = bool | None
+
 _BARYCENTRIC = np.array([(-1.0) ** j * math.comb(STENCIL - 1, j) for j in range(STENCIL)])
 _LEFT_TAIL, _RIGHT_TAIL = math.log(1e4), math.log(1e5)
 
@@ -248,7 +251,14 @@ def highest(work: Array, size: int) -> tuple[float, int]:
 
 @helper
 def integrate(
-    work: Array, table: Array, s: float, lower: float, upper: float, alpha: float, depth: float
+    work: Array,
+    table: Array,
+    s: float,
+    lower: float,
+    upper: float,
+    alpha: float,
+    depth: float,
+    ranged: Ranged,
 ) -> float:
     """One unit's log integral, less ``log_choose(lower, alpha)``. Its window stays in ``work``."""
     odds = math.exp(s)
@@ -261,7 +271,7 @@ def integrate(
     cliff = COARSEST**2 / (1.0 / (edge + 1.0) + 1.0 / alpha) * RESOLVED if lower < upper else 0.0
     while True:
         load_window(work, table, halvings, first, size)
-        if lower == upper:
+        if ranged is None or lower == upper:
             log_exact_integrand(work, size, s, odds, lower, alpha)
         else:
             _log_range_integrand(work, size, s, odds, lower, upper, alpha)

@@ -33,6 +33,7 @@ from countshrink.custom_samplers.quadrature.grid_kernels import (
     SIZE,
     SPARE,
     WEIGHT,
+    Ranged,
     U,
     highest,
     integrate,
@@ -102,6 +103,7 @@ def _build_ladder(
     cells: int,
     bottom: int,
     top: int,
+    ranged: Ranged,
 ) -> bool:
     """Integrals for counts ``bottom`` to ``top`` at each node of ``s``, on one window of ``t``."""
     # A unit's t rises with its count and falls with s, so the corners bound every window.
@@ -109,7 +111,7 @@ def _build_ladder(
     for corner in range(4):
         y = float(top if corner & 1 else bottom)
         s = (origin + (cells if corner & 2 else 0)) * _STEP
-        integrate(work, table, s + (1.25 if corner & 2 else -1.0), y, y, alpha, DEPTH)
+        integrate(work, table, s + (1.25 if corner & 2 else -1.0), y, y, alpha, DEPTH, ranged)
         halvings = max(halvings, int(work[HALVINGS]))
         scale = 1.0 / (1 << int(work[HALVINGS]))
         begin = min(begin, work[FIRST] * scale)
@@ -192,6 +194,7 @@ def _under_one_draw(
     s: Array,
     counts: Array,
     groups: Index,
+    ranged: Ranged,
     out: Array,
 ) -> None:
     """Every unit's log likelihood under one set of hyperparameters."""
@@ -209,7 +212,15 @@ def _under_one_draw(
                     interpolant, s[groups[g] : covered], _STEP
                 )
                 if units < 2.5 * (ladder_cells + 10) or not _build_ladder(
-                    work, interpolant, table, alpha, ladder_origin, ladder_cells, int(y), top
+                    work,
+                    interpolant,
+                    table,
+                    alpha,
+                    ladder_origin,
+                    ladder_cells,
+                    int(y),
+                    top,
+                    ranged,
                 ):
                     top = -1
         begin = groups[g]
@@ -237,7 +248,9 @@ def _under_one_draw(
             cells = cells if units > cells + 12 else 0
             for j in range(cells + 10 if cells else 0):
                 at = (origin + j - 4) * step
-                interpolant[_VALUES + j] = integrate(work, table, at, lower, upper, alpha, DEPTH)
+                interpolant[_VALUES + j] = integrate(
+                    work, table, at, lower, upper, alpha, DEPTH, ranged
+                )
         for cell in range(cells):
             interpolant[uint64(_POLYNOMIALS + 12 * cell + 10)] = 0.0
         constant = log_choose(lower, alpha)
@@ -250,7 +263,7 @@ def _under_one_draw(
                 if interpolant[uint64(_POLYNOMIALS + 12 * cell + 10)] > 0.0:
                     out[uint64(i)] = constant + _evaluate_cell(interpolant, cell, position - cell)
                     continue
-            out[i] = constant + integrate(work, table, s[i], lower, upper, alpha, DEPTH)
+            out[i] = constant + integrate(work, table, s[i], lower, upper, alpha, DEPTH, ranged)
 
 
 @kernel
@@ -262,11 +275,14 @@ def log_marginals(
     s: Array,
     counts: Array,
     groups: Index,
+    ranged: Ranged,
     out: Array,
 ) -> None:
     """``out[b, i] = log p(count i | alpha[b], s[b, i])`` under the density ``tables[b]``."""
     for b in range(len(alpha)):
-        _under_one_draw(work, interpolant, tables[b], alpha[b], s[b], counts, groups, out[b])
+        _under_one_draw(
+            work, interpolant, tables[b], alpha[b], s[b], counts, groups, ranged, out[b]
+        )
 
 
 @kernel

@@ -1,14 +1,11 @@
-"""Each unit's likelihood and conditional draws, with ``u`` and ``lam`` integrated out.
-
-Functions here take ``theta``, a batch of hyperparameters: a dict of arrays with one row for each
-draw, holding ``Hierarchy.names``, ``coef``, and any ``effects``.
-"""
+"""Each unit's likelihood and conditional draws, with ``u`` and ``lam`` integrated out."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,20 +15,15 @@ from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.threads import batch_size, workers
 from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels
 from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
+from countshrink.custom_samplers.quadrature.batches import Theta, changes, log_sum_of, take
 from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
-from countshrink.custom_samplers.quadrature.grid_kernels import new_work
-from countshrink.custom_samplers.quadrature.surfaces import (
-    MOST_DRAWS,
-    DrawSurface,
-    LikelihoodSurface,
-    suits_surfaces,
-)
+from countshrink.custom_samplers.quadrature.binomial_surface import DrawSurface, suits_draw_surfaces
+from countshrink.custom_samplers.quadrature.grid_kernels import Ranged, new_work
+from countshrink.custom_samplers.quadrature.surfaces import MOST_DRAWS, Surface, suits_surfaces
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.nodes import NODES
 from countshrink.models.observations import Observations
-from countshrink.models.prior import SHAPE_RANGE
 
-Theta = dict[str, Array]
 #: A component's log weight, and its log density at ``NODES`` unless ``u`` is 1, for each draw.
 Table = tuple[Array, Array | None]
 
@@ -39,32 +31,6 @@ Table = tuple[Array, Array | None]
 MAX_LOG_ODDS = 250.0
 #: This many draws repay the integrals that a surface is fitted to.
 _WORTH_A_SURFACE = 400
-
-
-def take(theta: Theta, rows: slice | np.ndarray) -> Theta:
-    """Some draws of a batch."""
-    return {name: values[rows] for name, values in theta.items()}
-
-
-def within_range(hierarchy: Hierarchy, theta: Theta) -> Theta:
-    """The batch with larger shapes lowered to what quadrature resolves, at the same typical rate.
-
-    NUTS can draw them. Such a shape stands for a spread under 0.004%, as its cap does.
-    """
-    cap = SHAPE_RANGE[1] * (1 - 1e-6)
-    large = [k for k in ("alpha", "gamma") if k in theta and theta[k].max() > SHAPE_RANGE[1]]
-    capped = theta | {k: np.minimum(theta[k], cap) for k in large}
-    if "alpha" in large and not hierarchy.prior.uses_beta:
-        capped["beta"] = theta["beta"] * capped["alpha"] / theta["alpha"]
-    return capped
-
-
-def changes(theta: Theta) -> np.ndarray:
-    """Which draws differ from the one before."""
-    if "effects" in theta:  # They move at nearly every draw.
-        return np.ones(len(theta["alpha"]), bool)
-    matrix = np.column_stack(list(theta.values()))
-    return np.append(True, (matrix[1:] != matrix[:-1]).any(1))
 
 
 def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[Table]:
@@ -101,6 +67,9 @@ class SortedUnits:
         self.data = data = data[self.order]
         top = np.where(np.isinf(data.upper), data.lower, data.upper)
         self.counts = np.column_stack([data.lower, data.upper, np.log1p(data.lower), np.log1p(top)])
+        #: If it is set, it gives the components' chances when units are drawn.
+        self.surface: Surface | None = None
+        self.ranged: Ranged = True if data.censored.any() else None
         steps = (data.lower[1:] != data.lower[:-1]) | (data.upper[1:] != data.upper[:-1])
         self.groups = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(data)]])
 
@@ -119,30 +88,35 @@ class SortedUnits:
 
     def log_components(self, hierarchy: Hierarchy, theta: Theta, s: Array) -> Iterator[Array]:
         """The log of each component's weight times its likelihood."""
-        return self._integrate(tabulate(hierarchy, theta), np.array(theta["alpha"], float), s)
-
-    def _integrate(self, tables: Iterable[Table], alpha: Array, s: Array) -> Iterator[Array]:
-        for log_weight, table in tables:
-            out = np.empty_like(s)
-            if table is None:
-                announce(kernels.log_negative_binomials)
-                kernels.log_negative_binomials(alpha, s, self.counts, self.groups, out)
-            else:
-                announce(kernels.log_marginals)
-                interpolant = np.empty(kernels.INTERPOLANT_SIZE)
-                kernels.log_marginals(
-                    new_work(), interpolant, table, alpha, s, self.counts, self.groups, out
-                )
+        for log_weight, table in tabulate(hierarchy, theta):
+            found = self._integrate(table, theta, s)
             if log_weight.any():
-                out += log_weight
-            yield out
+                found += log_weight
+            yield found
+
+    def log_integrals(self, hierarchy: Hierarchy, theta: Theta, s: Array, part: int) -> Array:
+        """The log likelihood under one component alone."""
+        table = next(islice(tabulate(hierarchy, theta), part, None))[1]
+        return self._integrate(table, theta, np.clip(s, -MAX_LOG_ODDS, MAX_LOG_ODDS, order="C"))
+
+    def _integrate(self, table: Array | None, theta: Theta, s: Array) -> Array:
+        alpha = np.array(theta["alpha"], float)
+        out = np.empty_like(s)
+        if table is None:
+            announce(kernels.log_negative_binomials)
+            kernels.log_negative_binomials(alpha, s, self.counts, self.groups, out)
+        else:
+            announce(kernels.log_marginals)
+            work = new_work(), np.empty(kernels.INTERPOLANT_SIZE)
+            kernels.log_marginals(
+                *work, table, alpha, s, self.counts, self.groups, self.ranged, out
+            )
+        return out
 
     def log_likelihood(self, hierarchy: Hierarchy, theta: Theta) -> Array:
         """``log p(count | theta)`` in sorted order, ignoring truncation."""
         s = self.log_odds(theta)
-        total, *others = self.log_components(hierarchy, theta, s)
-        for term in others:
-            kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
+        total = log_sum_of(self.log_components(hierarchy, theta, s))
         if self.data.cases:
             predictor = self.data.predictor._replace(cases=None)
             unmixed = predictor.log_eta(theta["coef"], theta.get("effects"))
@@ -179,16 +153,24 @@ class SortedUnits:
         alpha = np.array(theta["alpha"], dtype=float)
         t = np.zeros((len(source), len(self)))
         owners, places = np.empty((2, np.diff(rows).max() * len(self) + 1), dtype=np.int64)
-        tables = list(tabulate(hierarchy, theta))
-        chosen, log_share = self._choose_components(tables, alpha, s, source, rng)
+        chosen, log_share = self._choose_components(hierarchy, theta, s, source, rng)
         turns = self._by_odds(s) if "effects" in theta else np.arange(len(self))[None]
-        for index, (_, table) in enumerate(tables):
+        for index, (_, table) in enumerate(tabulate(hierarchy, theta)):
             if table is not None:
                 announce(draw_kernels.draw_log_u)
                 batch = np.zeros(draw_kernels.BATCH_SIZE)
                 draw_kernels.draw_log_u(
                     *(new_work(), batch, batch.astype(np.int64), table, alpha, s, self.counts),
-                    *(turns, rows, chosen == index, owners, places, rng, t.reshape(-1)),
+                    *(
+                        self.ranged,
+                        turns,
+                        rows,
+                        chosen == index,
+                        owners,
+                        places,
+                        rng,
+                        t.reshape(-1),
+                    ),
                 )
         y = np.tile(self.data.lower, (len(source), 1))
         if (hidden := self.data.censored).any():
@@ -227,17 +209,21 @@ class SortedUnits:
 
     def _choose_components(
         self,
-        tables: list[Table],
-        alpha: Array,
+        hierarchy: Hierarchy,
+        theta: Theta,
         s: Array,
         source: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, Array | None]:
         chosen = np.zeros((len(source), len(self)), dtype=np.int8)
         log_share = None
-        if len(tables) > 1:
+        if hierarchy.is_mixture(theta):
             # Each component in turn takes a unit over, with its share of the mass so far.
-            total, *others = self._integrate(tables, alpha, s)
+            total, *others = (
+                self.surface.log_components(theta)
+                if self.surface
+                else self.log_components(hierarchy, theta, s)
+            )
             for index, term in enumerate(others, 1):
                 kernels.add_in_logs(total.reshape(-1), term.reshape(-1))
                 log_share = (term - total)[source]
@@ -273,34 +259,26 @@ class Pointwise:
         return count - listed[0] if listed else count
 
 
-def _repay_a_surface(hierarchy: Hierarchy, data: Observations, theta: Theta) -> bool:
-    return suits_surfaces(hierarchy, data) and len(theta["alpha"]) >= _WORTH_A_SURFACE
-
-
 def pointwise_for(
     hierarchy: Hierarchy, data: Observations, theta: Theta
 ) -> Callable[[Theta], Array]:
-    """What :class:`Pointwise` gives for any of these draws, by the quickest way."""
-    if data.truncated or not _repay_a_surface(hierarchy, data, theta):
-        return Pointwise(hierarchy, data)
-    surface = LikelihoodSurface(hierarchy, BinomialUnits(data, sorted=False), theta)
-    exact = Pointwise(hierarchy, data[surface.failing])
-
-    def pointwise(some: Theta) -> Array:
-        found = surface.log_likelihood(some)
-        if surface.failing.any():
-            found[:, surface.failing] = exact(some)
-        return found
-
-    return pointwise
+    """What :class:`Pointwise` gives for any of these draws. With trials, a surface gives it."""
+    many = len(theta["alpha"]) >= _WORTH_A_SURFACE
+    if many and suits_draw_surfaces(hierarchy, data) and not data.truncated:
+        return Surface(hierarchy, BinomialUnits(data, sorted=False), theta).log_likelihood
+    return Pointwise(hierarchy, data)
 
 
 def _to_draw(
     hierarchy: Hierarchy, data: Observations, theta: Theta
 ) -> SortedUnits | BinomialUnits | DrawSurface:
+    many = len(theta["alpha"]) >= _WORTH_A_SURFACE
     if not data.likelihood.has_trials:
-        return SortedUnits(data, theta["coef"].mean(0))
-    if _repay_a_surface(hierarchy, data, theta):
+        units = SortedUnits(data, theta["coef"].mean(0))
+        if many and hierarchy.is_mixture(theta) and suits_surfaces(hierarchy, data):
+            units.surface = Surface(hierarchy, units, theta)
+        return units
+    if many and suits_draw_surfaces(hierarchy, data):
         return DrawSurface(hierarchy, data, theta)
     return BinomialUnits(data.near(theta["coef"]))
 

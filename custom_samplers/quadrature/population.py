@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.special_kernels import lagrange_matrix
 from countshrink.custom_samplers.numerics.threads import Run
-from countshrink.custom_samplers.quadrature.marginal import SortedUnits, Theta, take
+from countshrink.custom_samplers.quadrature.batches import Theta, log_center, take
+from countshrink.custom_samplers.quadrature.marginal import SortedUnits
 from countshrink.custom_samplers.quadrature.summary_kernels import STEP
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -18,12 +19,6 @@ _COUNT = 1e30
 #: The table reaches at least this far either side of the typical log rate.
 _REACH = 12.0
 _QUINTIC = lagrange_matrix(6).T
-
-
-def log_center(hierarchy: Hierarchy, theta: Theta) -> Array:
-    """Roughly the log of a typical ``lam``."""
-    center = hierarchy.prior.center(hierarchy.local_params(theta))
-    return np.log(theta["alpha"]) - np.log(theta["beta"]) + center
 
 
 class Population:

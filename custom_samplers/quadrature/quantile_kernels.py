@@ -143,7 +143,8 @@ def _load_unit(
     """Integrate a unit, and return the mass that ``below`` then holds in all."""
     log_scale = -np.inf
     for c in range(len(tables)):
-        log_scale = max(log_scale, integrate(works[c], tables[c], s, lower, upper, alpha, DEPTH))
+        own = integrate(works[c], tables[c], s, lower, upper, alpha, DEPTH, True)
+        log_scale = max(log_scale, own)
     total = 0.0
     for c in range(len(tables)):
         total += _accumulate(works[c], below[c], log_scale)

@@ -1,233 +1,265 @@
-"""Proportions with no covariates or effects, under very many draws at once.
+"""The units' likelihoods under very many draws at once.
 
-A unit's integral over the normal component, and its quantiles there, are then smooth functions of
-two numbers: the typical log odds and the spread. Its integral over a fixed tail is one of the first
-alone. So a few dozen integrals give each unit a polynomial, and all draws are one matrix product.
-Each polynomial is tested against the quadrature, which keeps any unit that fails.
+A unit's integral over one component of the prior is a smooth function of at most three numbers:
+two shapes, and its log rate under the draw. So a few hundred integrals give each unit a polynomial,
+and all draws are one matrix product. Each polynomial is tested against the quadrature, which keeps
+any unit that fails, and any draw beyond the polynomials' box.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from itertools import product
+from math import prod
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.polynomial import chebyshev, hermite_e
-from scipy import special
+from numpy.polynomial import chebyshev
 
 from countshrink.common.arrays import Array, Mask
-from countshrink.custom_samplers.quadrature.binomial import (
-    BinomialUnits,
-    Noise,
-    Values,
-    mixture_of,
-    odds_from,
-    typical_log_odds,
-)
-from countshrink.custom_samplers.quadrature.binomial_batch_kernels import Mixture
-from countshrink.custom_samplers.quadrature.likelihood_kernels import add_in_logs
+from countshrink.custom_samplers.quadrature.batches import Theta, log_center, log_sum_of, take
+from countshrink.models.coordinates import from_ridge, to_ridge
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
-from countshrink.models.two_sided import Normal, NormalWithTails
 
 #: A batch can have this many draws, since they need no table of the prior's density.
 MOST_DRAWS = 512
-#: The nodes along the log odds and along the spread that are tried in turn.
-_ORDERS = (4, 5), (5, 9), (7, 14)
-#: How far a log likelihood may be out, and a quantile, in its unit's deviations.
-_LOG_TOLERANCE, _QUANTILE_TOLERANCE = 1e-4, 0.01
-#: A higher order is tried while more than this share of the units fail.
-_FEW = 0.02
-#: The polynomials are tested at these places in the box, which lie between the nodes.
-_PROBES = np.array([[-1, 1, 0.3, -0.6, 1, -1], [-1, 1, -0.75, 0.2, -0.4, 0.65]])
-_SCORES = hermite_e.hermegauss(6)[0]
-_PROBED_SCORES = np.array([-2.7, 0.0, 2.7])
+#: The nodes that are tried in turn: along a ridge, a spread, and the log rate.
+_ORDERS = (3, 5, 4), (5, 9, 5), (8, 12, 7)
+#: How far a unit's log likelihood may be out.
+_TOLERANCE = 1e-4
+#: Units that fail are integrated under about this many draws, each of which costs this many more.
+_DRAWS, _OVERHEAD = 2000, 30
+_MANY_UNITS = 1000
+#: The polynomials are tested at this many of the draws, and at the furthest along each axis.
+_PROBES = 10
+
+
+class Units(Protocol):
+    """Units with their likelihood's quadrature. Its results are in the order of ``data``."""
+
+    data: Observations
+    restore: np.ndarray
+
+    def __init__(self, data: Observations) -> None: ...
+
+    def log_odds(self, theta: Theta) -> Array: ...
+
+    def log_integrals(self, hierarchy: Hierarchy, theta: Theta, s: Array, part: int) -> Array: ...
+
+
+def _shapes(hierarchy: Hierarchy) -> list[str]:
+    """The free hyperparameters that shape a component."""
+    others = {hierarchy.scale, *hierarchy.prior.probabilities}
+    return [name for name in hierarchy.names if name in hierarchy.free and name not in others]
 
 
 def suits_surfaces(hierarchy: Hierarchy, data: Observations) -> bool:
-    """Whether the model is of this kind."""
-    plain = not (data.X.shape[1] or data.effects)
-    return plain and isinstance(hierarchy.prior, Normal | NormalWithTails)
+    """Whether a unit's integrals depend on no more than a surface's numbers."""
+    others = data.effects or data.cases or hierarchy.prior.uses_beta
+    return not others and len(_shapes(hierarchy)) <= 2 and not _shares_integrals(data)
 
 
-class _Box(NamedTuple):
-    """The range of some draws, in the log odds and in ``asinh(spread / scale)``."""
+def _shares_integrals(data: Observations) -> bool:
+    """Whether so many units have equal counts that the quadrature is as quick as a surface."""
+    if data.likelihood.has_trials or len(data) < _MANY_UNITS:
+        return False
+    repeats = np.unique(data.lower + 1j * np.minimum(data.upper, 1e300), return_counts=True)[1]
+    return bool(np.minimum(repeats, 8).sum() < len(data) / 5)
 
-    scale: float
+
+class _Range(NamedTuple):
+    """Of each column of some values. A place runs from -1 to 1 across it."""
+
     middle: Array
     reach: Array
 
     @classmethod
-    def around(cls, data: Observations, theta: Values) -> _Box:
+    def of(cls, values: Array) -> _Range:
+        least, most = values.min(0), values.max(0)
+        return cls((least + most) / 2, (most - least) / 2 * (1 + 1e-9) + 1e-9)
+
+    def places(self, values: Array) -> Array:
+        return (values - self.middle) / self.reach
+
+    def at(self, places: Array) -> Array:
+        return self.middle + self.reach * places
+
+
+class Box:
+    """The range of some draws. Its axes are the shapes', and last the log rate's.
+
+    With covariates, each unit has a range of its own on that last axis.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, data: Observations, theta: Theta) -> None:
+        self.hierarchy, self.X = hierarchy, data.X
+        self.names = _shapes(hierarchy)
+        self.ridge = self.names == ["alpha", "gamma"]
         # An integral bends where the spread is about as large as a unit's own noise.
-        information = np.quantile(data.as_poisson.lower, 0.9) + 1
-        plain = cls(information**-0.5, np.zeros((2, 1)), np.ones((2, 1)))
-        least, most = (end(plain.places(theta), axis=1, keepdims=True) for end in (np.min, np.max))
-        return plain._replace(middle=(least + most) / 2, reach=(most - least) / 2 + 1e-9)
+        self.noise = (np.quantile(data.as_poisson.lower, 0.9) + 1) ** -0.5
+        self.shapes = _Range.of(coordinates := self._coordinates(theta))
+        # The typical rate drifts as the shapes trade places. Less that, its range is narrow.
+        terms = self._drift_terms(self.shapes.places(coordinates))
+        level = log_center(hierarchy, theta) + theta["coef"] @ self.X.mean(0)
+        self._drift = np.linalg.lstsq(terms, level, rcond=0.01)[0]
+        self.rates = _Range.of(self._log_rates(theta) - (terms @ self._drift)[:, None])
+        self._theta = theta
+        self._axes = [0, 1, 2] if self.ridge else [*[1] * len(self.names), 2]
+        shapes, rates = self.places(theta)
+        axes = np.column_stack([shapes, rates.mean(1)])
+        spaced = np.linspace(0, len(axes) - 1, _PROBES).astype(int)
+        self.probes = take(theta, np.unique([*spaced, *axes.argmin(0), *axes.argmax(0)]))
 
-    def places(self, theta: Values) -> Array:
-        """Each draw's two coordinates, which run from -1 to 1 within the box."""
-        spread = np.arcsinh(theta["alpha"] ** -0.5 / self.scale)
-        return (np.array([typical_log_odds(theta), spread]) - self.middle) / self.reach
+    def _drift_terms(self, shapes: Array) -> Array:
+        return _basis(shapes, (2,) * len(self.names))
 
-    def at(self, places: Array, units: int) -> tuple[Mixture, Array]:
-        """The normal component, and the units' log odds, at these places."""
-        log_odds, spread = self.middle + self.reach * places
-        alpha = (self.scale * np.sinh(spread)) ** -2.0
-        normal = Mixture(np.zeros((len(alpha), 1)), alpha, np.full((1, 1, 1), np.nan))
-        return normal, np.repeat(log_odds[:, None], units, axis=1)
+    @property
+    def orders(self) -> list[tuple[int, ...]]:
+        """The polynomials' orders that are tried in turn."""
+        return [tuple(order[axis] for axis in self._axes) for order in _ORDERS]
+
+    def _coordinates(self, theta: Theta) -> Array:
+        """A spread for each shape, or along a ridge, how the two share theirs and what it is."""
+        logs = np.log([theta[name] for name in self.names]).reshape(-1, len(theta["alpha"]))
+        if not self.ridge:
+            return np.arcsinh(np.exp(-logs.T / 2) / self.noise)
+        along, across = to_ridge(*logs)
+        return np.column_stack([np.tanh(along / 2), np.arcsinh(np.exp(-across / 2) / self.noise)])
+
+    def _log_rates(self, theta: Theta) -> Array:
+        typical = log_center(self.hierarchy, theta)[:, None]
+        return typical + theta["coef"] @ self.X.T if self.X.size else typical
+
+    def places(self, theta: Theta) -> tuple[Array, Array]:
+        """Each draw's places along the shapes' axes, and along the log rate's."""
+        shapes = self.shapes.places(self._coordinates(theta))
+        drift = self._drift_terms(shapes) @ self._drift
+        return shapes, self.rates.places(self._log_rates(theta) - drift[:, None])
+
+    def at(self, places: Array, units: Units) -> tuple[Theta, Array]:
+        """The hyperparameters at these places, and the units' log odds."""
+        coordinates = self.shapes.at(places[:, :-1]).T
+        logs = -2 * np.log(self.noise * np.sinh(np.maximum(coordinates, 1e-9)))
+        if self.ridge:
+            share = coordinates[0].clip(-1 + 1e-7, 1 - 1e-7)
+            logs = np.array(from_ridge(2 * np.arctanh(share), logs[1]))
+        # The rest vary as the draws do, so that a density which depends on them fails its test.
+        theta = take(self._theta, np.arange(len(places)) % len(self._theta["alpha"]))
+        theta |= dict(zip(self.names, np.exp(logs), strict=True))
+        theta["coef"] = np.zeros_like(theta["coef"])
+        theta["beta"] = theta["beta"] * np.exp(log_center(self.hierarchy, theta))
+        drift = self._drift_terms(places[:, :-1]) @ self._drift
+        s = units.log_odds(theta) + self.rates.at(places[:, -1:]) + drift[:, None]
+        return theta, np.broadcast_to(s, (len(places), len(units.data)))
 
 
-def _basis(places: Array, order: tuple[int, int]) -> Array:
-    angles = np.arccos(places.clip(-1, 1))
-    first, second = (np.cos(np.outer(a, np.arange(n))) for a, n in zip(angles, order, strict=True))
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+def _basis(places: Array, order: tuple[int, ...]) -> Array:
+    """The products of Chebyshev's polynomials, shaped (place, term)."""
+    terms = np.ones((1, len(places)))
+    for along, count in zip(places.T, order, strict=True):
+        terms = (terms[:, None] * chebyshev.chebvander(along, count - 1).T).reshape(-1, len(along))
+    return terms.T
 
 
-class _Polynomials(NamedTuple):
+class Polynomials(NamedTuple):
     """Chebyshev's coefficients, shaped (term, column)."""
 
-    order: tuple[int, int]
+    order: tuple[int, ...]
     coefficients: np.ndarray
 
     @classmethod
-    def through(cls, function: Callable[[Array], Array], order: tuple[int, int]) -> _Polynomials:
-        nodes = np.reshape(np.meshgrid(*map(chebyshev.chebpts1, order), indexing="ij"), (2, -1))
-        return cls(order, np.linalg.inv(_basis(nodes, order)) @ function(nodes))
+    def through(cls, function: Callable[[Array], Array], order: tuple[int, ...]) -> Polynomials:
+        """The interpolant of a function of places."""
+        nodes = np.array(list(product(*map(chebyshev.chebpts1, order))))
+        basis = _basis(nodes, order)  # Its columns are orthogonal.
+        return cls(order, (basis / (basis**2).sum(0)).T @ function(nodes))
 
     def __call__(self, places: Array) -> Array:
         return _basis(places, self.order).astype(self.coefficients.dtype) @ self.coefficients
 
+    def at(self, shapes: Array, rates: Array) -> Array:
+        """The same at :meth:`Box.places`, where each column may have a log rate of its own."""
+        if rates.shape[1] == 1:
+            return self(np.hstack([shapes, rates]))
+        basis = _basis(shapes, self.order[:-1])
+        by_rate = self.coefficients.reshape(basis.shape[1], self.order[-1], -1)
+        twice = 2 * rates
+        latest, earlier = basis @ by_rate[:, -1], 0.0
+        for degree in range(self.order[-1] - 2, -1, -1):  # Clenshaw's recurrence
+            term = basis @ by_rate[:, degree]
+            term += (twice if degree else rates) * latest
+            term -= earlier
+            latest, earlier = term, latest
+        return latest
 
-def _fitted(
-    function: Callable[[Array], Array], errors: Callable[[_Polynomials], Array]
-) -> tuple[_Polynomials, Mask]:
-    """The least polynomials whose ``errors`` are under 1 for most units, and the other units."""
-    for order in _ORDERS:
-        found = _Polynomials.through(function, order)
-        if (failing := ~(errors(found) < 1)).mean() <= _FEW:
-            break
+
+def fitted(
+    box: Box, function: Callable[[Array], Array], errors: Callable[[Polynomials], Array]
+) -> tuple[Polynomials, Mask]:
+    """Polynomials, and the units whose ``errors`` are over 1 but cost less than a higher order."""
+    found = Polynomials.through(function, box.orders[0])
+    failing = ~(errors(found) < 1)
+    for order in box.orders[1:]:
+        if failing.any() and (failing.sum() + _OVERHEAD) * _DRAWS > prod(order) * len(failing):
+            found = Polynomials.through(function, order)
+            failing = ~(errors(found) < 1)
     return found, failing
 
 
-class LikelihoodSurface:
-    """The units' log likelihoods, for draws within the range of ``theta``."""
+class Surface:
+    """The units' log likelihoods, which are quick for draws within the range of ``theta``."""
 
-    def __init__(self, hierarchy: Hierarchy, units: BinomialUnits, theta: Values) -> None:
+    def __init__(self, hierarchy: Hierarchy, units: Units, theta: Theta) -> None:
         self.hierarchy, self.units = hierarchy, units
-        self.box = box = _Box.around(units.data, theta)
-        log_weights, _, tables = mixture_of(hierarchy, theta)
-        self.tail = Mixture(np.zeros((1, 1)), np.ones(1), tables[:, 1:].copy())
-        self.of_tail = None
-        wanted = units.integrals(*box.at(_PROBES, len(units)))
-        # The normal component must be right only where it holds some of the likelihood.
-        matters, tail_errors = np.ones_like(wanted), np.zeros(len(units))
-        if self.tail.tables.size:
-            self.of_tail = _Polynomials.through(self._tail_integrals, (_ORDERS[-1][0], 1))
-            tail = self._tail_integrals(_PROBES)
-            tail_errors = np.abs(self.of_tail(_PROBES) - tail).max(0)
-            matters = special.expit(wanted - tail + (log_weights @ [1, -1]).max() + 5)
+        self.box = Box(hierarchy, units.data, theta)
+        log_weights = self._log_weights(theta)
+        parts = range(len(log_weights))
+        wanted = [self._exact(units, self.box.probes, part) for part in parts]
+        least = log_sum_of([wanted[part] + log_weights[part].min() for part in parts])
+        self.polynomials = list[Polynomials]()
+        self.failing = np.zeros(len(units.data), bool)
+        for part in parts:
+            # A component must be right only where it may hold some of the likelihood.
+            share = np.exp(np.minimum(wanted[part] + log_weights[part].max() - least, 0.0))
+            self._add(part, wanted[part], share)
+        self._rest = type(units)(units.data[self.failing]) if self.failing.any() else None
 
-        def errors(found: _Polynomials) -> Array:
-            own = np.expm1(np.minimum(np.abs(found(_PROBES) - wanted), 700)) * matters
-            return (own.max(0) + tail_errors) / _LOG_TOLERANCE
+    def _log_weights(self, theta: Theta) -> list[Array]:
+        params = {k: v[:, None] for k, v in self.hierarchy.local_params(theta).items()}
+        return [np.asarray(part.log_weight) for part in self.hierarchy.prior.components(params)]
 
-        self.of_normal, self.failing = _fitted(
-            lambda places: units.integrals(*box.at(places, len(units))), errors
-        )
+    def _integrals(self, places: Array, part: int) -> Array:
+        return self.units.log_integrals(self.hierarchy, *self.box.at(places, self.units), part)
 
-    def _tail_integrals(self, places: Array) -> Array:
-        normal, log_odds = self.box.at(places, len(self.units))
-        return self.units.integrals(normal._replace(tables=self.tail.tables), log_odds)
+    def _add(self, part: int, wanted: Array, share: Array) -> None:
+        def errors(found: Polynomials) -> Array:
+            gaps = np.minimum(np.abs(found.at(*self.box.places(self.box.probes)) - wanted), 700)
+            return (np.expm1(gaps) * share).max(0) / _TOLERANCE
 
-    def covers(self, theta: Values) -> Mask:
-        """Which draws lie in the box."""
-        return (np.abs(self.box.places(theta)) <= 1).all(0)
+        found, failing = fitted(self.box, lambda places: self._integrals(places, part), errors)
+        self.polynomials.append(found)
+        self.failing |= failing
 
-    def components(self, theta: Values) -> list[Array]:
-        """The log of each one's weight times its likelihood, but for the ``failing`` units."""
-        places = self.box.places(theta)
-        params = {name: values[:, None] for name, values in theta.items()}
-        parts = zip(
-            self.hierarchy.prior.components(params), (self.of_normal, self.of_tail), strict=False
-        )
-        return [logs(places) + part.log_weight for part, logs in parts if logs]
+    def log_components(self, theta: Theta) -> list[Array]:
+        """The log of each component's weight times its likelihood, shaped (draw, unit)."""
+        shapes, rates = self.box.places(theta)
+        beyond = (np.abs(shapes) > 1).any(1) | (np.abs(rates) > 1).any(1)
+        shapes[beyond], rates[beyond] = 0.0, 0.0
+        components = []
+        for part, log_weight in enumerate(self._log_weights(theta)):
+            found = self.polynomials[part].at(shapes, rates)
+            if self._rest:
+                found[:, self.failing] = self._exact(self._rest, theta, part)[:, self._rest.restore]
+            if beyond.any():
+                found[beyond] = self._exact(self.units, take(theta, beyond), part)
+            found += log_weight
+            components.append(found)
+        return components
 
-    def log_likelihood(self, theta: Values) -> Array:
-        """Their sum."""
-        total, *tails = self.components(theta)
-        for tail in tails:
-            add_in_logs(total.reshape(-1), tail.reshape(-1))
-        return total
+    def _exact(self, units: Units, theta: Theta, part: int) -> Array:
+        return units.log_integrals(self.hierarchy, theta, units.log_odds(theta), part)
 
-
-class DrawSurface:
-    """Draws as those of :meth:`BinomialUnits.draw`, for draws within the range of ``theta``."""
-
-    def __init__(self, hierarchy: Hierarchy, data: Observations, theta: Values) -> None:
-        self.units = units = BinomialUnits(data)
-        self.likelihood = LikelihoodSurface(hierarchy, units, theta)
-        to_powers = np.linalg.inv(np.vander(_SCORES))
-        wanted = self._quantiles(_PROBES, _PROBED_SCORES)
-        deviations = (wanted[:, 2:] - wanted[:, :1]) / np.ptp(_PROBED_SCORES)
-
-        def powers(places: Array) -> Array:
-            return (to_powers @ self._quantiles(places, _SCORES)).reshape(places.shape[1], -1)
-
-        def errors(found: _Polynomials) -> Array:
-            by_power = found(_PROBES).reshape(_PROBES.shape[1], len(_SCORES), -1)
-            gaps = np.vander(_PROBED_SCORES, len(_SCORES)) @ by_power - wanted
-            return np.abs(gaps / deviations).max((0, 1)) / _QUANTILE_TOLERANCE
-
-        found, failing = _fitted(powers, errors)
-        in_order = found.coefficients.reshape(-1, len(_SCORES), len(data))[:, :, units.restore]
-        single = np.ascontiguousarray(in_order, np.float32).reshape(len(in_order), -1)
-        self.of_scores = found._replace(coefficients=single)
-        self.failing = np.flatnonzero((failing | self.likelihood.failing)[units.restore])
-        self.data, self.exact = data, BinomialUnits(data[self.failing], sorted=False)
-        self.restore = np.arange(len(data))
-
-    def _quantiles(self, places: Array, scores: Array) -> Array:
-        """Over the spread, under the normal component. They are shaped (place, score, unit)."""
-        count = len(self.units)
-        # A unit that repeats the one before it costs no second integral.
-        repeated = BinomialUnits(
-            self.units.data[np.arange(count).repeat(len(scores))], sorted=False
-        )
-        normal, log_odds = self.likelihood.box.at(places, len(repeated))
-        levels = np.tile(special.ndtr(scores), count)
-        found = repeated.quantiles(normal, log_odds, levels[None, None])[1]
-        found *= np.sqrt(normal.alpha)[:, None]
-        return found.reshape(len(found), count, -1).transpose(0, 2, 1)
-
-    def draw(
-        self, hierarchy: Hierarchy, theta: Values, noise: Noise, log_u: Array, lam: Array
-    ) -> Array | None:
-        """The chances of the tail are in input order."""
-        surface, shape = self.likelihood, log_u.shape
-        choice, scores = (np.broadcast_to(values, shape) for values in noise)
-        single = noise.score.astype(np.float32)
-        powers = self.of_scores(surface.box.places(theta)).reshape(len(log_u), len(_SCORES), -1)
-        drawn = powers[:, 0].copy()
-        for power in range(1, len(_SCORES)):
-            drawn *= single
-            drawn += powers[:, power]
-        np.divide(drawn, np.sqrt(theta["alpha"])[:, None], out=log_u)
-        shares = None
-        if surface.of_tail:
-            normal, tail = surface.components(theta)
-            log_odds = (normal - tail).astype(np.float32).clip(-80, 80)
-            shares = (1 / (1 + np.exp(log_odds))).take(self.units.restore, axis=1)
-            rows, units = np.nonzero(choice < shares)
-            levels = special.ndtr(scores[rows, units])
-            in_tail = BinomialUnits(self.data[units], sorted=False)
-            typical = typical_log_odds(theta)[None, rows]
-            log_u[rows, units] = in_tail.quantiles(surface.tail, typical, levels[None, None])[1][0]
-        if len(at := self.failing):
-            own = Noise(choice[:, at], scores[:, at]).uniforms()
-            given = mixture_of(hierarchy, theta), self.exact.log_odds(theta)
-            chances, log_u[:, at] = self.exact.quantiles(*given, own)
-            if shares is not None:
-                shares[:, at] = chances
-        lam[:] = odds_from(theta, log_u)
-        return shares
+    def log_likelihood(self, theta: Theta) -> Array:
+        """The log of their sum."""
+        return log_sum_of(self.log_components(theta))

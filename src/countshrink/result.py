@@ -18,8 +18,8 @@ from countshrink.common import memory
 from countshrink.common.arrays import Array
 from countshrink.common.messages import listing
 from countshrink.custom_samplers.interface import Draws, Settings, Stream
+from countshrink.custom_samplers.quadrature.batches import take
 from countshrink.custom_samplers.quadrature.conditional import Summary
-from countshrink.custom_samplers.quadrature.marginal import take
 from countshrink.data.counts import Counts
 from countshrink.data.placing.structure import Structure
 from countshrink.errors import InputError

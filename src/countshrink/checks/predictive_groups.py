@@ -11,7 +11,7 @@ from countshrink.common import compat, memory
 from countshrink.common.arguments import require_between, whole
 from countshrink.common.messages import warn
 from countshrink.custom_samplers.interface import Stream
-from countshrink.custom_samplers.quadrature.marginal import Theta
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.errors import InputError
 from countshrink.inference_data import dataset, log_likelihood_group
 from countshrink.models.hierarchy import Hierarchy

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.batches import Theta, take
 from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary, WeightedDraws
-from countshrink.custom_samplers.quadrature.marginal import Theta, take
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary
-from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy, resolve
 from countshrink.models.observations import Observations
 from countshrink.models.registry import get_prior

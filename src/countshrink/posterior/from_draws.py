@@ -15,9 +15,9 @@ from countshrink.common import memory
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.numerics.threads import workers
 from countshrink.custom_samplers.quadrature import marginal
+from countshrink.custom_samplers.quadrature.batches import changes, take
 from countshrink.custom_samplers.quadrature.binomial import typical_log_odds
 from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary, WeightedDraws
-from countshrink.custom_samplers.quadrature.marginal import take
 from countshrink.custom_samplers.quadrature.population import Population
 from countshrink.models.observations import Observations
 from countshrink.posterior.global_local import GlobalLocal
@@ -69,7 +69,7 @@ class FromDraws(GlobalLocal):
         theta = {name: values for name, values in self.subset.theta.items() if name != "effects"}
         if self.hierarchy.prior.two_sided:
             return typical_log_odds(theta), self.hierarchy.spread(theta)
-        fresh = marginal.changes({name: theta[name] for name in self.hierarchy.names})
+        fresh = changes({name: theta[name] for name in self.hierarchy.names})
         distinct = take(theta, fresh)
 
         def part(span: slice) -> Array:

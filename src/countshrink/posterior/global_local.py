@@ -11,6 +11,7 @@ import numpy as np
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.threads import available_cores, batch_size, workers
 from countshrink.custom_samplers.quadrature import conditional, marginal
+from countshrink.custom_samplers.quadrature.batches import Theta, changes, take, within_range
 from countshrink.custom_samplers.quadrature.binomial import odds_from
 from countshrink.custom_samplers.quadrature.conditional import (
     LogLinear,
@@ -18,7 +19,6 @@ from countshrink.custom_samplers.quadrature.conditional import (
     Summary,
     WeightedDraws,
 )
-from countshrink.custom_samplers.quadrature.marginal import Theta, take
 from countshrink.custom_samplers.quadrature.population import Population
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -36,7 +36,7 @@ class GlobalLocal(Posterior):
         self, hierarchy: Hierarchy, hyper: Theta, data: Observations, cores: int | None = None
     ) -> None:
         super().__init__(hierarchy, hyper, data, cores)
-        self.theta = marginal.within_range(hierarchy, self.theta)
+        self.theta = within_range(hierarchy, self.theta)
 
     @cached_property
     def _stand_ins(self) -> StandIns:
@@ -98,7 +98,7 @@ class GlobalLocal(Posterior):
 
     def log_likelihood(self, data: Observations, rows: DrawIndex) -> Array:
         theta = take(self.theta, rows)
-        fresh = marginal.changes(theta)
+        fresh = changes(theta)
         theta = theta if fresh.all() else take(theta, fresh)
         pointwise = marginal.pointwise_for(self.hierarchy, data, theta)
         with workers(self.cores) as run:

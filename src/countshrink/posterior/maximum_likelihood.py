@@ -7,8 +7,8 @@ from typing import NoReturn
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary
-from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.errors import InputError
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations

@@ -7,8 +7,8 @@ from scipy import special
 
 from countshrink.common import memory
 from countshrink.common.arrays import Array
+from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.custom_samplers.quadrature.conditional import LogLinear, Summary
-from countshrink.custom_samplers.quadrature.marginal import Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.likelihoods.poisson import POISSON
 from countshrink.models.observations import Observations

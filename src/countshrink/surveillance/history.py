@@ -12,7 +12,7 @@ from scipy import special
 from countshrink.common.arrays import Array
 from countshrink.common.messages import listing, shown
 from countshrink.custom_samplers.interface import Stream
-from countshrink.custom_samplers.quadrature.marginal import Theta, take
+from countshrink.custom_samplers.quadrature.batches import Theta, take
 from countshrink.data.counts import Counts
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations

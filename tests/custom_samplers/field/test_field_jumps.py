@@ -10,7 +10,8 @@ from scipy import special, stats
 
 import countshrink as cs
 from countshrink.custom_samplers.field import chain, jumping, sampler, start
-from countshrink.custom_samplers.quadrature.marginal import Pointwise, take
+from countshrink.custom_samplers.quadrature.batches import take
+from countshrink.custom_samplers.quadrature.marginal import Pointwise
 from countshrink.models.terms import jumps
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")

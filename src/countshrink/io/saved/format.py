@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from countshrink.custom_samplers.quadrature.marginal import take
+from countshrink.custom_samplers.quadrature.batches import take
 from countshrink.errors import InputError
 from countshrink.models.hyperpriors import Hyperprior, OtherHyperprior
 from countshrink.models.prior import Prior
