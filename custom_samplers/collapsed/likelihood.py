@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.quadrature.batches import Theta, take
 from countshrink.custom_samplers.quadrature.marginal import at_least, units_of
 from countshrink.custom_samplers.quadrature.surfaces import MOST_DRAWS, Surface
@@ -61,14 +62,14 @@ class OnSurface(TotalLikelihood):
 
     most_draws = MOST_DRAWS
 
-    def __init__(self, hierarchy: Hierarchy, data: Observations, theta: Theta) -> None:
+    def __init__(self, hierarchy: Hierarchy, data: Observations, theta: Theta, run: Run) -> None:
         kinds = np.column_stack([data.lower, data.upper, data.exposure, data.X])
         _, first, repeats = np.unique(kinds, axis=0, return_index=True, return_counts=True)
         self.terms = [
-            (Surface(hierarchy, units, theta), weights)
+            (Surface(hierarchy, units, theta, run), weights)
             for units, weights in WeightedSum(data[first], repeats.astype(float)).terms
         ]
-        failing = sum(int(surface.failing.sum()) for surface, _ in self.terms)
+        failing = sum(int(surface.components[0].failing.sum()) for surface, _ in self.terms)
         self.work = len(first) * len(self.terms) // _SURFACE_SAVING + failing + 1
 
     def __call__(self, hierarchy: Hierarchy, theta: Theta) -> Array:

@@ -281,5 +281,5 @@ def search(target: Target, data: Observations) -> Search:
     target.likelihood = exact
     peaks = _find_peaks(target, data)
     if suits_surfaces(target.hierarchy, data):
-        target.likelihood = OnSurface(target.hierarchy, data, _around(target, peaks))
+        target.likelihood = OnSurface(target.hierarchy, data, _around(target, peaks), target.run)
     return Search(peaks, exact)

@@ -37,10 +37,9 @@ from countshrink.custom_samplers.numerics.compiling import (
     summing,
     vectorised,
 )
-from countshrink.custom_samplers.numerics.special_kernels import fast_exp, softplus_rest
+from countshrink.custom_samplers.numerics.special_kernels import fast_exp, fast_log, softplus_rest
 from countshrink.custom_samplers.numerics.variate_kernels import (
     Generator,
-    fast_log,
     log_rising,
     softplus,
 )

@@ -28,11 +28,10 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
     log_prior,
 )
 from countshrink.custom_samplers.numerics.compiling import helper, inner, summing, vectorised
-from countshrink.custom_samplers.numerics.special_kernels import fast_exp, softplus_rest
+from countshrink.custom_samplers.numerics.special_kernels import fast_exp, fast_log, softplus_rest
 from countshrink.custom_samplers.numerics.variate_kernels import (
     Generator,
     exp_rest,
-    fast_log,
     log_gamma_variate,
     log_rising,
     softplus,

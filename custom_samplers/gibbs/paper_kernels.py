@@ -31,9 +31,9 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
     log_beta,
 )
 from countshrink.custom_samplers.numerics.compiling import helper, summing
+from countshrink.custom_samplers.numerics.special_kernels import fast_log
 from countshrink.custom_samplers.numerics.variate_kernels import (
     Generator,
-    fast_log,
     log_gamma_variate,
     log_gig_variate,
     softplus,

@@ -3,39 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
 from countshrink.custom_samplers.numerics.compiling import helper, kernel, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import fast_exp, softplus_rest
 
 Generator = np.random.Generator
-
-
-@intrinsic
-def _split(typing_context: Any, value: Any) -> Any:
-    """A positive number's binary exponent, and its mantissa from 1 to 2."""
-    pair = types.UniTuple(types.float64, 2)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        wide, narrow = (context.get_value_type(t) for t in (types.int64, types.int32))
-        bits = builder.bitcast(args[0], wide)
-        exponent = builder.sub(builder.trunc(builder.lshr(bits, wide(52)), narrow), narrow(1023))
-        mantissa = builder.or_(builder.and_(bits, wide(2**52 - 1)), wide(1023 << 52))
-        parts = [builder.sitofp(exponent, args[0].type), builder.bitcast(mantissa, args[0].type)]
-        return context.make_tuple(builder, pair, parts)
-
-    return pair(types.float64), generate
-
-
-@vectorised
-def fast_log(x: float) -> float:
-    """``log(x)`` for a positive ``x``, in a form that lets a loop be vectorised."""
-    exponent, mantissa = _split(x)
-    return exponent * math.log(2.0) + softplus_rest(mantissa - 1.0)
 
 
 @vectorised

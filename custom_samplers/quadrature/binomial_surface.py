@@ -90,7 +90,7 @@ class DrawSurface:
             drawn += powers[:, power]
         np.divide(drawn, np.sqrt(theta["alpha"])[:, None], out=log_u)
         shares = None
-        if len(surface.polynomials) > 1:
+        if len(surface.components) > 1:
             normal, tail = surface.log_components(theta)
             log_odds = (normal - tail).astype(np.float32).clip(-80, 80)
             shares = (1 / (1 + np.exp(log_odds))).take(self.units.restore, axis=1)

@@ -20,6 +20,8 @@ from countshrink.models.predictor import covariate_term
 
 #: Units times draws that a table may cost, about half a second's work for each component.
 _BUDGET = 1_000_000
+#: With the most draws, what is lost by taking a subset is less than the Monte Carlo error of all.
+_FEWEST_DRAWS, _MOST_DRAWS = 64, 256
 _LATTICE_FROM = 5_000
 #: A unit's covariates count as known if their term's deviation is this share of the rates' spread.
 #: That moves its interval's ends by about 0.001 deviations.
@@ -72,7 +74,7 @@ def represent(hierarchy: Hierarchy, theta: Theta, units: int) -> WeightedDraws:
     An average over it is then nearly as precise as one over every draw.
     """
     total = len(theta["alpha"])
-    size = int(np.clip(_BUDGET // units, 64, max(min(total // 4, 1024), 64)))
+    size = int(np.clip(min(_BUDGET // units, total // 4), _FEWEST_DRAWS, _MOST_DRAWS))
     shapes = [theta[name] for name in hierarchy.names if name != "beta"]
     # Rates depend on a large shape through its reciprocal, and on a small one through its log.
     columns = [*(np.log1p(1 / v) for v in shapes), log_center(hierarchy, theta), *theta["coef"].T]

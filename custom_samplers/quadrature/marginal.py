@@ -12,7 +12,7 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import announce
-from countshrink.custom_samplers.numerics.threads import batch_size, workers
+from countshrink.custom_samplers.numerics.threads import Run, batch_size, workers
 from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels
 from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
 from countshrink.custom_samplers.quadrature.batches import Theta, changes, log_sum_of, take
@@ -270,13 +270,13 @@ def pointwise_for(
 
 
 def _to_draw(
-    hierarchy: Hierarchy, data: Observations, theta: Theta
+    hierarchy: Hierarchy, data: Observations, theta: Theta, run: Run
 ) -> SortedUnits | BinomialUnits | DrawSurface:
     many = len(theta["alpha"]) >= _WORTH_A_SURFACE
     if not data.likelihood.has_trials:
         units = SortedUnits(data, theta["coef"].mean(0))
         if many and hierarchy.is_mixture(theta) and suits_surfaces(hierarchy, data):
-            units.surface = Surface(hierarchy, units, theta)
+            units.surface = Surface(hierarchy, units, theta, run)
         return units
     if many and suits_draw_surfaces(hierarchy, data):
         return DrawSurface(hierarchy, data, theta)
@@ -297,7 +297,8 @@ def draw_units(
     Under a mixture, ``tail`` is filled with the chances of its last component. With trials, draws
     for a summary can be spread ``evenly``, and alike in every unit.
     """
-    units = _to_draw(hierarchy, data, theta)
+    with workers(cores) as run:
+        units = _to_draw(hierarchy, data, theta, run)
     log_u, lam = np.empty((2, len(theta["alpha"]), len(data)))
 
     def part(span: slice) -> None:

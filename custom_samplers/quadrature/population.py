@@ -16,8 +16,8 @@ from countshrink.models.observations import Observations
 
 #: A count this large gives its rate exactly, so its likelihood is the density of the log rate.
 _COUNT = 1e30
-#: The table reaches at least this far either side of the typical log rate.
-_REACH = 12.0
+#: Either side of the typical log rate, the table reaches this many spreads, within these bounds.
+_SPREADS, _REACH = 10, (4.0, 12.0)
 _QUINTIC = lagrange_matrix(6).T
 
 
@@ -30,8 +30,9 @@ class Population:
     def __init__(
         self, hierarchy: Hierarchy, theta: Theta, run: Run, left: float, right: float
     ) -> None:
-        left = np.clip(left, -120, -_REACH)
-        right = np.clip(right, _REACH, 120)
+        reach = np.clip(_SPREADS * hierarchy.spread(theta).max(), *_REACH)
+        left = np.clip(left, -120, -reach)
+        right = np.clip(right, reach, 120)
         w = STEP * np.arange(np.floor(left / STEP) - 2, np.ceil(right / STEP) + 4)
         y = np.full(len(w), _COUNT)
         center = log_center(hierarchy, theta)

@@ -8,8 +8,6 @@ continued fraction depend on the counts alone, so each is worked out once for al
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from numba import uint64
 
@@ -18,6 +16,7 @@ from countshrink.custom_samplers.numerics.compiling import helper, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import (
     LONGEST_SUM,
     fast_exp,
+    fast_log,
     log_choose,
     log_logistic_beta,
     log_range_mass,
@@ -50,9 +49,8 @@ def _sum_counts(rows: Array, size: int, lower: float, upper: float, alpha: float
     for k in range(size):
         x = rows[uint64(LOG_ODDS + k)]
         q = rows[uint64(ODDS + k)]
-        rows[uint64(LOG_MASS + k)] = log_logistic_beta(x, q, lower, alpha)
-    for k in range(size):
-        rows[uint64(LOG_MASS + k)] += math.log(rows[uint64(_VALUE + k)])
+        log_sum = fast_log(rows[uint64(_VALUE + k)])
+        rows[uint64(LOG_MASS + k)] = log_logistic_beta(x, q, lower, alpha) + log_sum
 
 
 @helper
@@ -134,9 +132,9 @@ def log_range_masses(rows: Array, size: int, lower: float, upper: float, alpha: 
         rows[uint64(_VALUE + k)] = mass if mass > _LEAST_DIFFERENCE * whole else 0.0
     constant = log_choose(lower, alpha)
     for k in range(size):
-        if rows[uint64(_VALUE + k)] > 0.0:
-            rows[uint64(LOG_MASS + k)] += math.log(rows[uint64(_VALUE + k)]) - constant
-        else:
+        rows[uint64(LOG_MASS + k)] += fast_log(rows[uint64(_VALUE + k)]) - constant
+    for k in range(size):
+        if not rows[uint64(_VALUE + k)] > 0.0:
             x = rows[uint64(LOG_ODDS + k)]
             q = rows[uint64(ODDS + k)]
             rows[uint64(LOG_MASS + k)] = log_range_mass(x, q, lower, upper, alpha)

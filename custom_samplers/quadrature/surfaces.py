@@ -17,6 +17,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from countshrink.common.arrays import Array, Mask
+from countshrink.custom_samplers.numerics.threads import Run, batch_size, in_turn
 from countshrink.custom_samplers.quadrature.batches import Theta, log_center, log_sum_of, take
 from countshrink.models.coordinates import from_ridge, to_ridge
 from countshrink.models.hierarchy import Hierarchy
@@ -207,58 +208,74 @@ def fitted(
     return found, failing
 
 
+class _Component(NamedTuple):
+    """One component's polynomials, and any units that fail them, with their quadrature."""
+
+    polynomials: Polynomials
+    failing: Mask
+    rest: Units | None
+
+
 class Surface:
     """The units' log likelihoods, which are quick for draws within the range of ``theta``."""
 
-    def __init__(self, hierarchy: Hierarchy, units: Units, theta: Theta) -> None:
+    def __init__(
+        self, hierarchy: Hierarchy, units: Units, theta: Theta, run: Run = in_turn
+    ) -> None:
         self.hierarchy, self.units = hierarchy, units
         self.box = Box(hierarchy, units.data, theta)
         log_weights = self._log_weights(theta)
         parts = range(len(log_weights))
         wanted = [self._exact(units, self.box.probes, part) for part in parts]
-        least = log_sum_of([wanted[part] + log_weights[part].min() for part in parts])
-        self.polynomials = list[Polynomials]()
-        self.failing = np.zeros(len(units.data), bool)
-        for part in parts:
-            # A component must be right only where it may hold some of the likelihood.
-            share = np.exp(np.minimum(wanted[part] + log_weights[part].max() - least, 0.0))
-            self._add(part, wanted[part], share)
-        self._rest = type(units)(units.data[self.failing]) if self.failing.any() else None
+        least = log_sum_of(wanted[part] + log_weights[part].min() for part in parts)
+        # A component must be right only where it may hold some of the likelihood.
+        log_shares = [wanted[part] + log_weights[part].max() - least for part in parts]
+        self.components = [self._fit(part, wanted[part], log_shares[part], run) for part in parts]
 
     def _log_weights(self, theta: Theta) -> list[Array]:
         params = {k: v[:, None] for k, v in self.hierarchy.local_params(theta).items()}
         return [np.asarray(part.log_weight) for part in self.hierarchy.prior.components(params)]
 
-    def _integrals(self, places: Array, part: int) -> Array:
-        return self.units.log_integrals(self.hierarchy, *self.box.at(places, self.units), part)
+    def _exact(self, units: Units, theta: Theta, part: int) -> Array:
+        return units.log_integrals(self.hierarchy, theta, units.log_odds(theta), part)
 
-    def _add(self, part: int, wanted: Array, share: Array) -> None:
+    def _fit(self, part: int, wanted: Array, log_share: Array, run: Run) -> _Component:
+        box, units = self.box, self.units
+
+        def integrals(places: Array) -> Array:
+            theta, s = box.at(places, units)
+
+            def some(span: slice) -> Array:
+                return units.log_integrals(self.hierarchy, take(theta, span), s[span], part)
+
+            return np.vstack(run(some, len(s), batch_size(len(units.data), 32)))
+
         def errors(found: Polynomials) -> Array:
-            gaps = np.minimum(np.abs(found.at(*self.box.places(self.box.probes)) - wanted), 700)
-            return (np.expm1(gaps) * share).max(0) / _TOLERANCE
+            gaps = np.abs(found.at(*box.places(box.probes)) - wanted)
+            # This is expm1(gaps) times the share, where either alone could leave the floats.
+            moved = np.exp(np.minimum(np.minimum(log_share, 0.0) + gaps, 0.0)) * -np.expm1(-gaps)
+            return moved.max(0) / _TOLERANCE
 
-        found, failing = fitted(self.box, lambda places: self._integrals(places, part), errors)
-        self.polynomials.append(found)
-        self.failing |= failing
+        found, failing = fitted(box, integrals, errors)
+        rest = type(units)(units.data[failing]) if failing.any() else None
+        return _Component(found, failing, rest)
 
     def log_components(self, theta: Theta) -> list[Array]:
         """The log of each component's weight times its likelihood, shaped (draw, unit)."""
         shapes, rates = self.box.places(theta)
         beyond = (np.abs(shapes) > 1).any(1) | (np.abs(rates) > 1).any(1)
-        shapes[beyond], rates[beyond] = 0.0, 0.0
-        components = []
+        shapes[beyond] = rates[beyond] = 0.0
+        terms = []
         for part, log_weight in enumerate(self._log_weights(theta)):
-            found = self.polynomials[part].at(shapes, rates)
-            if self._rest:
-                found[:, self.failing] = self._exact(self._rest, theta, part)[:, self._rest.restore]
+            polynomials, failing, rest = self.components[part]
+            found = polynomials.at(shapes, rates)
+            if rest:
+                found[:, failing] = self._exact(rest, theta, part)[:, rest.restore]
             if beyond.any():
                 found[beyond] = self._exact(self.units, take(theta, beyond), part)
             found += log_weight
-            components.append(found)
-        return components
-
-    def _exact(self, units: Units, theta: Theta, part: int) -> Array:
-        return units.log_integrals(self.hierarchy, theta, units.log_odds(theta), part)
+            terms.append(found)
+        return terms
 
     def log_likelihood(self, theta: Theta) -> Array:
         """The log of their sum."""

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from countshrink.calibration.borrowing import Hints
+from countshrink.calibration.ranges import poisson_range_chance, range_chance
 from countshrink.common.arrays import Array
 from countshrink.models.likelihoods.poisson import POISSON
 
@@ -95,6 +96,12 @@ class Evidence:
         deviation = 2 * (np.sqrt(edge) - np.sqrt(self.size))
         return np.minimum(self.lower, SMALL_COUNT), deviation, [np.log(self.size)]
 
+    def _kinds_of_range(self, fineness: float) -> np.ndarray:
+        """What pooled ranges share: small ends, or else their width in steps of a deviation."""
+        lower, upper = self.lower, np.minimum(self.upper, 1e300)
+        width = np.floor(fineness * 2 * (np.sqrt(upper) - np.sqrt(lower)) / _DEVIATION_STEP)
+        return np.where(lower < SMALL_COUNT, lower + 1j * upper, -1 - width)
+
     def pooled(self, fineness: float = 1.0) -> tuple[Evidence, np.ndarray]:
         """One row for each set of rows that are nearly alike, and each row's place among those."""
         small, deviation, sizes = self._cells()
@@ -105,8 +112,8 @@ class Evidence:
             steps.append(self.hint / (_HINT_STEP * self.hint.std() or 1))
         key = small.astype(np.int64)
         if len(at := self._ranges):
-            ends = self.lower[at] + 1j * np.minimum(self.upper[at], 1e300)
-            key[at] = key.max() + 1 + np.unique(ends, return_inverse=True)[1]
+            kinds = self[at]._kinds_of_range(fineness)
+            key[at] = key.max() + 1 + np.unique(kinds, return_inverse=True)[1]
         for step in steps:
             cell = (fineness * step - np.floor(fineness * step.min())).astype(np.int64)
             key = key * (cell.max() + 1) + cell
@@ -147,7 +154,7 @@ class Evidence:
         mean = self.size * np.exp(log_ratio)
         found = self._constant + self.lower * log_ratio - mean
         if len(at := self._ranges):
-            found[:, at] = log_of(POISSON.range_chance(self.lower[at], self.upper[at], mean[:, at]))
+            found[:, at] = log_of(poisson_range_chance(self.lower[at], self.upper[at], mean[:, at]))
         return found
 
     def log_chance_under(self, shape: Array, log_mean: Array) -> Array:
@@ -161,12 +168,8 @@ class Evidence:
         found += self._constant + self.lower * log_scale
         found -= (self.lower + shape) * np.log(1 + odds)
         if len(at := self._ranges):
-            share = odds[:, at] / (1 + odds[:, at])
             shapes = np.broadcast_to(shape, found.shape)[:, at]
-            from_low, past_high = (
-                _at_least(count, shapes, share) for count in (self.lower[at], self.upper[at] + 1)
-            )
-            found[:, at] = log_of(from_low - past_high)
+            found[:, at] = log_of(range_chance(self.lower[at], self.upper[at], shapes, odds[:, at]))
         return found
 
     def chance_beyond(self, shape: Array, log_mean: Array, log_limit: Array, high: bool) -> Array:
@@ -182,14 +185,6 @@ class Evidence:
     def share_below(self, shape: Array, log_mean: Array, log_ratio: Array) -> Array:
         """The share of such ratios that lie below a value, before any count is seen."""
         return special.gammainc(shape, shape * np.exp(log_ratio - log_mean))
-
-
-def _at_least(count: Array, shape: Array, share: Array) -> Array:
-    """A negative binomial's chance of ``count`` or more."""
-    found = np.broadcast_to(1.0 * (count == 0), share.shape).copy()
-    at = (count > 0) & (count < np.inf)
-    found[:, at] = special.betainc(count[at], shape[:, at], share[:, at])
-    return found
 
 
 def log_of(chance: Array) -> Array:

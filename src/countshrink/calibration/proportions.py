@@ -66,6 +66,9 @@ class BinomialEvidence(Evidence):
         side = 2 * np.tanh(self._log_odds / 2)
         return key, 2 * np.sqrt(trials) * (angles[0] - angles[1]), [np.log(information), side]
 
+    def _kinds_of_range(self, fineness: float) -> np.ndarray:
+        return self.lower + 1j * np.minimum(self.upper, 1e300)
+
     def robust_ratio(self) -> float:
         """The pooled odds ratio, with the highest and the lowest tenth of the rows moved in."""
         counts = (self.lower + self.upper) / 2

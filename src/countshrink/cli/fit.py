@@ -232,8 +232,9 @@ def _fit_groups(table: Table, sampling: Sampling, args: argparse.Namespace) -> A
     from countshrink.explain.summary import period_lines
     from countshrink.many_fits.groups import fit_by_group
 
+    ready = options.table(args) | {"per": 1}  # Any warning of its scale comes once, later.
     with _connect(args.scheduler) if args.scheduler else nullcontext() as client:
-        fits = fit_by_group(table, args.by, args.prior, args.hyperpriors, sampling, client)
+        fits = fit_by_group(table, args.by, args.prior, args.hyperpriors, sampling, client, ready)
     if not args.quiet:
         structures = (fit.result.counts.structure for fit in fits.values())
         for line in dict.fromkeys(line for one in structures for line in period_lines(one)):

@@ -5,18 +5,13 @@ from __future__ import annotations
 import warnings
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from countshrink.common.arguments import whole
 from countshrink.common.messages import warn
-from countshrink.custom_samplers.numerics.threads import available_cores, workers
-from countshrink.custom_samplers.progress import progress_bar
-from countshrink.custom_samplers.registry import IN_PYMC
 from countshrink.data.counting import NothingToFit
 from countshrink.data.counts import Counts
 from countshrink.data.formula import parse_formula
@@ -26,10 +21,10 @@ from countshrink.data.prepare import counts_of
 from countshrink.data.spec import DataKeywords, DataSpec
 from countshrink.data.table import Table
 from countshrink.errors import CountshrinkWarning, InputError, keeping_warnings, kept_warnings
-from countshrink.fit import Fit
 from countshrink.fitting.sampling import Sampling, advice, checked_seed
+from countshrink.many_fits.batches import fit_all
 from countshrink.many_fits.group_fits import EmptyGroup, GroupFits, group_labels
-from countshrink.model import Model, fit_silently
+from countshrink.model import Model
 from countshrink.models.prior import Prior
 from countshrink.models.registry import DEFAULT, get_prior
 from countshrink.read.names import as_list, find
@@ -43,12 +38,6 @@ def _warn_by_group(messages: Mapping[Any, Sequence[str]], given: Iterable[str] =
         for message in (message for message in own if message not in said):
             warn(message if message in shared else f"In group {key}: {message}")
         said |= shared
-
-
-def _fit(model: Model, sampling: Sampling) -> Fit[Model]:
-    fit = fit_silently(model, sampling)
-    fit.table()  # Most of the remaining work, done while in parallel.
-    return fit
 
 
 def _rows_by_group(frame: pd.DataFrame, by: list[str]) -> dict[Any, np.ndarray]:
@@ -83,34 +72,9 @@ def _counts_by_group(
     return counts, empty
 
 
-def _fit_all(models: Mapping[Any, Model], sampling: Sampling, client: Any) -> list[Fit[Model]]:
-    cores = available_cores() if sampling.cores is None else whole("cores", sampling.cores, 1)
-    seed = checked_seed(sampling.random_seed)
-    chosen = {
-        sampling.settings(model.hierarchy, model.counts.observations).sampler
-        for model in models.values()
-    }
-    # PyMC's samplers run their own processes, and are not safe to start from several threads.
-    threads = 1 if chosen & set(IN_PYMC) else min(cores, len(models))
-    each = replace(sampling, cores=1 if client else cores // threads, progressbar=False)
-    samplings = []
-    for key in models:
-        name = " / ".join(map(str, key if isinstance(key, tuple) else [key]))
-        rng = np.random.default_rng([seed, zlib.crc32(name.encode())])
-        samplings.append(replace(each, random_seed=checked_seed(rng)))
-
-    fits: list[Fit[Model]] = []
-    # The outer limit on BLAS lasts until every fit has ended.
-    with workers(1), ThreadPoolExecutor(threads) as pool, progress_bar(sampling.progressbar) as bar:
-        if client is not None:
-            futures = client.map(_fit, list(models.values()), samplings, pure=False)
-            results: Iterable[Fit[Model]] = (future.result() for future in futures)
-        else:
-            results = (pool.map if threads > 1 else map)(_fit, models.values(), samplings)
-        for fit in results:
-            fits.append(fit)
-            bar("Fitting groups", len(fits) / len(models))
-    return fits
+def _seed_of(key: Any, seed: int) -> int:
+    name = " / ".join(map(str, key if isinstance(key, tuple) else [key]))
+    return checked_seed(np.random.default_rng([seed, zlib.crc32(name.encode())]))
 
 
 def fit_by_group(
@@ -120,8 +84,9 @@ def fit_by_group(
     hyperpriors: str,
     sampling: Sampling,
     client: Any,
+    table_options: Mapping[str, Any],
 ) -> GroupFits:
-    """As :func:`fit_groups`, for a table that is already loaded."""
+    """As :func:`fit_groups`, for a loaded table. Each fit's table is made ready in parallel."""
     by = [find(table.frame.columns, name) for name in by]
     said = kept_warnings()
     rows = _rows_by_group(table.frame, by)
@@ -133,7 +98,10 @@ def fit_by_group(
     _warn_by_group({key: own.warnings for key, own in counts.items()}, said)
     for one in empty:
         warn(f"In group {one.key}, which is kept in the table with notes: {one.reason}")
-    fits = dict(zip(models, _fit_all(models, sampling, client), strict=True))
+    seed = checked_seed(sampling.random_seed)
+    seeds = [_seed_of(key, seed) for key in models]
+    fitted = fit_all(list(models.values()), seeds, sampling, client, table_options)
+    fits = dict(zip(models, fitted, strict=True))
     _warn_by_group({key: advice(fit.result) for key, fit in fits.items()})
     return GroupFits(fits, by, [rows[key] for key in fits], empty)
 
@@ -161,7 +129,7 @@ def fit_groups(
     by
         The column or columns whose values make the groups.
     client
-        A Dask client, to fit on a cluster in place of this machine's threads.
+        A Dask client, to fit on a cluster in place of this machine's cores.
     **options
         Any other option of :class:`Model` or of :meth:`Model.fit`.
 
@@ -181,4 +149,4 @@ def fit_groups(
     spec = DataSpec(parse_formula(formula), **about_data)
     table = load_table(spec, data, keys=as_list(by))
     sampling = Sampling.of(**options)
-    return fit_by_group(table, as_list(by), get_prior(prior), hyperpriors, sampling, client)
+    return fit_by_group(table, as_list(by), get_prior(prior), hyperpriors, sampling, client, {})
