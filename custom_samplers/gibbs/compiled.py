@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from countshrink.custom_samplers.gibbs import gh_kernels, sweep_kernels
 from countshrink.custom_samplers.gibbs import state_kernels as k
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
 from countshrink.custom_samplers.gibbs.paths import coefficient_axes
-from countshrink.custom_samplers.numerics.compiling import announce
+from countshrink.custom_samplers.numerics.compiling import announce, compiling_meanwhile
 from countshrink.models.eh import EH
 from countshrink.models.families import FAMILIES, Coefficients
 from countshrink.models.gh import GH
@@ -80,15 +81,27 @@ class CompiledSweeps:
             axes = _own(coefficient_axes(hierarchy, X, free))
             log_reference_rate = float(np.log(hierarchy.reference_rate))
             self.settings = gh_kernels.Frame(log_reference_rate, _own(X.mean(0)), axes)
-        if not self._run.signatures:
-            # Compile now, once, rather than in every chain's process.
-            announce(self._run)
-            theta = np.zeros(k.COEF + X.shape[1])
-            self._run(np.random.default_rng(0), self.problem, self.settings, 0, theta, self.units)
 
     @property
     def _run(self) -> Any:
         return gh_kernels.run if self.problem.kind == k.GH else sweep_kernels.run
+
+    @property
+    def _no_sweeps(self) -> tuple[Any, ...]:
+        theta = np.zeros(k.COEF + self.problem.X.shape[1])
+        return np.random.default_rng(0), self.problem, self.settings, 0, theta, self.units
+
+    def compile(self) -> None:
+        """Compile now, once, rather than in every chain's process."""
+        if not self._run.signatures:
+            announce(self._run)
+            self._run(*self._no_sweeps)
+
+    @classmethod
+    def compiling(cls, hierarchy: Hierarchy) -> AbstractContextManager[bool]:
+        """As :func:`compiling_meanwhile`, for this prior's kernel."""
+        sweeps = cls(hierarchy, np.zeros(1), np.zeros((1, 0)), free=(), extra_moves=True)
+        return compiling_meanwhile(sweeps._run, *sweeps._no_sweeps)
 
     def _tally(self, y: Array) -> dict[str, Any]:
         """The fields of the problem that follow from the counts."""
@@ -135,5 +148,7 @@ def sweeps_for(
 ) -> CompiledSweeps | GenericSweeps:
     """The quickest sweeps that serve this prior, for exact Poisson counts."""
     if is_compiled(hierarchy):
-        return CompiledSweeps(hierarchy, y, X, free, extra_moves)
+        sweeps = CompiledSweeps(hierarchy, y, X, free, extra_moves)
+        sweeps.compile()
+        return sweeps
     return GenericSweeps(hierarchy, y, X, free)

@@ -30,7 +30,7 @@ from countshrink.custom_samplers.gibbs.state_kernels import (
     Problem,
     log_beta,
 )
-from countshrink.custom_samplers.numerics.compiling import helper, summing
+from countshrink.custom_samplers.numerics.compiling import helper, spliced, summing
 from countshrink.custom_samplers.numerics.special_kernels import fast_log
 from countshrink.custom_samplers.numerics.variate_kernels import (
     Generator,
@@ -85,7 +85,7 @@ def draw_beta(rng: Generator, problem: Problem, theta: Array, units: Array) -> N
     draw_hyperparameter(rng, problem, SCALE, theta, shape, top + math.log(total))
 
 
-@helper
+@spliced
 def draw_coef(rng: Generator, problem: Problem, theta: Array, units: Array) -> bool:
     """``p(coef) prod Poisson(y_i | eta_i lam_i)``, with ``eta_i = exposure_i exp(x_i' coef)``.
 
@@ -138,7 +138,7 @@ def draw_eh_u(rng: Generator, problem: Problem, theta: Array, units: Array) -> N
             units[LOG_U, i] = log_gig_variate(rng, p, log_a, log_b)
 
 
-@helper
+@spliced
 def draw_ig_gamma(rng: Generator, problem: Problem, theta: Array, units: Array) -> None:
     """``p(gamma) prod BetaPrime(beta lam_i / gamma | alpha, gamma) / gamma``, without ``u``.
 

@@ -11,6 +11,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 from scipy import special
 
 from countshrink.custom_samplers.gibbs.block import Block
+from countshrink.custom_samplers.gibbs.graphs import shape_of
 from countshrink.models.pymc.tensors import compile_function, evaluate
 
 Point = dict[str, Any]
@@ -85,7 +86,10 @@ class CompiledScales:
         self.keys = {role: model.rvs_to_values[rv].name for role, rv in block.free.items()}
         self.names = [value.name for value in model.value_vars]
         natural = model.replace_rvs_by_values(rvs)
-        self._read = compile_function(model.value_vars, natural, **compile_kwargs)
+        # With no other step, a point is read once a chain, which is not worth compiling.
+        alone = all(rv in rvs or 0 in shape_of(rv) for rv in model.free_RVs)
+        options = {"mode": "FAST_COMPILE"} if alone else compile_kwargs
+        self._read = compile_function(model.value_vars, natural, **options)
 
         given = {rv: rv.type() for rv in rvs}
         transforms = [model.rvs_to_transforms[rv] for rv in rvs]

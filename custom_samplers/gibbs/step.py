@@ -12,13 +12,13 @@ from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 
 from countshrink.custom_samplers.gibbs.any_likelihood import AnyLikelihoodUpdates
-from countshrink.custom_samplers.gibbs.compiled import is_compiled
+from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, is_compiled
 from countshrink.custom_samplers.gibbs.conjugate import ConjugateUpdates
 from countshrink.custom_samplers.gibbs.finding import find_block
 from countshrink.custom_samplers.gibbs.graphs import shape_of
 from countshrink.custom_samplers.gibbs.likelihood import UnitLikelihoods
 from countshrink.custom_samplers.gibbs.proportions import ProportionUpdates
-from countshrink.custom_samplers.gibbs.scales import Point, scales_of
+from countshrink.custom_samplers.gibbs.scales import CompiledScales, Point, scales_of
 from countshrink.errors import InputError
 from countshrink.models.eh import EH
 from countshrink.models.ig import IG
@@ -110,6 +110,11 @@ class Gibbs(BlockedStep):
         empty = [rv for rv in model.free_RVs if 0 in shape_of(rv)]
         self.vars = [model.rvs_to_values[rv] for rv in (*block.free.values(), *empty)]
         self._scales = scales_of(model, block, compile_kwargs or {})
+        if isinstance(self._scales, CompiledScales) and is_compiled(self.hierarchy):
+            with CompiledSweeps.compiling(self.hierarchy) as first_run:
+                if first_run:  # The transforms take as long to compile.
+                    point = initial_point or model.initial_point(random_seed=0)
+                    self._scales.write(self._scales.read(point), point)
         # Beside NUTS, ArviZ's standard names are left to NUTS.
         self._alone = len(self.vars) == len(model.value_vars)
         if self._alone:

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import pickle
+import subprocess
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import config, njit, types
+from numba import config, njit, typeof, types
 
 from countshrink.common.caches import spare_folder
+from countshrink.custom_samplers.numerics.threads import available_cores
 
 #: Reordering lets sums use vector instructions. Infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
@@ -39,9 +42,17 @@ inner = _for_kernels(_nrt=True)
 helper = _for_kernels(fastmath=False, _nrt=False)
 summing = _for_kernels(fastmath=_REORDER, _nrt=False)
 vectorised = _for_kernels(fastmath=_REORDER, forceinline=True, _nrt=False)
+# For a few lines around a long function, which would otherwise be optimised again for them.
+spliced = _for_kernels(inline="always")
 # For short loops with scattered reads, which vector instructions would slow down.
 inlined = _for_kernels(fastmath=False, forceinline=True, _nrt=False)
 
+_COMPILE = """
+import gc, pickle, pkgutil, sys
+gc.disable()
+name, signature = pickle.loads(bytes.fromhex(sys.argv[1]))
+pkgutil.resolve_name(name).compile(signature)
+"""
 _announced = False
 
 
@@ -94,13 +105,39 @@ def kernel(function: Any) -> Any:
     return compiled
 
 
-def announce(compiled: Any) -> None:
-    """Say once, on standard error, that a kernel is in neither memory nor Numba's disk cache."""
-    global _announced
-    if _announced or getattr(compiled, "signatures", True):
-        return
+def _is_ready(compiled: Any) -> bool:
+    """Whether a kernel is in memory or in Numba's disk cache."""
+    if getattr(compiled, "signatures", True):
+        return True
     changed = Path(compiled.py_func.__code__.co_filename).stat().st_mtime
-    if not any(index.stat().st_mtime >= changed for index in _indexes(compiled)):
+    return any(index.stat().st_mtime >= changed for index in _indexes(compiled))
+
+
+def announce(compiled: Any) -> None:
+    """Say once, on standard error, that a kernel is about to be compiled."""
+    global _announced
+    if not (_announced or _is_ready(compiled)):
         _announced = True
         later = " Later runs skip this." if compiled.stats.cache_path else ""
         print(f"Compiling the sampler.{later}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def compiling_meanwhile(compiled: Any, *arguments: Any) -> Iterator[bool]:
+    """During the block, another process compiles a kernel into the disk cache, if that is needed.
+
+    Yields whether it does. If it fails, the kernel is compiled on its first call, as usual.
+    """
+    if _is_ready(compiled) or not compiled.stats.cache_path or available_cores() < 2:
+        yield False
+        return
+    announce(compiled)
+    job = f"{compiled.__module__}:{compiled.__name__}", tuple(map(typeof, arguments))
+    command = [sys.executable, "-P", "-c", _COMPILE, pickle.dumps(job).hex()]
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as child:
+        try:
+            yield True
+            child.wait()
+        finally:
+            child.kill()

@@ -30,12 +30,15 @@ _NO_FACTORS = np.zeros(0)
 
 
 class Quadrature(Op):
-    """A kernel that gives a value for each unit, which is differentiable once."""
+    """A kernel that gives a value for each unit, which is differentiable once.
 
-    __props__ = ("kernel",)
+    ``options`` are its arguments after the four arrays.
+    """
 
-    def __init__(self, kernel: str) -> None:
-        self.kernel = kernel
+    __props__ = ("kernel", "options")
+
+    def __init__(self, kernel: str, options: tuple[Any, ...]) -> None:
+        self.kernel, self.options = kernel, options
 
     def make_node(self, *inputs: Any) -> Apply:
         _register_for_jax()
@@ -52,7 +55,7 @@ class Quadrature(Op):
         kernel = _KERNELS[self.kernel]
         announce(kernel)
         # One layout, and writable, so that one compiled version serves every call.
-        return kernel(*(np.array(array, float, order="C") for array in arrays))
+        return kernel(*(np.array(array, float, order="C") for array in arrays), *self.options)
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         for storage, value in zip(outputs, self.run(*inputs), strict=True):
@@ -71,21 +74,27 @@ class Quadrature(Op):
 def by_quadrature(kernel: str, tables: Any, alpha: Any, *rows: Any) -> Any:
     """A kernel's value for each unit. It explains the arguments, and ``rows`` are its ``units``."""
     units = pt.stack(pt.broadcast_arrays(*map(as_double, rows)))
-    return Quadrature(kernel)(tables, pt.atleast_1d(alpha), units, _NO_FACTORS)[0]
+    options: tuple[Any, ...] = ()
+    if _KERNELS[kernel] in _OF_COUNTS:
+        _, lower, upper, *_ = rows
+        known = isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray)
+        exact = np.array_equal(lower, upper) if known else lower is upper
+        options = (None if exact else np.True_,)  # See grid_kernels.Ranged.
+    return Quadrature(kernel, options)(tables, pt.atleast_1d(alpha), units, _NO_FACTORS)[0]
 
 
 @register_funcify_and_cache_key(Quadrature)
 def _for_numba(op: Quadrature, **_: Any) -> tuple[Any, str]:
-    kernel = _KERNELS[op.kernel]
+    kernel, options = _KERNELS[op.kernel], op.options
     announce(kernel)
 
     @numba_njit
     def call(tables: Any, alpha: Any, units: Any, factors: Any) -> Any:
-        return kernel(tables.copy(), alpha.copy(), units.copy(), factors.copy())
+        return kernel(tables.copy(), alpha.copy(), units.copy(), factors.copy(), *options)
 
     # PyTensor caches whole graphs, which must not outlive a change to the kernels.
     sources = b"".join(path.read_bytes() for path in kernel_sources())
-    return call, hashlib.sha256(op.kernel.encode() + sources).hexdigest()
+    return call, hashlib.sha256(str(op).encode() + sources).hexdigest()
 
 
 def _for_jax(op: Quadrature, **_: Any) -> Any:

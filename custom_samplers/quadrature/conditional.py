@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.compiling import announce
+from countshrink.custom_samplers.numerics.compiling import announce, compiling_meanwhile
 from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.quadrature import summary_kernels as kernels
 from countshrink.custom_samplers.quadrature.batches import Theta, log_center, take
@@ -209,6 +210,12 @@ def summarise(
     if np.isnan(out[:, kernels.LOG_MEAN]).any():
         raise FloatingPointError("A unit's posterior could not be computed. Please report this.")
     return out + raw[:, None] * _log_columns(out.shape[1])
+
+
+def compiling_summaries() -> AbstractContextManager[bool]:
+    """As :func:`compiling_meanwhile`, for the kernel of :func:`summarise`."""
+    arrays = (np.empty((0,) * axes) for axes in (2, 3, 4, 1, 2, 3, 1, 2))
+    return compiling_meanwhile(kernels.summarise, *arrays)
 
 
 def as_summary(rows: Array) -> Summary:

@@ -23,6 +23,7 @@ from countshrink.custom_samplers.quadrature.grid_kernels import (
     SIZE,
     WEIGHT,
     WORK_LENGTH,
+    Ranged,
     T,
     U,
     add_table_gradient,
@@ -74,10 +75,10 @@ def _range_slopes(
 
 @helper
 def weighted_slopes(
-    work: Array, s: float, lower: float, upper: float, alpha: float
+    work: Array, s: float, lower: float, upper: float, alpha: float, ranged: Ranged
 ) -> tuple[float, float]:
     """The log integrand's derivatives by ``s`` and by ``alpha``, summed with the row ``WEIGHT``."""
-    if lower == upper:
+    if ranged is None or lower == upper:
         return _exact_slopes(work, s, lower, alpha)
     return _range_slopes(work, s, lower, upper, alpha)
 
@@ -106,7 +107,7 @@ def copy_finite(table: Array, out: Array) -> None:
 
 @kernel
 def log_integrals(
-    tables: Array, alpha: Array, units: Array, factors: Array
+    tables: Array, alpha: Array, units: Array, factors: Array, ranged: Ranged
 ) -> tuple[Array, Array, Array, Array]:
     """Each unit's log likelihood less ``log_choose(lower, alpha)``, and three gradients.
 
@@ -136,8 +137,8 @@ def log_integrals(
             first, last = (0, size) if together else (i, i + 1)
             start_grid(work, table, shape, s[first:last], counts[first:last])
         if len(tables):
-            values[i] = integrate(work, table, s[i], lower[i], upper[i], shape, DEPTH, True)
-        elif lower[i] == upper[i]:
+            values[i] = integrate(work, table, s[i], lower[i], upper[i], shape, DEPTH, ranged)
+        elif ranged is None or lower[i] == upper[i]:
             values[i] = log_logistic_beta(s[i], math.exp(s[i]), lower[i], shape)
         else:
             values[i] = log_range_mass(s[i], math.exp(s[i]), lower[i], upper[i], shape)
@@ -148,7 +149,7 @@ def log_integrals(
             add_table_gradient(work, factors[i], by_tables[row])
         else:
             work[SIZE], work[WEIGHT], work[T], work[U] = 1.0, 1.0, 0.0, 1.0
-        slopes = weighted_slopes(work, s[i], lower[i], upper[i], shape)
+        slopes = weighted_slopes(work, s[i], lower[i], upper[i], shape, ranged)
         by_units[0, i] = factors[i] * slopes[0]
         by_alpha[i % len(alpha)] += factors[i] * slopes[1]
     return values, by_tables, by_alpha, by_units

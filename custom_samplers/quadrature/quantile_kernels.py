@@ -34,6 +34,7 @@ from countshrink.custom_samplers.quadrature.grid_kernels import (
     SPARE,
     WEIGHT,
     WORK_LENGTH,
+    Ranged,
     add_table_gradient,
     clear,
     grid_map,
@@ -138,12 +139,19 @@ def _accumulate(work: Array, below: Array, log_scale: float) -> float:
 
 @helper
 def _load_unit(
-    works: Array, below: Array, tables: Array, s: float, lower: float, upper: float, alpha: float
+    works: Array,
+    below: Array,
+    tables: Array,
+    s: float,
+    lower: float,
+    upper: float,
+    alpha: float,
+    ranged: Ranged,
 ) -> float:
     """Integrate a unit, and return the mass that ``below`` then holds in all."""
     log_scale = -np.inf
     for c in range(len(tables)):
-        own = integrate(works[c], tables[c], s, lower, upper, alpha, DEPTH, True)
+        own = integrate(works[c], tables[c], s, lower, upper, alpha, DEPTH, ranged)
         log_scale = max(log_scale, own)
     total = 0.0
     for c in range(len(tables)):
@@ -263,7 +271,7 @@ def _start(
 
 @kernel
 def quantiles(
-    tables: Array, alpha: Array, units: Array, factors: Array
+    tables: Array, alpha: Array, units: Array, factors: Array, ranged: Ranged
 ) -> tuple[Array, Array, Array, Array]:
     """Each unit's quantile of ``t``, or given ``factors``, three gradients.
 
@@ -279,7 +287,7 @@ def quantiles(
     for i in range(len(s) if placed else 0):
         if len(factors) and abs(factors[i]) < _ROUNDING:
             continue
-        total = _load_unit(works, below, finite, s[i], lower[i], upper[i], alpha[0])
+        total = _load_unit(works, below, finite, s[i], lower[i], upper[i], alpha[0], ranged)
         place, density = _place_of_mass(works, below, level[i] * total)
         values[i], stretching = stretch(grid_map(works[0]), place)
         if not len(factors) or not density > 0.0:
@@ -290,7 +298,7 @@ def quantiles(
         for c in range(len(tables)):
             _weigh_nodes(works[c], place, by_mass * level[i], -by_mass)
             add_table_gradient(works[c], 1.0, by_tables[c])
-            slopes = weighted_slopes(works[c], s[i], lower[i], upper[i], alpha[0])
+            slopes = weighted_slopes(works[c], s[i], lower[i], upper[i], alpha[0], ranged)
             by_units[0, i] += slopes[0]
             by_alpha[0] += slopes[1]
     return values, by_tables, by_alpha, by_units
@@ -298,13 +306,13 @@ def quantiles(
 
 @kernel
 def probabilities(
-    tables: Array, alpha: Array, units: Array, factors: Array
+    tables: Array, alpha: Array, units: Array, factors: Array, ranged: Ranged
 ) -> tuple[Array, Array, Array, Array]:
     """The inverse of :func:`quantiles`, with ``t`` as the fourth row, and no gradients."""
     s, lower, upper, t = units[0], units[1], units[2], units[3]
     values = np.full(len(s), np.nan)
     placed, finite, works, below = _start(tables, alpha, s, lower, upper)
     for i in range(len(s) if placed else 0):
-        total = _load_unit(works, below, finite, s[i], lower[i], upper[i], alpha[0])
+        total = _load_unit(works, below, finite, s[i], lower[i], upper[i], alpha[0], ranged)
         values[i] = _mass_below(works, below, _place_of_t(works[0], t[i]))[0] / total
     return values, np.zeros(tables.shape), np.zeros(1), np.zeros(units.shape)

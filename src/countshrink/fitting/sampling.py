@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from countshrink.common import memory
 from countshrink.common.arguments import whole
 from countshrink.common.messages import option
 from countshrink.custom_samplers.interface import Request, Settings
+from countshrink.custom_samplers.quadrature.conditional import compiling_summaries
 from countshrink.custom_samplers.registry import IN_PYMC, get_sampler, samplers_for
 from countshrink.data.counts import Counts
 from countshrink.errors import InputError
@@ -22,7 +24,8 @@ from countshrink.models.custom import roughness
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
 from countshrink.posterior.baseline import Choice, can_pool, check_choice
-from countshrink.posterior.registry import estimate
+from countshrink.posterior.global_local import GlobalLocal
+from countshrink.posterior.registry import estimate, posterior_type
 from countshrink.result import Result
 
 
@@ -91,7 +94,9 @@ def sample(counts: Counts, hierarchy: Hierarchy, hyperpriors: str, sampling: Sam
     request = Request(
         hierarchy, data, settings, cores, sampling.progressbar, dict(sampling.options)
     )
-    draws = sampler(request)
+    summarised = posterior_type(hierarchy.chosen_prior, data) is GlobalLocal
+    with compiling_summaries() if summarised else nullcontext():
+        draws = sampler(request)
     draws.problems += roughness(hierarchy, draws.hyper)
     settings = replace(settings, draws=draws.hyper["coef"].shape[1])  # Many effects are thinned.
     result = Result(counts, hierarchy, hyperpriors, settings, draws, cores)
