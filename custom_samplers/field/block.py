@@ -194,15 +194,18 @@ class GaussianBlock:
 
     def prior(self, sigma: Array, jumped: Mask) -> tuple[BlockPrior, float]:
         """The prior given the sigmas and the jumps, and its log constant with the jumps' chance."""
+        precisions = np.array([1.0, *sigma**-2.0])[self.owners]
+        log_constant = -float(np.log(sigma) @ self.ranks)
+        if not jumped.any():
+            return BlockPrior(self.prior_mean, precisions), log_constant
         jumping = self.jumping
         entries = jumping.entries[jumped]
-        precisions = np.append(1.0, sigma**-2.0)[self.owners]
         widening = 1 + precisions[entries] * jumping.variance[jumped]
         precisions[entries] /= widening
         mean = self.prior_mean.copy()
         mean[entries] = jumping.mean[jumped]
         for_jumps = (jumping.log_odds[jumped] - np.log(widening) / 2).sum()
-        return BlockPrior(mean, precisions), for_jumps - np.log(sigma) @ self.ranks
+        return BlockPrior(mean, precisions), log_constant + for_jumps
 
     def effects(self, x: Array) -> Array:
         """The vector of all effects, islands included."""

@@ -28,7 +28,7 @@ NO_DENSITY = (
 _WALKS = 0.1
 #: Jumps move with the hyperparameters, and also alone if about this many are in doubt.
 _MUCH_DOUBT = 8.0
-_BATCH, _MOST_SWITCHES = 32, 4
+_BATCH, _MOST_SWITCHES = 64, 4
 
 
 def run_all(run: Run, tasks: Sequence[Callable[[], R]]) -> list[R]:

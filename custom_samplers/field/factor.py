@@ -7,7 +7,6 @@ time on products that BLAS does twenty times as fast, so those rows are kept apa
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import qdldl
@@ -15,51 +14,74 @@ from scipy import linalg, sparse
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.field.block import for_kernels
+from countshrink.custom_samplers.field.factor_kernels import Plan, factorise
 from countshrink.custom_samplers.field.sparse_kernels import Root, eliminate, gather_border
 
 #: In a sparse routine's products: one of BLAS's, one entry moved, and the dense steps' overhead.
 _DENSE_PRODUCT, _MOVE, _OVERHEAD = 0.05, 10.0, 1e6
 
 
+def _places(upper: sparse.csc_matrix) -> sparse.csc_matrix:
+    """The whole symmetric matrix, each of whose entries is its value's place, counted from 1."""
+    places = sparse.csc_matrix((np.arange(upper.nnz) + 1, upper.indices, upper.indptr))
+    return places.maximum(places.T)
+
+
+def _runs(lower: sparse.csc_matrix) -> tuple[np.ndarray, np.ndarray]:
+    """``Plan.run_starts`` and ``Plan.runs``, for the pattern of a factor."""
+    size = lower.shape[0]
+    heights = np.diff(lower.indptr)
+    first_rows = np.append(lower.indices, -1)[lower.indptr[:-1]]
+    # A supernode's columns each have the rows of the next, and that one's own.
+    joins_next = (heights[:-1] == heights[1:] + 1) & (first_rows[:-1] == np.arange(1, size))
+    supernodes = np.append(0, np.cumsum(~joins_next))
+    from_here = np.repeat(lower.indptr[1:], heights) - np.arange(lower.nnz)
+    by_row = sparse.csc_matrix((from_here, lower.indices, lower.indptr), lower.shape).tocsr()
+    rows = np.repeat(np.arange(size), np.diff(by_row.indptr))
+    _, first, widths = np.unique(
+        rows * size + supernodes[by_row.indices], return_index=True, return_counts=True
+    )
+    columns = by_row.indices[first]
+    runs = np.column_stack([columns, columns + widths, by_row.data[first]])
+    return rows[first].searchsorted(np.arange(size + 1)), runs
+
+
 class SparseFactor:
     """Gives the root for the values of ``upper``, or None where rounding leaves it none."""
 
     def __init__(self, upper: sparse.csc_matrix) -> None:
-        self._upper = upper.copy()
-        self._solver: Any = None
+        size = upper.shape[0]
+        # QDLDL finds the order and the pattern, from any values that have a root.
+        dominant = upper.astype(float)
+        dominant.data[:] = np.where(upper.indices == upper.tocoo().col, size, 1.0)
+        lower, _, order = qdldl.Solver(dominant, upper=True).factors()
+        entries = sparse.tril(_places(upper)[order][:, order], format="csc")
+        starts, indices, _ = for_kernels(lower)
+        work = entries.indptr, np.column_stack([entries.indices, entries.data - 1]), *_runs(lower)
+        self.plan = Plan(starts, indices, order, *(part.astype(np.uint32) for part in work))
 
     def __call__(self, values: Array) -> Root | None:
-        self._upper.data[:] = values
-        if self._solver is None:
-            self._solver = qdldl.Solver(self._upper, upper=True)
-        else:
-            self._solver.update(self._upper, upper=True)
-        lower, pivots, order = self._solver.factors()
-        return Root(for_kernels(lower), np.sqrt(pivots), order) if pivots.min() > 0 else None
+        root, positive = factorise(self.plan, values)
+        return root if positive else None
 
 
 class BorderedFactor:
     """The same, where the entries ``border`` come last, and their rows are taken to be full."""
 
-    def __init__(self, upper: sparse.csc_matrix, values: Array, border: np.ndarray) -> None:
-        # Each entry of these matrices is its place among the values, counted from 1.
-        places = sparse.csc_matrix((np.arange(upper.nnz) + 1, upper.indices, upper.indptr))
-        places = places.maximum(places.T)
+    def __init__(self, upper: sparse.csc_matrix, border: np.ndarray) -> None:
+        places = _places(upper)
         rest = np.setdiff1d(np.arange(upper.shape[0]), border)
         inner = sparse.triu(places[rest][:, rest], format="csc")
         inner.sort_indices()
         self._inner_places = inner.data - 1
-        self._inner = SparseFactor(inner.astype(float))
-        first = self._inner(values[self._inner_places])
-        assert first is not None
-        self._order = np.append(rest[first.order], border)
+        self._inner = SparseFactor(inner)
+        self._order = np.append(rest[self._inner.plan.order], border)
         self._border_places = places[self._order][:, border].toarray("C").astype(np.uint32)
-        self._border = np.empty(self._border_places.shape)
-        self._lay_out(first, len(border))
+        self._lay_out(self._inner.plan, len(border))
 
-    def _lay_out(self, inner: Root, width: int) -> None:
+    def _lay_out(self, inner: Plan, width: int) -> None:
         """The whole factor's pattern."""
-        starts, indices, _ = inner.lower
+        starts, indices = inner.starts, inner.indices
         size = len(inner.order)
         parts = [
             [sparse.csc_array((np.ones(len(indices)), indices, starts), (size, size)), None],
@@ -73,8 +95,9 @@ class BorderedFactor:
     def __call__(self, values: Array) -> Root | None:
         if (inner := self._inner(values[self._inner_places])) is None:
             return None
-        gather_border(values, self._border_places, self._border)
-        side, corner = np.split(self._border, [len(inner.order)])
+        border = np.empty(self._border_places.shape)
+        gather_border(values, self._border_places, border)
+        side, corner = np.split(border, [len(inner.order)])
         lower = np.empty(len(self._indices))
         eliminate(inner, side, lower)
         corner -= side.T @ side
@@ -83,21 +106,16 @@ class BorderedFactor:
             return None
         diagonal = root.diagonal()
         lower[self._starts[len(side)] :] = (root / diagonal).T[self._above_diagonal]
-        return Root(
-            (self._starts, self._indices, lower), np.append(inner.diagonal, diagonal), self._order
-        )
+        diagonal = np.append(inner.diagonal, diagonal)
+        return Root((self._starts, self._indices, lower), diagonal, self._order, len(corner))
 
 
 def factor_for(upper: sparse.csc_matrix, border: np.ndarray) -> Callable[[Array], Root | None]:
     """The cheaper of the two for this pattern, by a count of their work."""
     size = upper.shape[0]
-    on_diagonal = upper.indices == np.repeat(np.arange(size), np.diff(upper.indptr))
-    values = np.where(on_diagonal, float(size), 1.0)
     plain = SparseFactor(upper)
-    root = plain(values)
-    assert root is not None
-    heights = np.diff(root.lower[0]).astype(float)
+    heights = np.diff(plain.plan.starts).astype(float)
     dense = size * len(border) * (_DENSE_PRODUCT * len(border) / 2 + _MOVE) + _OVERHEAD
     if not len(border) or dense > heights @ heights / 2:
         return plain
-    return BorderedFactor(upper, values, border)
+    return BorderedFactor(upper, border)

@@ -58,17 +58,19 @@ class _Trace:
     def add(self, number: int, chain: Chain, draws: range, sweeps: float) -> None:
         """Fill these draws, which lie this many sweeps apart on average."""
         block = chain.whitener.block
+        blocks, stats = [], []
         for draw in draws:
             count = int((draw + 1) * sweeps) - int(draw * sweeps)
-            accepted = np.mean([chain.sweep() for _ in range(count)], axis=0)
-            at = (number, draw)
-            given, point = chain.state
-            self.positions[at] = given.hyper.position
-            self.fixed[at] = point.x[: block.fixed]
-            self.effects[at] = block.effects(point.x)
-            values = chain.state.log_density, *accepted
-            for stat, value in zip(self.stats.values(), values, strict=True):
-                stat[at] = value
+            accepted = zip(*(chain.sweep() for _ in range(count)), strict=True)
+            chances = [sum(each) / count for each in accepted]
+            self.positions[number, draw] = chain.state.given.hyper.position
+            blocks.append(chain.state.point.x)
+            stats.append([chain.state.log_density, *chances])
+        at, x = (number, slice(draws.start, draws.stop)), np.array(blocks).T
+        self.fixed[at] = x[: block.fixed].T
+        self.effects[at] = block.effects(x).T
+        for stat, values in zip(self.stats.values(), np.transpose(stats), strict=True):
+            stat[at] = values
 
     def thin(self, share: float) -> int:
         """Move this share of the draws, evenly spaced, to the front, and return their number."""

@@ -19,6 +19,8 @@ class Root(NamedTuple):
     lower: Sparse
     diagonal: Array
     order: Any
+    #: This many last rows are full, and a solve takes them in vector instructions.
+    border: int
 
 
 @vectorised
@@ -75,15 +77,19 @@ def multiply(by_row: Sparse, x: Array) -> Array:
 @inner
 def solve_root(root: Root, b: Array) -> Array:
     """``G^-1 b``."""
-    (starts, indices, values), diagonal, order = root
+    (starts, indices, values), diagonal, order, border = root
     x = np.empty(len(b))
     for j in range(len(b)):
         x[j] = b[order[j]]
     for j in range(len(b)):
         here = x[j]
         if here != 0.0:
-            for p in range(starts[j], starts[j + 1]):
+            full = uint64(min(border, len(b) - 1 - j))
+            middle, first_full = uint64(starts[j + 1]) - full, uint64(len(b)) - full
+            for p in range(uint64(starts[j]), middle):
                 x[indices[p]] -= values[p] * here
+            for k in range(full):
+                x[first_full + k] -= values[middle + k] * here
         x[j] = here / diagonal[j]
     return x
 
@@ -102,7 +108,7 @@ def eliminate(root: Root, side: Array, lower: Array) -> None:
 
     ``lower`` gets the columns of the whole factor: each of the root's, and then its full rows.
     """
-    (starts, indices, values), diagonal, _ = root
+    (starts, indices, values), diagonal, _, _ = root
     width = uint64(side.shape[1])
     flat = side.reshape(-1)
     end = uint64(0)
@@ -121,12 +127,25 @@ def eliminate(root: Root, side: Array, lower: Array) -> None:
         end += width
 
 
+@vectorised
+def _dot_from(a: Array, a_start: int, b: Array, b_start: int, count: int) -> float:
+    total = 0.0
+    for k in range(count):
+        total += a[a_start + k] * b[b_start + k]
+    return total
+
+
 @inner
 def solve_transposed_root(root: Root, z: Array) -> Array:
     """``G^-T z``."""
-    lower, diagonal, order = root
+    (starts, indices, values), diagonal, order, border = root
     x = np.empty(len(z))
     out = np.empty(len(z))
     for j in range(len(z) - 1, -1, -1):
-        x[j] = out[order[j]] = z[j] / diagonal[j] - _line_times(lower, j, x)
+        full = uint64(min(border, len(z) - 1 - j))
+        middle = uint64(starts[j + 1]) - full
+        total = _dot_from(values, middle, x, uint64(len(z)) - full, full) if full else 0.0
+        for p in range(uint64(starts[j]), middle):
+            total += values[p] * x[indices[p]]
+        x[j] = out[order[j]] = z[j] / diagonal[j] - total
     return out

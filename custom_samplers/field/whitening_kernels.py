@@ -187,7 +187,7 @@ def unwhiten(block: BlockArrays, map: Map, white: Array) -> tuple[Array, Array, 
 @kernel
 def whiten(map: Map, x: Array, along_held: Array) -> Array:
     """The ``white`` that gives ``x``, with these parts along the directions that are held."""
-    (starts, indices, values), diagonal, order = map.root
+    (starts, indices, values), diagonal, order, _ = map.root
     white = np.empty(len(x))
     for j in range(len(x)):
         total = x[order[j]]
@@ -205,7 +205,7 @@ def variances(map: Map, entries: Any) -> Array:
 
     ``G^-1`` times a unit vector is zero but along the chain of each column's first entry.
     """
-    (starts, indices, values), diagonal, order = map.root
+    (starts, indices, values), diagonal, order, _ = map.root
     places = np.empty(len(order), np.int64)
     for place in range(len(order)):
         places[order[place]] = place

@@ -31,7 +31,6 @@ _ORDERS = (3, 5, 4), (5, 9, 5), (8, 12, 7)
 _TOLERANCE = 1e-4
 #: Units that fail are integrated under about this many draws, each of which costs this many more.
 _DRAWS, _OVERHEAD = 2000, 30
-_MANY_UNITS = 1000
 #: The polynomials are tested at this many of the draws, and at the furthest along each axis.
 _PROBES = 10
 
@@ -62,11 +61,11 @@ def suits_surfaces(hierarchy: Hierarchy, data: Observations) -> bool:
 
 
 def _shares_integrals(data: Observations) -> bool:
-    """Whether so many units have equal counts that the quadrature is as quick as a surface."""
-    if data.likelihood.has_trials or len(data) < _MANY_UNITS:
+    """Whether most units have counts so common that the quadrature is as quick as a surface."""
+    if data.likelihood.has_trials:
         return False
     repeats = np.unique(data.lower + 1j * np.minimum(data.upper, 1e300), return_counts=True)[1]
-    return bool(np.minimum(repeats, 8).sum() < len(data) / 5)
+    return bool(np.minimum(repeats, 4).sum() < len(data) / 2)
 
 
 class _Range(NamedTuple):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import countshrink as cs
-from countshrink.many_fits import groups
+from countshrink.many_fits import batches
 from countshrink.posterior import global_local
 
 OPTIONS = {"by": "sex", "exposure": "people", "id": "area", "prior": "ig", "random_seed": 1}
@@ -101,7 +101,7 @@ def test_pymc_never_samples_on_a_pools_thread(monkeypatch, prior, on_a_pool):
         threads.add(threading.current_thread())
         return cs.Model.from_counts(model.counts, prior="ml").fit()
 
-    monkeypatch.setattr(groups, "_fit", quick_fit)
+    monkeypatch.setattr(batches, "fit_silently", quick_fit)
     data = cs.datasets.nc_sids().assign(half=np.arange(100) % 2)
     cs.fit_groups("deaths74 ~ 1", data, by="half", exposure="births74", prior=prior, cores=2)
     assert (threads != {threading.main_thread()}) == on_a_pool

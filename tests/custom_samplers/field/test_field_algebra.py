@@ -50,7 +50,7 @@ def mapped(request, monkeypatch):
 
 def test_a_factor_is_a_root_of_the_precision(mapped):
     whitener, given, precision, _ = mapped
-    (starts, indices, values), diagonal, order = given.map.root
+    (starts, indices, values), diagonal, order, _ = given.map.root
     lower = sparse.csc_array((values, indices.astype(int), starts.astype(int)), precision.shape)
     root = (np.eye(len(order)) + lower.toarray()) * diagonal
     assert not np.triu(root, 1).any()
@@ -60,7 +60,7 @@ def test_a_factor_is_a_root_of_the_precision(mapped):
 
 def test_a_border_that_has_no_root_is_refused():
     upper = sparse.csc_matrix(np.triu(np.ones((3, 3)) + np.eye(3)))
-    bordered = factor.BorderedFactor(upper, upper.data, np.array([2]))
+    bordered = factor.BorderedFactor(upper, np.array([2]))
     assert bordered(upper.data) is not None
     assert bordered(np.append(upper.data[:-1], 0.1)) is None
 

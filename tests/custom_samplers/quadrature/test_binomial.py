@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 import countshrink as cs
 from countshrink.common import limits
-from countshrink.custom_samplers.quadrature import marginal, surfaces
+from countshrink.custom_samplers.quadrature import binomial_surface, marginal
 from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise, mixture_of
 from countshrink.models import beta_binomial
 from countshrink.models.hierarchy import resolve
@@ -164,7 +164,7 @@ def test_the_polynomials_over_many_draws_agree_with_the_quadrature(share):
         "w": rng.beta(1, 19, 400),
         "coef": np.zeros((400, 0)),
     }
-    units, surface = BinomialUnits(data), surfaces.DrawSurface(hierarchy, data, theta)
+    units, surface = BinomialUnits(data), binomial_surface.DrawSurface(hierarchy, data, theta)
     assert len(surface.failing) < 12
     found = marginal.pointwise_for(hierarchy, data, theta)(theta)
     assert 0 < np.abs(found - marginal.Pointwise(hierarchy, data)(theta)).max() < 3e-4
