@@ -14,7 +14,7 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.collapsed.adaptation import Adaptation
-from countshrink.custom_samplers.collapsed.search import lattice_error, search
+from countshrink.custom_samplers.collapsed.search import search, shortcut_error
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.interface import Draws, Request, Stream
 from countshrink.custom_samplers.numerics.threads import workers
@@ -128,8 +128,8 @@ def sample(request: Request) -> Draws:
             if mixing < 0.1:
                 problems.append("the proposal does not fit the posterior")
             probes = z[:: max(len(z) // 8, 1)]
-            if target.likelihood is not exact and lattice_error(target, exact, probes) > 0.1:
-                problems.append("the lattice that stands in for the units is too coarse")
+            if target.likelihood is not exact and shortcut_error(target, exact, probes) > 0.1:
+                problems.append("the interpolated likelihood is too coarse")
         theta = target.theta(z)[0]
     hyper = {
         name: theta[name].reshape(chains, draws, *theta[name].shape[1:])

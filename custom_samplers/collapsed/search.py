@@ -33,8 +33,8 @@ DEPTH = 9.0
 _LATTICE_FROM, _LATTICE_WITH_COVARIATES_FROM = 1_000, 20_000
 #: How many units are searched first, where there are covariates.
 _PILOT = 5_000
-#: How far the lattice's log likelihood may vary from the units' own, across the posterior.
-_LATTICE_TOLERANCE = 0.01
+#: How far a lattice's or a surface's log likelihood may vary from the units' own, around a mode.
+_SHORTCUT_TOLERANCE = 0.01
 #: Points within this many deviations of a mode belong to it.
 _SAME = 2.0
 #: A cluster's start may lie below its own mode by this much, and by this much more for each unit.
@@ -56,7 +56,7 @@ Peak = list[Mode]
 
 
 class Search(NamedTuple):
-    """The peaks, and the exact likelihood, for which the target may now hold a lattice's."""
+    """The peaks, and the exact likelihood, for which the target may now hold a short cut."""
 
     peaks: list[Peak]
     exact: TotalLikelihood
@@ -205,8 +205,8 @@ def _find_peaks(target: Target, data: Observations, known: Sequence[Mode] = ()) 
     return [peak for peak in peaks if peak]
 
 
-def lattice_error(target: Target, exact: TotalLikelihood, z: Array) -> float:
-    """How far the lattice's log likelihood varies from the units' own, over these points."""
+def shortcut_error(target: Target, exact: TotalLikelihood, z: Array) -> float:
+    """How far the target's log likelihood varies from the units' own, over these points."""
     log_posteriors = target(z)
     near = log_posteriors > log_posteriors.max() - 12
     return float(np.ptp(log_posteriors[near] - target(z[near], exact)))
@@ -214,6 +214,11 @@ def lattice_error(target: Target, exact: TotalLikelihood, z: Array) -> float:
 
 def _tops(peaks: list[Peak]) -> list[Mode]:
     return [max(peak, key=lambda mode: mode.log_posterior) for peak in peaks]
+
+
+def _error_around(target: Target, exact: TotalLikelihood, tops: list[Mode]) -> float:
+    around = [top.mean + 2 * np.vstack([top.root.T, -top.root.T]) for top in tops]
+    return shortcut_error(target, exact, np.vstack(around))
 
 
 def _peaks_on_lattice(target: Target, data: Observations) -> list[Peak] | None:
@@ -240,9 +245,8 @@ def _peaks_on_lattice(target: Target, data: Observations) -> list[Peak] | None:
         tops = _tops(peaks)
         if covariates:
             target.likelihood = lattice(step)
-        around = [top.mean + 2 * np.vstack([top.root.T, -top.root.T]) for top in tops]
-        error = lattice_error(target, exact, np.vstack(around))
-        if error < _LATTICE_TOLERANCE:
+        error = _error_around(target, exact, tops)
+        if error < _SHORTCUT_TOLERANCE:
             return peaks
         if covariates and last_error / 2 < error < 2 * last_error:
             break  # The series is at fault, and no finer step will mend it.
@@ -254,6 +258,7 @@ def _around(target: Target, peaks: list[Peak]) -> Theta:
     """Points whose range holds nearly all proposals."""
     directions = np.random.default_rng(0).standard_normal((_OUTPOSTS, target.size))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    directions[0] = 0.0
     radius = np.sqrt(special.chdtri(target.size, _LEFT_OUT))
     points = []
     for mode in (mode for peak in peaks for mode in peak):
@@ -268,7 +273,7 @@ def _around(target: Target, peaks: list[Peak]) -> Theta:
 
 
 def search(target: Target, data: Observations) -> Search:
-    """Find the peaks, on the coarsest lattice that serves."""
+    """Find the peaks, and leave the target with the quickest likelihood that serves."""
     # A Hessian takes a point for each pair of parameters, and about six copies of them.
     what = f"Finding the modes of {target.size:,} parameters"
     memory.require(3 * target.size**3, what, "Use the field sampler.")
@@ -282,4 +287,6 @@ def search(target: Target, data: Observations) -> Search:
     peaks = _find_peaks(target, data)
     if suits_surfaces(target.hierarchy, data):
         target.likelihood = OnSurface(target.hierarchy, data, _around(target, peaks), target.run)
+        if not _error_around(target, exact, _tops(peaks)) < _SHORTCUT_TOLERANCE:
+            target.likelihood = exact
     return Search(peaks, exact)

@@ -18,7 +18,13 @@ from numpy.polynomial import chebyshev
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.numerics.threads import Run, batch_size, in_turn
-from countshrink.custom_samplers.quadrature.batches import Theta, log_center, log_sum_of, take
+from countshrink.custom_samplers.quadrature.batches import (
+    Theta,
+    log_center,
+    log_sum_of,
+    take,
+    within_range,
+)
 from countshrink.models.coordinates import from_ridge, to_ridge
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -27,8 +33,10 @@ from countshrink.models.observations import Observations
 MOST_DRAWS = 512
 #: The nodes that are tried in turn: along a ridge, a spread, and the log rate.
 _ORDERS = (3, 5, 4), (5, 9, 5), (8, 12, 7)
-#: How far a unit's log likelihood may be out.
-_TOLERANCE = 1e-4
+#: How far a unit's log likelihood may be out, and those of all the units if their errors agree.
+_TOLERANCE, _TOLERANCE_OF_ALL = 1e-4, 0.1
+#: Beyond this, polynomials with a ridge or with covariates take too much memory.
+_MOST_UNITS = 20_000
 #: Units that fail are integrated under about this many draws, each of which costs this many more.
 _DRAWS, _OVERHEAD = 2000, 30
 #: The polynomials are tested at this many of the draws, and at the furthest along each axis.
@@ -55,9 +63,12 @@ def _shapes(hierarchy: Hierarchy) -> list[str]:
 
 
 def suits_surfaces(hierarchy: Hierarchy, data: Observations) -> bool:
-    """Whether a unit's integrals depend on no more than a surface's numbers."""
-    others = data.effects or data.cases or hierarchy.prior.uses_beta
-    return not others and len(_shapes(hierarchy)) <= 2 and not _shares_integrals(data)
+    """Whether a unit's integrals depend on no more than a surface's numbers, and one would pay."""
+    if data.effects or data.cases or hierarchy.prior.uses_beta or len(_shapes(hierarchy)) > 2:
+        return False
+    if len(data) > _MOST_UNITS and (len(_shapes(hierarchy)) == 2 or data.X.size):
+        return False
+    return not _shares_integrals(data)
 
 
 def _shares_integrals(data: Observations) -> bool:
@@ -147,6 +158,7 @@ class Box:
         # The rest vary as the draws do, so that a density which depends on them fails its test.
         theta = take(self._theta, np.arange(len(places)) % len(self._theta["alpha"]))
         theta |= dict(zip(self.names, np.exp(logs), strict=True))
+        theta = within_range(self.hierarchy, theta)
         theta["coef"] = np.zeros_like(theta["coef"])
         theta["beta"] = theta["beta"] * np.exp(log_center(self.hierarchy, theta))
         drift = self._drift_terms(places[:, :-1]) @ self._drift
@@ -253,9 +265,10 @@ class Surface:
             gaps = np.abs(found.at(*box.places(box.probes)) - wanted)
             # This is expm1(gaps) times the share, where either alone could leave the floats.
             moved = np.exp(np.minimum(np.minimum(log_share, 0.0) + gaps, 0.0)) * -np.expm1(-gaps)
-            return moved.max(0) / _TOLERANCE
+            return moved.max(0) / min(_TOLERANCE, _TOLERANCE_OF_ALL / len(units.data))
 
-        found, failing = fitted(box, integrals, errors)
+        with np.errstate(all="ignore"):  # A unit with any value that is not finite fails.
+            found, failing = fitted(box, integrals, errors)
         rest = type(units)(units.data[failing]) if failing.any() else None
         return _Component(found, failing, rest)
 
