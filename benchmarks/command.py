@@ -17,7 +17,13 @@ import pandas as pd
 from measure import judge, parser, start
 from simulated import TOKYO_COVARIATES
 
-PARTS = ["tokyo", "nuts", "cold", "million", "faers", "space", "years", "levels"]
+PARTS = ["tokyo", "nuts", "cold", "gibbs", "million", "faers", "space", "years", "levels"]
+
+GIBBS = """
+import countshrink as cs, pymc as pm
+with cs.Model("deaths74 ~ 1", cs.datasets.nc_sids(), exposure="births74").pymc():
+    pm.sample(step=cs.Gibbs(), random_seed=1)
+"""
 
 
 class Run(NamedTuple):
@@ -72,6 +78,31 @@ def many_levels(folder: Path) -> list[str]:
     return [str(path), "--count", "y", "--expected", "expected", "--categorical", "level"]
 
 
+def first_runs(commands: dict[str, list[str]], folder: Path, seeds: list[int]) -> list[bool]:
+    """Each command with no kernel compiled, and then again."""
+    met = []
+    for label, command in commands.items():
+        caches = [{"NUMBA_CACHE_DIR": str(folder / f"{label} {seed}")} for seed in seeds]
+        pairs = [[run(command, folder, **cache) for _ in range(2)] for cache in caches]
+        first, later = map(list, zip(*pairs, strict=True))
+        print(f"{label}: {seconds(first):.1f} s at first, and then {seconds(later):.1f} s")
+        met.append(all("Compiling" in one.said for one in first))
+        met.append(judge("first / later", seconds(first) / seconds(later), 3, at_most=True))
+    return met
+
+
+def gibbs_seconds(caches: Path) -> float:
+    """``pm.sample`` with ``cs.Gibbs`` in a new process, whose compiled code goes to this folder."""
+    environment = os.environ | {
+        "PYTHONDONTWRITEBYTECODE": "",
+        "NUMBA_CACHE_DIR": str(caches / "numba"),
+        "PYTENSOR_FLAGS": f"base_compiledir={caches / 'pytensor'}",
+    }
+    begin = time.perf_counter()
+    subprocess.run([sys.executable, "-c", GIBBS], env=environment, check=True, capture_output=True)
+    return time.perf_counter() - begin
+
+
 def structured(data: Path, folder: Path) -> dict[str, list[tuple[str, list[str], float, float]]]:
     """Each part's commands, with the seconds and gigabytes that they may take."""
     spain = ["--count", "deaths", "--expected", "expected", "--id", "town"]
@@ -117,10 +148,10 @@ def main(folder: Path) -> int:
         print(f"  NUTS's ESS: {ess}; pro rata, 400 takes {needed:.0f} s")
         met.append(judge("NUTS / collapsed", needed / seconds(ours), 20))
     if "cold" in options.parts:
-        runs = [run(tokyo, folder, NUMBA_CACHE_DIR=str(folder / f"cache{seed}")) for seed in seeds]
-        print(f"Tokyo, the default prior, cold: {', '.join(f'{r.seconds:.1f}' for r in runs)} s")
-        met.append(all("Compiling" in one.said for one in runs))
-        met.append(judge("seconds", seconds(runs), 20, at_most=True))
+        met += first_runs({"100 units": many_units(100, folder), "Tokyo": tokyo}, folder, seeds)
+    if "gibbs" in options.parts:
+        first, later = (gibbs_seconds(folder / "gibbs") for _ in range(2))
+        print(f"cs.Gibbs on North Carolina: {first:.0f} s at first, and then {later:.0f} s")
     if "million" in options.parts:
         small, large = (
             timed(f"{size:,} units", many_units(size, folder), folder, seeds)

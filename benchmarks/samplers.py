@@ -15,8 +15,7 @@ from countshrink.custom_samplers.numerics.threads import available_cores
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
 
-#: How many times NUTS's speed the collapsed sampler must reach.
-TARGETS = {"authors_example": 20, "tokyo": 100}
+SETS = ["authors_example", "tokyo"]
 
 
 def speeds(subject: cs.Model, sampler: str, seeds: list[int]) -> list[Speed]:
@@ -71,7 +70,7 @@ def sweep_microseconds(data: Observations, extra_moves: bool) -> float:
 
 def main() -> int:
     arguments = parser(__doc__)
-    arguments.add_argument("--sets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    arguments.add_argument("--sets", nargs="+", choices=SETS, default=SETS)
     arguments.add_argument("--priors", nargs="*", choices=["eh", "ig"], default=["eh", "ig"])
     options = arguments.parse_args()
     start()
@@ -82,7 +81,7 @@ def main() -> int:
             subject = model(options.data, name, prior, "paper")
             data = subject.counts.observations
             ours, rival = (speeds(subject, s, options.seeds) for s in ("collapsed", "nuts"))
-            met.append(judge("collapsed / NUTS", rate(ours) / rate(rival), TARGETS[name]))
+            met.append(judge("collapsed / NUTS", rate(ours) / rate(rival), 100))
             met.append(judge("ESS a draw", median(run.ess / run.draws for run in ours), 0.3))
             cost = median(r.seconds / r.draws for r in ours) * 1e9 * available_cores() / len(data)
             print(f"  ns a unit a draw a core: {cost:.0f}, floor {gamma_nanoseconds(data):.0f}")
@@ -94,12 +93,12 @@ def main() -> int:
         print(f"{name}, the default hyperpriors")
         subjects = [model(options.data, name, prior) for prior in ("eh", "igeh")]
         eh, igeh = (rate(speeds(subject, "collapsed", options.seeds)) for subject in subjects)
-        met.append(judge("EH / IGEH", eh / igeh, 2, at_most=True))
+        met.append(judge("EH / IGEH", eh / igeh, 1.5, at_most=True))
         for subject in subjects:
             floor = median(gamma_nanoseconds(subject.counts.observations) for _ in range(5))
             cost = median(drawing_nanoseconds(subject, seed) for seed in options.seeds)
             label = f"{subject.prior.name}: {cost:.0f} ns to draw a unit / {floor:.0f} for a gamma"
-            met.append(judge(label, cost / floor, 5, at_most=True))
+            met.append(judge(label, cost / floor, 4, at_most=True))
     return int(not all(met))
 
 

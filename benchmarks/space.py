@@ -12,6 +12,7 @@ from arviz_stats.base import array_stats
 from bym2 import BYM2
 from measure import judge, parser, start
 from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import spsolve
 
 import countshrink as cs
@@ -24,13 +25,17 @@ MAPS = {
     "Spain": ("spain_colorectal.csv", "spain_neighbours.csv", "town", "deaths", "expected"),
 }
 #: How many times BYM2's speed we must reach, and how many surfaces each map gets of each kind.
-TARGETS, SURFACES = {"New York": 4, "Spain": 8}, {"North Carolina": 20, "New York": 2}
+TARGETS = {("New York", 500): 8, ("Spain", 500): 8, ("New York", None): 15, ("Spain", None): 30}
+SURFACES = {"North Carolina": 20, "New York": 2}
 
 
 class Map:
-    """A map's largest piece, since BYM2 in this form takes only one."""
+    """A map's largest piece, since BYM2 in this form takes only one.
 
-    def __init__(self, folder: Path, name: str) -> None:
+    With a ``size``, it is that many of the piece's units, which are the nearest to its first.
+    """
+
+    def __init__(self, folder: Path, name: str, size: int | None = None) -> None:
         if name in MAPS:
             counts, pairs, id, count, exposure = MAPS[name]
             data, spatial = folder / counts, folder / pairs
@@ -39,7 +44,9 @@ class Map:
             id, count, exposure = "county", "deaths74", "births74"
         whole = cs.Model(f"{count} ~ 1", data, exposure=exposure, id=id, spatial=spatial).counts
         graph = whole.structure.graph
-        kept = graph.pieces == graph.piece_sizes.argmax()
+        first = np.argmax(graph.pieces == graph.piece_sizes.argmax())
+        nearest = breadth_first_order(abs(graph.precision), first, return_predecessors=False)
+        kept = np.isin(np.arange(graph.size), nearest[:size])
         links = (np.cumsum(kept) - 1)[graph.links[kept[graph.links].all(1)]]
         self.graph, self.y = Graph(int(kept.sum()), links), whole.lower[kept]
         self.expected = whole.exposure[kept] * self.y.sum() / whole.exposure[kept].sum()
@@ -71,8 +78,8 @@ def speed(folder: Path, seeds: list[int]) -> list[bool]:
         draws=9
     ).table()  # Loads kernels.
     met = []
-    for name, target in TARGETS.items():
-        place, ratios = load(folder, name), []
+    for (name, size), target in TARGETS.items():
+        place, ratios = load(folder, name, size), []
 
         for seed in seeds:
             fit, peer = both_fits(place, seed)

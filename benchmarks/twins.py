@@ -15,8 +15,6 @@ from measure import judge, parser, start
 
 import countshrink as cs
 
-PARTS = ["ranges", "truncated", "covariates", "forecast", "groups", "saving"]
-
 
 def table(folder: Path, name: str, **columns: object) -> list[str]:
     """Write a table of ``cases`` and ``people``, and return the arguments that read it."""
@@ -42,6 +40,7 @@ def ranges(folder: Path, seeds: list[int]) -> list[bool]:
             lower = np.floor(cases / factor ** np.random.default_rng(1).random(size))
             cells = [f"{a:.0f}-{(a + 1) * factor:.0f}" for a in lower]
             command = table(folder, "ranges", cases=cells, people=people)
+            run(command, folder)  # Ranges have kernels of their own.
             runs = timed(f"{size:,} ranges of a factor of {factor}", command, folder, seeds)
             met.append(judge("ranges / exact", seconds(runs) / seconds(exact), 2, at_most=True))
     return met
@@ -93,9 +92,23 @@ def groups(folder: Path, seeds: list[int]) -> list[bool]:
     """1,000 groups of 100 rows. It takes minutes, so one seed serves."""
     cases, people = simulate(100_000, 10)
     command = table(folder, "groups", cases=cases, people=people, group=np.arange(100_000) // 100)
-    timed("100,000 rows as one", command, folder, seeds[:1])
+    whole = timed("100,000 rows as one", command, folder, seeds)
     (one,) = timed("The same in 1,000 groups", [*command, "--by", "group"], folder, seeds[:1])
-    return [judge("GB", one.gigabytes, 1.5, at_most=True)]
+    return [
+        judge("groups / one fit", one.seconds / seconds(whole), 3, at_most=True),
+        judge("GB in the largest process", one.gigabytes, 1.5, at_most=True),
+    ]
+
+
+def listing(folder: Path, seeds: list[int]) -> list[bool]:
+    """The calibrated list, beside one from the prior's own probabilities, which cost nothing."""
+    met = []
+    for size in (500, 100_000):
+        command = many_units(size, folder)
+        plain = timed(f"{size:,} units", [*command, "--method", "posterior"], folder, seeds)
+        runs = timed("The same with the calibrated list", command, folder, seeds)
+        met.append(judge("calibrated / posterior", seconds(runs) / seconds(plain), 2, at_most=True))
+    return met
 
 
 def saving(folder: Path, seeds: list[int]) -> list[bool]:
@@ -107,14 +120,19 @@ def saving(folder: Path, seeds: list[int]) -> list[bool]:
     return [judge(f"MB, against {sizes[0]:.0f}", sizes[1], 20, at_most=True)]
 
 
+PARTS = {
+    part.__name__: part
+    for part in (ranges, truncated, covariates, forecast, groups, listing, saving)
+}
+
+
 def main(folder: Path) -> int:
     arguments = parser(__doc__, data=False)
-    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     options = arguments.parse_args()
     start()
     run([*many_units(50, folder), "--save", str(folder / "fit.nc")], folder)  # This fills caches.
-    parts = dict(zip(PARTS, (ranges, truncated, covariates, forecast, groups, saving), strict=True))
-    met = [one for name in options.parts for one in parts[name](folder, options.seeds)]
+    met = [one for name in options.parts for one in PARTS[name](folder, options.seeds)]
     return int(not all(met))
 
 

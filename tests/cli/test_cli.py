@@ -2,14 +2,17 @@
 
 import io
 import os
+import re
 import signal
 import subprocess
 import sys
+import time
 import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 from reading import INPUTS
@@ -383,6 +386,30 @@ def test_ctrl_c_stops_compiled_code_and_leaves_nothing(tmp_path, number):
             child.kill()
     assert child.returncode == 128 + number
     assert list(tmp_path.iterdir()) == [out] and out.read_text() == "old"
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_the_processes_that_fit_groups_end_with_the_command(tmp_path, number):
+    rows = pd.DataFrame({"y": np.arange(20_000) % 13, "g": np.arange(20_000) // 40})
+    rows.to_csv(path := tmp_path / "groups.csv", index=False)
+    with process("fit", path, "--count", "y", "--by", "g", "--cores", "2", "-q") as child:
+        try:
+            while len(workers := _busy_children(child.pid)) < 2:
+                assert child.poll() is None
+                time.sleep(0.2)
+            child.send_signal(number)
+            child.wait()
+            said = child.communicate(timeout=60)[1].decode()
+        finally:
+            child.kill()
+    assert re.sub(r"Compiling.*\n", "", said) == "Interrupted.\n" * (number == signal.SIGINT)
+    _, alive = psutil.wait_procs(workers, timeout=1)
+    assert all(one.status() == psutil.STATUS_ZOMBIE for one in alive)
+
+
+def _busy_children(pid):
+    return [one for one in psutil.Process(pid).children() if one.cpu_times().user > 0.5]
 
 
 # No file may pass 20 kB once the fit is made.

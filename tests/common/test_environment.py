@@ -8,6 +8,7 @@ import tracemalloc
 import warnings
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import psutil
 import pytest
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import countshrink as cs
 from countshrink.common import caches, memory
 from countshrink.custom_samplers.numerics.threads import workers
+from countshrink.custom_samplers.quadrature import conditional
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux", reason="sets up Linux's folders and limits"
@@ -56,6 +58,33 @@ def test_kernels_are_cached_in_a_spare_folder(tmp_path, read_only):
     assert first.stdout == second.stdout == "4 6\n"
     assert first.stderr.count(f"is kept in {tmp_path}") == 1
     assert "Compiling" in first.stderr and "Compiling" not in second.stderr
+
+
+MEANWHILE = """\
+from numba.core import event
+from countshrink.custom_samplers.numerics import compiling
+from countshrink.custom_samplers.quadrature.likelihood_kernels import add_in_logs
+import numpy as np
+
+compiling.available_cores = lambda: 2
+with compiling.compiling_meanwhile(add_in_logs, *np.zeros((2, 1))) as started:
+    pass
+with event.install_recorder("numba:compile") as compilations:
+    add_in_logs(*np.zeros((2, 1)))
+print(started, len(compilations.buffer))
+"""
+
+
+def test_another_process_compiles_a_kernel_that_is_not_yet_cached(tmp_path):
+    runs = [python("-c", MEANWHILE, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
+    assert [run.stdout for run in runs] == ["True 0\n", "False 0\n"]
+
+
+def test_the_kernel_that_is_compiled_meanwhile_is_the_one_that_a_table_calls(monkeypatch):
+    cs.Model.from_arrays(np.arange(30) % 7).fit(random_seed=1).table()
+    monkeypatch.setattr(conditional, "compiling_meanwhile", lambda *given: given)
+    kernel, *arguments = conditional.compiling_summaries()
+    assert tuple(map(numba.typeof, arguments)) in kernel.signatures
 
 
 def test_a_spare_folder_that_others_can_write_is_not_used(tmp_path, read_only):

@@ -57,6 +57,21 @@ def test_dask_gives_the_same_table(frame, fits):
     pd.testing.assert_frame_equal(remote.table(), fits.table())
 
 
+@pytest.mark.thorough
+def test_processes_give_the_same_table_even_under_a_notebooks_own_prior(frame, monkeypatch):
+    class Own(cs.IG):
+        name = "own"
+
+    def table(cores):
+        options = OPTIONS | {"prior": Own(), "cores": cores}
+        return cs.fit_groups("y ~ 1", frame, **options).table(fdr=0.05)
+
+    here = table(1)
+    monkeypatch.setattr(batches, "_WORTH_PROCESSES", 2)
+    monkeypatch.setattr(batches, "fit_silently", None)  # So no fit can run in this process.
+    pd.testing.assert_frame_equal(table(2), here)
+
+
 def test_faults_name_their_group(frame):
     with pytest.raises(cs.InputError, match=r"In group f: .*negative"):
         cs.fit_groups("y ~ 1", frame.assign(y=frame.y.mask(frame.index == 3, -2)), **OPTIONS)

@@ -31,6 +31,8 @@ def install() -> None:
     """End the process on SIGINT, SIGTERM or SIGHUP, leaving no unfinished file and no worker."""
     if threading.current_thread() is not threading.main_thread():
         return
+    # A helper of the worker processes cleans up after a sudden end, and need not say that it has.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     reader, writer = socket.socketpair()
     writer.setblocking(False)
     signal.set_wakeup_fd(writer.fileno())
@@ -64,6 +66,6 @@ def _watch(reader: socket.socket, writer: socket.socket) -> None:
                 os.write(2, b"\x1b[?25h\nInterrupted.\n" if os.isatty(2) else b"Interrupted.\n")
             if "multiprocessing.process" in sys.modules:
                 for child in sys.modules["multiprocessing.process"].active_children():
-                    child.kill()
+                    child.terminate()
         finally:
             os._exit(128 + number)

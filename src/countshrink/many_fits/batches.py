@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import signal
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from countshrink.common.arguments import whole
+from countshrink.common.processes import processes
 from countshrink.custom_samplers.numerics.threads import available_cores, workers
 from countshrink.custom_samplers.progress import progress_bar
 from countshrink.custom_samplers.registry import IN_PYMC
@@ -27,32 +27,21 @@ Job = tuple[Model, Sampling]
 
 
 def _fit(batch: Sequence[Job], table_options: Mapping[str, Any]) -> list[Fit[Model]]:
-    fits = [fit_silently(model, sampling) for model, sampling in batch]
-    for fit in fits:  # A fit keeps what these work out, which is half of the work.
-        advice(fit.result)
-        fit.table(**table_options)
+    with workers(1):  # One thread of BLAS for each fit.
+        fits = [fit_silently(model, sampling) for model, sampling in batch]
+        for fit in fits:  # A fit keeps what these work out, which is half of the work.
+            advice(fit.result)
+            fit.table(**table_options)
     return fits
 
 
-@contextmanager
-def _executor(client: Any, count: int, fits: int) -> Iterator[Executor | None]:
-    """Where ``count`` fits run at once, or None to run them on this thread."""
+def _executor(client: Any, at_once: int, fits: int) -> AbstractContextManager[Executor | None]:
+    """Where the fits run, or None to run them on this thread."""
     if client is not None:
-        yield client.get_executor(pure=False)
-    elif count == 1:
-        yield None
-    elif fits < _WORTH_PROCESSES:
-        with ThreadPoolExecutor(count) as threads:
-            yield threads
-    else:
-        from loky import ProcessPoolExecutor
-
-        ignoring = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-        processes = ProcessPoolExecutor(count, env={"OPENBLAS_NUM_THREADS": "1"}, **ignoring)
-        try:
-            yield processes
-        finally:
-            processes.shutdown(kill_workers=True)
+        return nullcontext(client.get_executor(pure=False))
+    if at_once == 1:
+        return nullcontext()
+    return processes(at_once) if fits >= _WORTH_PROCESSES else ThreadPoolExecutor(at_once)
 
 
 def fit_all(

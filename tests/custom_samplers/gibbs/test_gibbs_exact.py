@@ -18,7 +18,7 @@ from countshrink.custom_samplers.gibbs import state_kernels as k
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps, compiled_kind
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
 from countshrink.custom_samplers.gibbs.hidden import CensoredSweeps, TruncatedSweeps
-from countshrink.custom_samplers.numerics import variate_kernels
+from countshrink.custom_samplers.numerics import special_kernels, variate_kernels
 from countshrink.custom_samplers.quadrature import hidden_kernels
 from countshrink.models.hierarchy import resolve
 from countshrink.models.ig import draw_log_gamma
@@ -302,7 +302,7 @@ def test_the_vectorised_functions_keep_their_digits():
     def apply(x):
         return [
             (
-                variate_kernels.fast_log(abs(v)),
+                special_kernels.fast_log(abs(v)),
                 variate_kernels.exp_rest(v),
                 variate_kernels.softplus(v),
             )
