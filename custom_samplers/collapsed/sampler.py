@@ -22,6 +22,8 @@ from countshrink.custom_samplers.progress import Progress, progress_bar
 
 #: Chains take more steps a draw until every parameter has this many effective draws a draw.
 _GOOD_MIXING = 0.36
+#: Below this a second step pays, since the search and the units' draws cost more than a step.
+_GOOD_AT_ONCE = 0.5
 _MAX_STEPS, _BURN_IN = 24, 25
 
 
@@ -89,7 +91,8 @@ def _run_chains(
         held = np.array(list(map(_metropolis, run.log_weight, run.exponential)))
         kept = np.arange(chains)[:, None], held[:, steps - 1 :: steps][:, _BURN_IN:]
         mixing = _mixing(target, run.z[kept])
-        if mixing >= _GOOD_MIXING or steps == _MAX_STEPS:
+        wanted = _GOOD_AT_ONCE if steps == 1 else _GOOD_MIXING
+        if mixing >= wanted or steps == _MAX_STEPS:
             moved = (held == np.arange(length * steps)).reshape(chains, -1, steps)[:, _BURN_IN:]
             stats = {"lp": run.log_posterior[kept], "acceptance_rate": moved.mean(2)}
             return run.z[kept], stats | {"n_steps": np.full((chains, draws), steps)}, mixing
@@ -102,7 +105,7 @@ def _run_chains(
             refits = refits - 1
             proposal = adaptation.sharpened()
             continue
-        steps = min(math.ceil(steps * min(_GOOD_MIXING / (mixing + 1e-9), 2)), _MAX_STEPS)
+        steps = min(math.ceil(steps * min(wanted / (mixing + 1e-9), 2)), _MAX_STEPS)
 
 
 def sample(request: Request) -> Draws:

@@ -62,7 +62,7 @@ class Piece(Term):
 
     def centre(self, effects: Any) -> Any:
         """The mean over the units, which the data cannot tell from the intercept."""
-        return (effects @ self.shares)[..., None]
+        return (effects @ self.shares.astype(effects.dtype))[..., None]
 
 
 def _described(graph: Graph, own_levels: bool) -> str:

@@ -221,9 +221,9 @@ class Result:
             )
         return places
 
-    def chunks(self, units: int) -> list[slice]:
-        """Slices of this many units, each small enough to hold all of its draws."""
-        size = max(memory.CHUNK // self.posterior.size, 1)
+    def chunks(self, units: int, copies: int = 1) -> list[slice]:
+        """Slices of this many units, each small enough to hold so many copies of its draws."""
+        size = max(memory.CHUNK // (copies * self.posterior.size), 1)
         return [slice(start, min(start + size, units)) for start in range(0, units, size)]
 
 

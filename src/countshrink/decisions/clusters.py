@@ -13,6 +13,8 @@ from countshrink.result import Result
 
 _COLUMNS = ["cluster", "size", "prob", "count", "baseline_count", "relative_risk", "smooth_rr"]
 _COLUMNS += ["smooth_lower", "smooth_upper", "units"]
+#: Summing a unit's effects holds about this many copies of its draws.
+_COPIES = 8
 
 
 def excursion_set(passes: np.ndarray, prob: float) -> np.ndarray:
@@ -45,7 +47,8 @@ def cluster_numbers(
     structure = result.structure_with("spatial")
     sign = 1 if direction == "high" else -1
     units = np.arange(len(structure.units))
-    draws = (sign * _smooth_draws(result, units[span]).T for span in result.chunks(len(units)))
+    spans = result.chunks(len(units), _COPIES)
+    draws = (sign * _smooth_draws(result, units[span]).T for span in spans)
     passes = np.concatenate([part > sign * np.log(threshold) for part in draws])
     inside = excursion_set(passes, prob)
     numbers = np.zeros(len(units), int)
@@ -75,7 +78,7 @@ def cluster_table(
         rows = table[numbers[unit_of] == number]
         total = expected[units].sum() or np.nan
         weights = expected[units] / total if total > 0 else np.full(len(units), 1 / len(units))
-        spans = result.chunks(len(units))
+        spans = result.chunks(len(units), _COPIES)
         smooth = sum(np.exp(_smooth_draws(result, units[span])) @ weights[span] for span in spans)
         rates = rows["rate"].fillna(rows["rate_median"])
         found.append(
