@@ -81,11 +81,12 @@ def load_sheets(data: bytes, kind: str, sheet: str | None) -> dict[str, Sheet]:
     names = [page.name for page in pages if sheet or page.visible == SheetVisibleEnum.Visible]
     if not (chosen := names if sheet is None else candidates(names, sheet)):
         raise InputError(f"There is no sheet '{sheet}'. The sheets are {listing(names, 20)}.")
+    sees_merges = kind in ("xlsx", "xls")
     sheets = {}
     for name in chosen:
-        page = book.get_sheet_by_name(name)
+        page = book.get_sheet_by_name(name, load_merged_cells=sees_merges)
         grid = [list(map(_plain, row)) for row in page.to_python(skip_empty_area=False)]
-        ranges = page.merged_cell_ranges if kind in ("xlsx", "xls") else None
+        ranges = page.merged_cell_ranges if sees_merges else None
         merged = [Span(*first, *last) for first, last in ranges or ()]
         sheets[name] = Sheet(grid, merged)
     # calamine, which reads every kind of workbook, sees no number formats, nor what ODS merges.
