@@ -141,6 +141,17 @@ def test_a_mark_is_settled_by_the_rest_of_the_file(cells, other, options, expect
     assert list(read(text, **options).exposure) == expected
 
 
+def test_a_workbooks_stored_numbers_are_evidence_for_the_text_beside_them():
+    def exposures(*cells):
+        rows = pd.DataFrame({"area": list("abc"), "cases": 1, "population": cells})
+        rows.to_excel(book := io.BytesIO(), index=False)
+        return list(read(book.getvalue()).exposure)
+
+    assert exposures("1.200", 450, 3.125) == [1200, 450, 3.125]
+    with pytest.raises(cs.InputError, match=r"1\.091 could be"):
+        exposures("1.091", 487, "3.188")
+
+
 @pytest.mark.parametrize("sep, cell", [(";", "1,234"), (";", "1.234"), ("\t", "1,234")])
 def test_an_unsettled_mark_is_refused_only_where_it_is_used(sep, cell):
     text = written([["area", "cases", "population", "x"], ["a", "1", cell, "90"]], sep)

@@ -199,9 +199,10 @@ def parse(
         values = np.full(len(column), np.nan)
         written = np.ones(len(column), dtype=bool)
         if column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype):
-            # A cell that is stored as a number is never reread by the rules for text.
+            # A stored fraction is never reread by the rules for text. A whole number reads only one
+            # way, and is evidence for the text beside it.
             cells = column.to_numpy(dtype=object)
-            stored = np.array([_is_real(cell) for cell in cells], dtype=bool)
+            stored = np.array([_is_real(c) and type(c) is not int for c in cells], dtype=bool)
             values[stored] = cells[stored].astype(float)
             written = ~stored
         text = as_text(column if written.all() else column[written])
