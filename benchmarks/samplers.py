@@ -92,7 +92,9 @@ def main() -> int:
                 print(f"  µs a unit a sweep: the paper's {paper:.2f}, with extra moves {extra:.2f}")
         print(f"{name}, the default hyperpriors")
         subjects = [model(options.data, name, prior) for prior in ("eh", "igeh")]
-        eh, igeh = (rate(speeds(subject, "collapsed", options.seeds)) for subject in subjects)
+        # They take turns, since a shared machine's speed drifts.
+        turns = [[speeds(one, "collapsed", [s])[0] for one in subjects] for s in options.seeds]
+        eh, igeh = (rate(list(runs)) for runs in zip(*turns, strict=True))
         met.append(judge("EH / IGEH", eh / igeh, 1.5, at_most=True))
         for subject in subjects:
             floor = median(gamma_nanoseconds(subject.counts.observations) for _ in range(5))

@@ -120,9 +120,10 @@ def saving(folder: Path, seeds: list[int]) -> list[bool]:
     return [judge(f"MB, against {sizes[0]:.0f}", sizes[1], 20, at_most=True)]
 
 
+#: The part that fits in this process comes last, as a child's peak memory starts from its parent's.
 PARTS = {
     part.__name__: part
-    for part in (ranges, truncated, covariates, forecast, groups, listing, saving)
+    for part in (ranges, truncated, covariates, groups, listing, saving, forecast)
 }
 
 

@@ -18,6 +18,8 @@ from countshrink.custom_samplers.collapsed.sharpen import Sharpened
 #: A larger change in the log weight counts only as being at least this large.
 _DECISIVE = 3.0
 _TRIALS_A_TERM = 4
+#: With fewer hyperparameters the mixture fits well, and a guess can cost more than it gains.
+_LEAST_SIZE = 6
 #: Along each coordinate, the guess may bend this many deviations either side of the mean.
 _KNOTS = np.array([0.7, 1.5, 2.5])[:, None, None]
 #: A guess must leave less than this share of the squared changes, in trials left out of its fit.
@@ -54,6 +56,8 @@ def _regress(changes: Array, rises: Array) -> Array:
 
 def sharpened_by(mixture: Mixture, starts: Array, ends: Array, rises: Array) -> Sharpened | None:
     """From moves and their rises in the log weight, or None if those cannot be predicted."""
+    if starts.shape[1] < _LEAST_SIZE:
+        return None
     terms = partial(_terms, starts.mean(0), starts.std(0) + 1e-12)
     at_start, at_end = (terms(z, mixture.log_density(z)).T for z in (starts, ends))
     changes = at_end - at_start

@@ -5,6 +5,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 import countshrink as cs
+from countshrink.custom_samplers.field import trials
 from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.trials import Trial
 
@@ -56,6 +57,7 @@ def test_trials_that_are_mostly_noise_are_not_used(noise):
 
 
 def test_chains_on_a_sharpened_proposal_agree_with_the_collapsed_sampler(monkeypatch):
+    monkeypatch.setattr(trials, "_LEAST_SIZE", 1)
     rng = np.random.default_rng(2)
     size = rng.uniform(1, 6, 60)
     model = cs.Model.from_arrays(rng.poisson(size * rng.gamma(4, 0.25, 60)), size)
