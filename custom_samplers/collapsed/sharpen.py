@@ -8,8 +8,7 @@ That is still a proposal with a known density, so the guess affects efficiency a
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import combinations_with_replacement
 
@@ -35,39 +34,34 @@ def _recipe(size: int, degree: int) -> list[tuple[int, int]]:
     return [(place[power[:-1]], power[-1]) for power in powers[1:]]
 
 
-def _constant(z: Array, log_mixture: Array) -> Array:
-    return np.ones((1, len(z)))
-
-
-def _monomials(
-    centre: Array, scale: Array, degree: int, ridge: bool, z: Array, log_mixture: Array
-) -> Array:
-    x = _straightened(z, ridge)
-    recipe = _recipe(z.shape[1], degree)
-    x = np.ascontiguousarray(np.clip((x - centre) / scale, -5, 5).T)
-    rows = np.ones((len(recipe) + 2 + ridge * len(_KNOTS), len(z)))
-    for index, (earlier, variable) in enumerate(recipe, 1):
-        np.multiply(rows[earlier], x[variable], out=rows[index])
-    rows[len(recipe) + 1] = log_mixture
-    if ridge:
-        rows[-len(_KNOTS) :] = np.clip(z[:, 0] - _KNOTS[:, None], 0, 2)
-    return rows
-
-
 @dataclass(frozen=True)
 class Sharpened:
     """The mixture, times a chance of keeping each draw, over that chance's mean ``share``."""
 
     mixture: Mixture
-    #: The regression's terms, a row each, from draws and the mixture's log density at them.
-    terms: Callable[[Array, Array], Array]
+    centre: Array
+    scale: Array
+    degree: int
+    ridge: bool
     coefficients: Array
-    share: float
-    least_chance: float
+    share: float = 1.0
+
+    def terms(self, z: Array, log_mixture: Array) -> Array:
+        """The regression's terms, a row each."""
+        x = _straightened(z, self.ridge)
+        recipe = _recipe(z.shape[1], self.degree)
+        x = np.ascontiguousarray(np.clip((x - self.centre) / self.scale, -5, 5).T)
+        rows = np.ones((len(recipe) + 2 + self.ridge * len(_KNOTS), len(z)))
+        for index, (earlier, variable) in enumerate(recipe, 1):
+            np.multiply(rows[earlier], x[variable], out=rows[index])
+        rows[len(recipe) + 1] = log_mixture
+        if self.ridge:
+            rows[-len(_KNOTS) :] = np.clip(z[:, 0] - _KNOTS[:, None], 0, 2)
+        return rows
 
     def _log_chance(self, z: Array, log_mixture: Array) -> Array:
         guess = self.coefficients @ self.terms(z, log_mixture)
-        return np.clip(guess, math.log(self.least_chance), 0.0)
+        return np.clip(guess, math.log(_LEAST_CHANCE), 0.0)
 
     def log_density(self, z: Array) -> Array:
         """The log density, whose constant is an estimate. Metropolis needs no constant."""
@@ -117,9 +111,11 @@ def sharpen(
     x = _straightened(z, ridge)
     most = min(len(z) / 5, _MOST_TERMS)
     degree = max(k for k in range(6) if k == 0 or math.comb(size + k, k) <= most)
-    terms_at = partial(_monomials, posterior @ x, x.std(0), degree, ridge)
-    terms = terms_at(z, log_mixture)
-    plain = Sharpened(mixture, _constant, np.zeros(1), share=1.0, least_chance=1.0)
+    centre = posterior @ x
+    guess = Sharpened(mixture, centre, x.std(0), degree, ridge, np.zeros(0))
+    terms = guess.terms(z, log_mixture)
+    plain = replace(guess, degree=0)
+    plain = replace(plain, coefficients=np.zeros(len(plain.terms(z[:1], log_mixture[:1]))))
 
     if posterior @ np.exp(log_weights) > 1 / _LEAST_EFFICIENCY:
         return plain
@@ -140,4 +136,4 @@ def sharpen(
     if not (proposal @ chance) * (waste @ (1 / chance[held])) < 0.97 * waste.sum():
         return plain
     coefficients, chance = fit(np.ones(len(z), dtype=bool))
-    return Sharpened(mixture, terms_at, coefficients, float(proposal @ chance), _LEAST_CHANCE)
+    return replace(guess, coefficients=coefficients, share=float(proposal @ chance))

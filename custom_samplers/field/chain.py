@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -17,7 +15,6 @@ from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import Torn
-from countshrink.custom_samplers.field.trials import Trial
 from countshrink.custom_samplers.field.whitening import RowMoments, Whitener
 from countshrink.custom_samplers.numerics.threads import Run
 
@@ -31,7 +28,7 @@ NO_DENSITY = (
 _WALKS = 0.1
 #: Jumps move with the hyperparameters, and also alone if about this many are in doubt.
 _MUCH_DOUBT = 8.0
-_BATCH, _MOST_SWITCHES, _MOST_TRIALS = 64, 4, 1000
+_BATCH, _MOST_SWITCHES = 64, 4
 
 
 def run_all(run: Run, tasks: Sequence[Callable[[], R]]) -> list[R]:
@@ -58,11 +55,6 @@ class Acceptance(NamedTuple):
     hyperparameters: float
 
 
-def recent_trials(chains: Sequence[Chain]) -> list[Trial]:
-    """All but each chain's earliest, which were made under rougher tuning."""
-    return [trial for chain in chains for trial in list(chain.trials)[len(chain.trials) // 4 :]]
-
-
 class Chain:
     """Call :meth:`start`, and then :meth:`sweep` for each new ``state``."""
 
@@ -71,7 +63,6 @@ class Chain:
 
     def __init__(self, space: HyperSpace, whitener: Whitener, rng: np.random.Generator) -> None:
         self.space, self.whitener, self.rng = space, whitener, rng
-        self.trials = deque[Trial](maxlen=_MOST_TRIALS)
 
     def start(
         self,
@@ -171,14 +162,8 @@ class Chain:
             (self.state.given.jumped, 0.0) if walked else self._propose_jumps(hyper)
         )
         proposed = self.whitener(hyper, self.tuning.rows, jumped, self.state.given.table.chosen)
-        if proposed is None:
-            return 0.0
-        new = State(proposed, proposed.point(self.state.point.white))
-        rise = new.log_density - self.state.log_density + jump_ratio
-        if math.isfinite(rise):
-            self.trials.append(Trial(position, hyper.position[proposal.columns], rise))
-        self.state, chance = steps.metropolis(rng, self.state, new, rise + ratio)
-        if self.state is new:
+        self.state, chance = steps.map_step(rng, self.state, proposed, ratio + jump_ratio)
+        if self.state.given is proposed:
             self._log_proposal = log_proposal
         return chance
 

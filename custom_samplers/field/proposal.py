@@ -6,7 +6,6 @@ So has the log ratio of two that can trade places, and not the angle between the
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,10 +14,7 @@ from scipy import special
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.collapsed.proposal import Mixture, fit_mixture
-from countshrink.custom_samplers.collapsed.sharpen import Sharpened
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace
-from countshrink.custom_samplers.field.trials import Trial, sharpened_by
-from countshrink.custom_samplers.numerics.threads import in_turn
 
 #: No power is so large that the proposal's tail could be shorter than a vanishing sigma's.
 _POWERS = np.linspace(-0.95, 0.95, 20)
@@ -74,8 +70,6 @@ class Proposal(NamedTuple):
     powers: Array
     #: A root of the positions' covariance, for random-walk steps.
     root: Array
-    #: If it is set, it stands in for the mixture.
-    sharpened: Sharpened | None = None
 
     @classmethod
     def around(cls, mean: Array, root: Array, space: HyperSpace, columns: np.ndarray) -> Proposal:
@@ -90,8 +84,8 @@ class Proposal(NamedTuple):
         mixture = _students(-powers * np.minimum(covariance.diagonal(), 1) / 2, covariance, ratios)
         return cls(columns, mixture, ratios, sigmas, origin, powers, root)
 
-    def refitted(self, positions: Array, trials: Sequence[Trial]) -> Proposal:
-        """The proposal from the chains' positions and trials, unless they have hardly moved."""
+    def refitted(self, positions: Array) -> Proposal:
+        """The proposal from the chains' positions, unless they have hardly moved."""
         positions = positions[:, self.columns]
         distinct = len(np.unique(positions, axis=0))
         scores = _to_scores(positions, self.ratios)[0]
@@ -112,31 +106,16 @@ class Proposal(NamedTuple):
             fitted = fit_mixture(thinned, np.full(worth, 1 / worth), size, covariance)
             mixture = Mixture.blend((0.4, fitted), (0.6, mixture))
         root = np.linalg.cholesky(spread + 1e-3 * np.diag(np.diag(spread)))
-        plain = Proposal(self.columns, mixture, self.ratios, self.sigmas, origin, powers, root)
-        return plain._sharpened_by(trials) if trials else plain
-
-    def _sharpened_by(self, trials: Sequence[Trial]) -> Proposal:
-        starts, ends, rises = map(np.array, zip(*trials, strict=True))
-        rises -= self.log_density(ends) - self.log_density(starts)
-        found = sharpened_by(self.mixture, self._scaled(starts)[0], self._scaled(ends)[0], rises)
-        return self._replace(sharpened=found)
+        return self._replace(mixture=mixture, origin=origin, powers=powers, root=root)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Up to this many values of the columns. Draws that no position maps to are left out."""
-        if self.sharpened:
-            scaled = self.powers * self.sharpened.draw(count, rng, in_turn)[0]
-        else:
-            scaled = self.powers * self.mixture.draw(count, rng)
+        scaled = self.powers * self.mixture.draw(count, rng)
         scores = self.origin + np.log1p(scaled[(scaled > -1).all(1)]) / self.powers
         return _from_scores(scores, self.ratios)
 
-    def _scaled(self, positions: Array) -> tuple[Array, Array]:
-        """Such values in the mixture's coordinates, and the log Jacobian."""
-        scores, log_jacobian = _to_scores(positions, self.ratios)
-        logs = self.powers * (scores - self.origin)
-        return np.expm1(logs) / self.powers, logs.sum(1) + log_jacobian
-
     def log_density(self, positions: Array) -> Array:
         """The log density at each row of such values, less a constant."""
-        scaled, log_jacobian = self._scaled(positions)
-        return (self.sharpened or self.mixture).log_density(scaled) + log_jacobian
+        scores, log_jacobian = _to_scores(positions, self.ratios)
+        logs = self.powers * (scores - self.origin)
+        return self.mixture.log_density(np.expm1(logs) / self.powers) + logs.sum(1) + log_jacobian

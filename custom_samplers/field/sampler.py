@@ -15,7 +15,7 @@ from countshrink.common import memory
 from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.case_mix import centred_within
-from countshrink.custom_samplers.field.chain import Chain, recent_trials, run_all
+from countshrink.custom_samplers.field.chain import Chain, run_all
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace, intercept_is_normal
 from countshrink.custom_samplers.field.start import start_chains
 from countshrink.custom_samplers.field.steps import State
@@ -128,7 +128,7 @@ def _run_chains(
             trace.stats["n_steps"] = np.full((len(chains), draws), math.ceil(sweeps))
             return trace
         if proposal := chains[0].tuning.proposal:
-            proposal = proposal.refitted(np.concatenate(trace.positions), recent_trials(chains))
+            proposal = proposal.refitted(np.concatenate(trace.positions))
             for chain in chains:
                 chain.retune(
                     chain.tuning._replace(proposal=proposal), chain.state.given.table.chosen

@@ -23,10 +23,9 @@ class State(NamedTuple):
         return self.given.constant + self.point.log_density
 
 
-def metropolis(
+def _metropolis(
     rng: np.random.Generator, old: State, new: State, log_ratio: float
 ) -> tuple[State, float]:
-    """The next state, and the chance that it is the new one."""
     chance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
     return new if rng.random() < chance else old, chance
 
@@ -39,7 +38,9 @@ def hamiltonian_step(rng: np.random.Generator, state: State, steps: int) -> tupl
     given, point = state
     angle = rng.uniform(0.8, 1.2) * math.pi / (2 * steps)
     moved, lost = given.travel(point, rng.standard_normal(len(point.white)), angle, steps)
-    return metropolis(rng, state, State(given, moved), moved.log_density - point.log_density + lost)
+    return _metropolis(
+        rng, state, State(given, moved), moved.log_density - point.log_density + lost
+    )
 
 
 def hold_block(rng: np.random.Generator, state: State, given: Whitened | None) -> State:
@@ -57,4 +58,4 @@ def map_step(
     if proposed is None:
         return state, 0.0
     new = State(proposed, proposed.point(state.point.white))
-    return metropolis(rng, state, new, new.log_density - state.log_density + log_proposal_ratio)
+    return _metropolis(rng, state, new, new.log_density - state.log_density + log_proposal_ratio)

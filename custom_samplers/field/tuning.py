@@ -8,13 +8,7 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.field.chain import (
-    NO_DENSITY,
-    Chain,
-    Tuning,
-    recent_trials,
-    run_all,
-)
+from countshrink.custom_samplers.field.chain import NO_DENSITY, Chain, Tuning, run_all
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.torn import Torn, as_ordinary, components_for, find_torn
 from countshrink.custom_samplers.field.whitening import RowMoments
@@ -94,7 +88,7 @@ def _learn(
     torn = _torn_rows(chains, found[~data.censored[found]])
     # The tail is nearly flat, so a quadratic that is fitted here serves either component.
     rows.mean[torn.rows], rows.sd[torn.rows] = (values[torn.rows] for values in ordinary)
-    proposal = old.proposal and old.proposal.refitted(positions, recent_trials(chains))
+    proposal = old.proposal and old.proposal.refitted(positions)
     steps = _steps_for(old.hamiltonian_steps, acceptance.mean())
     cavities = [_cavities(chain, rows) for chain in chains]
     tuning = Tuning(rows, proposal, steps, torn, Cavities(*np.mean(cavities, axis=0)), old.centred)
