@@ -98,7 +98,7 @@ def test_the_samplers_agree(sampler, prior, monkeypatch):
     # In a run this short, NUTS would seldom leave a narrow normal part for its jump.
     monkeypatch.setattr(shock, "_ONLY_JUMPS", 3.0)
     model = small(prior)
-    theirs = model.fit(sampler, chains=2, draws=2500, cores=1, random_seed=1)
+    theirs = model.fit(sampler, chains=4, draws=2500, cores=1, random_seed=1)
     require_agreement(model.fit(chains=2, draws=1500, random_seed=1), theirs)
     again = model.from_idata(theirs.idata)
     pd.testing.assert_frame_equal(again.trends(), theirs.trends())
