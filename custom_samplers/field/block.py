@@ -16,7 +16,7 @@ from countshrink.custom_samplers.field.case_mix import Within
 from countshrink.custom_samplers.field.hyperparameters import intercept_is_normal
 from countshrink.custom_samplers.field.jumping import Jumping
 from countshrink.custom_samplers.field.sparse_kernels import Sparse
-from countshrink.custom_samplers.field.whitening_kernels import BlockArrays, BlockPrior, Evidence
+from countshrink.custom_samplers.field.whitening_kernels import BlockArrays, BlockPrior
 from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -164,8 +164,8 @@ class GaussianBlock:
         return upper
 
     @cached_property
-    def within_evidence(self) -> Evidence:
-        """The case mix's quadratic, as one in the block."""
+    def within_evidence(self) -> tuple[Array, Array]:
+        """What the case mix's quadratic adds to the evidence's precision and pull."""
         within, first = self.within, self.coefficients.start
         assert within is not None
         rows, columns = (places - first for places in self.pattern.tocoo().coords)
@@ -173,7 +173,7 @@ class GaussianBlock:
         precision, pull = np.zeros(self.pattern.nnz), np.zeros(self.size)
         precision[among] = within.precision[rows[among], columns[among]]
         pull[self.coefficients] = within.slope + within.precision @ within.coef
-        return Evidence(precision, pull)
+        return precision, pull
 
     @cached_property
     def own_effects(self) -> OwnEffects | None:
@@ -181,7 +181,6 @@ class GaussianBlock:
         if self._effects is None:
             return None
         design = sparse.csc_array(self._effects.design)
-        design.eliminate_zeros()
         own = np.flatnonzero((np.diff(design.indptr) == 1) & (np.diff(self.basis.indptr) > 0))
         own = own[design.data[design.indptr[own]] == 1]
         structure = sparse.csr_array(sparse.block_diag([t.precision for t in self._effects.terms]))

@@ -20,6 +20,9 @@ from countshrink.custom_samplers.field.sparse_kernels import Root, eliminate, ga
 #: In a sparse routine's products: one of BLAS's, one entry moved, and the dense steps' overhead.
 _DENSE_PRODUCT, _MOVE, _OVERHEAD = 0.05, 10.0, 1e6
 
+#: It keeps nothing from one call to the next, so threads can share it.
+Factor = Callable[[Array], Root | None]
+
 
 def _places(upper: sparse.csc_matrix) -> sparse.csc_matrix:
     """The whole symmetric matrix, each of whose entries is its value's place, counted from 1."""
@@ -110,7 +113,7 @@ class BorderedFactor:
         return Root((self._starts, self._indices, lower), diagonal, self._order, len(corner))
 
 
-def factor_for(upper: sparse.csc_matrix, border: np.ndarray) -> Callable[[Array], Root | None]:
+def factor_for(upper: sparse.csc_matrix, border: np.ndarray) -> Factor:
     """The cheaper of the two for this pattern, by a count of their work."""
     size = upper.shape[0]
     plain = SparseFactor(upper)

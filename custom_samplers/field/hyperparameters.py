@@ -20,7 +20,7 @@ from countshrink.models.terms.space import Space
 from countshrink.models.terms.unit import UnitLevel
 
 #: Below this a ``sigma`` has three parts in a hundred million of its prior.
-LEAST_SIGMA = 1e-8
+_LEAST_SIGMA = 1e-8
 
 
 def intercept_is_normal(hierarchy: Hierarchy) -> bool:
@@ -76,25 +76,27 @@ class HyperSpace:
             log_sigma[self.pair] = to_ridge(*(-2 * log_sigma[self.pair]))
         return np.append(self.coordinates.start(), log_sigma)
 
-    def values(self, positions: Array) -> tuple[Theta, Array]:
-        """Each row's values by name, and its log prior density, less a constant."""
-        own, log_sigma = np.split(positions.copy(), [self.coordinates.size], axis=1)
-        theta, log_prior = self.coordinates.log_prior(own)
+    def _sigmas(self, positions: Array) -> Array:
+        log_sigma = positions[:, self.coordinates.size :].copy()
         if self.pair:
             log_sigma[:, self.pair] = np.column_stack(from_ridge(*log_sigma[:, self.pair].T)) / -2
-        sigma = np.exp(np.minimum(log_sigma, 50.0))
-        density = np.where(sigma > LEAST_SIGMA, log_sigma - self.rates * sigma, -np.inf)
+        return np.exp(np.clip(log_sigma, -50.0, 50.0))
+
+    def values(self, positions: Array) -> tuple[Theta, Array]:
+        """Each row's values by name, and its log prior density, less a constant."""
+        theta, log_prior = self.coordinates.log_prior(positions[:, : self.coordinates.size].copy())
+        sigma = self._sigmas(positions)
+        density = np.where(sigma > _LEAST_SIGMA, np.log(sigma) - self.rates * sigma, -np.inf)
         theta |= {term.sigma_name: sigma[:, k] for k, term in enumerate(self.terms)}
         return theta, log_prior + density.sum(1)
 
-    def with_sigma(self, hyper: Hyperparameters, sigma: Array) -> Hyperparameters:
-        """The same with other sigmas, but for those of the ``pair``, which must be as they were."""
-        change = np.log(sigma / hyper.sigma)
-        return hyper._replace(
-            position=hyper.position + np.pad(change, (self.coordinates.size, 0)),
-            log_prior=hyper.log_prior + change.sum() - self.rates @ (sigma - hyper.sigma),
-            sigma=sigma,
-        )
+    def with_position(self, hyper: Hyperparameters, position: Array) -> Hyperparameters | None:
+        """The same at a position that differs only in its sigmas, if they are within bounds."""
+        sigma = self._sigmas(position[None])[0]
+        if (sigma <= _LEAST_SIGMA).any():
+            return None
+        change = np.log(sigma / hyper.sigma).sum() - self.rates @ (sigma - hyper.sigma)
+        return hyper._replace(position=position, log_prior=hyper.log_prior + change, sigma=sigma)
 
     def spread(self, positions: Array) -> float:
         """The median spread of ordinary rows, over these positions."""

@@ -14,7 +14,6 @@ from scipy import sparse, special
 
 from countshrink.common.arrays import Array, Mask
 from countshrink.models.terms.base import Term
-from countshrink.models.terms.jumps import log_ratio_for_jump
 
 #: A proposal goes against the cavities in up to this many effects, on average.
 _DEFIANT = 0.1
@@ -85,11 +84,6 @@ class Jumping(NamedTuple):
         least = _DEFIANT / (len(log_odds) + 1)
         return np.clip(special.expit(log_odds), least, 1 - least)
 
-    def draw_given(self, rng: np.random.Generator, x: Array, sigma: Array) -> Mask:
-        """The jumps from their exact conditional, given the block."""
-        log_ratio = log_ratio_for_jump(x[self.entries], sigma[self.terms], self.mean, self.variance)
-        return np.less(rng.logistic(size=len(log_ratio)), self.log_odds + log_ratio)
-
     def dominant(self, term: int, x: Array, jumped: Mask) -> Mask:
         """Of the term's effects without a jump, any few that make much of its sigma."""
         still = (self.terms == term) & ~jumped
@@ -104,18 +98,24 @@ class Jumping(NamedTuple):
         return _doubt(self.chances(cavities, sigma))
 
     def propose(
-        self, rng: np.random.Generator, cavities: Cavities, jumped: Mask, old: Array, new: Array
+        self,
+        rng: np.random.Generator,
+        cavities: Cavities,
+        jumped: Mask,
+        terms: Mask,
+        old: Array,
+        new: Array,
     ) -> tuple[Mask, float]:
-        """Jumps to go with the sigmas ``new`` in place of ``old``, and the log proposal ratio.
+        """These terms' jumps for the sigmas ``new`` in place of ``old``, and the log ratio.
 
         A random share of them is drawn afresh, since where many are in doubt all would be refused.
         """
-        if not len(jumped):
+        if not (own := terms[self.terms]).any():
             return jumped, 0.0
         back, forth = (self.chances(cavities, sigma) for sigma in (old, new))
-        doubt = _doubt(back) + _doubt(forth)
+        doubt = _doubt(back[own]) + _doubt(forth[own])
         drawn = rng.random(len(jumped)) < (1 + doubt) ** -rng.uniform(-0.5, 1)
-        return redraw(rng, jumped, drawn, back, forth)
+        return redraw(rng, jumped, drawn & own, back, forth)
 
     def follow(
         self,

@@ -15,6 +15,7 @@ from scipy import special
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.collapsed.proposal import Mixture, fit_mixture
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace
+from countshrink.custom_samplers.field.parts import Part
 
 #: No power is so large that the proposal's tail could be shorter than a vanishing sigma's.
 _POWERS = np.linspace(-0.95, 0.95, 20)
@@ -58,10 +59,10 @@ def _students(mean: Array, covariance: Array, ratios: list[int]) -> Mixture:
 class Proposal(NamedTuple):
     """``mixture`` is over ``expm1(powers * (scores - origin)) / powers``.
 
-    The scores are a position's ``columns``, of which ``ratios`` are transformed.
+    The scores are the ``part``'s columns of a position, of which ``ratios`` are transformed.
     """
 
-    columns: np.ndarray
+    part: Part
     mixture: Mixture
     ratios: list[int]
     #: Which of the columns are log sigmas.
@@ -72,21 +73,22 @@ class Proposal(NamedTuple):
     root: Array
 
     @classmethod
-    def around(cls, mean: Array, root: Array, space: HyperSpace, columns: np.ndarray) -> Proposal:
-        """The proposal for some columns, from a normal approximation of all."""
+    def around(cls, mean: Array, root: Array, space: HyperSpace, part: Part) -> Proposal:
+        """The proposal for one part, from a normal approximation of all."""
+        columns = part.columns
         mean, root = mean[columns], np.linalg.cholesky(root[columns] @ root[columns].T)
-        ratios = columns.searchsorted(space.ratios).tolist()
+        ratios = np.flatnonzero(np.isin(columns, space.ratios)).tolist()
         sigmas = np.isin(columns, space.log_sigmas)
         powers = np.where(sigmas, _SIGMA_POWER, 1e-6)
         origin, *shifted = _to_scores(np.vstack([mean, mean + 0.01 * root.T]), ratios)[0]
         gaps = (shifted - origin) / 0.01
         covariance = gaps.T @ gaps
         mixture = _students(-powers * np.minimum(covariance.diagonal(), 1) / 2, covariance, ratios)
-        return cls(columns, mixture, ratios, sigmas, origin, powers, root)
+        return cls(part, mixture, ratios, sigmas, origin, powers, root)
 
     def refitted(self, positions: Array) -> Proposal:
         """The proposal from the chains' positions, unless they have hardly moved."""
-        positions = positions[:, self.columns]
+        positions = positions[:, self.part.columns]
         distinct = len(np.unique(positions, axis=0))
         scores = _to_scores(positions, self.ratios)[0]
         origin = scores.mean(0)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import time
 from functools import partial
+from statistics import fmean
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.case_mix import centred_within
 from countshrink.custom_samplers.field.chain import Chain, run_all
+from countshrink.custom_samplers.field.factor import factor_for
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace, intercept_is_normal
 from countshrink.custom_samplers.field.start import start_chains
 from countshrink.custom_samplers.field.steps import State
@@ -61,8 +63,9 @@ class _Trace:
         blocks, stats = [], []
         for draw in draws:
             count = int((draw + 1) * sweeps) - int(draw * sweeps)
-            accepted = zip(*(chain.sweep() for _ in range(count)), strict=True)
-            chances = [sum(each) / count for each in accepted]
+            accepted = [chain.sweep() for _ in range(count)]
+            parts = [chance for one in accepted for chance in one.parts] or [1.0]
+            chances = fmean(one.block for one in accepted), fmean(parts)
             self.positions[number, draw] = chain.state.given.hyper.position
             blocks.append(chain.state.point.x)
             stats.append([chain.state.log_density, *chances])
@@ -127,12 +130,10 @@ def _run_chains(
         if draws < _LEAST_JUDGED or sweeps >= _MOST_SWEEPS or _mixes_well(trace, chains[0], data):
             trace.stats["n_steps"] = np.full((len(chains), draws), math.ceil(sweeps))
             return trace
-        if proposal := chains[0].tuning.proposal:
-            proposal = proposal.refitted(np.concatenate(trace.positions))
-            for chain in chains:
-                chain.retune(
-                    chain.tuning._replace(proposal=proposal), chain.state.given.table.chosen
-                )
+        positions = np.concatenate(trace.positions)
+        proposals = [proposal.refitted(positions) for proposal in chains[0].tuning.proposals]
+        for chain in chains:
+            chain.retune(chain.tuning._replace(proposals=proposals), chain.state.given.table.chosen)
         more = min(_GROWTH * sweeps, _MOST_SWEEPS)
         done = trace.thin(sweeps / more)
         sweeps = more
@@ -165,7 +166,11 @@ def sample(request: Request) -> Draws:
     space = HyperSpace(hierarchy, data)
     block = GaussianBlock(hierarchy, data, within)
     streams = settings.stream(Stream.SAMPLER).spawn(settings.chains)
-    chains = [Chain(space, Whitener(block, data), np.random.default_rng(s)) for s in streams]
+    factor = factor_for(block.pattern, block.border)
+    chains = [
+        Chain(space, Whitener(block, data, factor), np.random.default_rng(stream))
+        for stream in streams
+    ]
     # The workers meet after this many sweeps, about a second's work, so that Ctrl-C is heard.
     stretch = int(np.clip(1_000_000 // len(data), 4, 250))
     sweeps = tuning.DEFAULT_TUNE if settings.tune is None else settings.tune

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from countshrink.custom_samplers.field.whitening import Whitened
-from countshrink.custom_samplers.field.whitening_kernels import Point, whiten
+from countshrink.custom_samplers.field.whitening_kernels import Point
 
 
 class State(NamedTuple):
@@ -41,14 +41,6 @@ def hamiltonian_step(rng: np.random.Generator, state: State, steps: int) -> tupl
     return _metropolis(
         rng, state, State(given, moved), moved.log_density - point.log_density + lost
     )
-
-
-def hold_block(rng: np.random.Generator, state: State, given: Whitened | None) -> State:
-    """The same block under another map."""
-    if given is None:
-        return state
-    white = whiten(given.map, state.point.x, rng.standard_normal(len(given.map.held)))
-    return State(given, given.point(white))
 
 
 def map_step(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.field.chain import NO_DENSITY, Chain, Tuning, run_all
+from countshrink.custom_samplers.field.chain import NO_DENSITY, Acceptance, Chain, Tuning, run_all
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.torn import Torn, as_ordinary, components_for, find_torn
 from countshrink.custom_samplers.field.whitening import RowMoments
@@ -22,12 +22,19 @@ DEFAULT_TUNE = 250
 _WINDOWS = (0.1, 0.25, 0.55, 1.0)
 _ACCEPTANCE, _MOST_STEPS = 0.7, 24
 _FIRST_SWITCH_RATE, _LEAST_SWITCH_RATE = 0.5, 0.03
+#: A part lags if it is accepted less than this share as often as the best.
+_LAGGING = 0.7
 
 
 def _steps_for(steps: int, acceptance: float) -> int:
     """The energy's error falls with the square of the number of steps."""
     error, wanted = special.ndtri(np.array([np.clip(acceptance, 0.01, 0.99), _ACCEPTANCE]) / 2)
     return int(np.clip(np.ceil(steps * np.sqrt(error / wanted)), max(steps // 2, 1), _MOST_STEPS))
+
+
+def _tries_for(acceptance: Array) -> list[int]:
+    """A part that lags the others is tried twice, which costs less than a second sweep."""
+    return [2 if chance < _LAGGING * acceptance.max() else 1 for chance in acceptance]
 
 
 class _Window:
@@ -37,12 +44,12 @@ class _Window:
         self.chain, self.origin = chain, chain.tuning.rows.mean
         self.sums = np.zeros((2, len(self.origin)))
         self.positions = list[Array]()
-        self.acceptance = list[float]()
+        self.acceptance = list[Acceptance]()
 
     def add(self, sweeps: int) -> None:
         chain = self.chain
         for _ in range(sweeps):
-            self.acceptance.append(chain.sweep().block)
+            self.acceptance.append(chain.sweep())
             self.positions.append(chain.state.given.hyper.position)
             gap = chain.state.point.log_mean - self.origin
             self.sums[0] += gap
@@ -72,12 +79,13 @@ def _cavities(chain: Chain, rows: RowMoments) -> Cavities:
 
 
 def _learn(
-    chains: list[Chain], data: Observations, windows: list[_Window], positions: Array
+    run: Run, chains: list[Chain], data: Observations, windows: list[_Window], positions: Array
 ) -> None:
     old = chains[0].tuning
     space = chains[0].space
     block = chains[0].whitener.block
-    acceptance = np.concatenate([window.acceptance for window in windows])
+    accepted = [one for window in windows for one in window.acceptance]
+    acceptance = np.array([one.block for one in accepted])
     gap, square = np.sum([window.sums for window in windows], axis=0) / len(acceptance)
     # The old moments count as a few draws, in case the chains have hardly moved.
     share = acceptance.sum() / (acceptance.sum() + 8)
@@ -87,15 +95,19 @@ def _learn(
     found = find_torn(block, [chain.state for chain in chains], rows, ordinary)
     torn = _torn_rows(chains, found[~data.censored[found]])
     # The tail is nearly flat, so a quadratic that is fitted here serves either component.
-    rows.mean[torn.rows], rows.sd[torn.rows] = (values[torn.rows] for values in ordinary)
-    proposal = old.proposal and old.proposal.refitted(positions)
+    rows.mean[torn.rows] = ordinary.mean[torn.rows]
+    rows.sd[torn.rows] = ordinary.sd[torn.rows]
+    if old.rows.reference:
+        middle = space.at(np.median(positions, axis=0)[None])[0]
+        rows = rows._replace(reference=middle or old.rows.reference)
+    proposals = [proposal.refitted(positions) for proposal in old.proposals]
+    tries = _tries_for(np.mean([one.parts for one in accepted], axis=0))
     steps = _steps_for(old.hamiltonian_steps, acceptance.mean())
-    cavities = [_cavities(chain, rows) for chain in chains]
-    tuning = Tuning(rows, proposal, steps, torn, Cavities(*np.mean(cavities, axis=0)), old.centred)
-    started = [
-        chain.retune(tuning, components_for(chain.state, torn.rows, ordinary)) for chain in chains
-    ]
-    if not all(started):
+    cavities = run_all(run, [partial(_cavities, chain, rows) for chain in chains])
+    tuning = Tuning(rows, proposals, tries, steps, torn, Cavities(*np.mean(cavities, axis=0)))
+    chosen = [components_for(chain.state, torn.rows, ordinary) for chain in chains]
+    tasks = [partial(chain.retune, tuning, own) for chain, own in zip(chains, chosen, strict=True)]
+    if not all(run_all(run, tasks)):
         raise InputError(NO_DENSITY)
 
 
@@ -113,4 +125,4 @@ def tune(
             run_all(run, [partial(window.add, count) for window in windows])
             done += count
         history = [*history[-1:], np.concatenate([window.positions for window in windows])]
-        _learn(chains, data, windows, np.concatenate(history))
+        _learn(run, chains, data, windows, np.concatenate(history))

@@ -14,11 +14,13 @@ import numpy as np
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field import whitening_kernels as kernels
 from countshrink.custom_samplers.field.block import GaussianBlock
-from countshrink.custom_samplers.field.factor import factor_for
+from countshrink.custom_samplers.field.factor import Factor
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
+from countshrink.custom_samplers.field.parts import Part
 from countshrink.custom_samplers.field.row_kernels import RowTable
+from countshrink.custom_samplers.field.sparse_kernels import Root
 from countshrink.custom_samplers.field.stepwise import StepwiseLikelihood, StepwiseTable
 from countshrink.custom_samplers.field.whitening_kernels import Evidence, Map, Point
 from countshrink.custom_samplers.numerics.compiling import announce
@@ -30,6 +32,8 @@ class RowMoments(NamedTuple):
 
     mean: Array
     sd: Array
+    #: If it is set, the quadratics keep the curvatures that they have under these hyperparameters.
+    reference: Hyperparameters | None = None
 
     @classmethod
     def of(cls, mean: Array, variance: Array) -> RowMoments:
@@ -90,13 +94,13 @@ class Whitened(NamedTuple):
 class Whitener:
     """Makes a :class:`Whitened` for any hyperparameters. Each thread needs its own."""
 
-    def __init__(self, block: GaussianBlock, data: Observations) -> None:
+    def __init__(self, block: GaussianBlock, data: Observations, factor: Factor) -> None:
         stepwise = data.likelihood.has_trials or data.cases
         announce(kernels.point_with if stepwise else kernels.travel)
         self.block = block
         self.likelihood = StepwiseLikelihood(block, data) if stepwise else RowLikelihood(data)
         self._values = np.empty(block.pattern.nnz)
-        self._factor = factor_for(block.pattern, block.border)
+        self._factor = factor
 
     def __call__(
         self,
@@ -116,14 +120,36 @@ class Whitener:
         table: RowTable | StepwiseTable,
     ) -> Whitened | None:
         """The same, given the table under these hyperparameters."""
-        if isinstance(rows, RowMoments) and isinstance(table, StepwiseTable):
-            rows = Quadratics(rows.mean, *table.quadratics(*rows))
-        elif isinstance(rows, RowMoments):
-            rows = Quadratics(rows.mean, *kernels.fit_quadratics(table, *rows))
-        evidence = kernels.gather(self.block.arrays, hyper.intercept, *rows)
+        quadratics = self._quadratics(rows, table) if isinstance(rows, RowMoments) else rows
+        if isinstance(rows, RowMoments) and rows.reference:
+            fixed = self._quadratics(rows, self.likelihood.table(rows.reference, table.chosen))
+            quadratics = quadratics._replace(curvatures=fixed.curvatures)
+        evidence = kernels.gather(self.block.arrays, hyper.intercept, *quadratics)
         if self.block.within:
-            evidence = Evidence(*map(np.add, evidence, self.block.within_evidence))
+            precision, pull = map(np.add, evidence, self.block.within_evidence)
+            evidence = evidence._replace(precision=precision, pull=pull)
         return self._whitened(hyper, jumped, table, evidence)
+
+    def _quadratics(self, rows: RowMoments, table: RowTable | StepwiseTable) -> Quadratics:
+        if isinstance(table, StepwiseTable):
+            return Quadratics(rows.mean, *table.quadratics(rows.mean, rows.sd))
+        return Quadratics(rows.mean, *kernels.fit_quadratics(table, rows.mean, rows.sd))
+
+    def with_part(
+        self, given: Whitened, part: Part, hyper: Hyperparameters, rows: RowMoments, jumped: Mask
+    ) -> Whitened | None:
+        """The same, where only one part and its terms' jumps differ from those of ``given``."""
+        if not part.has_likelihood:
+            return self.with_prior(given, hyper, jumped)
+        table = self.likelihood.table(hyper, given.table.chosen)
+        if not rows.reference:
+            return self.with_table(hyper, rows, jumped, table)
+        quadratics = self._quadratics(rows, table)._replace(curvatures=given.evidence.curvatures)
+        pull = kernels.pull_of(self.block.arrays, hyper.intercept, *quadratics)
+        if self.block.within:
+            pull += self.block.within_evidence[1]
+        root = None if part.terms.any() else given.map.root
+        return self._whitened(hyper, jumped, table, given.evidence._replace(pull=pull), root)
 
     def with_prior(self, given: Whitened, hyper: Hyperparameters, jumped: Mask) -> Whitened | None:
         """The same, where only sigmas and jumps differ from those of ``given``."""
@@ -135,11 +161,12 @@ class Whitener:
         jumped: Mask,
         table: RowTable | StepwiseTable,
         evidence: Evidence,
+        root: Root | None = None,
     ) -> Whitened | None:
         block = self.block.arrays
         prior, log_constant = self.block.prior(hyper.sigma, jumped)
         pull = kernels.fill_precision(block, prior, evidence, self._values)
-        if (root := self._factor(self._values)) is None:
+        if (root := root or self._factor(self._values)) is None:
             return None
         held = np.empty((self.block.piece_count, len(pull)))
         centre, log_jacobian = kernels.orient(block, root, pull, held)

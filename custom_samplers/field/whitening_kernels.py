@@ -53,6 +53,8 @@ class Evidence(NamedTuple):
     #: The values of ``BlockArrays.pattern``.
     precision: Array
     pull: Array
+    #: Each row's curvature, from which they were summed.
+    curvatures: Array
 
 
 class Map(NamedTuple):
@@ -106,6 +108,17 @@ def _prior_gradient(block: BlockArrays, precisions: Array, gaps: Array) -> Array
 
 
 @kernel
+def pull_of(
+    block: BlockArrays, intercept: float, at: Array, slopes: Array, curvatures: Array
+) -> Array:
+    """``Evidence.pull`` alone."""
+    by_row = np.empty(len(at))
+    for i in range(len(at)):
+        by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - intercept)
+    return multiply(block.by_column, by_row)
+
+
+@kernel
 def gather(
     block: BlockArrays, intercept: float, at: Array, slopes: Array, curvatures: Array
 ) -> Evidence:
@@ -114,10 +127,7 @@ def gather(
     precision = np.zeros(len(structure))
     upper = starts, indices, precision
     add_weighted_products(block.by_row, block.by_column, block.places, curvatures, upper)
-    by_row = np.empty(len(at))
-    for i in range(len(at)):
-        by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - intercept)
-    return Evidence(precision, multiply(block.by_column, by_row))
+    return Evidence(precision, pull_of(block, intercept, at, slopes, curvatures), curvatures)
 
 
 @kernel
@@ -182,21 +192,6 @@ def unwhiten(block: BlockArrays, map: Map, white: Array) -> tuple[Array, Array, 
     for i in range(len(log_mean)):
         log_mean[i] += block.offset[i] + map.intercept
     return x, log_mean, squares
-
-
-@kernel
-def whiten(map: Map, x: Array, along_held: Array) -> Array:
-    """The ``white`` that gives ``x``, with these parts along the directions that are held."""
-    (starts, indices, values), diagonal, order, _ = map.root
-    white = np.empty(len(x))
-    for j in range(len(x)):
-        total = x[order[j]]
-        for p in range(starts[j], starts[j + 1]):
-            total += values[p] * x[order[indices[p]]]
-        white[j] = total * diagonal[j] - map.centre[j]
-        for piece in range(len(along_held)):
-            white[j] += along_held[piece] * map.held[piece, j]
-    return white
 
 
 @kernel

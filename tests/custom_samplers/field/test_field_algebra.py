@@ -33,7 +33,7 @@ def mapped(request, monkeypatch):
     hierarchy = resolve(get_prior("igeh"), "default", data)
     block = GaussianBlock(hierarchy, data)
     space = HyperSpace(hierarchy, data)
-    whitener = Whitener(block, data)
+    whitener = Whitener(block, data, factor.factor_for(block.pattern, block.border))
     assert isinstance(whitener._factor, request.param)
     rng = np.random.default_rng(0)
     rows = Quadratics(*rng.normal(size=(2, len(data))), rng.uniform(0, 9, len(data)))
@@ -96,14 +96,6 @@ def test_small_pieces_sum_to_zero_without_being_held(monkeypatch, large):
     assert block.ranks[0] == len(precision) == 12
     x = np.append(0, np.random.default_rng(0).normal(size=block.size - 1))
     np.testing.assert_allclose(block.design @ x, data.effects.at(block.effects(x)))
-
-
-def test_whitening_undoes_the_map(mapped):
-    _, given, _, pull = mapped
-    white = np.random.default_rng(1).standard_normal(len(pull))
-    x = whitening_kernels.unwhiten(given.block, given.map, white)[0]
-    found = whitening_kernels.whiten(given.map, x, given.map.held @ white)
-    np.testing.assert_allclose(found, white, atol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["igeh", "pg", "gh"])

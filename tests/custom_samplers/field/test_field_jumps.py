@@ -1,4 +1,4 @@
-"""Jumps and the centred step against quadrature, which fails when either is broken.
+"""Jumps against quadrature, which fails when their moves are broken.
 
 With the rows' prior fixed, groups are independent given their sigma, so two dimensions suffice.
 """
@@ -9,7 +9,7 @@ from arviz_stats.base import array_stats
 from scipy import special, stats
 
 import countshrink as cs
-from countshrink.custom_samplers.field import chain, jumping, sampler, start
+from countshrink.custom_samplers.field import jumping, sampler
 from countshrink.custom_samplers.quadrature.batches import take
 from countshrink.custom_samplers.quadrature.marginal import Pointwise
 from countshrink.models.terms import jumps
@@ -19,8 +19,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning"
 #: Each group's counts, where 100 is typical. Two may have jumped, and the last has no exposure to
 #: speak of, so that its jump is nearly the prior's.
 DOUBTFUL = [[98, 103], [101, 97], [104, 100], [96, 99], [102, 101], [131, 137], [66, 72], [0, 0]]
-#: These differ enough that their sigma cannot vanish, as the centred step needs.
-VARIED = [[70, 76], [104, 112], [45, 52], [80, 86], [99, 93], [119, 121], [190, 200], [138, 131]]
 #: The last group has either jumped, or has both of its rows in the tail.
 TORN = [[95, 99], [104, 108], [98, 103], [92, 97], [101, 106], [99, 96], [105, 95], [900, 1150]]
 #: An effect past this is counted as far out.
@@ -79,12 +77,6 @@ def frequent_jumps(monkeypatch):
     monkeypatch.setattr(sampler, "_MOST_SWEEPS", 1)
 
 
-@pytest.fixture
-def centred(monkeypatch):
-    """The sigma moves by the centred step alone."""
-    monkeypatch.setattr(start, "suited_terms", lambda *_: np.ones(1, bool))
-
-
 def without_ratio(monkeypatch, name):
     propose = getattr(jumping.Jumping, name)
     monkeypatch.setattr(jumping.Jumping, name, lambda *given: (propose(*given)[0], 0.0))
@@ -94,14 +86,6 @@ def test_jumps_that_move_with_their_sigma(monkeypatch):
     assert largest_gap(fitted(DOUBTFUL, 1e-4)) < 4
     without_ratio(monkeypatch, "propose")
     assert largest_gap(fitted(DOUBTFUL, 1e-4)) > 4
-
-
-@pytest.mark.thorough
-def test_the_centred_step(monkeypatch, centred):
-    assert largest_gap(fitted(VARIED, 1e-4)) < 4
-    draw = chain.draw_sigmas
-    monkeypatch.setattr(chain, "draw_sigmas", lambda *given: draw(*given[:-1], given[-1] & False))
-    assert largest_gap(fitted(VARIED, 1e-4)) > 4
 
 
 @pytest.mark.thorough
