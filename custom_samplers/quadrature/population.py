@@ -39,16 +39,18 @@ class Population:
         units = SortedUnits(Observations(y, y, np.ones(len(w)), np.zeros((len(w), 0))))
         self.origin = center + w[2]
 
-        def part(span: slice) -> Array:
+        components = len(hierarchy.prior.components(hierarchy.local_params(theta)))
+        self.pieces = np.empty((len(center), components, len(w) - 5, 6))
+
+        def part(span: slice) -> None:
             some = take(theta, span)
             s = (np.log(_COUNT) - center[span] - np.log(some["beta"]))[:, None] - w
             table = np.stack(list(units.log_components(hierarchy, some, s)), 1) + np.log(_COUNT)
-            pieces = sliding_window_view(table, 6, axis=2) @ _QUINTIC
+            pieces = np.matmul(sliding_window_view(table, 6, axis=2), _QUINTIC, self.pieces[span])
             pieces[:, :, [0, -1], 2:] = 0.0
             pieces[:, :, 0, 1] = table[:, :, 3] - table[:, :, 2]
-            return pieces
 
-        self.pieces = np.concatenate(run(part, len(center), 32))
+        run(part, len(center), 32)
 
     def _at(self, w: Array) -> Array:
         """Each component's log weighted density at ``w[draw, component or 1, point]``."""

@@ -185,8 +185,8 @@ class Term(ABC):
         return np.sqrt(variance)
 
     def centre(self, effects: Any) -> Any:
-        """What results take away from each of these effects, after their leading axes."""
-        return 0
+        """What results take away from each of these effects, after their leading axes, or None."""
+        return None
 
     def unknown(self, new: Self) -> np.ndarray:
         """The labels of new rows of which the fit knows nothing."""

@@ -19,6 +19,9 @@ from countshrink.models.terms.registry import KINDS
 if TYPE_CHECKING:
     from scipy import sparse
 
+#: About this many numbers stay in a core's cache.
+_IN_CACHE = 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class Effects:
@@ -63,7 +66,16 @@ class Effects:
 
         starts = np.arange(len(self.codes) + 1) * len(self.terms)
         entries = self.weights.flatten(), self.columns.flatten(), starts
-        return sparse.csr_array(entries, (len(self.codes), self.size))
+        design = sparse.csr_array(entries, (len(self.codes), self.size))
+        design.eliminate_zeros()
+        return design
+
+    @cached_property
+    def _narrow_design(self) -> tuple[np.ndarray, sparse.csr_array]:
+        """The places of the effects that these rows take, and the design of those alone."""
+        design = self.design
+        places = np.flatnonzero(np.bincount(design.indices))
+        return places, design[:, places]
 
     def split(self, values: Any) -> dict[str, Any]:
         """Each term's part of ``values``, under its name in a posterior."""
@@ -102,20 +114,32 @@ class Effects:
         """The same, less the terms that pass with their period."""
         return self.only(lambda term: term.usual)
 
+    def _at_draws(self, draws: np.ndarray) -> Array:
+        """A few draws at a time, since the product needs them transposed and in the cache."""
+        places, design = self._narrow_design
+        total = np.empty((len(draws), design.shape[0]))
+        size = max(_IN_CACHE // max(*design.shape, 1), 8)
+        for start in range(0, len(draws), size):
+            some = draws[start : start + size].take(places, axis=1)
+            total[start : start + size] = (design @ some.T.astype(float, order="C")).T
+        return total
+
     def at(self, values: Any, centred: bool = False) -> Any:
         """Each row's sum of effects, after any leading axes of ``values``, a tensor or an array.
 
         If they are ``centred``, each term has its ``centre`` taken away.
         """
         used = np.flatnonzero(self.weights.any(0)).tolist() or [0]
-        parts = []
-        for k in used:
+        if isinstance(values, np.ndarray) and values.ndim == 2:
+            total = self._at_draws(values)
+        else:
+            parts = [values.take(self.columns[:, k], axis=-1) * self.weights[:, k] for k in used]
+            total = sum(parts[1:], parts[0])
+        for k in used if centred else ():
             term = self.terms[k]
-            own = values.take(self.columns[:, k], axis=-1)
-            if centred:
-                own = own - term.centre(values[..., self.spans[term.name]])
-            parts.append(own * self.weights[:, k])
-        return sum(parts[1:], parts[0])
+            if (centre := term.centre(values[..., self.spans[term.name]])) is not None:
+                total = total - centre * self.weights[:, k]
+        return total
 
     def unknown(self, new: Effects) -> list[str]:
         """The units and groups of new rows that have no fitted effect."""

@@ -9,7 +9,7 @@ MOST_UNIT_DRAWS = 50_000_000
 #: Above this many draws times effects, the field sampler thins its chains.
 MOST_EFFECT_DRAWS = 100_000_000
 #: The size of one chunk of draws, in numbers.
-CHUNK = 8_000_000
+CHUNK = 4_000_000
 
 
 def in_words(size: float) -> str:
