@@ -368,6 +368,16 @@ def test_a_compact_file_loads_with_the_same_results(tmp_path, kind):
     assert again.shape == first.shape and (kind == "gibbs" or (again == first).all())
 
 
+def test_rates_that_equal_lam_are_stored_once(tmp_path):
+    fit = cs.Model("y ~ 1", {"y": np.arange(400) % 9}).fit(draws=250, random_seed=1)
+    fit.save(path := tmp_path / "fit.nc")
+    rates = fit.idata.posterior["rate"]
+    assert path.stat().st_size < 3.3 * rates.nbytes  # The others are log_u and the likelihood.
+    for read in (az.from_netcdf(path), cs.load(path).idata):
+        xr.testing.assert_equal(read.posterior["rate"], rates)
+        xr.testing.assert_equal(read.posterior["lam"].rename("rate"), rates)
+
+
 def test_a_large_file_mentions_the_compact_one(tmp_path, monkeypatch):
     fit = example()
     monkeypatch.setattr(writing, "_LARGE", 10_000)

@@ -127,6 +127,11 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     return group.drop_attrs(deep=False).assign_attrs(kept).drop_encoding()
 
 
+def _rate_is_lam(posterior: xr.Dataset) -> bool:
+    """As it is with no covariates, effects or trials."""
+    return "rate" in posterior and "lam" in posterior and posterior["rate"].equals(posterior["lam"])
+
+
 def _mention_compact(groups: dict[str, Any], path: str | PathLike[str]) -> None:
     places = {"posterior": ("rate", "lam", "log_u"), "log_likelihood": ("y",)}
     size = sum(
@@ -145,6 +150,7 @@ def _mention_compact(groups: dict[str, Any], path: str | PathLike[str]) -> None:
 def save(result: Result, groups: dict[str, Any] | None, path: str | PathLike[str]) -> None:
     """See :meth:`countshrink.Fit.save`. ``groups`` are ``fit.idata``'s, or None to be compact."""
     import h5netcdf
+    import h5py
 
     if result.counts.cases and result.counts.mask_below:
         raise InputError(
@@ -155,11 +161,16 @@ def save(result: Result, groups: dict[str, Any] | None, path: str | PathLike[str
     groups = groups or inference_data.compact_groups(result)
     groups = {name: _storable(group) for name, group in groups.items()} | {GROUP: own}
     groups[GROUP].attrs.update(format_version=FORMAT_VERSION, written_by=__version__)
+    if linked := _rate_is_lam(groups["posterior"]):
+        groups["posterior"] = groups["posterior"].drop_vars("rate")
     # HDF5 can crash the process when a write fails, so it writes only to memory.
     content = io.BytesIO()
     with h5netcdf.File(content, "w") as file:
         for name, group in groups.items():
             group.dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="w"))
+    if linked:
+        with h5py.File(content, "a") as file:
+            file["posterior/rate"] = file["posterior/lam"]
     digests = json.dumps(group_digests(content))
     with h5netcdf.File(content, "a") as file:
         file[GROUP].attrs["digests"] = digests
