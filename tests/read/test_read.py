@@ -152,6 +152,19 @@ def test_a_workbooks_stored_numbers_are_evidence_for_the_text_beside_them():
         exposures("1.091", 487, "3.188")
 
 
+@pytest.mark.parametrize("whole", [487, 487.0, np.int64(487), np.float32(487)])
+def test_so_are_a_frames_whole_numbers_of_any_type(whole):
+    def exposures(*cells):
+        rows = {"area": list("abc"), "cases": 1, "population": np.array(cells, object)}
+        return list(
+            cs.Model("cases ~ 1", pd.DataFrame(rows), exposure="population").counts.exposure
+        )
+
+    assert exposures("1.200", whole, 3.125) == [1200, 487, 3.125]
+    with pytest.raises(cs.InputError, match=r"1\.091 could be"):
+        exposures("1.091", whole, "3.188")
+
+
 @pytest.mark.parametrize("sep, cell", [(";", "1,234"), (";", "1.234"), ("\t", "1,234")])
 def test_an_unsettled_mark_is_refused_only_where_it_is_used(sep, cell):
     text = written([["area", "cases", "population", "x"], ["a", "1", cell, "90"]], sep)

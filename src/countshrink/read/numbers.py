@@ -199,10 +199,8 @@ def parse(
         values = np.full(len(column), np.nan)
         written = np.ones(len(column), dtype=bool)
         if column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype):
-            # A stored fraction is never reread by the rules for text. A whole number reads only one
-            # way, and is evidence for the text beside it.
             cells = column.to_numpy(dtype=object)
-            stored = np.array([_is_real(c) and type(c) is not int for c in cells], dtype=bool)
+            stored = np.array([_is_fraction(cell) for cell in cells], dtype=bool)
             values[stored] = cells[stored].astype(float)
             written = ~stored
         text = as_text(column if written.all() else column[written])
@@ -218,7 +216,11 @@ def parse(
     return values, odd, text
 
 
-def _is_real(cell: Any) -> bool:
+def _is_fraction(cell: Any) -> bool:
+    """Whether a cell is a stored number that the rules for text could misread.
+
+    One that is spelled in digits alone reads only one way, and is evidence for the text beside it.
+    """
     if not isinstance(cell, Number) or isinstance(cell, complex) or cell != cell:
         return False
-    return bool(abs(cell) < 1e300)  # type: ignore[arg-type]
+    return bool(abs(cell) < np.float64(1e300)) and not spell(cell).isdigit()  # type: ignore[arg-type]
