@@ -93,7 +93,9 @@ class Observations:
         if cases and np.array_equal(cases.unit_exposure, self.exposure):
             log_odds = np.log(lam) + self.predictor.log_factor(coef, effects)
             return cases.near(coef).draw_events(rng, log_odds, coef)
-        return self.chances.draw(rng, self.rate(lam, coef, effects) * self.exposure)
+        with np.errstate(over="ignore"):  # The tail can give any mean, and a count has a cap.
+            mean = self.rate(lam, coef, effects) * self.exposure
+        return self.chances.draw(rng, mean)
 
     @property
     def X_by_row(self) -> Array:

@@ -9,6 +9,7 @@ from scipy import stats
 
 import countshrink as cs
 from countshrink.common import compat
+from countshrink.models.likelihoods.poisson import LARGEST_COUNT
 
 
 @pytest.fixture(scope="module")
@@ -122,3 +123,10 @@ def test_a_statistic_is_finite_and_passes_just_where_its_range_says(prior, large
     inside = table["observed"].between(table["lower"], table["upper"])
     assert list(inside) == list(table["p_value"] >= 0.01) and table["upper"].max() <= 810
     assert inside["largest count"] == (prior == "eh")
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_replicate_whose_mean_overflows_is_the_largest_count():
+    data = cs.Model("y ~ x", {"y": [3, 5, 4], "x": [139.1, 139.5, 139.9]}).counts.observations
+    counts = data.draw(np.random.default_rng(0), np.full((1, 3), 1e260), np.ones((1, 1)))
+    np.testing.assert_allclose(counts, LARGEST_COUNT, rtol=1e-3)
