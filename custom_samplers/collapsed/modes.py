@@ -12,7 +12,8 @@ from countshrink.common.arrays import Array
 #: No direction is taken to be wider than this, however flat the density is along it.
 _WIDEST = 3.0
 _DIFFERENCE = 0.05
-_STEP_SIZES = np.array([3.0, 1.5, 1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-5])
+_LONG_STEPS = np.array([3.0, 1.5, 1.0, 0.5])[:, None]
+_SHORT_STEPS = np.array([0.2, 0.05, 0.01, 1e-3, 1e-5])[:, None]
 
 
 class Mode(NamedTuple):
@@ -54,8 +55,12 @@ def find_mode(
         root = axes / np.sqrt(curvature)
         step = axes @ (gradient / curvature)
         step *= min(1.0, _WIDEST / (np.abs(step).max() + 1e-300))
-        trials = point + _STEP_SIZES[:, None] * step
+        trials = point + _LONG_STEPS * step
         log_posteriors = log_density(trials)
+        if log_posteriors[:-1].max() <= max(log_posteriors[-1], log_posterior):
+            shorter = point + _SHORT_STEPS * step
+            trials = np.vstack([trials, shorter])
+            log_posteriors = np.append(log_posteriors, log_density(shorter))
         gain = log_posteriors.max() - log_posterior
         if gain > 0:
             point = trials[log_posteriors.argmax()]

@@ -22,8 +22,11 @@ def log_sum(values: Array) -> Array:
 
 def _whiten(z: Array, means: Array, roots: Array) -> tuple[Array, Array]:
     """Squared standardised coordinates, shaped (component, coordinate, point), and log volumes."""
-    standard = np.linalg.inv(roots) @ (z.T - means[:, :, None])
-    return standard**2, np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
+    inverses = np.linalg.inv(roots)
+    standard = (inverses.reshape(-1, z.shape[1]) @ z.T).reshape(*means.shape, len(z))
+    standard -= inverses @ means[:, :, None]
+    volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(1)
+    return np.square(standard, out=standard), volumes
 
 
 @dataclass(frozen=True)
@@ -83,8 +86,9 @@ class Mixture:
         z = rng.standard_normal((count, self.means.shape[1]))
         for columns, _, freedom in self._blocks():
             z[:, columns] *= np.sqrt(freedom[which] / rng.chisquare(freedom[which]))[:, None]
-        for k, root in enumerate(self.roots):
-            z[which == k] = z[which == k] @ root.T + self.means[k]
+        for k in np.unique(which):
+            own = np.flatnonzero(which == k)
+            z[own] = z[own] @ self.roots[k].T + self.means[k]
         return z
 
     def log_density(self, z: Array) -> Array:

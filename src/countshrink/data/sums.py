@@ -225,11 +225,13 @@ class Units:
                 return
             sets = np.array(list(combinations(range(self.length), length)))
             sums = self.amounts.at(sets).summed()
-            rows, which = np.nonzero(np.abs(sums.size - size[:, None]) < size[:, None] / 4)
-            apart = (sets[which] != rows[:, None]).all(axis=1)
-            rows = rows[apart]
-            which = which[apart]
-            tries += len(rows)
+            gaps = np.abs(sums.size - size[:, None])
+            close = gaps < size[:, None] / 4
+            close[sets.T, np.arange(len(sets))] = False
+            tries += np.count_nonzero(close)
+            if self.has_exposure:  # Past this, no rounding makes two exposures the same.
+                close &= gaps < self.size_step * np.sqrt(sums.rows) + 1e-5 * sums.size
+            rows, which = np.nonzero(close)
             match = self.compare(self.amounts.at(rows), sums.at(which), size[rows] / 2)
             for k in np.flatnonzero(match.exact & (tries * match.chance < SUSPECT)):
                 cells = np.isin(np.arange(self.length), [rows[k], *sets[which[k]]])
