@@ -78,6 +78,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Imports make a million lasting objects, and scanning them again and again takes a second.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        # Arrow's own allocator would keep the reader's memory from the fit.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         argv = sys.argv[1:]
     try:
         args = parser.parse_args(argv or ["--help"])
