@@ -92,7 +92,7 @@ class Fit(Generic[ModelType]):
     def unit_draws(self, units: Sequence[Any] | None = None) -> Iterator[Any]:
         """Yield draws of ``lam`` and ``rate`` in chunks, so that memory stays bounded.
 
-        Each chunk is an xarray data set of at most 8 million draws times units, whose chains and
+        Each chunk is an xarray data set of at most 4 million draws times units, whose chains and
         draws match ``hyper``.
 
         Parameters

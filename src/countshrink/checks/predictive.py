@@ -28,6 +28,8 @@ from countshrink.result import Result
 LEAST_P_VALUE = 0.01
 TWO_SIDED = ("share of zeros", "share with no failure")
 _LONGEST_ROOTOGRAM = 60
+#: A check replicates about this many counts.
+_BUDGET = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -153,9 +155,7 @@ def check(result: Result, draws: int | None = None) -> PredictiveCheck:
     posterior = result.posterior
     rng = result.settings.rng(Stream.REPLICATES)
     data = posterior.data
-    rows = _rows(
-        result, int(np.clip(memory.CHUNK // len(data), 250, 1000)) if draws is None else draws
-    )
+    rows = _rows(result, int(np.clip(_BUDGET // len(data), 250, 1000)) if draws is None else draws)
     rows = draws_to_check(result, rows, rng)
     replicas = draw_replicates(posterior, data, rows, rng)
     # Each replicate meets its own draw of the censored counts.
