@@ -18,7 +18,7 @@ from countshrink.custom_samplers.field.factor_kernels import Plan, factorise
 from countshrink.custom_samplers.field.sparse_kernels import Root, eliminate, gather_border
 
 #: In a sparse routine's products: one of BLAS's, one entry moved, and the dense steps' overhead.
-_DENSE_PRODUCT, _MOVE, _OVERHEAD = 0.05, 10.0, 4e4
+_DENSE_PRODUCT, _MOVE, _OVERHEAD = 0.05, 10.0, 1e6
 
 #: It keeps nothing from one call to the next, so threads can share it.
 Factor = Callable[[Array], Root | None]
