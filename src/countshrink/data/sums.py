@@ -228,7 +228,7 @@ class Units:
             gaps = np.abs(sums.size - size[:, None])
             close = gaps < size[:, None] / 4
             close[sets.T, np.arange(len(sets))] = False
-            tries += np.count_nonzero(close)
+            tries += int(np.count_nonzero(close))
             if self.has_exposure:  # Past this, no rounding makes two exposures the same.
                 close &= gaps < self.size_step * np.sqrt(sums.rows) + 1e-5 * sums.size
             rows, which = np.nonzero(close)
