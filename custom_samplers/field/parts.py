@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from countshrink.common.arrays import Mask
+from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace
 from countshrink.models.terms.base import Term
 
@@ -26,6 +26,12 @@ class Part(NamedTuple):
     has_likelihood: bool
     #: The terms whose sigmas they hold.
     terms: Mask
+
+    def placed(self, values: Array, position: Array) -> Array:
+        """For each row of values, the position with those in the part's columns."""
+        positions = np.repeat(position[None], len(values), axis=0)
+        positions[:, self.columns] = values
+        return positions
 
 
 def _company(term: Term, rows: int) -> str:

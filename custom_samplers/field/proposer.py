@@ -36,9 +36,9 @@ class Proposer:
 
     def _likelihoods(self, now: Hyperparameters, values: Array) -> list[Hyperparameters | None]:
         """Hyperparameters with the likelihood that each row of values gives."""
-        positions = np.tile(now.position, (len(values), 1))
-        positions[:, self.part.columns] = values
-        return self.space.at(positions) if self.part.has_likelihood else [None] * len(values)
+        if not self.part.has_likelihood:
+            return [None] * len(values)
+        return self.space.at(self.part.placed(values, now.position))
 
     def _beside(
         self, now: Hyperparameters, values: Array, made: Hyperparameters | None
@@ -46,8 +46,7 @@ class Proposer:
         """The part's values, with the other parts as they are ``now``."""
         if self.part.has_likelihood and len(values) == self.space.size:
             return made
-        position = now.position.copy()
-        position[self.part.columns] = values
+        position = self.part.placed(values[None], now.position)[0]
         base = made if self.part.has_likelihood else now
         return base and self.space.with_position(base, position)
 

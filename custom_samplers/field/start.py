@@ -16,7 +16,7 @@ from countshrink.custom_samplers.field.parts import Part, parts_of
 from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import NONE_TORN, as_ordinary
-from countshrink.custom_samplers.field.whitening import Quadratics, RowMoments
+from countshrink.custom_samplers.field.whitening import Quadratics, RowMoments, Whitened
 from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.progress import Progress
 from countshrink.errors import InputError
@@ -29,15 +29,23 @@ _MANY_ROWS = 5
 _MANY_PRODUCTS = 500_000
 
 
+def _whitened(
+    chain: Chain, hyper: Hyperparameters | None, rows: RowMoments | Quadratics, jumped: Mask
+) -> Whitened:
+    """The map at a point that the search cannot do without."""
+    if hyper is None or (given := chain.whitener(hyper, rows, jumped)) is None:
+        raise InputError(NO_DENSITY)
+    return given
+
+
 def _likely_jumps(
     chain: Chain, hyper: Hyperparameters | None, rows: RowMoments | Quadratics, jumped: Mask
 ) -> tuple[Mask, Cavities]:
     """Each effect's likelier state, given the others', and the cavities that say so."""
     jumping = chain.whitener.block.jumping
-    if hyper is None or (given := chain.whitener(hyper, rows, jumped)) is None:
-        raise InputError(NO_DENSITY)
+    given = _whitened(chain, hyper, rows, jumped)
     cavities = given.cavities(jumping.entries)
-    return jumping.chances(cavities, hyper.sigma) > 0.5, cavities
+    return jumping.chances(cavities, given.hyper.sigma) > 0.5, cavities
 
 
 def _settle_rows(
@@ -50,8 +58,7 @@ def _settle_rows(
     """The moments that their own quadratics give, by damped Newton steps."""
     damping, last = 1.0, np.inf
     for _ in range(25):
-        if hyper is None or (given := chain.whitener(hyper, rows, jumped)) is None:
-            raise InputError(NO_DENSITY)
+        given = _whitened(chain, hyper, rows, jumped)
         mean = given.log_mean(0 * noise[0])
         draws = np.array([given.log_mean(z) for z in noise])
         found = RowMoments.of(mean, ((draws - mean) ** 2).mean(0))
@@ -91,9 +98,7 @@ def _climb(
     """A part's mode with ``white`` and the others held, which is near its marginal mode."""
     first = chains[0]
     rows = _with_reference(first, rows, last.mean)
-    hyper = first.space.at(last.mean[None])[0]
-    if hyper is None or (start := first.whitener(hyper, rows, jumped)) is None:
-        raise InputError(NO_DENSITY)
+    start = _whitened(first, first.space.at(last.mean[None])[0], rows, jumped)
 
     def some(hypers: Iterable[Hyperparameters | None], chain: Chain) -> list[float]:
         own = start._replace(table=chain.whitener.likelihood.table(start.hyper))
@@ -103,10 +108,8 @@ def _climb(
         ]
 
     def log_density(values: Array) -> Array:
-        positions = np.tile(last.mean, (len(values), 1))
-        positions[:, part.columns] = values
-        hypers = first.space.at(positions)
-        found = np.empty(len(positions))
+        hypers = first.space.at(part.placed(values, last.mean))
+        found = np.empty(len(values))
         count = len(chains)
         tasks = [partial(some, hypers[k::count], chain) for k, chain in enumerate(chains)]
         for k, share in enumerate(run_all(run, tasks)):
@@ -137,9 +140,7 @@ def _try_jumps(
     first = chains[0]
     jumping = first.whitener.block.jumping
     for term in np.intersect1d(jumping.terms, np.flatnonzero(part.terms)):
-        hyper = first.space.at(mode.mean[None])[0]
-        if hyper is None or (given := first.whitener(hyper, rows, jumped)) is None:
-            raise InputError(NO_DENSITY)
+        given = _whitened(first, first.space.at(mode.mean[None])[0], rows, jumped)
         dominant = jumping.dominant(term, given.point(0 * white).x, jumped)
         if dominant.any():
             other = _climb(run, chains, part, rows, jumped | dominant, white, mode)

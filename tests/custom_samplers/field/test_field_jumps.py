@@ -35,6 +35,16 @@ def fitted(counts, w):
     return model.fit(draws=900, tune=100, chains=2, random_seed=1)
 
 
+def prior_of_cells(term, x, step, sigma):
+    """For each sigma, the chance that an effect lies in the cell around each ``x``."""
+
+    def cells(sd):
+        return stats.norm.cdf(x + step / 2, 0, sd) - stats.norm.cdf(x - step / 2, 0, sd)
+
+    chance = term.jumps.chance[0]
+    return (1 - chance) * cells(sigma) + chance * cells(np.hypot(sigma, term.jumps.sd))
+
+
 def exact_means(fit):
     """Of the log sigma, of each effect, and of whether the last is far out."""
     data = fit.result.data
@@ -47,12 +57,7 @@ def exact_means(fit):
     likelihood = np.exp(by_row.reshape(len(x), -1, 2).sum(2))
     log_sigma = np.linspace(np.log(1e-5), np.log(5), 150)
     sigma = np.exp(log_sigma)[:, None]
-
-    def cells(sd):
-        return stats.norm.cdf(x + STEP / 2, 0, sd) - stats.norm.cdf(x - STEP / 2, 0, sd)
-
-    chance = term.jumps.chance[0]
-    prior = (1 - chance) * cells(sigma) + chance * cells(np.hypot(sigma, term.jumps.sd))
+    prior = prior_of_cells(term, x, STEP, sigma)
     evidence = prior @ likelihood
     weights = special.softmax(np.log(evidence).sum(1) + log_sigma - term.sigma_rate * sigma[:, 0])
     effects = weights @ ((prior * x) @ likelihood / evidence)

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
 from maps import grid_pairs, panel
-from scipy import special, stats
+from scipy import special
+from test_field_jumps import prior_of_cells
 
 import countshrink as cs
 from countshrink.custom_samplers.field import parts, proposer, sampler, start
@@ -113,12 +114,7 @@ def largest_gap(fit):
     x = np.arange(-2, 2, step) + step / 2
     log_alpha, log_sigma = np.linspace(0, np.log(1e9), 300), np.linspace(-10, 1.5, 300)
     sigma = np.exp(log_sigma)[:, None]
-
-    def cells(sd):
-        return stats.norm.cdf(x + step / 2, 0, sd) - stats.norm.cdf(x - step / 2, 0, sd)
-
-    chance = term.jumps.chance[0]
-    prior = (1 - chance) * cells(sigma) + chance * cells(np.hypot(sigma, term.jumps.sd))
+    prior = prior_of_cells(term, x, step, sigma)
     logs = []
     for alpha in np.exp(log_alpha):
         theta = {"alpha": np.full(len(x), alpha), "beta": np.full(len(x), alpha / 30)}
