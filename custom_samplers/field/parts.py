@@ -44,8 +44,8 @@ def _company(term: Term, rows: int) -> str:
 def parts_of(space: HyperSpace, rows: int) -> list[Part]:
     """The prior's own hyperparameters, the sigmas that all units share, and those of units."""
     own = space.coordinates.size
-    company = np.array(["rows"] * own + [_company(term, rows) for term in space.terms])
-    if space.size <= _MOST_TOGETHER:
-        company[:] = "rows"
+    company = np.full(space.size, "rows", object)
+    if space.size > _MOST_TOGETHER:
+        company[own:] = [_company(term, rows) for term in space.terms]
     members = (company == name for name in np.unique(company))
     return [Part(np.flatnonzero(one), bool(one[:own].any()), one[own:]) for one in members]

@@ -143,3 +143,15 @@ def test_parts_with_fixed_curvatures_agree_with_quadrature(monkeypatch, fixed_cu
         proposer.Proposer, "__call__", lambda *given: propose(*given)._replace(log_ratio=0.0)
     )
     assert largest_gap(grouped_fit()) > 4
+
+
+def test_a_model_with_every_hyperparameter_fixed_has_no_part_to_move():
+    x = np.linspace(-1, 1, 40)
+    y = np.random.default_rng(0).poisson(20 * np.exp(0.5 * x))
+    model = cs.Model("y ~ x", {"y": y, "x": x}, prior=cs.PG(alpha=40, beta=2))
+    field, collapsed = (
+        model.fit(sampler, random_seed=1).hyper["coef"][..., 0]
+        for sampler in ("field", "collapsed")
+    )
+    error = np.hypot(array_stats.mcse(field), array_stats.mcse(collapsed))
+    assert abs(field.mean() - collapsed.mean()) < 4 * error
