@@ -37,15 +37,16 @@ def _runs(lower: sparse.csc_matrix) -> tuple[np.ndarray, np.ndarray]:
     first_rows = np.append(lower.indices, -1)[lower.indptr[:-1]]
     # A supernode's columns each have the rows of the next, and that one's own.
     joins_next = (heights[:-1] == heights[1:] + 1) & (first_rows[:-1] == np.arange(1, size))
-    supernodes = np.append(0, np.cumsum(~joins_next))
     from_here = np.repeat(lower.indptr[1:], heights) - np.arange(lower.nnz)
     by_row = sparse.csc_matrix((from_here, lower.indices, lower.indptr), lower.shape).tocsr()
-    rows = np.repeat(np.arange(size), np.diff(by_row.indptr))
-    _, first, widths = np.unique(
-        rows * size + supernodes[by_row.indices], return_index=True, return_counts=True
-    )
-    columns = by_row.indices[first]
-    runs = np.column_stack([columns, columns + widths, by_row.data[first]])
+    rows, columns = by_row.tocoo().coords
+    # So have, from a row on, any columns that reach every row of that row's own column.
+    full = by_row.data == heights[rows] + 1
+    alike = joins_next[columns[:-1]] | (full[:-1] & full[1:])
+    joined = alike & (np.diff(rows) == 0) & (np.diff(columns) == 1)
+    first = np.flatnonzero(np.append(True, ~joined)[: len(rows)])
+    widths = np.diff(first, append=len(rows))
+    runs = np.column_stack([columns[first], columns[first] + widths, by_row.data[first]])
     return rows[first].searchsorted(np.arange(size + 1)), runs
 
 

@@ -77,10 +77,13 @@ class HyperSpace:
         return np.append(self.coordinates.start(), log_sigma)
 
     def _sigmas(self, positions: Array) -> Array:
-        log_sigma = positions[:, self.coordinates.size :].copy()
+        """For one position, or for each of several."""
+        log_sigma = positions.T[self.coordinates.size :].copy()
         if self.pair:
-            log_sigma[:, self.pair] = np.column_stack(from_ridge(*log_sigma[:, self.pair].T)) / -2
-        return np.exp(np.clip(log_sigma, -50.0, 50.0))
+            one, other = self.pair
+            log_precisions = from_ridge(log_sigma[one], log_sigma[other])
+            log_sigma[one], log_sigma[other] = (value / -2 for value in log_precisions)
+        return np.exp(log_sigma.T.clip(-50.0, 50.0))
 
     def values(self, positions: Array) -> tuple[Theta, Array]:
         """Each row's values by name, and its log prior density, less a constant."""
@@ -92,7 +95,7 @@ class HyperSpace:
 
     def with_position(self, hyper: Hyperparameters, position: Array) -> Hyperparameters | None:
         """The same at a position that differs only in its sigmas, if they are within bounds."""
-        sigma = self._sigmas(position[None])[0]
+        sigma = self._sigmas(position)
         if (sigma <= _LEAST_SIGMA).any():
             return None
         change = np.log(sigma / hyper.sigma).sum() - self.rates @ (sigma - hyper.sigma)

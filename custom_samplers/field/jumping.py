@@ -77,11 +77,14 @@ class Jumping(NamedTuple):
         return left > 0
 
     def chances(self, cavities: Cavities, sigma: Array) -> Array:
-        """Roughly each one's posterior chance of having jumped, and never quite 0 or 1."""
-        variance = sigma[self.terms] ** 2
+        """Roughly each one's posterior chance of having jumped, and never quite 0 or 1.
+
+        ``sigma`` may have several rows, and so then has the result.
+        """
+        variance = (sigma**2).take(self.terms, axis=-1)
         jumped = cavities.log_evidence(self.mean, variance + self.variance)
         log_odds = self.log_odds + jumped - cavities.log_evidence(0.0, variance)
-        least = _DEFIANT / (len(log_odds) + 1)
+        least = _DEFIANT / (len(self.terms) + 1)
         return np.clip(special.expit(log_odds), least, 1 - least)
 
     def dominant(self, term: int, x: Array, jumped: Mask) -> Mask:
@@ -112,8 +115,8 @@ class Jumping(NamedTuple):
         """
         if not (own := terms[self.terms]).any():
             return jumped, 0.0
-        back, forth = (self.chances(cavities, sigma) for sigma in (old, new))
-        doubt = _doubt(back[own]) + _doubt(forth[own])
+        back, forth = both = self.chances(cavities, np.array([old, new]))
+        doubt = _doubt(both.compress(own, axis=1))
         drawn = rng.random(len(jumped)) < (1 + doubt) ** -rng.uniform(-0.5, 1)
         return redraw(rng, jumped, drawn & own, back, forth)
 

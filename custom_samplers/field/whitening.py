@@ -22,7 +22,7 @@ from countshrink.custom_samplers.field.parts import Part
 from countshrink.custom_samplers.field.row_kernels import RowTable
 from countshrink.custom_samplers.field.sparse_kernels import Root
 from countshrink.custom_samplers.field.stepwise import StepwiseLikelihood, StepwiseTable
-from countshrink.custom_samplers.field.whitening_kernels import Evidence, Map, Point
+from countshrink.custom_samplers.field.whitening_kernels import BlockPrior, Evidence, Map, Point
 from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.observations import Observations
 
@@ -155,6 +155,11 @@ class Whitener:
         """The same, where only sigmas and jumps differ from those of ``given``."""
         return self._whitened(hyper, jumped, given.table, given.evidence)
 
+    def _root(self, prior: BlockPrior, evidence: Evidence) -> Root | None:
+        pattern = self.block.arrays.pattern
+        kernels.fill_precision(pattern, prior.precisions, evidence.precision, self._values)
+        return self._factor(self._values)
+
     def _whitened(
         self,
         hyper: Hyperparameters,
@@ -165,11 +170,10 @@ class Whitener:
     ) -> Whitened | None:
         block = self.block.arrays
         prior, log_constant = self.block.prior(hyper.sigma, jumped)
-        pull = kernels.fill_precision(block, prior, evidence, self._values)
-        if (root := root or self._factor(self._values)) is None:
+        if (root := root or self._root(prior, evidence)) is None:
             return None
-        held = np.empty((self.block.piece_count, len(pull)))
-        centre, log_jacobian = kernels.orient(block, root, pull, held)
+        held = np.empty((self.block.piece_count, self.block.size))
+        centre, log_jacobian = kernels.orient(block, root, prior, evidence.pull, held)
         constant = float(hyper.log_prior + log_constant + log_jacobian)
         map = Map(root, held, centre, prior, hyper.intercept)
         return Whitened(hyper, block, table, map, constant, evidence, jumped)

@@ -131,17 +131,12 @@ def gather(
 
 
 @kernel
-def fill_precision(
-    block: BlockArrays, prior: BlockPrior, evidence: Evidence, values: Array
-) -> Array:
-    """Fill ``values`` with the approximate precision, and return that times the mean."""
-    starts, _, structure = block.pattern
-    pull = _prior_gradient(block, prior.precisions, prior.mean)
-    for j in range(len(pull)):
-        pull[j] += evidence.pull[j]
+def fill_precision(pattern: Sparse, scales: Array, from_rows: Array, values: Array) -> None:
+    """Fill ``values`` with the approximate precision. ``scales`` are ``BlockPrior.precisions``."""
+    starts, _, structure = pattern
+    for j in range(len(scales)):
         for p in range(starts[j], starts[j + 1]):
-            values[p] = evidence.precision[p] + structure[p] * prior.precisions[j]
-    return pull
+            values[p] = from_rows[p] + structure[p] * scales[j]
 
 
 @inner
@@ -157,13 +152,18 @@ def _remove_held(held: Array, white: Array) -> float:
 
 
 @kernel
-def orient(block: BlockArrays, root: Root, pull: Array, held: Array) -> tuple[Array, float]:
+def orient(
+    block: BlockArrays, root: Root, prior: BlockPrior, from_rows: Array, held: Array
+) -> tuple[Array, float]:
     """Fill ``held`` with the orthonormal directions that would break a sum to zero.
 
-    Returns the map's centre, and its log Jacobian: that of ``G``, less that of the sums.
+    ``from_rows`` is ``Evidence.pull``. Returns the map's centre, and its log Jacobian: that of
+    ``G``, less that of the sums.
     """
+    pull = _prior_gradient(block, prior.precisions, prior.mean)
     log_jacobian = 0.0
     for j in range(len(pull)):
+        pull[j] += from_rows[j]
         log_jacobian -= math.log(root.diagonal[j])
     for k in range(len(held)):
         for j in range(len(pull)):
