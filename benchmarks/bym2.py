@@ -9,7 +9,7 @@ import numpy as np
 import nutpie
 import pymc as pm
 
-from countshrink.custom_samplers.numerics.threads import available_cores
+from countshrink.common.threads import available_cores
 from countshrink.models.terms.graph import Graph
 
 

@@ -18,7 +18,7 @@ from arviz_stats.base import array_stats
 from simulated import TOKYO_COVARIATES, write_stand_ins
 
 import countshrink as cs
-from countshrink.custom_samplers.numerics.threads import available_cores
+from countshrink.common.threads import available_cores
 
 #: Each data set's formula, and how to read it.
 SETS = {

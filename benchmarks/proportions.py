@@ -20,7 +20,7 @@ from measure import Speed, judge, parser, start
 from scipy import special
 
 import countshrink as cs
-from countshrink.custom_samplers.numerics.threads import available_cores
+from countshrink.common.threads import available_cores
 
 PEER = Path(__file__).with_name("proportions_peers.R")
 SPREAD = 0.3

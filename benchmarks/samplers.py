@@ -10,8 +10,8 @@ import numpy as np
 from measure import Speed, judge, model, parser, start
 
 import countshrink as cs
+from countshrink.common.threads import available_cores
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps
-from countshrink.custom_samplers.numerics.threads import available_cores
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations
 

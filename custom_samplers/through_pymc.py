@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from countshrink.custom_samplers.numerics.threads import available_cores
+from countshrink.common.threads import available_cores
 
 
 def default_cores(cores: int | None, chains: int) -> int:

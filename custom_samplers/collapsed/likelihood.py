@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.threads import Run
+from countshrink.common.threads import Run
 from countshrink.custom_samplers.quadrature.batches import Theta, take
 from countshrink.custom_samplers.quadrature.marginal import at_least, units_of
 from countshrink.custom_samplers.quadrature.surfaces import MOST_DRAWS, Surface

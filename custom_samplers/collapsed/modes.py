@@ -30,9 +30,15 @@ class Mode(NamedTuple):
 
 
 def find_mode(
-    log_density: Callable[[Array], Array], start: Array, root: Array | None = None
+    log_density: Callable[[Array], Array],
+    start: Array,
+    root: Array | None = None,
+    is_known: Callable[[Array, float], bool] = lambda point, log_posterior: False,
 ) -> Mode:
-    """Climb from ``start``. Differences are taken along the latest approximation's own axes."""
+    """Climb from ``start`` to a mode, or to a point that ``is_known`` and so needs no more work.
+
+    Differences are taken along the latest approximation's own axes.
+    """
     size = len(start)
     root = 0.1 * np.eye(size) if root is None else root
     eye = np.eye(size)
@@ -65,7 +71,8 @@ def find_mode(
         if gain > 0:
             point = trials[log_posteriors.argmax()]
             log_posterior = float(log_posteriors.max())
-        if gain < 0.05 and 0.1 < curvature.min() <= curvature.max() < 10:
+        settled = gain < 0.05 and 0.1 < curvature.min() <= curvature.max() < 10
+        if settled or is_known(point, log_posterior):
             break
     return Mode(point, root, log_posterior)
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import workers
 from countshrink.custom_samplers.collapsed.modes import Mode
 from countshrink.custom_samplers.collapsed.search import DEPTH, Peak, search
 from countshrink.custom_samplers.collapsed.target import Target
-from countshrink.custom_samplers.numerics.threads import workers
 from countshrink.custom_samplers.quadrature.batches import Theta, within_range
 from countshrink.custom_samplers.quadrature.marginal import draw_units
 from countshrink.models.hierarchy import Hierarchy

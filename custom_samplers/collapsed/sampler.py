@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import workers
 from countshrink.custom_samplers.collapsed.adaptation import Adaptation
 from countshrink.custom_samplers.collapsed.search import search, shortcut_error
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.interface import Draws, Request, Stream
-from countshrink.custom_samplers.numerics.threads import workers
 from countshrink.custom_samplers.progress import Progress, progress_bar
 
 #: Chains take more steps a draw until every parameter has this many effective draws a draw.

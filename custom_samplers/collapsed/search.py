@@ -97,10 +97,16 @@ def _forks(target: Target) -> bool:
 
 def _climb(target: Target, peaks: list[Peak], start: Array, root: Array | None) -> None:
     """Climb from ``start``, and add the peak if it is new and holds weight."""
-    mode = find_mode(target, start, root)
-    floor = _floor(peaks, mode)
     # Another's ridge may pass close by, so only the modes themselves count as having been found.
-    nearest, distance = _nearest([peak[:1] for peak in peaks], mode.mean)
+    found = [peak[:1] for peak in peaks]
+
+    def is_known(z: Array, log_posterior: float) -> bool:
+        nearest, distance = _nearest(found, z)
+        return distance < _SAME / 4 and log_posterior < nearest.log_posterior + 0.1
+
+    mode = find_mode(target, start, root, is_known)
+    floor = _floor(peaks, mode)
+    nearest, distance = _nearest(found, mode.mean)
     # A climb can stop where a ridge forks, close to the top of the higher branch.
     rise = 0.1 if _forks(target) and distance > _SAME / 4 else 1.0
     if mode.log_posterior > floor and (

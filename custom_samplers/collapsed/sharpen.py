@@ -15,8 +15,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import Run
 from countshrink.custom_samplers.collapsed.proposal import Mixture
-from countshrink.custom_samplers.numerics.threads import Run
 
 #: Every draw has at least this chance, which bounds the harm of a wrong guess.
 _LEAST_CHANCE = 0.2

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import Run, batch_size
 from countshrink.custom_samplers.collapsed.likelihood import TotalLikelihood, WeightedSum
-from countshrink.custom_samplers.numerics.threads import Run, batch_size
 from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.models.coordinates import constrain, from_ridge, to_ridge, unconstrain
 from countshrink.models.hierarchy import Hierarchy

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from countshrink.common.arrays import Array, Mask
+from countshrink.common.threads import Run
 from countshrink.custom_samplers.field import steps
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters, HyperSpace
 from countshrink.custom_samplers.field.jumping import Cavities
@@ -16,7 +17,6 @@ from countshrink.custom_samplers.field.proposer import Proposer
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import Torn
 from countshrink.custom_samplers.field.whitening import RowMoments, Whitener
-from countshrink.custom_samplers.numerics.threads import Run
 
 R = TypeVar("R")
 

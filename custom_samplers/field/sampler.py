@@ -13,6 +13,7 @@ from statistics import fmean
 import numpy as np
 
 from countshrink.common import memory
+from countshrink.common.threads import Run, workers
 from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.case_mix import centred_within
@@ -23,7 +24,6 @@ from countshrink.custom_samplers.field.start import start_chains
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.whitening import Whitener
 from countshrink.custom_samplers.interface import Draws, Request, Stream
-from countshrink.custom_samplers.numerics.threads import Run, workers
 from countshrink.custom_samplers.progress import Progress, progress_bar
 from countshrink.custom_samplers.quadrature.batches import Theta, take
 from countshrink.custom_samplers.quadrature.marginal import Pointwise

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from countshrink.common.arrays import Array, Mask
+from countshrink.common.threads import Run
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
 from countshrink.custom_samplers.field.chain import NO_DENSITY, Chain, Tuning, run_all
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
@@ -17,7 +18,6 @@ from countshrink.custom_samplers.field.proposal import Proposal
 from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import NONE_TORN, as_ordinary
 from countshrink.custom_samplers.field.whitening import Quadratics, RowMoments, Whitened
-from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.progress import Progress
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import Run
 from countshrink.custom_samplers.field.chain import NO_DENSITY, Acceptance, Chain, Tuning, run_all
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.torn import Torn, as_ordinary, components_for, find_torn
 from countshrink.custom_samplers.field.whitening import RowMoments
-from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.progress import Progress
 from countshrink.errors import InputError
 from countshrink.models.observations import Observations

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import in_turn
 from countshrink.custom_samplers.collapsed.adaptation import Adaptation
 from countshrink.custom_samplers.collapsed.likelihood import WeightedSum
 from countshrink.custom_samplers.collapsed.proposal import Mixture
@@ -16,7 +17,6 @@ from countshrink.custom_samplers.collapsed.search import search
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.gibbs.compiled import CompiledSweeps
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
-from countshrink.custom_samplers.numerics.threads import in_turn
 from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.custom_samplers.quadrature.hidden_kernels import LARGEST_LOG_ODDS
 from countshrink.custom_samplers.quadrature.marginal import SortedUnits

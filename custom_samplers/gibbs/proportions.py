@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from countshrink.common.threads import in_turn
 from countshrink.custom_samplers.collapsed.modes import find_mode
 from countshrink.custom_samplers.collapsed.target import Target
 from countshrink.custom_samplers.gibbs.block import Block
 from countshrink.custom_samplers.gibbs.paths import Values, slice_step
 from countshrink.custom_samplers.gibbs.scales import Point
-from countshrink.custom_samplers.numerics.threads import in_turn
 from countshrink.custom_samplers.quadrature.batches import Theta
 from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
 from countshrink.errors import InputError

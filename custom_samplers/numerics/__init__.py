@@ -1,1 +1,1 @@
-"""Compiling, threads and special functions."""
+"""Compiling and special functions."""

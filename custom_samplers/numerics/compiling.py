@@ -14,7 +14,7 @@ from typing import Any
 from numba import config, njit, typeof, types
 
 from countshrink.common.caches import spare_folder
-from countshrink.custom_samplers.numerics.threads import available_cores
+from countshrink.common.threads import available_cores
 
 #: Reordering lets sums use vector instructions. Infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}

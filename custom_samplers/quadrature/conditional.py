@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import Run
 from countshrink.custom_samplers.numerics.compiling import announce, compiling_meanwhile
-from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.quadrature import summary_kernels as kernels
 from countshrink.custom_samplers.quadrature.batches import Theta, log_center, take
 from countshrink.custom_samplers.quadrature.marginal import Pointwise

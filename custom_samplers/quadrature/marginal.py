@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import Run, batch_size, workers
 from countshrink.custom_samplers.numerics.compiling import announce
-from countshrink.custom_samplers.numerics.threads import Run, batch_size, workers
 from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels
 from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
 from countshrink.custom_samplers.quadrature.batches import Theta, changes, log_sum_of, take

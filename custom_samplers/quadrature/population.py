@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import Run
 from countshrink.custom_samplers.numerics.special_kernels import lagrange_matrix
-from countshrink.custom_samplers.numerics.threads import Run
 from countshrink.custom_samplers.quadrature.batches import Theta, log_center, take
 from countshrink.custom_samplers.quadrature.marginal import SortedUnits
 from countshrink.custom_samplers.quadrature.summary_kernels import STEP

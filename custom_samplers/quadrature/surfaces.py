@@ -17,7 +17,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from countshrink.common.arrays import Array, Mask
-from countshrink.custom_samplers.numerics.threads import Run, batch_size, in_turn
+from countshrink.common.threads import Run, batch_size, in_turn
 from countshrink.custom_samplers.quadrature.batches import (
     Theta,
     log_center,

@@ -51,6 +51,8 @@ class Result:
     exact_ends: dict[float, Array] = field(default_factory=dict)
     #: The population behind the calibrated list, by its threshold.
     calibrations: dict[float, Calibration] = field(default_factory=dict)
+    #: The rows' last chances under it, by the threshold and the direction.
+    chances: dict[tuple[float, str], Array] = field(default_factory=dict)
     #: The last findings of ``decisions.patterns``, by their options.
     patterns: dict[Any, Any] = field(default_factory=dict)
     #: What ``surveillance`` and ``decisions.units`` have worked out, by its class.

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import countshrink as cs
 from countshrink.common import caches, memory
-from countshrink.custom_samplers.numerics.threads import workers
+from countshrink.common.threads import workers
 from countshrink.custom_samplers.quadrature import conditional
 
 pytestmark = pytest.mark.skipif(

@@ -15,6 +15,7 @@ from countshrink.calibration.families import Family, Shape
 from countshrink.calibration.population import Tail
 from countshrink.calibration.proportions import BinomialEvidence
 from countshrink.common.arrays import Array
+from countshrink.common.threads import Run, in_turn
 
 _NO_ATOM, _ATOM, _ATOM_BETWEEN = Shape(()), Shape((0.0,)), Shape((0.0,), two_sided=True)
 #: The prior chance of each shape of population.
@@ -103,15 +104,15 @@ class Calibration:
         return np.concatenate(parts)[place].clip(0, 1)
 
 
-def log_median(table: ListedRows) -> float:
+def log_median(table: ListedRows, run: Run = in_turn) -> float:
     """The log of the median ratio.
 
     The population gives it where counts are small, and the rows themselves where they are large:
     it is the median of all the rows' posteriors together, each within the fitted population.
     """
     if table.mostly_events:
-        return -log_median(table.mirrored)
-    found = _fit(table, {shape: _SHAPES[shape] for shape in (_NO_ATOM, _ATOM)}, np.inf)
+        return -log_median(table.mirrored, run)
+    found = _fit(table, {shape: _SHAPES[shape] for shape in (_NO_ATOM, _ATOM)}, np.inf, run)
     parts = [
         family.at(points[::4], Hints.none(1)).log_quantiles(table.rows, found.centre, _PROBS)
         for family, points in found.draws.items()
@@ -125,7 +126,9 @@ def log_median(table: ListedRows) -> float:
     return float(np.interp(0.5, shares.cumsum() - shares / 2, quantiles))
 
 
-def _fit(table: ListedRows, shapes: dict[Shape, float], origin_error: float) -> Calibration:
+def _fit(
+    table: ListedRows, shapes: dict[Shape, float], origin_error: float, run: Run = in_turn
+) -> Calibration:
     hint_mean = float(table.rows.hint.mean())
     hint_sd = float(table.rows.hint.std())
     rows = replace(table.rows, hint=table.rows.hint - hint_mean)
@@ -136,7 +139,7 @@ def _fit(table: ListedRows, shapes: dict[Shape, float], origin_error: float) -> 
     families = [Family(shape, centre, origin_error, hint_sd) for shape in shapes]
     tail = Tail(centre, pooled)
     enough = _EFFECTIVE / (4 if len(rows) > _MANY else 1)
-    samples = [_sample(family, pooled, tail, enough) for family in families]
+    samples = run(lambda span: _sample(families[span.start], pooled, tail, enough), len(shapes), 1)
     log_odds = np.log([*shapes.values()]) + [one.log_evidence for one in samples]
     counts = np.rint(_DRAWS * special.softmax(log_odds)).astype(int)
     kept = zip(families, samples, counts, strict=True)

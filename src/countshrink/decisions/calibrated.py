@@ -88,4 +88,7 @@ def calibrated_chances(result: Result, threshold: float, direction: str) -> Arra
     """Each fitted row's chance of a relative risk that is strictly beyond the threshold."""
     if np.isnan(result.baseline.intercept):
         return np.zeros(len(result.data))
-    return Compared.of(result).chances(threshold, direction, result.scored_against or result)
+    if (found := result.chances.get((threshold, direction))) is None:
+        found = Compared.of(result).chances(threshold, direction, result.scored_against or result)
+        result.chances = {(threshold, direction): found}
+    return found.copy()

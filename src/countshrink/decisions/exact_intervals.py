@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
+from countshrink.common.threads import workers
 from countshrink.custom_samplers.interface import Stream
-from countshrink.custom_samplers.numerics.threads import workers
 from countshrink.models.likelihoods.poisson import POISSON
 from countshrink.models.observations import Observations
 from countshrink.result import Result

@@ -11,8 +11,8 @@ from scipy import special
 
 from countshrink.common.arguments import require_between
 from countshrink.common.arrays import Array
+from countshrink.common.threads import Run, workers
 from countshrink.custom_samplers.numerics.compiling import announce
-from countshrink.custom_samplers.numerics.threads import Run, workers
 from countshrink.custom_samplers.quadrature.conditional import LogLinear
 from countshrink.data.counts import observed_of, per_unit
 from countshrink.decisions.forecast_over_time import are_rows, forecast_over_time

@@ -11,7 +11,7 @@ from typing import Any
 
 from countshrink.common.arguments import whole
 from countshrink.common.processes import processes
-from countshrink.custom_samplers.numerics.threads import available_cores, workers
+from countshrink.common.threads import available_cores, workers
 from countshrink.custom_samplers.progress import progress_bar
 from countshrink.custom_samplers.registry import IN_PYMC
 from countshrink.fit import Fit

@@ -16,6 +16,7 @@ from countshrink.calibration.rows import evidence_of, pooled_rates
 from countshrink.common import memory
 from countshrink.common.arrays import Array
 from countshrink.common.messages import option
+from countshrink.common.threads import workers
 from countshrink.custom_samplers.quadrature.conditional import LogLinear
 from countshrink.errors import InputError
 from countshrink.models.empirical import ML
@@ -203,7 +204,8 @@ def _typical(posterior: Posterior, expected: bool, may_be_sparse: bool) -> Basel
     effects, typical_effects = _typical_effects(posterior)
     pooled, rates = pooled_rates(data, effects - x_mean @ slopes, slopes)
     rows = evidence_of(data, rates, slopes)
-    log_ratio = log_median(ListedRows(rows, doubt(posterior, data), data.truncated))
+    with workers(posterior.cores) as run:
+        log_ratio = log_median(ListedRows(rows, doubt(posterior, data), data.truncated), run)
     sparse = may_be_sparse and _too_sparse(rows, np.exp(log_ratio))
     name, log_ratio = (_ROBUST, 0.0) if sparse else (_TYPICAL, log_ratio)
     own = posterior.log_median() if name == _TYPICAL else None

@@ -13,7 +13,7 @@ import numpy as np
 
 from countshrink.common import memory
 from countshrink.common.arrays import Array, Mask
-from countshrink.custom_samplers.numerics.threads import workers
+from countshrink.common.threads import workers
 from countshrink.custom_samplers.quadrature import marginal
 from countshrink.custom_samplers.quadrature.batches import changes, take
 from countshrink.custom_samplers.quadrature.binomial import typical_log_odds

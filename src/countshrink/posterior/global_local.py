@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.threads import available_cores, batch_size, workers
+from countshrink.common.threads import available_cores, batch_size, workers
 from countshrink.custom_samplers.quadrature import conditional, marginal
 from countshrink.custom_samplers.quadrature.batches import Theta, changes, take, within_range
 from countshrink.custom_samplers.quadrature.binomial import odds_from

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from countshrink.common.arguments import whole
-from countshrink.custom_samplers.numerics.threads import available_cores
+from countshrink.common.threads import available_cores
 from countshrink.errors import InputError
 from countshrink.models.prior import Prior
 from countshrink.models.registry import get_prior

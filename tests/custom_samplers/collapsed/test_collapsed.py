@@ -9,11 +9,11 @@ from pymc.model.transform.conditioning import remove_value_transforms
 
 import countshrink as cs
 from countshrink.common import memory
+from countshrink.common.threads import workers
 from countshrink.custom_samplers.collapsed import adaptation, sharpen
 from countshrink.custom_samplers.collapsed import sampler as collapsed
 from countshrink.custom_samplers.collapsed.proposal import Mixture
 from countshrink.custom_samplers.collapsed.target import Target
-from countshrink.custom_samplers.numerics.threads import workers
 
 
 def simulate(size, seed, covariates=0):

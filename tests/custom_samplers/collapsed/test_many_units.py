@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import countshrink as cs
+from countshrink.common.threads import in_turn
 from countshrink.custom_samplers.collapsed import likelihood, search
 from countshrink.custom_samplers.collapsed.target import Target
-from countshrink.custom_samplers.numerics.threads import in_turn
 from countshrink.decisions import forecast
 from countshrink.models.hierarchy import resolve
 from countshrink.models.observations import Observations

@@ -8,12 +8,12 @@ from grouped import grouped, highest_mode, sparse
 from scipy import special
 
 import countshrink as cs
+from countshrink.common.threads import in_turn, workers
 from countshrink.custom_samplers.collapsed import sampler as collapsed
 from countshrink.custom_samplers.collapsed import search
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
 from countshrink.custom_samplers.collapsed.peaks import Peaks
 from countshrink.custom_samplers.collapsed.target import Target
-from countshrink.custom_samplers.numerics.threads import in_turn, workers
 from countshrink.models.hierarchy import resolve
 
 pytestmark = pytest.mark.filterwarnings("ignore::countshrink.CountshrinkWarning")

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import countshrink as cs
+from countshrink.common.threads import in_turn
 from countshrink.custom_samplers.collapsed import search
 from countshrink.custom_samplers.collapsed.likelihood import OnSurface
 from countshrink.custom_samplers.collapsed.target import Target
-from countshrink.custom_samplers.numerics.threads import in_turn
 from countshrink.custom_samplers.quadrature import surfaces
 from countshrink.custom_samplers.quadrature.batches import take
 from countshrink.custom_samplers.quadrature.marginal import SortedUnits, units_of
