@@ -24,7 +24,7 @@ _WINDOWS = np.array(
 _PLANES, _BEST_PLANES = 160, 10
 #: With more covariates than this, random units are seldom all in one cluster.
 _MOST_PLANE_COVARIATES = 8
-#: Variances of log rates: that of a tight start, and the range that EM keeps to.
+#: Variances of log rates: that of a tight cluster, and the range that EM keeps to.
 _TIGHT, _LEAST_VARIANCE, _MOST_VARIANCE = 0.01, 1e-7, 4.0
 _ITERATIONS = 10
 
@@ -85,14 +85,15 @@ class _RoughModel:
         )
 
     def windows(self) -> tuple[Array, Array, Array]:
-        """Starts from runs of neighbouring rates."""
+        """Starts from runs of neighbouring rates. Any wider, one would swallow a group close by."""
         rank = (self.residual.argsort().argsort() + 0.5) / len(self.y)
         inside = (_WINDOWS[:, :1] <= rank) & (rank <= _WINDOWS[:, 1:])
         inside = inside[inside.any(1)]
         intercept = np.quantile(self.residual, (inside @ rank) / inside.sum(1))
         spread = (inside * (self.residual - intercept[:, None]) ** 2).sum(1) / inside.sum(1)
         shift = intercept[:, None] * np.eye(self.design.shape[1])[0]
-        return shift, np.clip(spread, _TIGHT, _MOST_VARIANCE), np.clip(1 - inside.mean(1), 0.1, 0.5)
+        variance = np.clip(spread, _LEAST_VARIANCE, _MOST_VARIANCE)
+        return shift, variance, np.clip(1 - inside.mean(1), 0.1, 0.5)
 
     def planes(self, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Starts with slopes of their own: the best planes through as few units as fix one."""
@@ -101,9 +102,10 @@ class _RoughModel:
         np.put_along_axis(chosen, units, 1.0, axis=1)
         shift = self.regress(self.residual, chosen)
         noise = _TIGHT + 1 / (self.y + 0.5)
-        distance = (self.residual - shift @ self.design.T) ** 2 / noise
-        best = np.minimum(distance, 6.0).sum(1).argsort()[:_BEST_PLANES]
-        return shift[best], np.full(len(best), _TIGHT), np.full(len(best), 0.5)
+        squares = (self.residual - shift @ self.design.T) ** 2
+        best = np.minimum(squares / noise, 6.0).sum(1).argsort()[:_BEST_PLANES]
+        variance = np.quantile(squares[best], 0.25, axis=1).clip(_LEAST_VARIANCE, _TIGHT)
+        return shift[best], variance, np.full(len(best), 0.5)
 
 
 def find_clusters(data: Observations, coef: Array) -> Clusters:

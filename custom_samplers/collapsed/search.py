@@ -35,6 +35,10 @@ _LATTICE_FROM, _LATTICE_WITH_COVARIATES_FROM = 1_000, 20_000
 _PILOT = 5_000
 #: How far a lattice's or a surface's log likelihood may vary from the units' own, around a mode.
 _SHORTCUT_TOLERANCE = 0.01
+#: That holds down to this depth. Below, it grows with the depth's square.
+_NEAR = 12.0
+#: What an error counts for if it does not vary. A sound lattice's varies by more than this of it.
+_SHARED_ERROR = 0.01
 #: Points within this many deviations of a mode belong to it.
 _SAME = 2.0
 #: A cluster's start may lie below its own mode by this much, and by this much more for each unit.
@@ -212,19 +216,30 @@ def _find_peaks(target: Target, data: Observations, known: Sequence[Mode] = ()) 
 
 
 def shortcut_error(target: Target, exact: TotalLikelihood, z: Array) -> float:
-    """How far the target's log likelihood varies from the units' own, over these points."""
-    log_posteriors = target(z)
-    near = log_posteriors > log_posteriors.max() - 12
-    return float(np.ptp(log_posteriors[near] - target(z[near], exact)))
+    """How far the target's log likelihood varies from the units' own, over these points.
+
+    An error counts for less where both put the point far below their best. One that all the points
+    share counts a little, since a false mode can be too narrow to show that it varies.
+    """
+    found = target(z)
+    z, found = z[found > -np.inf], found[found > -np.inf]
+    true = target(z, exact)
+    shared = (found - true)[found.argmax()]
+    depths = np.minimum(found.max() - found, true.max() - true)
+    errors = (found - true - shared) / np.maximum(depths / _NEAR, 1) ** 2
+    return float(max(abs(shared) * _SHARED_ERROR, np.ptp(errors)))
 
 
 def _tops(peaks: list[Peak]) -> list[Mode]:
     return [max(peak, key=lambda mode: mode.log_posterior) for peak in peaks]
 
 
-def _error_around(target: Target, exact: TotalLikelihood, tops: list[Mode]) -> float:
-    around = [top.mean + 2 * np.vstack([top.root.T, -top.root.T]) for top in tops]
-    return shortcut_error(target, exact, np.vstack(around))
+def _error_around(
+    target: Target, exact: TotalLikelihood, tops: list[Mode], starts: Sequence[_Start] = ()
+) -> float:
+    points = [top.mean + 2 * np.vstack([top.root.T, -top.root.T]) for top in tops]
+    points += [top.mean for top in tops] + [start.z for start in starts]
+    return shortcut_error(target, exact, np.vstack(points))
 
 
 def _peaks_on_lattice(target: Target, data: Observations) -> list[Peak] | None:
@@ -251,7 +266,9 @@ def _peaks_on_lattice(target: Target, data: Observations) -> list[Peak] | None:
         tops = _tops(peaks)
         if covariates:
             target.likelihood = lattice(step)
-        error = _error_around(target, exact, tops)
+        # A lattice that suits the modes found may still hide that of a tighter cluster.
+        starts = _cluster_starts(target, data, tops[0]) if target.mixture else []
+        error = _error_around(target, exact, tops, starts)
         if error < _SHORTCUT_TOLERANCE:
             return peaks
         if covariates and last_error / 2 < error < 2 * last_error:

@@ -50,6 +50,22 @@ def sparse(seed):
     return Grouped(cs.Model.from_arrays(y, exposure), group, log_rate, np.zeros(0))
 
 
+def tight(seed):
+    """Two to four groups that may lie a few percent apart, with counts large enough to show it."""
+    rng = np.random.default_rng([78, seed])
+    size, groups = int(30 * 10 ** rng.random()), rng.integers(2, 5)
+    shares = rng.dirichlet(2 * np.ones(groups))
+    levels = np.append(0, rng.uniform(-1, 1, groups - 1) * rng.choice([0.1, 0.3, 2], groups - 1))
+    group = rng.choice(groups, size, p=shares)
+    deviation = rng.choice([0, 0.003, 0.02], groups)[group]
+    log_rate = levels[group] + deviation * rng.standard_normal(size)
+    exposure = rng.choice([1e3, 1e4, 1e6]) * rng.lognormal(0, rng.choice([0.2, 1]), size)
+    X = rng.normal(size=(size, int(seed % 3 == 0)))
+    coef = rng.normal(0, 0.3, X.shape[1])
+    y = rng.poisson(exposure * np.exp(log_rate + X @ coef))
+    return Grouped(cs.Model.from_arrays(y, exposure, X if X.size else None), group, log_rate, coef)
+
+
 def _polish(target, start):
     steps = 1e-4 * np.vstack([np.zeros(len(start)), np.eye(len(start)), -np.eye(len(start))])
 
@@ -72,7 +88,7 @@ def highest_mode(table, target, generations=60):
     for first, last in combinations_with_replacement(range(len(means)), 2):
         inside = np.isin(table.group, [k for _, k in means[first : last + 1]])
         rates, tail = table.log_rate[inside], special.ndtri(max(1 - inside.mean(), 0.02))
-        precision = -np.log(rates.var() + 1e-3)
+        precision = -np.log(rates.var() + min(1e-3, 1 / data.lower.mean()))
         starts += [[end, precision, tail, rates.mean() + offset, *slopes] for end in (-2, 2)]
     levels = (means[0][0] + offset - 1, means[-1][0] + offset + 1)
     bounds = [(-8, 8), (-3, 12), (-3, 2), levels, *[(slope - 3, slope + 3) for slope in slopes]]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 from arviz_stats.base import array_stats
-from grouped import grouped, highest_mode, sparse
+from grouped import grouped, highest_mode, sparse, tight
 from scipy import special
 
 import countshrink as cs
@@ -57,13 +57,40 @@ def test_no_higher_mode_is_missed_unless_clusters_are_ignored(monkeypatch):
     assert (best - [heights(table)[0] for table in tables]).max() > 2
 
 
+@pytest.mark.parametrize("seed", [13, 159], ids=["plain", "covariate"])
+def test_a_tight_group_is_told_from_one_close_by(seed):
+    ours, independent = heights(tight(seed))
+    assert independent(1) - ours < 2
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("make", "tables"), [(grouped, 300), (sparse, 80)])
+@pytest.mark.parametrize(("make", "tables"), [(grouped, 300), (sparse, 80), (tight, 300)])
 def test_the_whole_sweep(make, tables):
     found = [heights(make(seed)) for seed in range(tables)]
     missed = np.array([independent(60) - ours for ours, independent in found])
     print(f"{make.__name__}: {tables} tables, largest shortfall {missed.max():.2f}")
     assert missed.max() < 2, np.flatnonzero(missed >= 2)
+
+
+@pytest.mark.parametrize("second_rate", [0.2, 0.87])
+def test_a_lattice_neither_hides_a_tight_bulk_nor_moves_it(second_rate):
+    """Counts of a million fix a rate far more finely than any lattice that would pay."""
+    rng = np.random.default_rng(0)
+    exposure = rng.lognormal(np.log(1e6), 0.2, 1500)
+    rate = np.repeat([1, second_rate, 0.04], [900, 300, 300])
+    fit = cs.Model.from_arrays(rng.poisson(exposure * rate), exposure).fit(random_seed=1)
+    assert fit.converged
+    # Given 600 units in the tail, w is Beta(601, 919).
+    assert fit.hyper["w"].mean() == pytest.approx(601 / 1520, abs=0.005)
+
+
+def test_a_short_cut_is_not_trusted_on_the_word_of_one_point():
+    """This one has a spike, beside which every other point seems too low to matter."""
+
+    def target(z, exact=None):
+        return -(z[:, 0] ** 2) + (0 if exact else 3000 * (z[:, 0] == 0))
+
+    assert search.shortcut_error(target, "exact", np.array([[0.0], [-1.0], [1.0]])) == 3000
 
 
 def test_a_low_mode_is_kept_if_its_width_gives_it_weight():
