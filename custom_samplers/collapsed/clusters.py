@@ -85,7 +85,7 @@ class _RoughModel:
         )
 
     def windows(self) -> tuple[Array, Array, Array]:
-        """Starts from runs of neighbouring rates. Any wider, one would swallow a group close by."""
+        """Starts from runs of neighbouring rates, each narrow enough to leave out a close group."""
         rank = (self.residual.argsort().argsort() + 0.5) / len(self.y)
         inside = (_WINDOWS[:, :1] <= rank) & (rank <= _WINDOWS[:, 1:])
         inside = inside[inside.any(1)]

@@ -35,9 +35,9 @@ _LATTICE_FROM, _LATTICE_WITH_COVARIATES_FROM = 1_000, 20_000
 _PILOT = 5_000
 #: How far a lattice's or a surface's log likelihood may vary from the units' own, around a mode.
 _SHORTCUT_TOLERANCE = 0.01
-#: That holds down to this depth. Below, it grows with the depth's square.
+#: That tolerance holds to this depth below the top, and then grows with the depth's square.
 _NEAR = 12.0
-#: What an error counts for if it does not vary. A sound lattice's varies by more than this of it.
+#: The weight of an error that all points share. A sound lattice's varies by a larger share of it.
 _SHARED_ERROR = 0.01
 #: Points within this many deviations of a mode belong to it.
 _SAME = 2.0

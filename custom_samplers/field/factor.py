@@ -40,7 +40,7 @@ def _runs(lower: sparse.csc_matrix) -> tuple[np.ndarray, np.ndarray]:
     from_here = np.repeat(lower.indptr[1:], heights) - np.arange(lower.nnz)
     by_row = sparse.csc_matrix((from_here, lower.indices, lower.indptr), lower.shape).tocsr()
     rows, columns = by_row.tocoo().coords
-    # So have, from a row on, any columns that reach every row of that row's own column.
+    # From row j on, columns are also alike if each has every row that column j has.
     full = by_row.data == heights[rows] + 1
     alike = joins_next[columns[:-1]] | (full[:-1] & full[1:])
     joined = alike & (np.diff(rows) == 0) & (np.diff(columns) == 1)

@@ -185,6 +185,7 @@ def test_pooling_many_rows_changes_no_chance_by_much(monkeypatch):
     result = cs.Model.from_arrays(y, expected=expected, prior="pg").fit(**QUICK).result
     pooled = calibrated_chances(result, 1.0, "high")
     monkeypatch.setattr(averaging, "_MANY", 10**6)
+    result.chances.clear()
     assert 0 < np.abs(pooled - calibrated_chances(result, 1.0, "high")).max() < 0.05
 
 
