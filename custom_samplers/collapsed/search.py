@@ -41,6 +41,8 @@ _NEAR = 12.0
 _SHARED_ERROR = 0.01
 #: Points within this many deviations of a mode belong to it.
 _SAME = 2.0
+#: A point within this many, and no more than this much higher, is at that mode's top.
+_AT_TOP, _SLIGHT_RISE = 0.5, 0.1
 #: A cluster's start may lie below its own mode by this much, and by this much more for each unit.
 _SHORTFALL, _SHORTFALL_PER_UNIT = 10.0, 0.15
 #: A tail with more of the units, or a bulk with a smaller shape, is a sign of groups.
@@ -106,13 +108,13 @@ def _climb(target: Target, peaks: list[Peak], start: Array, root: Array | None) 
 
     def is_known(z: Array, log_posterior: float) -> bool:
         nearest, distance = _nearest(found, z)
-        return distance < _SAME / 4 and log_posterior < nearest.log_posterior + 0.1
+        return distance < _AT_TOP and log_posterior < nearest.log_posterior + _SLIGHT_RISE
 
     mode = find_mode(target, start, root, is_known)
     floor = _floor(peaks, mode)
     nearest, distance = _nearest(found, mode.mean)
     # A climb can stop where a ridge forks, close to the top of the higher branch.
-    rise = 0.1 if _forks(target) and distance > _SAME / 4 else 1.0
+    rise = _SLIGHT_RISE if _forks(target) and distance > _AT_TOP else 1.0
     if mode.log_posterior > floor and (
         distance > _SAME or mode.log_posterior > nearest.log_posterior + rise
     ):

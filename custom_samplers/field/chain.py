@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from countshrink.common.arrays import Array, Mask
-from countshrink.common.threads import Run
 from countshrink.custom_samplers.field import steps
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters, HyperSpace
 from countshrink.custom_samplers.field.jumping import Cavities
@@ -18,8 +16,6 @@ from countshrink.custom_samplers.field.steps import State
 from countshrink.custom_samplers.field.torn import Torn
 from countshrink.custom_samplers.field.whitening import RowMoments, Whitener
 
-R = TypeVar("R")
-
 NO_DENSITY = (
     "The posterior density is zero where sampling starts. Check the prior's density and any "
     "fixed hyperparameters."
@@ -27,11 +23,6 @@ NO_DENSITY = (
 #: Jumps move with the hyperparameters, and also alone if about this many are in doubt.
 _MUCH_DOUBT = 8.0
 _MOST_SWITCHES = 4
-
-
-def run_all(run: Run, tasks: Sequence[Callable[[], R]]) -> list[R]:
-    """Do these tasks, one for each chain, on the workers."""
-    return run(lambda span: tasks[span.start](), len(tasks), 1)
 
 
 class Tuning(NamedTuple):

@@ -13,11 +13,11 @@ from statistics import fmean
 import numpy as np
 
 from countshrink.common import memory
-from countshrink.common.threads import Run, workers
+from countshrink.common.threads import Run, run_all, workers
 from countshrink.custom_samplers.field import tuning
 from countshrink.custom_samplers.field.block import GaussianBlock
 from countshrink.custom_samplers.field.case_mix import centred_within
-from countshrink.custom_samplers.field.chain import Chain, run_all
+from countshrink.custom_samplers.field.chain import Chain
 from countshrink.custom_samplers.field.factor import factor_for
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace, intercept_is_normal
 from countshrink.custom_samplers.field.start import start_chains

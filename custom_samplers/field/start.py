@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 from countshrink.common.arrays import Array, Mask
-from countshrink.common.threads import Run
+from countshrink.common.threads import Run, run_all
 from countshrink.custom_samplers.collapsed.modes import Mode, find_mode
-from countshrink.custom_samplers.field.chain import NO_DENSITY, Chain, Tuning, run_all
+from countshrink.custom_samplers.field.chain import NO_DENSITY, Chain, Tuning
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.parts import Part, parts_of

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
-from countshrink.common.threads import Run
-from countshrink.custom_samplers.field.chain import NO_DENSITY, Acceptance, Chain, Tuning, run_all
+from countshrink.common.threads import Run, run_all
+from countshrink.custom_samplers.field.chain import NO_DENSITY, Acceptance, Chain, Tuning
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.torn import Torn, as_ordinary, components_for, find_torn
 from countshrink.custom_samplers.field.whitening import RowMoments

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from countshrink.calibration.families import Family, Shape
 from countshrink.calibration.population import Tail
 from countshrink.calibration.proportions import BinomialEvidence
 from countshrink.common.arrays import Array
-from countshrink.common.threads import Run, in_turn
+from countshrink.common.threads import Run, in_turn, run_all
 
 _NO_ATOM, _ATOM, _ATOM_BETWEEN = Shape(()), Shape((0.0,)), Shape((0.0,), two_sided=True)
 #: The prior chance of each shape of population.
@@ -139,7 +140,7 @@ def _fit(
     families = [Family(shape, centre, origin_error, hint_sd) for shape in shapes]
     tail = Tail(centre, pooled)
     enough = _EFFECTIVE / (4 if len(rows) > _MANY else 1)
-    samples = run(lambda span: _sample(families[span.start], pooled, tail, enough), len(shapes), 1)
+    samples = run_all(run, [partial(_sample, family, pooled, tail, enough) for family in families])
     log_odds = np.log([*shapes.values()]) + [one.log_evidence for one in samples]
     counts = np.rint(_DRAWS * special.softmax(log_odds)).astype(int)
     kept = zip(families, samples, counts, strict=True)

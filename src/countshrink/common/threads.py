@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
@@ -64,6 +64,11 @@ def workers(cores: int | None) -> Iterator[Run]:
             yield run
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def run_all(run: Run, tasks: Sequence[Callable[[], R]]) -> list[R]:
+    """Do these tasks on the workers."""
+    return run(lambda span: tasks[span.start](), len(tasks), 1)
 
 
 def batch_size(units: int, most: int = 64) -> int:
