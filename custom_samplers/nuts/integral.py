@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import hashlib
 from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numba import typeof
 from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from countshrink.custom_samplers.numerics.compiling import announce, kernel_sources
+from countshrink.custom_samplers.numerics.compiling import announce
+from countshrink.custom_samplers.numerics.linking import NamedKernel
 from countshrink.custom_samplers.quadrature.binomial_gradient_kernels import (
     binomial_integrals,
     binomial_probabilities,
@@ -85,16 +86,17 @@ def by_quadrature(kernel: str, tables: Any, alpha: Any, *rows: Any) -> Any:
 
 @register_funcify_and_cache_key(Quadrature)
 def _for_numba(op: Quadrature, **_: Any) -> tuple[Any, str]:
-    kernel, options = _KERNELS[op.kernel], op.options
-    announce(kernel)
+    options = op.options
+    announce(_KERNELS[op.kernel])
+    arrays = (np.empty((0,) * axes) for axes in (2, 1, 2, 1))
+    named = NamedKernel(_KERNELS[op.kernel], tuple(map(typeof, (*arrays, *options))))
+    kernel = named.caller()
 
     @numba_njit
     def call(tables: Any, alpha: Any, units: Any, factors: Any) -> Any:
-        return kernel(tables.copy(), alpha.copy(), units.copy(), factors.copy(), *options)
+        return kernel((tables.copy(), alpha.copy(), units.copy(), factors.copy(), *options))
 
-    # PyTensor caches whole graphs, which must not outlive a change to the kernels.
-    sources = b"".join(path.read_bytes() for path in kernel_sources())
-    return call, hashlib.sha256(str(op).encode() + sources).hexdigest()
+    return call, named.publish()
 
 
 def _for_jax(op: Quadrature, **_: Any) -> Any:
