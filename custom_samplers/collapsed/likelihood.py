@@ -66,7 +66,7 @@ class OnSurface(TotalLikelihood):
         kinds = np.column_stack([data.lower, data.upper, data.exposure, data.X])
         _, first, repeats = np.unique(kinds, axis=0, return_index=True, return_counts=True)
         self.terms = [
-            (Surface(hierarchy, units, theta, run), weights)
+            (Surface(hierarchy, units, theta, run, weights), weights)
             for units, weights in WeightedSum(data[first], repeats.astype(float)).terms
         ]
         failing = sum(int(surface.components[0].failing.sum()) for surface, _ in self.terms)

@@ -13,7 +13,7 @@ import numpy as np
 from countshrink.common.arrays import Array
 from countshrink.common.threads import Run, batch_size, workers
 from countshrink.custom_samplers.numerics.compiling import announce
-from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels
+from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels, ladder_kernels
 from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
 from countshrink.custom_samplers.quadrature.batches import Theta, changes, log_sum_of, take
 from countshrink.custom_samplers.quadrature.binomial import BinomialUnits, Noise
@@ -31,6 +31,8 @@ Table = tuple[Array, Array | None]
 MAX_LOG_ODDS = 250.0
 #: This many draws repay the integrals that a surface is fitted to.
 _WORTH_A_SURFACE = 400
+#: This many small counts repay compiling the ladder.
+_WORTH_A_LADDER = 150
 
 
 def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[Table]:
@@ -72,6 +74,7 @@ class SortedUnits:
         self.ranged: Ranged = True if data.censored.any() else None
         steps = (data.lower[1:] != data.lower[:-1]) | (data.upper[1:] != data.upper[:-1])
         self.groups = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(data)]])
+        self._suits_ladder = (data.upper <= ladder_kernels.RUNGS).sum() >= _WORTH_A_LADDER
 
     def __len__(self) -> int:
         return len(self.order)
@@ -106,11 +109,10 @@ class SortedUnits:
             announce(kernels.log_negative_binomials)
             kernels.log_negative_binomials(alpha, s, self.counts, self.groups, out)
         else:
-            announce(kernels.log_marginals)
-            work = new_work(), np.empty(kernels.INTERPOLANT_SIZE)
-            kernels.log_marginals(
-                *work, table, alpha, s, self.counts, self.groups, self.ranged, out
-            )
+            chosen = ladder_kernels if self._suits_ladder else kernels
+            announce(chosen.log_marginals)
+            work = new_work(), np.empty(chosen.INTERPOLANT_SIZE)
+            chosen.log_marginals(*work, table, alpha, s, self.counts, self.groups, self.ranged, out)
         return out
 
     def log_likelihood(self, hierarchy: Hierarchy, theta: Theta) -> Array:

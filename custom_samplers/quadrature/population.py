@@ -57,7 +57,8 @@ class Population:
         draws, parts, size, _ = self.pieces.shape
         cell = np.clip(w / STEP, 0, size - 1).astype(int)
         x = w / STEP - cell
-        rows = self.pieces[np.arange(draws)[:, None, None], np.arange(parts)[:, None], cell]
+        first_cells = size * np.arange(draws * parts).reshape(draws, parts, 1)
+        rows = self.pieces.reshape(-1, 6).take(first_cells + cell, axis=0)
         total = rows[..., 5]
         for power in range(4, -1, -1):
             total = total * x + rows[..., power]

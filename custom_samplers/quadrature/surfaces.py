@@ -35,10 +35,14 @@ MOST_DRAWS = 512
 _ORDERS = (3, 5, 4), (5, 9, 5), (8, 12, 7)
 #: How far a unit's log likelihood may be out, and those of all the units if their errors agree.
 _TOLERANCE, _TOLERANCE_OF_ALL = 1e-4, 0.1
+#: How far their sum may be out, where that is all that is wanted.
+_TOLERANCE_OF_SUM = 0.0015
+#: With fewer units, a draw's own costs make the quadrature slower, whatever the units share.
+_MANY_UNITS = 1000
 #: Beyond this, polynomials with a ridge or with covariates take too much memory.
 _MOST_UNITS = 20_000
 #: Units that fail are integrated under about this many draws, each of which costs this many more.
-_DRAWS, _OVERHEAD = 2000, 30
+_DRAWS, _OVERHEAD = 4000, 30
 #: The polynomials are tested at this many of the draws, and at the furthest along each axis.
 _PROBES = 10
 
@@ -73,7 +77,7 @@ def suits_surfaces(hierarchy: Hierarchy, data: Observations) -> bool:
 
 def _shares_integrals(data: Observations) -> bool:
     """Whether most units have counts so common that the quadrature is as quick as a surface."""
-    if data.likelihood.has_trials:
+    if data.likelihood.has_trials or len(data) < _MANY_UNITS:
         return False
     repeats = np.unique(data.lower + 1j * np.minimum(data.upper, 1e300), return_counts=True)[1]
     return bool(np.minimum(repeats, 4).sum() < len(data) / 2)
@@ -219,6 +223,17 @@ def fitted(
     return found, failing
 
 
+def _errors_of_sum(errors: Array) -> Array:
+    """The most that the sum is out once each unit has joined it, if the least wrong join first.
+
+    ``errors`` are shaped (probe, unit).
+    """
+    order = np.argsort(np.abs(errors).max(0))
+    worst = np.empty(len(order))
+    worst[order] = np.maximum.accumulate(np.abs(errors[:, order].cumsum(1)).max(0))
+    return worst
+
+
 class _Component(NamedTuple):
     """One component's polynomials, and any units that fail them, with their quadrature."""
 
@@ -228,12 +243,20 @@ class _Component(NamedTuple):
 
 
 class Surface:
-    """The units' log likelihoods, which are quick for draws within the range of ``theta``."""
+    """The units' log likelihoods, which are quick for draws within the range of ``theta``.
+
+    Given ``weights``, it answers for the units' weighted sum, and not for each of them.
+    """
 
     def __init__(
-        self, hierarchy: Hierarchy, units: Units, theta: Theta, run: Run = in_turn
+        self,
+        hierarchy: Hierarchy,
+        units: Units,
+        theta: Theta,
+        run: Run = in_turn,
+        weights: Array | None = None,
     ) -> None:
-        self.hierarchy, self.units = hierarchy, units
+        self.hierarchy, self.units, self.weights = hierarchy, units, weights
         self.box = Box(hierarchy, units.data, theta)
         log_weights = self._log_weights(theta)
         parts = range(len(log_weights))
@@ -262,10 +285,13 @@ class Surface:
             return np.vstack(run(some, len(s), batch_size(len(units.data), 32)))
 
         def errors(found: Polynomials) -> Array:
-            gaps = np.abs(found.at(*box.places(box.probes)) - wanted)
+            signed = found.at(*box.places(box.probes)) - wanted
+            gaps = np.abs(signed)
             # This is expm1(gaps) times the share, where either alone could leave the floats.
             moved = np.exp(np.minimum(np.minimum(log_share, 0.0) + gaps, 0.0)) * -np.expm1(-gaps)
-            return moved.max(0) / min(_TOLERANCE, _TOLERANCE_OF_ALL / len(units.data))
+            if self.weights is None:
+                return moved.max(0) / min(_TOLERANCE, _TOLERANCE_OF_ALL / len(units.data))
+            return _errors_of_sum(np.copysign(moved, signed) * self.weights) / _TOLERANCE_OF_SUM
 
         with np.errstate(all="ignore"):  # A unit with any value that is not finite fails.
             found, failing = fitted(box, integrals, errors)

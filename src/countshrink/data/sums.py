@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -90,6 +91,28 @@ def _step(values: Array) -> float:
     ordered = np.unique(np.append(values, 0))
     gaps = np.diff(ordered)
     return gaps[gaps > 1e-9 * ordered[1:]].min()
+
+
+@lru_cache(maxsize=16)
+def _sets(rows: int, length: int) -> np.ndarray:
+    """Every set of this many of the rows."""
+    return np.array(list(combinations(range(rows), length)))
+
+
+def _between(ordered: Array, low: Array, high: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Where the values that lie strictly between each pair of limits start and end."""
+    first = ordered.searchsorted(low, side="right")
+    return first, np.maximum(ordered.searchsorted(high), first)
+
+
+def _pairs_between(values: Array, low: Array, high: Array) -> tuple[np.ndarray, np.ndarray]:
+    """The place of each pair of limits, beside that of each value between them."""
+    order = np.argsort(values)
+    found = [
+        np.sort(order[slice(*ends)])
+        for ends in zip(*_between(values[order], low, high), strict=True)
+    ]
+    return np.arange(len(low)).repeat(list(map(len, found))), np.concatenate(found)
 
 
 class Units:
@@ -223,15 +246,19 @@ class Units:
         for length in range(2, self.length):
             if math.comb(self.length, length) > _SETS:
                 return
-            sets = np.array(list(combinations(range(self.length), length)))
+            sets = _sets(self.length, length)
             sums = self.amounts.at(sets).summed()
-            gaps = np.abs(sums.size - size[:, None])
-            close = gaps < size[:, None] / 4
-            close[sets.T, np.arange(len(sets))] = False
-            tries += int(np.count_nonzero(close))
+            # Each row is tried against the sums of others that are within a quarter of its size.
+            low, high = 0.75 * size, 1.25 * size
+            first, last = _between(np.sort(sums.size), low, high)
+            own = (low[sets] < sums.size[:, None]) & (sums.size[:, None] < high[sets])
+            tries += int((last - first).sum() - own.sum())
             if self.has_exposure:  # Past this, no rounding makes two exposures the same.
-                close &= gaps < self.size_step * np.sqrt(sums.rows) + 1e-5 * sums.size
-            rows, which = np.nonzero(close)
+                reach = self.size_step * np.sqrt(sums.rows.max()) + 1e-5 * high
+                low, high = np.maximum(low, size - reach), np.minimum(high, size + reach)
+            rows, which = _pairs_between(sums.size, low, high)
+            others = (sets[which] != rows[:, None]).all(axis=1)
+            rows, which = rows[others], which[others]
             match = self.compare(self.amounts.at(rows), sums.at(which), size[rows] / 2)
             for k in np.flatnonzero(match.exact & (tries * match.chance < SUSPECT)):
                 cells = np.isin(np.arange(self.length), [rows[k], *sets[which[k]]])

@@ -7,7 +7,7 @@ from numba import njit
 from scipy import integrate, special, stats
 
 import countshrink as cs
-from countshrink.custom_samplers.quadrature import lattice
+from countshrink.custom_samplers.quadrature import lattice, marginal
 from countshrink.custom_samplers.quadrature import range_kernels as ranges
 from countshrink.custom_samplers.quadrature.conditional import LogLinear
 from countshrink.custom_samplers.quadrature.marginal import Pointwise, draw_units
@@ -66,7 +66,9 @@ def test_each_integral_over_the_whole_range(prior, cases):
 
 
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)
-def test_shared_work_matches_integrating_each_unit(prior):
+@pytest.mark.parametrize("ladder_from", [150, 3001])
+def test_shared_work_matches_integrating_each_unit(prior, ladder_from, monkeypatch):
+    monkeypatch.setattr(marginal, "_WORTH_A_LADDER", ladder_from)
     rng = np.random.default_rng(2)
     exposure = np.exp(rng.normal(1, 1.2, 3000))
     data = units(rng.poisson(exposure * rng.gamma(2, 0.5, 3000)), exposure)

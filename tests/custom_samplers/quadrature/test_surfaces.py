@@ -105,9 +105,41 @@ def test_the_sampler_takes_a_surface_whose_sum_is_the_units(kind):
 
 def test_the_sampler_refuses_a_surface_whose_sum_is_wrong(monkeypatch):
     monkeypatch.setattr(surfaces, "_ORDERS", [(2, 2, 2)])
-    monkeypatch.setattr(surfaces, "_TOLERANCE", np.inf)
-    monkeypatch.setattr(surfaces, "_TOLERANCE_OF_ALL", np.inf)
+    monkeypatch.setattr(surfaces, "_TOLERANCE_OF_SUM", np.inf)
     target, exact = searched(table())
+    assert target.likelihood is exact
+
+
+def common_counts(units, mean, prior):
+    rng = np.random.default_rng(0)
+    exposure = mean * rng.lognormal(0, 1, units)
+    y = rng.poisson(exposure * rng.gamma(9, 1 / 9, units))
+    return cs.Model.from_arrays(y, exposure, prior=prior)
+
+
+@pytest.mark.parametrize(("units", "mean", "prior"), [(100, 1, "igeh"), (900, 10, "eh")])
+def test_a_small_table_of_common_counts_needs_no_quadrature_in_its_chains(units, mean, prior):
+    """Each has a unit that is out by over 1e-4, or many whose small errors agree."""
+    target, exact = searched(model := common_counts(units, mean, prior))
+    ((surface, _),) = target.likelihood.terms
+    assert not any(part.failing.any() for part in surface.components)
+    z = target.coordinates(draws_of(model))
+    assert np.ptp(target(z) - target(z, exact)) < 0.01
+
+
+def test_the_units_that_would_spoil_a_sum_keep_the_quadrature(monkeypatch):
+    model = table()
+    theta, units = draws_of(model), units_of(model.counts.observations)
+    weights = np.arange(60) % 3 + 1.0
+    monkeypatch.setattr(surfaces, "_ORDERS", [(3, 4, 3)])
+    surface = surfaces.Surface(model.hierarchy, units, theta, weights=weights)
+    found = surface.log_likelihood(theta) - units.log_likelihood(model.hierarchy, theta)
+    assert 0 < surface.components[0].failing.mean() < 1
+    assert 0 < np.abs(found @ weights).max() < 0.01
+
+
+def test_the_sampler_refuses_a_surface_that_most_units_fail():
+    target, exact = searched(common_counts(100, 0.2, "eh"))
     assert target.likelihood is exact
 
 
