@@ -13,7 +13,7 @@ from countshrink.common.threads import Run
 from countshrink.custom_samplers.numerics.compiling import announce, compiling_meanwhile
 from countshrink.custom_samplers.quadrature import summary_kernels as kernels
 from countshrink.custom_samplers.quadrature.batches import Theta, log_center, take
-from countshrink.custom_samplers.quadrature.marginal import Pointwise
+from countshrink.custom_samplers.quadrature.marginal import Pointwise, ranged_for
 from countshrink.custom_samplers.quadrature.population import Population
 from countshrink.models.hierarchy import Hierarchy
 from countshrink.models.observations import Observations
@@ -190,6 +190,7 @@ def summarise(
     raw = _log_raw_rate(data)
     unbounded = np.isinf(data.upper)
     out = np.zeros((len(data), kernels.QUANTILES + len(probs)))
+    ranged = ranged_for(data)
     announce(kernels.summarise)
 
     def part(span: slice) -> None:
@@ -203,7 +204,7 @@ def summarise(
             np.zeros(kernels.ROWS_SHAPE),
             np.empty((*population.pieces.shape[:2], 3)),
             *(population.pieces, subset.weights, np.column_stack([some.lower, some.upper])),
-            *(units, probs, out[span]),
+            *(units, probs, out[span], ranged),
         )
 
     run(part, len(data), max(50_000 // size, 1))
@@ -212,10 +213,10 @@ def summarise(
     return out + raw[:, None] * _log_columns(out.shape[1])
 
 
-def compiling_summaries() -> AbstractContextManager[bool]:
+def compiling_summaries(data: Observations) -> AbstractContextManager[bool]:
     """As :func:`compiling_meanwhile`, for the kernel of :func:`summarise`."""
     arrays = (np.empty((0,) * axes) for axes in (2, 3, 4, 1, 2, 3, 1, 2))
-    return compiling_meanwhile(kernels.summarise, *arrays)
+    return compiling_meanwhile(kernels.summarise, *arrays, ranged_for(data))
 
 
 def as_summary(rows: Array) -> Summary:

@@ -48,6 +48,11 @@ def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[Table]:
         yield np.broadcast_to(log_weight, (size, 1)), table
 
 
+def ranged_for(data: Observations) -> Ranged:
+    """What tells a kernel whether it needs its code for ranges."""
+    return True if data.censored.any() else None
+
+
 class Latent(NamedTuple):
     """Draws of what lies between the hyperparameters and the rates, in sorted order."""
 
@@ -71,7 +76,7 @@ class SortedUnits:
         self.counts = np.column_stack([data.lower, data.upper, np.log1p(data.lower), np.log1p(top)])
         #: If it is set, it gives the components' chances when units are drawn.
         self.surface: Surface | None = None
-        self.ranged: Ranged = True if data.censored.any() else None
+        self.ranged = ranged_for(data)
         steps = (data.lower[1:] != data.lower[:-1]) | (data.upper[1:] != data.upper[:-1])
         self.groups = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(data)]])
         self._suits_ladder = (data.upper <= ladder_kernels.RUNGS).sum() >= _WORTH_A_LADDER

@@ -19,6 +19,7 @@ from countshrink.custom_samplers.numerics.special_kernels import (
     log_choose,
     log_range_mass,
 )
+from countshrink.custom_samplers.quadrature.grid_kernels import Ranged
 
 #: The width of the pieces, each a quintic, of the population's log density.
 STEP = 0.125
@@ -135,9 +136,10 @@ def _design(
 
 @helper
 def _lay_grid(
-    rows: Array, size: int, centre: float, scale: float, first: float, step: float, counts: Array
+    rows: Array, size: int, grid: tuple[float, float, float, float], counts: Array, ranged: Ranged
 ) -> None:
     """The nodes, and their log likelihood plus log cell width."""
+    centre, scale, first, step = grid
     lower = counts[0]
     upper = counts[1]
     anchor = max(lower, 0.5)
@@ -147,7 +149,7 @@ def _lay_grid(
         z = first + k * step
         d = rows[_D, k] = centre + scale * math.sinh(z)
         d = min(d, 300.0)
-        if lower == upper:
+        if ranged is None or lower == upper:
             value = lower * d - anchor * math.expm1(d)
         else:
             x = d + math.log(anchor / tight)
@@ -293,6 +295,7 @@ def summarise(
     units: Array,
     probs: Array,
     out: Array,
+    ranged: Ranged,
 ) -> None:
     """Summarise ``d`` for each unit.
 
@@ -314,7 +317,7 @@ def summarise(
         while widen:
             size = min(max(int((last - first) / wanted) + 2, 16), _MAX_NODES)
             grid = (centre, scale, first, (last - first) / (size - 1))
-            _lay_grid(rows, size, centre, scale, first, grid[3], counts[i])
+            _lay_grid(rows, size, grid, counts[i], ranged)
             _mix(rows, size, grid, pieces, weights, units[i], out[i])
             # A second mode or a slow tail shows as mass at an end of the grid.
             short_left = rows[_MIXTURE, 1] > 2e-6

@@ -81,9 +81,10 @@ def test_another_process_compiles_a_kernel_that_is_not_yet_cached(tmp_path):
 
 
 def test_the_kernel_that_is_compiled_meanwhile_is_the_one_that_a_table_calls(monkeypatch):
-    cs.Model.from_arrays(np.arange(30) % 7).fit(random_seed=1).table()
+    fit = cs.Model.from_arrays(np.arange(30) % 7).fit(random_seed=1)
+    fit.table()
     monkeypatch.setattr(conditional, "compiling_meanwhile", lambda *given: given)
-    kernel, *arguments = conditional.compiling_summaries()
+    kernel, *arguments = conditional.compiling_summaries(fit.result.data)
     assert tuple(map(numba.typeof, arguments)) in kernel.signatures
 
 

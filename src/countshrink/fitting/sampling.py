@@ -95,7 +95,7 @@ def sample(counts: Counts, hierarchy: Hierarchy, hyperpriors: str, sampling: Sam
         hierarchy, data, settings, cores, sampling.progressbar, dict(sampling.options)
     )
     summarised = posterior_type(hierarchy.chosen_prior, data) is GlobalLocal
-    with compiling_summaries() if summarised else nullcontext():
+    with compiling_summaries(data) if summarised else nullcontext():
         draws = sampler(request)
     draws.problems += roughness(hierarchy, draws.hyper)
     settings = replace(settings, draws=draws.hyper["coef"].shape[1])  # Many effects are thinned.
