@@ -312,7 +312,6 @@ def search(target: Target, data: Observations) -> Search:
     peaks = _find_peaks(target, data)
     if suits_surfaces(target.hierarchy, data):
         target.likelihood = OnSurface(target.hierarchy, data, _around(target, peaks), target.run)
-        quicker = target.likelihood.work < exact.work
-        if not (quicker and _error_around(target, exact, _tops(peaks)) < _SHORTCUT_TOLERANCE):
+        if not _error_around(target, exact, _tops(peaks)) < _SHORTCUT_TOLERANCE:
             target.likelihood = exact
     return Search(peaks, exact)

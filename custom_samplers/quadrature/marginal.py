@@ -31,8 +31,8 @@ Table = tuple[Array, Array | None]
 MAX_LOG_ODDS = 250.0
 #: This many draws repay the integrals that a surface is fitted to.
 _WORTH_A_SURFACE = 400
-#: This many small counts repay compiling the ladder.
-_WORTH_A_LADDER = 150
+#: This many units with small counts repay compiling the ladder, as do this many for each count.
+_WORTH_A_LADDER, _WORTH_A_RUNG = 150, 12
 
 
 def tabulate(hierarchy: Hierarchy, theta: Theta) -> Iterator[Table]:
@@ -79,7 +79,9 @@ class SortedUnits:
         self.ranged = ranged_for(data)
         steps = (data.lower[1:] != data.lower[:-1]) | (data.upper[1:] != data.upper[:-1])
         self.groups = np.concatenate([[0], np.flatnonzero(steps) + 1, [len(data)]])
-        self._suits_ladder = (data.upper <= ladder_kernels.RUNGS).sum() >= _WORTH_A_LADDER
+        small = data.upper <= ladder_kernels.RUNGS
+        rungs = 1 + (steps & small[1:]).sum()
+        self._suits_ladder = small.sum() > min(_WORTH_A_LADDER, _WORTH_A_RUNG * rungs)
 
     def __len__(self) -> int:
         return len(self.order)

@@ -35,10 +35,11 @@ MOST_DRAWS = 512
 _ORDERS = (3, 5, 4), (5, 9, 5), (8, 12, 7)
 #: How far a unit's log likelihood may be out, and those of all the units if their errors agree.
 _TOLERANCE, _TOLERANCE_OF_ALL = 1e-4, 0.1
-#: How far their sum may be out, where that is all that is wanted.
-_TOLERANCE_OF_SUM = 0.0015
-#: With fewer units, a draw's own costs make the quadrature slower, whatever the units share.
-_MANY_UNITS = 1000
+#: Where only their sum is wanted, it may be out by twice what such errors add up to if their signs
+#: are random, and by no more than this.
+_TOLERANCE_OF_SUM = 0.01
+#: With fewer units than the first, the quadrature is as quick only up to this many integrals.
+_MANY_UNITS, _FEW_INTEGRALS = 1000, 26
 #: Beyond this, polynomials with a ridge or with covariates take too much memory.
 _MOST_UNITS = 20_000
 #: Units that fail are integrated under about this many draws, each of which costs this many more.
@@ -77,10 +78,12 @@ def suits_surfaces(hierarchy: Hierarchy, data: Observations) -> bool:
 
 def _shares_integrals(data: Observations) -> bool:
     """Whether most units have counts so common that the quadrature is as quick as a surface."""
-    if data.likelihood.has_trials or len(data) < _MANY_UNITS:
+    if data.likelihood.has_trials:
         return False
     repeats = np.unique(data.lower + 1j * np.minimum(data.upper, 1e300), return_counts=True)[1]
-    return bool(np.minimum(repeats, 4).sum() < len(data) / 2)
+    integrals = np.minimum(repeats, 4).sum()
+    few = len(data) >= _MANY_UNITS or integrals <= _FEW_INTEGRALS
+    return bool(few and integrals < len(data) / 2)
 
 
 class _Range(NamedTuple):
@@ -291,7 +294,8 @@ class Surface:
             moved = np.exp(np.minimum(np.minimum(log_share, 0.0) + gaps, 0.0)) * -np.expm1(-gaps)
             if self.weights is None:
                 return moved.max(0) / min(_TOLERANCE, _TOLERANCE_OF_ALL / len(units.data))
-            return _errors_of_sum(np.copysign(moved, signed) * self.weights) / _TOLERANCE_OF_SUM
+            allowed = min(2 * _TOLERANCE * np.linalg.norm(self.weights), _TOLERANCE_OF_SUM)
+            return _errors_of_sum(np.copysign(moved, signed) * self.weights) / allowed
 
         with np.errstate(all="ignore"):  # A unit with any value that is not finite fails.
             found, failing = fitted(box, integrals, errors)

@@ -66,9 +66,10 @@ def test_each_integral_over_the_whole_range(prior, cases):
 
 
 @pytest.mark.parametrize("prior", PRIORS, ids=repr)
-@pytest.mark.parametrize("ladder_from", [150, 3001])
-def test_shared_work_matches_integrating_each_unit(prior, ladder_from, monkeypatch):
-    monkeypatch.setattr(marginal, "_WORTH_A_LADDER", ladder_from)
+@pytest.mark.parametrize("ladder", [True, False])
+def test_shared_work_matches_integrating_each_unit(prior, ladder, monkeypatch):
+    for name in ("_WORTH_A_LADDER", "_WORTH_A_RUNG"):
+        monkeypatch.setattr(marginal, name, 1 if ladder else 3000)
     rng = np.random.default_rng(2)
     exposure = np.exp(rng.normal(1, 1.2, 3000))
     data = units(rng.poisson(exposure * rng.gamma(2, 0.5, 3000)), exposure)

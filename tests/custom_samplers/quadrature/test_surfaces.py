@@ -105,6 +105,7 @@ def test_the_sampler_takes_a_surface_whose_sum_is_the_units(kind):
 
 def test_the_sampler_refuses_a_surface_whose_sum_is_wrong(monkeypatch):
     monkeypatch.setattr(surfaces, "_ORDERS", [(2, 2, 2)])
+    monkeypatch.setattr(surfaces, "_TOLERANCE", np.inf)
     monkeypatch.setattr(surfaces, "_TOLERANCE_OF_SUM", np.inf)
     target, exact = searched(table())
     assert target.likelihood is exact
@@ -138,7 +139,7 @@ def test_the_units_that_would_spoil_a_sum_keep_the_quadrature(monkeypatch):
     assert 0 < np.abs(found @ weights).max() < 0.01
 
 
-def test_the_sampler_refuses_a_surface_that_most_units_fail():
+def test_a_table_of_very_few_distinct_counts_takes_no_surface():
     target, exact = searched(common_counts(100, 0.2, "eh"))
     assert target.likelihood is exact
 
