@@ -38,7 +38,7 @@ _TOLERANCE, _TOLERANCE_OF_ALL = 1e-4, 0.1
 #: Where only their sum is wanted, it may be out by twice what such errors add up to if their signs
 #: are random, and by no more than this.
 _TOLERANCE_OF_SUM = 0.01
-#: With fewer units than the first, the quadrature is as quick only up to this many integrals.
+#: In a table of under this many units, a surface is quicker than all but a few shared integrals.
 _MANY_UNITS, _FEW_INTEGRALS = 1000, 26
 #: Beyond this, polynomials with a ridge or with covariates take too much memory.
 _MOST_UNITS = 20_000
