@@ -105,16 +105,6 @@ def _between(ordered: Array, low: Array, high: Array) -> tuple[np.ndarray, np.nd
     return first, np.maximum(ordered.searchsorted(high), first)
 
 
-def _pairs_between(values: Array, low: Array, high: Array) -> tuple[np.ndarray, np.ndarray]:
-    """The place of each pair of limits, beside that of each value between them."""
-    order = np.argsort(values)
-    found = [
-        np.sort(order[slice(*ends)])
-        for ends in zip(*_between(values[order], low, high), strict=True)
-    ]
-    return np.arange(len(low)).repeat(list(map(len, found))), np.concatenate(found)
-
-
 class Units:
     """A list of units, and the searches for sums among them."""
 
@@ -250,13 +240,17 @@ class Units:
             sums = self.amounts.at(sets).summed()
             # Each row is tried against the sums of others that are within a quarter of its size.
             low, high = 0.75 * size, 1.25 * size
-            first, last = _between(np.sort(sums.size), low, high)
+            order = np.argsort(sums.size)
+            ordered = sums.size[order]
+            first, last = _between(ordered, low, high)
             own = (low[sets] < sums.size[:, None]) & (sums.size[:, None] < high[sets])
             tries += int((last - first).sum() - own.sum())
             if self.has_exposure:  # Past this, no rounding makes two exposures the same.
                 reach = self.size_step * np.sqrt(sums.rows.max()) + 1e-5 * high
                 low, high = np.maximum(low, size - reach), np.minimum(high, size + reach)
-            rows, which = _pairs_between(sums.size, low, high)
+                first, last = _between(ordered, low, high)
+            rows = np.arange(self.length).repeat(last - first)
+            which = np.concatenate([np.sort(order[span]) for span in map(slice, first, last)])
             others = (sets[which] != rows[:, None]).all(axis=1)
             rows, which = rows[others], which[others]
             match = self.compare(self.amounts.at(rows), sums.at(which), size[rows] / 2)
