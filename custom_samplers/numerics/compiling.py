@@ -15,6 +15,7 @@ from numba import config, njit, typeof, types
 
 from countshrink.common.caches import spare_folder
 from countshrink.common.threads import available_cores
+from countshrink.custom_samplers.numerics.deferring import Deferred
 
 #: Reordering lets sums use vector instructions. Infinities and NaN keep their meaning.
 _REORDER = {"reassoc", "contract", "nsz"}
@@ -25,7 +26,7 @@ def _for_kernels(**options: Any) -> Callable[[Any], Any]:
     options |= {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
     def decorate(function: Any) -> Any:
-        compiled = njit(**options)(function)
+        compiled = njit(pipeline_class=Deferred, **options)(function)
         if not config.DISABLE_JIT:
             # Numba would compile it again for each constant that a caller passes.
             typed = compiled.get_call_template
