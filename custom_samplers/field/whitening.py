@@ -23,7 +23,6 @@ from countshrink.custom_samplers.field.row_kernels import RowTable
 from countshrink.custom_samplers.field.sparse_kernels import Root
 from countshrink.custom_samplers.field.stepwise import StepwiseLikelihood, StepwiseTable
 from countshrink.custom_samplers.field.whitening_kernels import BlockPrior, Evidence, Map, Point
-from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.models.observations import Observations
 
 
@@ -96,7 +95,6 @@ class Whitener:
 
     def __init__(self, block: GaussianBlock, data: Observations, factor: Factor) -> None:
         stepwise = data.likelihood.has_trials or data.cases
-        announce(kernels.point_with if stepwise else kernels.travel)
         self.block = block
         self.likelihood = StepwiseLikelihood(block, data) if stepwise else RowLikelihood(data)
         self._values = np.empty(block.pattern.nnz)

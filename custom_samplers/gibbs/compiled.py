@@ -13,7 +13,7 @@ from countshrink.custom_samplers.gibbs import gh_kernels, sweep_kernels
 from countshrink.custom_samplers.gibbs import state_kernels as k
 from countshrink.custom_samplers.gibbs.generic import GenericSweeps
 from countshrink.custom_samplers.gibbs.paths import coefficient_axes
-from countshrink.custom_samplers.numerics.compiling import announce, compiling_meanwhile
+from countshrink.custom_samplers.numerics.compiling import compiling_meanwhile
 from countshrink.models.eh import EH
 from countshrink.models.families import FAMILIES, Coefficients
 from countshrink.models.gh import GH
@@ -94,7 +94,6 @@ class CompiledSweeps:
     def compile(self) -> None:
         """Compile now, once, rather than in every chain's process."""
         if not self._run.signatures:
-            announce(self._run)
             self._run(*self._no_sweeps)
 
     @classmethod

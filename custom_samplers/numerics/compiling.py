@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from numba import config, njit, typeof, types
+from numba.core import event
 
 from countshrink.common.caches import spare_folder
 from countshrink.common.threads import available_cores
@@ -54,7 +55,30 @@ gc.disable()
 name, signature = pickle.loads(bytes.fromhex(sys.argv[1]))
 pkgutil.resolve_name(name).compile(signature)
 """
-_announced = False
+
+
+class _Announcer(event.Listener):
+    """Says once, on standard error, that one of our ``kernels`` is being compiled."""
+
+    def __init__(self) -> None:
+        self.kernels = set[Any]()
+        self.has_spoken = False
+
+    def announce(self, compiled: Any) -> None:
+        if compiled in self.kernels and not self.has_spoken:
+            self.has_spoken = True
+            later = " Later runs skip this." if compiled.stats.cache_path else ""
+            print(f"Compiling the sampler.{later}", file=sys.stderr, flush=True)
+
+    def on_start(self, compilation: event.Event) -> None:
+        self.announce(compilation.data["dispatcher"])
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
 
 
 @cache
@@ -97,6 +121,7 @@ def kernel(function: Any) -> Any:
     compiled = njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)(function)
     if config.DISABLE_JIT:
         return compiled
+    _announcer.kernels.add(compiled)
     _cache_on_disk(compiled)
     changed = max(path.stat().st_mtime for path in kernel_sources())
     with suppress(OSError):
@@ -107,20 +132,11 @@ def kernel(function: Any) -> Any:
 
 
 def _is_ready(compiled: Any) -> bool:
-    """Whether a kernel is in memory or in Numba's disk cache."""
+    """Whether any version of a kernel is in memory or in Numba's disk cache."""
     if getattr(compiled, "signatures", True):
         return True
     changed = Path(compiled.py_func.__code__.co_filename).stat().st_mtime
     return any(index.stat().st_mtime >= changed for index in _indexes(compiled))
-
-
-def announce(compiled: Any) -> None:
-    """Say once, on standard error, that a kernel is about to be compiled."""
-    global _announced
-    if not (_announced or _is_ready(compiled)):
-        _announced = True
-        later = " Later runs skip this." if compiled.stats.cache_path else ""
-        print(f"Compiling the sampler.{later}", file=sys.stderr, flush=True)
 
 
 @contextmanager
@@ -132,7 +148,7 @@ def compiling_meanwhile(compiled: Any, *arguments: Any) -> Iterator[bool]:
     if _is_ready(compiled) or not compiled.stats.cache_path or available_cores() < 2:
         yield False
         return
-    announce(compiled)
+    _announcer.announce(compiled)
     job = f"{compiled.__module__}:{compiled.__name__}", tuple(map(typeof, arguments))
     command = [sys.executable, "-P", "-c", _COMPILE, pickle.dumps(job).hex()]
     quiet = subprocess.DEVNULL

@@ -13,7 +13,6 @@ from pytensor.gradient import DisconnectedType, grad_undefined
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.numerics.linking import NamedKernel
 from countshrink.custom_samplers.quadrature.binomial_gradient_kernels import (
     binomial_integrals,
@@ -54,7 +53,6 @@ class Quadrature(Op):
     def run(self, *arrays: Any) -> Any:
         """The kernel's four results."""
         kernel = _KERNELS[self.kernel]
-        announce(kernel)
         # One layout, and writable, so that one compiled version serves every call.
         return kernel(*(np.array(array, float, order="C") for array in arrays), *self.options)
 
@@ -87,7 +85,6 @@ def by_quadrature(kernel: str, tables: Any, alpha: Any, *rows: Any) -> Any:
 @register_funcify_and_cache_key(Quadrature)
 def _for_numba(op: Quadrature, **_: Any) -> tuple[Any, str]:
     options = op.options
-    announce(_KERNELS[op.kernel])
     arrays = (np.empty((0,) * axes) for axes in (2, 1, 2, 1))
     named = NamedKernel(_KERNELS[op.kernel], tuple(map(typeof, (*arrays, *options))))
     kernel = named.caller()

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.quadrature import binomial_batch_kernels as kernels
 from countshrink.custom_samplers.quadrature.binomial_batch_kernels import Mixture, Units
 from countshrink.models.hierarchy import Hierarchy
@@ -120,7 +119,6 @@ class BinomialUnits:
 
     def integrals(self, mixture: Mixture, s: Array, coef: Array = _NO_COEF) -> Array:
         """Each unit's log likelihood, given its log odds ``s``. ``coef`` is for a case mix."""
-        announce(kernels.log_integrals)
         parts = [
             kernels.log_integrals(units, mixture, own, offsets, self._free[span], _NO_SLOPES)
             for span, units, own, offsets in self._blocks(s, coef)
@@ -139,7 +137,6 @@ class BinomialUnits:
         self, mixture: Mixture, s: Array, coef: Array, chosen: np.ndarray
     ) -> tuple[Array, Array]:
         """The same under one draw, and the derivatives by ``s``. See ``log_integrals``."""
-        announce(kernels.log_integrals)
         values, slopes = np.empty((2, len(s)))
         for span, units, own, offsets in self._blocks(s[None], coef[None]):
             found = slopes[None, span]
@@ -150,7 +147,6 @@ class BinomialUnits:
         self, mixture: Mixture, s: Array, uniforms: Array, coef: Array = _NO_COEF
     ) -> Array:
         """The last component's chances, and then each ``log u``. See ``draw_log_u``."""
-        announce(kernels.draw_log_u)
         uniforms = np.broadcast_to(uniforms, (2, *s.shape))
         parts = []
         for span, units, own, offsets in self._blocks(s, coef):

@@ -10,7 +10,7 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.common.threads import Run
-from countshrink.custom_samplers.numerics.compiling import announce, compiling_meanwhile
+from countshrink.custom_samplers.numerics.compiling import compiling_meanwhile
 from countshrink.custom_samplers.quadrature import summary_kernels as kernels
 from countshrink.custom_samplers.quadrature.batches import Theta, log_center, take
 from countshrink.custom_samplers.quadrature.marginal import Pointwise, ranged_for
@@ -191,7 +191,6 @@ def summarise(
     unbounded = np.isinf(data.upper)
     out = np.zeros((len(data), kernels.QUANTILES + len(probs)))
     ranged = ranged_for(data)
-    announce(kernels.summarise)
 
     def part(span: slice) -> None:
         some = data[span]

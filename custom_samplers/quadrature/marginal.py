@@ -12,7 +12,6 @@ import numpy as np
 
 from countshrink.common.arrays import Array
 from countshrink.common.threads import Run, batch_size, workers
-from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.quadrature import draw_kernels, hidden_kernels, ladder_kernels
 from countshrink.custom_samplers.quadrature import likelihood_kernels as kernels
 from countshrink.custom_samplers.quadrature.batches import Theta, changes, log_sum_of, take
@@ -113,11 +112,9 @@ class SortedUnits:
         alpha = np.array(theta["alpha"], float)
         out = np.empty_like(s)
         if table is None:
-            announce(kernels.log_negative_binomials)
             kernels.log_negative_binomials(alpha, s, self.counts, self.groups, out)
         else:
             chosen = ladder_kernels if self._suits_ladder else kernels
-            announce(chosen.log_marginals)
             work = new_work(), np.empty(chosen.INTERPOLANT_SIZE)
             chosen.log_marginals(*work, table, alpha, s, self.counts, self.groups, self.ranged, out)
         return out
@@ -166,7 +163,6 @@ class SortedUnits:
         turns = self._by_odds(s) if "effects" in theta else np.arange(len(self))[None]
         for index, (_, table) in enumerate(tabulate(hierarchy, theta)):
             if table is not None:
-                announce(draw_kernels.draw_log_u)
                 batch = np.zeros(draw_kernels.BATCH_SIZE)
                 draw_kernels.draw_log_u(
                     *(new_work(), batch, batch.astype(np.int64), table, alpha, s, self.counts),
@@ -185,7 +181,6 @@ class SortedUnits:
         if (hidden := self.data.censored).any():
             x = np.ascontiguousarray(s[source][:, hidden] + t[:, hidden])
             drawn, lower, upper = rng.random(x.shape), *self.counts[hidden, :2].T.copy()
-            announce(hidden_kernels.draw_hidden)
             hidden_kernels.draw_hidden(lower, upper, alpha[source], x, drawn)
             y[:, hidden] = drawn
         return Latent(t, y, log_share)
@@ -210,7 +205,6 @@ class SortedUnits:
         rows = np.append(np.flatnonzero(fresh), len(source))
         t, y, log_share = self.draw_latent(hierarchy, theta, s, rows, rng)
         alpha, beta = (np.array(theta[name], dtype=float) for name in ("alpha", "beta"))
-        announce(draw_kernels.draw_lam)
         draw_kernels.draw_lam(
             alpha, beta, s, y, t, source, self.order, rng, np.empty(len(self)), log_u, lam
         )

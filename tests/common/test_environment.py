@@ -24,13 +24,12 @@ pytestmark = pytest.mark.skipif(
 )
 
 KERNELS = """\
-from countshrink.custom_samplers.numerics.compiling import announce, kernel
+from countshrink.custom_samplers.numerics.compiling import kernel
 
 @kernel
 def double(x): return 2 * x
 @kernel
 def triple(x): return 3 * x
-announce(double)
 print(double(2), triple(2))
 """
 
@@ -58,6 +57,17 @@ def test_kernels_are_cached_in_a_spare_folder(tmp_path, read_only):
     assert first.stdout == second.stdout == "4 6\n"
     assert first.stderr.count(f"is kept in {tmp_path}") == 1
     assert "Compiling" in first.stderr and "Compiling" not in second.stderr
+
+
+def test_a_further_version_of_a_cached_kernel_is_announced(tmp_path):
+    (script := tmp_path / "kernels.py").write_text(KERNELS + "import sys; eval(sys.argv[1])")
+    said = [python(script, call).stderr for call in ("double(1)", "double(1)", "double(1.5)")]
+    assert [text.count("Compiling") for text in said] == [1, 0, 1]
+
+
+def test_a_users_own_function_is_not_announced():
+    script = "import numba, countshrink.custom_samplers.numerics.compiling; numba.njit(lambda: 1)()"
+    assert "Compiling" not in python("-c", script).stderr
 
 
 MEANWHILE = """\

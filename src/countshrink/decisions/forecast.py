@@ -12,7 +12,6 @@ from scipy import special
 from countshrink.common.arguments import require_between
 from countshrink.common.arrays import Array
 from countshrink.common.threads import Run, workers
-from countshrink.custom_samplers.numerics.compiling import announce
 from countshrink.custom_samplers.quadrature.conditional import LogLinear
 from countshrink.data.counts import observed_of, per_unit
 from countshrink.decisions.forecast_over_time import are_rows, forecast_over_time
@@ -93,7 +92,6 @@ def _predict(rates: _Rates, exposure: Array, y: Array | None, ends: Array, run: 
             log_score = special.logsumexp(logs, axis=1)
         return np.column_stack([rates.mean[span] * exposure[span], interval, log_score])
 
-    announce(count_quantiles)
     return np.concatenate(run(part, len(exposure), max(200_000 // len(rates.weights), 1)))
 
 

@@ -279,7 +279,6 @@ def as_printed(rng, problem, late_alpha, sweeps, theta, units):
 @pytest.fixture
 def printed_order(monkeypatch):
     monkeypatch.setattr(sweep_kernels, "run", as_printed)
-    monkeypatch.setattr(compiled, "announce", lambda kernel: None)
 
 
 @pytest.mark.thorough
