@@ -1,7 +1,7 @@
-"""Each row's integrated log likelihood and its slope, many times under one set of hyperparameters.
+"""A count's integrated log likelihood and its slope, many times under one set of hyperparameters.
 
 Rows arrive sorted by their count. For each count, the integral and its first two derivatives are
-worked out at even nodes in the log odds ``s``, when a row first needs them, and joined by quintics.
+worked out at even nodes in the log odds ``s``, when they are first needed, and joined by quintics.
 """
 
 from __future__ import annotations
@@ -17,7 +17,6 @@ from countshrink.common.arrays import Array
 from countshrink.custom_samplers.numerics.compiling import helper, inner, vectorised
 from countshrink.custom_samplers.numerics.special_kernels import (
     fast_exp,
-    log_choose,
     log_logistic_beta,
     log_range_mass,
     softplus_rest,
@@ -30,7 +29,6 @@ from countshrink.custom_samplers.quadrature.grid_kernels import (
     integrate,
     start_grid,
 )
-from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
 from countshrink.models.nodes import NODES
 
 Index = NDArray[np.int64]
@@ -38,13 +36,11 @@ Index = NDArray[np.int64]
 #: The columns of ``nodes``: which node a slot holds, and the derivatives there per step.
 _NODE, _VALUE, _SLOPE, _BEND = range(4)
 #: The columns of ``groups``: a count's first row, its first slot, and its slots less one.
-_FIRST_ROW, _FIRST_SLOT, _MASK = range(3)
+FIRST_ROW, _FIRST_SLOT, _MASK = range(3)
 #: A window this deep, in logarithms, usually serves the next few counts too.
 _DEPTH, _MOST_RUNGS = 34.0, 16
 #: A range's derivatives are central differences over this share of a step.
 _PROBE = 0.05
-#: Many rows with no events are read off a ladder, which has this many rungs to a unit of ``s``.
-_RUNGS_PER_UNIT, _MANY_ZEROS = 32.0, 1000
 
 
 class RowTable(NamedTuple):
@@ -68,6 +64,15 @@ class RowTable(NamedTuple):
     #: Each component's log density at the quadrature's nodes, or NaN for the point ``u = 1``.
     densities: Array
     #: The component that each row is held to, or -1 for the sum of all.
+    chosen: NDArray[np.int8]
+
+
+class Points(NamedTuple):
+    """Where the likelihood is wanted. Each count's points begin at its entry of ``starts``."""
+
+    s: Array
+    starts: Index
+    #: As in ``RowTable``.
     chosen: NDArray[np.int8]
 
 
@@ -130,7 +135,7 @@ def _fill_node(
     node: int,
 ) -> None:
     """Work out one node for this count, and for the next counts while its window serves them."""
-    row = groups[group, _FIRST_ROW]
+    row = groups[group, FIRST_ROW]
     step = steps[group]
     y = counts[row, 0]
     upper = counts[row, 1]
@@ -158,7 +163,7 @@ def _fill_node(
             group += 1
             if group == len(steps) or steps[group] != step:
                 return
-            row = groups[group, _FIRST_ROW]
+            row = groups[group, FIRST_ROW]
             if counts[row, 0] != counts[row, 1] or counts[row, 0] - y not in (1.0, 2.0, 3.0):
                 return
         y += 1.0
@@ -170,26 +175,27 @@ def _interpolate(
     table: Array,
     nodes: Array,
     alpha: float,
-    s: Array,
+    rows: Array,
     counts: Array,
     groups: Index,
     steps: Array,
     ranged: Ranged,
+    points: Points,
     values: Array,
     slopes: Array,
 ) -> None:
-    """Fill each row's log likelihood under one component, less ``log_choose``, and its slope."""
+    """Fill the log likelihoods under one component, less ``log_choose``, and their slopes."""
     started = not len(table)
     for group in range(len(steps)):
         per_step = 1.0 / steps[group]
-        for i in range(groups[group, _FIRST_ROW], groups[group + 1, _FIRST_ROW]):
-            position = s[uint64(i)] * per_step
+        for i in range(points.starts[group], points.starts[group + 1]):
+            position = points.s[uint64(i)] * per_step
             cell = math.floor(position)
             left = _slot(groups, group, cell)
             right = _slot(groups, group, cell + 1)
             if nodes[left, _NODE] != cell or nodes[right, _NODE] != cell + 1:
                 if not started:
-                    start_grid(work, table, alpha, s, counts)
+                    start_grid(work, table, alpha, rows, counts)
                     started = True
                 for node in range(cell, cell + 2):
                     if nodes[_slot(groups, group, node), _NODE] != node:
@@ -231,107 +237,30 @@ def _mix_in(
         slopes[i] += (other_slopes[i] - slopes[i]) * (ratio if ours > theirs else 1.0) / (1 + ratio)
 
 
-@helper
-def _span_of_zeros(table: RowTable, log_mean: Array) -> tuple[int, int]:
-    """The first rung and the number of rungs of a ladder for the zeros, or 0 if none would pay."""
-    zeros = table.groups[1, _FIRST_ROW]
-    if table.counts[0, 1] > 0 or zeros < _MANY_ZEROS:
-        return 0, 0
-    least = most = log_mean[0]
-    for i in range(zeros):
-        if table.chosen[i] >= 0 or not abs(log_mean[i] + table.shift) < MAX_LOG_ODDS - 1:
-            return 0, 0
-        least = min(least, log_mean[i])
-        most = max(most, log_mean[i])
-    first = math.floor((least + table.shift) * _RUNGS_PER_UNIT)
-    rungs = math.floor((most + table.shift) * _RUNGS_PER_UNIT) - first + 2
-    return first, rungs if 2 * rungs < zeros else 0
-
-
-@helper
-def _read_ladder(
-    values: Array, slopes: Array, first: int, log_mean: Array, shift: float, found: Array
-) -> float:
-    """Join the rungs by Hermite's cubics. Fills the slopes ``found``, and returns the sum."""
-    total = 0.0
-    for i in range(len(found)):
-        position = (log_mean[i] + shift) * _RUNGS_PER_UNIT - first
-        left = min(uint64(position), uint64(len(values) - 2))
-        right = left + uint64(1)
-        x = position - left
-        slope = slopes[left] * (1 / _RUNGS_PER_UNIT)
-        value_gap = values[right] - values[left] - slope
-        slope_gap = slopes[right] * (1 / _RUNGS_PER_UNIT) - slope
-        square = 3 * value_gap - slope_gap
-        cubic = slope_gap - 2 * value_gap
-        total += values[left] + x * (slope + x * (square + x * cubic))
-        found[i] = (slope + x * (2 * square + x * 3 * cubic)) * _RUNGS_PER_UNIT
-    return total
-
-
 @inner
-def _mixture(table: RowTable, s: Array, skipped: int) -> tuple[Array, Array]:
-    """Values and slopes with the components summed, for all but the first ``skipped`` rows."""
-    groups = table.groups.copy()
-    for group in range(1, len(groups)):
-        groups[group, _FIRST_ROW] -= skipped
-    counts = table.counts[skipped:]
-    values = np.empty(len(s))
-    slopes = np.empty(len(s))
+def mixture(table: RowTable, rows: Array, points: Points) -> tuple[Array, Array]:
+    """Values less ``log_choose`` and the first weight, and slopes. ``rows`` is each row's s."""
+    size = len(points.s)
+    values = np.empty(size)
+    slopes = np.empty(size)
     for k in range(len(table.log_weights)):
-        own = (np.empty(len(s)), np.empty(len(s))) if k else (values, slopes)
+        own = (np.empty(size), np.empty(size)) if k else (values, slopes)
         density = table.densities[k, : 0 if math.isnan(table.densities[k, 0]) else len(NODES)]
-        work = table.work[k]
-        nodes = table.nodes[k]
-        steps = table.steps
         _interpolate(
-            work,
+            table.work[k],
             density,
-            nodes,
+            table.nodes[k],
             table.alpha,
-            s,
-            counts,
-            groups,
-            steps,
+            rows,
+            table.counts,
+            table.groups,
+            table.steps,
             table.ranged,
+            points,
             own[0],
             own[1],
         )
         if k:
             log_odds = table.log_weights[k] - table.log_weights[0]
-            _mix_in(values, slopes, log_odds, own[0], own[1], table.chosen[skipped:], k)
+            _mix_in(values, slopes, log_odds, own[0], own[1], points.chosen, k)
     return values, slopes
-
-
-@inner
-def log_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
-    """The rows' log likelihood, and each one's slope by its log mean."""
-    size = len(log_mean)
-    counts, groups = table[:2]
-    # The rungs take the places of the last few zeros, and the other zeros are skipped.
-    first_rung, rungs = _span_of_zeros(table, log_mean)
-    zeros = groups[1, _FIRST_ROW] if rungs else 0
-    skipped = zeros - rungs
-    s = np.empty(len(counts) - skipped)
-    for rung in range(rungs):
-        s[rung] = (first_rung + rung) / _RUNGS_PER_UNIT
-    for i in range(zeros, len(counts)):
-        here = log_mean[uint64(i if i < size else i - size)] + table.shift
-        if not abs(here) < MAX_LOG_ODDS:
-            return -np.inf, np.zeros(size)
-        s[uint64(i - skipped)] = here
-    values, slopes = _mixture(table, s, skipped)
-    found = np.empty(size)
-    total = _read_ladder(values[:rungs], slopes, first_rung, log_mean, table.shift, found[:zeros])
-    for group in range(len(table.steps)):
-        first = groups[group, _FIRST_ROW]
-        last = groups[group + 1, _FIRST_ROW]
-        part = (last - first) * (log_choose(counts[first, 0], table.alpha) + table.log_weights[0])
-        for i in range(max(first, zeros), last):
-            part += values[uint64(i - skipped)]
-        total += part if first < size else -part
-    for i in range(zeros, size):
-        found[uint64(i)] = slopes[uint64(i - skipped)]
-    for i in range(size, len(counts)):
-        found[i - size] -= slopes[i - skipped]
-    return total, found

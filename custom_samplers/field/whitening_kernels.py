@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.field.row_kernels import RowTable, log_likelihood
+from countshrink.custom_samplers.field.crowd_kernels import log_likelihood
+from countshrink.custom_samplers.field.row_kernels import RowTable
 from countshrink.custom_samplers.field.sparse_kernels import (
     Root,
     Sparse,
@@ -224,7 +225,7 @@ def variances(map: Map, entries: Any) -> Array:
 
 @kernel
 def row_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
-    """See ``row_kernels.log_likelihood``."""
+    """See ``crowd_kernels.log_likelihood``."""
     return log_likelihood(table, log_mean)
 
 

@@ -1,4 +1,4 @@
-"""The factors, the map and the ladder for zeros, against dense algebra and the quadrature."""
+"""The factors, the map and crowds of rows, against dense algebra and the quadrature."""
 
 from dataclasses import replace
 from types import SimpleNamespace as Fake
@@ -98,30 +98,43 @@ def test_small_pieces_sum_to_zero_without_being_held(monkeypatch, large):
     np.testing.assert_allclose(block.design @ x, data.effects.at(block.effects(x)))
 
 
+CROWDS = {
+    "small counts": ([0, 1, 2, 7], [0, 1, 2, 7], 0, 4.0),
+    "a large count": ([150], [150], 0, 1.5),
+    "ranges": ([1, 20], [9, np.inf], 0, 4.0),
+    "listed from 3": ([3, 4], [3, 4], 3, 4.0),
+}
+
+
 @pytest.mark.parametrize("name", ["igeh", "pg", "gh"])
-def test_many_zeros_have_the_quadratures_likelihood(name):
-    rng = np.random.default_rng(0)
-    y = np.sort(rng.poisson(0.2, 3000)) * 1.0
-    data = Observations(y, y, np.ones(len(y)), np.zeros((len(y), 0)))
+@pytest.mark.parametrize(("lower", "upper", "truncated", "reach"), CROWDS.values(), ids=CROWDS)
+def test_crowds_have_the_quadratures_likelihood(name, lower, upper, truncated, reach):
+    """Each count has 2,000 rows, and a last one has too few to be a crowd."""
+    lower, upper = (np.append(np.repeat(ends, 2000), [300.0] * 5) for ends in (lower, upper))
+    size = len(lower)
+    data = Observations(lower, upper, np.ones(size), np.zeros((size, 0)), truncated=truncated)
     space = HyperSpace(resolve(get_prior(name), "default", data), data)
     position = space.start()[None] + 0.5
     hyper = space.at(position)[0]
     table = RowLikelihood(data).table(hyper)
-    log_mean = rng.uniform(-9, 4, len(y))
+    log_mean = np.log(lower + 0.5) + np.random.default_rng(0).uniform(-reach, reach, size)
 
     def exact(log_mean):
         rows = replace(data, exposure=np.exp(log_mean - hyper.intercept))
         return Pointwise(space.hierarchy, rows)(space.values(position)[0])[0]
 
     total, slopes = interpolated(table, log_mean)
-    assert total == pytest.approx(exact(log_mean).sum(), abs=1e-6 * len(y))
+    assert total == pytest.approx(exact(log_mean).sum(), abs=1e-6 * size)
     differences = (exact(log_mean + 1e-3) - exact(log_mean - 1e-3)) / 2e-3
     np.testing.assert_allclose(slopes, differences, atol=1e-3)
-    # A zero that is held to a component takes all of them off the ladder.
-    table.chosen[0] = 0
-    others = interpolated(table, log_mean)[1][1:]
-    assert (others != slopes[1:]).any()
-    np.testing.assert_allclose(others, slopes[1:], atol=1e-4)
+    # A row that is held to a component takes its own crowd off the knots, and no other.
+    for first in range(0, size - 5, 2000):
+        table.chosen[:] = -1
+        table.chosen[first] = 0
+        others = interpolated(table, log_mean)[1]
+        others[first] = slopes[first]
+        assert set(np.flatnonzero(others != slopes) // 2000) == {first // 2000}
+        np.testing.assert_allclose(others, slopes, atol=1e-4)
     log_mean[1] = np.nan
     assert interpolated(RowLikelihood(data).table(hyper), log_mean)[0] == -np.inf
 

@@ -13,9 +13,9 @@ from scipy import special, stats
 import countshrink as cs
 from countshrink.common import memory
 from countshrink.custom_samplers.field import chain, jumping, sampler, start, whitening_kernels
+from countshrink.custom_samplers.field.crowd_kernels import log_likelihood
 from countshrink.custom_samplers.field.hyperparameters import HyperSpace
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
-from countshrink.custom_samplers.field.row_kernels import log_likelihood
 from countshrink.custom_samplers.quadrature.marginal import Pointwise, SortedUnits
 from countshrink.data import prepare
 from countshrink.models.hierarchy import resolve
