@@ -6,7 +6,7 @@ time on products that BLAS does twenty times as fast, so those rows are kept apa
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import qdldl
@@ -14,14 +14,16 @@ from scipy import linalg, sparse
 
 from countshrink.common.arrays import Array
 from countshrink.custom_samplers.field.block import for_kernels
-from countshrink.custom_samplers.field.factor_kernels import Plan, factorise
-from countshrink.custom_samplers.field.sparse_kernels import Root, eliminate, gather_border
+from countshrink.custom_samplers.field.factor_kernels import (
+    Plan,
+    eliminate,
+    factorise,
+    gather_border,
+)
+from countshrink.custom_samplers.field.sparse_kernels import Root
 
 #: In a sparse routine's products: one of BLAS's, one entry moved, and the dense steps' overhead.
 _DENSE_PRODUCT, _MOVE, _OVERHEAD = 0.05, 10.0, 1e6
-
-#: It keeps nothing from one call to the next, so threads can share it.
-Factor = Callable[[Array], Root | None]
 
 
 def _places(upper: sparse.csc_matrix) -> sparse.csc_matrix:
@@ -50,76 +52,98 @@ def _runs(lower: sparse.csc_matrix) -> tuple[np.ndarray, np.ndarray]:
     return rows[first].searchsorted(np.arange(size + 1)), runs
 
 
-class SparseFactor:
-    """Gives the root for the values of ``upper``, or None where rounding leaves it none."""
+def _plan(upper: sparse.csc_matrix, among: np.ndarray) -> Plan:
+    """For the precision of these entries alone."""
+    places = _places(upper)
+    # QDLDL finds the order and the pattern, from any values that have a root.
+    dominant = sparse.triu(places[among][:, among], format="csc").astype(float)
+    dominant.sort_indices()
+    dominant.data[:] = np.where(dominant.indices == dominant.tocoo().col, len(among), 1.0)
+    lower, _, order = qdldl.Solver(dominant, upper=True).factors()
+    order = among[order]
+    entries = sparse.tril(places[order][:, order], format="csc")
+    starts, indices, _ = for_kernels(lower)
+    run_starts, runs = _runs(lower)
+    return Plan(
+        starts=starts,
+        indices=indices,
+        order=order,
+        entry_starts=entries.indptr.astype(np.uint32),
+        entries=np.column_stack([entries.indices, entries.data - 1]).astype(np.uint32),
+        structure=upper.data[entries.data - 1],
+        run_starts=run_starts.astype(np.uint32),
+        runs=runs.astype(np.uint32),
+    )
 
-    def __init__(self, upper: sparse.csc_matrix) -> None:
-        size = upper.shape[0]
-        # QDLDL finds the order and the pattern, from any values that have a root.
-        dominant = upper.astype(float)
-        dominant.data[:] = np.where(upper.indices == upper.tocoo().col, size, 1.0)
-        lower, _, order = qdldl.Solver(dominant, upper=True).factors()
-        entries = sparse.tril(_places(upper)[order][:, order], format="csc")
-        starts, indices, _ = for_kernels(lower)
-        work = entries.indptr, np.column_stack([entries.indices, entries.data - 1]), *_runs(lower)
-        self.plan = Plan(starts, indices, order, *(part.astype(np.uint32) for part in work))
 
-    def __call__(self, values: Array) -> Root | None:
-        root, positive = factorise(self.plan, values)
-        return root if positive else None
+class Factored(NamedTuple):
+    """A root, with the work that another can share if it has the same ``from_rows``."""
+
+    root: Root
+    #: The rows' part of the precision: the values of its upper triangle.
+    from_rows: Array
+    #: What each line of the prior's part is multiplied by.
+    scales: Array
+    #: The border's columns of ``from_rows``, in the root's order.
+    columns: Array
+    #: The corner of those, less what the other entries explain.
+    unexplained: Array
 
 
-class BorderedFactor:
-    """The same, where the entries ``border`` come last, and their rows are taken to be full."""
+class Factor:
+    """Factors the precisions with the pattern of ``upper``, whose values are the prior's part.
+
+    The entries ``border`` come last, and their rows are taken to be full. The prior ties none of
+    them to the rest. It keeps nothing from one call to the next, so threads can share it.
+    """
 
     def __init__(self, upper: sparse.csc_matrix, border: np.ndarray) -> None:
-        places = _places(upper)
-        rest = np.setdiff1d(np.arange(upper.shape[0]), border)
-        inner = sparse.triu(places[rest][:, rest], format="csc")
-        inner.sort_indices()
-        self._inner_places = inner.data - 1
-        self._inner = SparseFactor(inner)
-        self._order = np.append(rest[self._inner.plan.order], border)
-        self._border_places = places[self._order][:, border].toarray("C").astype(np.uint32)
-        self._lay_out(self._inner.plan, len(border))
+        self.border = border
+        self.plan = _plan(upper, np.setdiff1d(np.arange(upper.shape[0]), border))
+        self._order = np.append(self.plan.order, border)
+        self._places = _places(upper)[self._order][:, border].toarray("C").astype(np.uint32)
+        self._prior_corner = np.append(0.0, upper.data)[self._places[len(self.plan.order) :]]
 
-    def _lay_out(self, inner: Plan, width: int) -> None:
-        """The whole factor's pattern."""
-        starts, indices = inner.starts, inner.indices
-        size = len(inner.order)
-        parts = [
-            [sparse.csc_array((np.ones(len(indices)), indices, starts), (size, size)), None],
-            [sparse.csc_array(np.ones((width, size))), sparse.csc_array(np.tri(width, k=-1))],
-        ]
-        pattern = sparse.block_array(parts, format="csc")
-        pattern.sort_indices()
-        self._starts, self._indices, _ = for_kernels(pattern)
-        self._above_diagonal = ~np.tri(width, dtype=bool)
+    def __call__(self, from_rows: Array, scales: Array) -> Factored | None:
+        """The factor, or None where rounding leaves the precision no root."""
+        columns = np.empty(self._places.shape)
+        if len(self.border):
+            gather_border(from_rows, self._places, columns)
+        return self._afresh(from_rows, scales, columns)
 
-    def __call__(self, values: Array) -> Root | None:
-        if (inner := self._inner(values[self._inner_places])) is None:
+    def rescaled(self, last: Factored, scales: Array) -> Factored | None:
+        """The same for the rows of ``last``. Only what the new scales change is worked out."""
+        changed = scales != last.scales
+        if not changed.any():
+            return last
+        if changed[self.plan.order].any():
+            return self._afresh(last.from_rows, scales, last.columns)
+        return self._with_corner(last._replace(scales=scales))
+
+    def _afresh(self, from_rows: Array, scales: Array, columns: Array) -> Factored | None:
+        root, positive = factorise(self.plan, from_rows, scales)
+        if not positive:
             return None
-        border = np.empty(self._border_places.shape)
-        gather_border(values, self._border_places, border)
-        side, corner = np.split(border, [len(inner.order)])
-        lower = np.empty(len(self._indices))
-        eliminate(inner, side, lower)
-        corner -= side.T @ side
-        root, failed = linalg.lapack.dpotrf(corner.T, lower=True, overwrite_a=True, clean=False)
-        if failed:
-            return None
-        diagonal = root.diagonal()
-        lower[self._starts[len(side)] :] = (root / diagonal).T[self._above_diagonal]
-        diagonal = np.append(inner.diagonal, diagonal)
-        return Root((self._starts, self._indices, lower), diagonal, self._order, len(corner))
+        if not len(self.border):
+            return Factored(root, from_rows, scales, columns, root.corner)
+        side = columns[: len(root.side)].copy()
+        eliminate(root, side)
+        unexplained = columns[len(side) :] - side.T @ side
+        root = root._replace(order=self._order, side=side)
+        return self._with_corner(Factored(root, from_rows, scales, columns, unexplained))
+
+    def _with_corner(self, rest: Factored) -> Factored | None:
+        precision = rest.unexplained + self._prior_corner * rest.scales[self.border]
+        lower, failed = linalg.lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
+        return None if failed else rest._replace(root=rest.root._replace(corner=lower.T))
 
 
 def factor_for(upper: sparse.csc_matrix, border: np.ndarray) -> Factor:
-    """The cheaper of the two for this pattern, by a count of their work."""
+    """With this border or with none, whichever is the cheaper by a count of their work."""
     size = upper.shape[0]
-    plain = SparseFactor(upper)
+    plain = Factor(upper, border[:0])
     heights = np.diff(plain.plan.starts).astype(float)
     dense = size * len(border) * (_DENSE_PRODUCT * len(border) / 2 + _MOVE) + _OVERHEAD
     if not len(border) or dense > heights @ heights / 2:
         return plain
-    return BorderedFactor(upper, border)
+    return Factor(upper, border)

@@ -13,7 +13,7 @@ from countshrink.custom_samplers.numerics.compiling import kernel, vectorised
 
 
 class Plan(NamedTuple):
-    """The work of each column of the factor. All are unsigned, but for ``order``."""
+    """The work of each column of the factor. Indices are unsigned, but for ``order``."""
 
     #: The pattern below the diagonal, by columns.
     starts: Any
@@ -22,6 +22,8 @@ class Plan(NamedTuple):
     #: The ordered matrix's lower triangle, by columns: each entry's row and its value's place.
     entry_starts: Any
     entries: Any
+    #: The prior's part of each of those, at ``sigma = 1``.
+    structure: Array
     #: The earlier columns that change each column, in runs that have the same rows from its own on.
     #: A run has its first column, the one after its last, and the number of those rows.
     run_starts: Any
@@ -45,8 +47,11 @@ def _sum_run(plan: Plan, lower: Array, pivots: Array, run: int, sums: Array) -> 
 
 
 @kernel
-def factorise(plan: Plan, values: Array) -> tuple[Root, bool]:
-    """The root, a column at a time, and whether rounding has left every pivot positive."""
+def factorise(plan: Plan, from_rows: Array, scales: Array) -> tuple[Root, bool]:
+    """The root, a column at a time, and whether rounding has left every pivot positive.
+
+    The precision is ``from_rows`` plus the prior's part, each line of which has its scale.
+    """
     starts, indices = plan.starts, plan.indices
     size = len(plan.order)
     lower = np.empty(len(indices))
@@ -57,7 +62,8 @@ def factorise(plan: Plan, values: Array) -> tuple[Root, bool]:
     positive = True
     for j in range(size):
         for p in range(plan.entry_starts[j], plan.entry_starts[j + 1]):
-            column[plan.entries[p, 0]] = values[plan.entries[p, 1]]
+            from_prior = plan.structure[p] * scales[plan.order[j]]
+            column[plan.entries[p, 0]] = from_rows[plan.entries[p, 1]] + from_prior
         for run in range(plan.run_starts[j], plan.run_starts[j + 1]):
             last, height = plan.runs[run, 1], uint64(plan.runs[run, 2])
             top = uint64(starts[last]) - height
@@ -78,4 +84,30 @@ def factorise(plan: Plan, values: Array) -> tuple[Root, bool]:
         for p in range(starts[j], starts[j + 1]):
             lower[p] = column[indices[p]] * scale
             column[indices[p]] = 0.0
-    return Root((starts, indices, lower), diagonal, plan.order, 0), positive
+    side, corner = np.empty((size, 0)), np.empty((0, 0))
+    return Root((starts, indices, lower), diagonal, plan.order, side, corner), positive
+
+
+@kernel
+def gather_border(values: Array, places: Any, border: Array) -> None:
+    """Fill a dense matrix from ``values``. Its ``places`` count from 1, and 0 is for a zero."""
+    for j in range(len(border)):
+        for k in range(border.shape[1]):
+            border[j, k] = values[places[j, k] - 1] if places[j, k] else 0.0
+
+
+@kernel
+def eliminate(root: Root, side: Array) -> None:
+    """Replace ``side``, whose rows are already in the root's order, by ``G^-1 side``."""
+    starts, indices, values = root.lower
+    width = uint64(side.shape[1])
+    flat = side.reshape(-1)
+    for j in range(len(side)):
+        here = uint64(j) * width
+        for p in range(starts[j], starts[j + 1]):
+            there, value = uint64(indices[p]) * width, values[p]
+            for k in range(width):
+                flat[there + k] -= value * flat[here + k]
+        scale = 1.0 / root.diagonal[j]
+        for k in range(width):
+            flat[here + k] *= scale

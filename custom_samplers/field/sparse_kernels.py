@@ -8,19 +8,22 @@ import numpy as np
 from numba import uint64
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.numerics.compiling import inlined, inner, kernel, vectorised
+from countshrink.custom_samplers.numerics.compiling import helper, inlined, inner, vectorised
 
 Sparse = tuple[Any, Any, Array]
 
 
 class Root(NamedTuple):
-    """A precision's root, ``G = order (I + lower) diagonal``. ``lower`` is stored by columns."""
+    """A precision's root, ``G = order [[(I + lower) diagonal, 0], [side', corner']]``.
+
+    ``lower`` is stored by columns. The full rows, of which there may be none, are the border.
+    """
 
     lower: Sparse
     diagonal: Array
     order: Any
-    #: This many last rows are full, and a solve takes them in vector instructions.
-    border: int
+    side: Array
+    corner: Array
 
 
 @vectorised
@@ -74,78 +77,60 @@ def multiply(by_row: Sparse, x: Array) -> Array:
     return out
 
 
-@inner
-def solve_root(root: Root, b: Array) -> Array:
-    """``G^-1 b``."""
-    (starts, indices, values), diagonal, order, border = root
-    x = np.empty(len(b))
-    for j in range(len(b)):
-        x[j] = b[order[j]]
-    for j in range(len(b)):
-        here = x[j]
-        if here != 0.0:
-            full = uint64(min(border, len(b) - 1 - j))
-            middle, first_full = uint64(starts[j + 1]) - full, uint64(len(b)) - full
-            for p in range(uint64(starts[j]), middle):
-                x[indices[p]] -= values[p] * here
-            for k in range(full):
-                x[first_full + k] -= values[middle + k] * here
-        x[j] = here / diagonal[j]
-    return x
-
-
-@kernel
-def gather_border(values: Array, places: Any, border: Array) -> None:
-    """Fill a dense matrix from ``values``. Its ``places`` count from 1, and 0 is for a zero."""
-    for j in range(len(border)):
-        for k in range(border.shape[1]):
-            border[j, k] = values[places[j, k] - 1] if places[j, k] else 0.0
-
-
-@kernel
-def eliminate(root: Root, side: Array, lower: Array) -> None:
-    """Replace ``side``, whose rows are already in the root's order, by ``G^-1 side``.
-
-    ``lower`` gets the columns of the whole factor: each of the root's, and then its full rows.
-    """
-    (starts, indices, values), diagonal, _, _ = root
-    width = uint64(side.shape[1])
-    flat = side.reshape(-1)
-    end = uint64(0)
-    for j in range(len(side)):
-        here = uint64(j) * width
-        for p in range(starts[j], starts[j + 1]):
-            there, value = uint64(indices[p]) * width, values[p]
-            for k in range(width):
-                flat[there + k] -= value * flat[here + k]
-            lower[end] = value
-            end += uint64(1)
-        scale = 1.0 / diagonal[j]
-        for k in range(width):
-            flat[here + k] *= scale
-            lower[end + k] = flat[here + k] * scale
-        end += width
+@vectorised
+def subtract_row(x: Array, matrix: Array, row: int, times: float, start: int) -> None:
+    """``x -= times * matrix[row]``, from the entry ``start`` on."""
+    for k in range(uint64(start), uint64(len(x))):
+        x[k] -= times * matrix[uint64(row), k]
 
 
 @vectorised
-def _dot_from(a: Array, a_start: int, b: Array, b_start: int, count: int) -> float:
+def _row_times(matrix: Array, row: int, x: Array, start: int) -> float:
     total = 0.0
-    for k in range(count):
-        total += a[a_start + k] * b[b_start + k]
+    for k in range(uint64(start), uint64(len(x))):
+        total += matrix[uint64(row), k] * x[k]
     return total
+
+
+@helper
+def solve_corner(corner: Array, x: Array) -> None:
+    """Replace ``x`` by ``corner^-T x``."""
+    for j in range(len(x)):
+        if x[j] != 0.0:
+            x[j] /= corner[j, j]
+            subtract_row(x, corner, j, x[j], j + 1)
+
+
+@inner
+def solve_root(root: Root, b: Array) -> Array:
+    """``G^-1 b``."""
+    (starts, indices, values), diagonal, order, side, corner = root
+    x = np.empty(len(b))
+    for j in range(len(b)):
+        x[j] = b[order[j]]
+    border = x[len(side) :]
+    for j in range(len(side)):
+        here = x[j]
+        if here != 0.0:
+            for p in range(starts[j], starts[j + 1]):
+                x[indices[p]] -= values[p] * here
+            x[j] = here / diagonal[j]
+            subtract_row(border, side, j, x[j], 0)
+    solve_corner(corner, border)
+    return x
 
 
 @inner
 def solve_transposed_root(root: Root, z: Array) -> Array:
     """``G^-T z``."""
-    (starts, indices, values), diagonal, order, border = root
+    lower, diagonal, order, side, corner = root
     x = np.empty(len(z))
     out = np.empty(len(z))
-    for j in range(len(z) - 1, -1, -1):
-        full = uint64(min(border, len(z) - 1 - j))
-        middle = uint64(starts[j + 1]) - full
-        total = _dot_from(values, middle, x, uint64(len(z)) - full, full) if full else 0.0
-        for p in range(uint64(starts[j]), middle):
-            total += values[p] * x[indices[p]]
-        x[j] = out[order[j]] = z[j] / diagonal[j] - total
+    border = x[len(side) :]
+    for j in range(len(border) - 1, -1, -1):
+        border[j] = (z[len(side) + j] - _row_times(corner, j, border, j + 1)) / corner[j, j]
+        out[order[len(side) + j]] = border[j]
+    for j in range(len(side) - 1, -1, -1):
+        own = (z[j] - _row_times(side, j, border, 0)) / diagonal[j]
+        x[j] = out[order[j]] = own - _line_times(lower, j, x)
     return out

@@ -14,15 +14,14 @@ import numpy as np
 from countshrink.common.arrays import Array, Mask
 from countshrink.custom_samplers.field import whitening_kernels as kernels
 from countshrink.custom_samplers.field.block import GaussianBlock
-from countshrink.custom_samplers.field.factor import Factor
+from countshrink.custom_samplers.field.factor import Factor, Factored
 from countshrink.custom_samplers.field.hyperparameters import Hyperparameters
 from countshrink.custom_samplers.field.jumping import Cavities
 from countshrink.custom_samplers.field.likelihood import RowLikelihood
 from countshrink.custom_samplers.field.parts import Part
 from countshrink.custom_samplers.field.row_kernels import RowTable
-from countshrink.custom_samplers.field.sparse_kernels import Root
 from countshrink.custom_samplers.field.stepwise import StepwiseLikelihood, StepwiseTable
-from countshrink.custom_samplers.field.whitening_kernels import BlockPrior, Evidence, Map, Point
+from countshrink.custom_samplers.field.whitening_kernels import Map, Point
 from countshrink.models.observations import Observations
 
 
@@ -48,6 +47,14 @@ class Quadratics(NamedTuple):
     curvatures: Array
 
 
+class Evidence(NamedTuple):
+    """What the rows' quadratics say of the block."""
+
+    curvatures: Array
+    #: Their precision times their mean.
+    pull: Array
+
+
 class Whitened(NamedTuple):
     """The map and the density, under one value of the hyperparameters."""
 
@@ -58,6 +65,7 @@ class Whitened(NamedTuple):
     #: What a point's ``log_density`` lacks: the hyperpriors, the sigmas' powers and the Jacobian.
     constant: float
     evidence: Evidence
+    factored: Factored
     #: Which of the effects that may jump have done so.
     jumped: Mask
 
@@ -97,7 +105,6 @@ class Whitener:
         stepwise = data.likelihood.has_trials or data.cases
         self.block = block
         self.likelihood = StepwiseLikelihood(block, data) if stepwise else RowLikelihood(data)
-        self._values = np.empty(block.pattern.nnz)
         self._factor = factor
 
     def __call__(
@@ -122,11 +129,19 @@ class Whitener:
         if isinstance(rows, RowMoments) and rows.reference:
             fixed = self._quadratics(rows, self.likelihood.table(rows.reference, table.chosen))
             quadratics = quadratics._replace(curvatures=fixed.curvatures)
-        evidence = kernels.gather(self.block.arrays, hyper.intercept, *quadratics)
+        return self._whitened(hyper, jumped, table, self._evidence(hyper, quadratics))
+
+    def _evidence(self, hyper: Hyperparameters, quadratics: Quadratics) -> Evidence:
+        pull = kernels.pull_of(self.block.arrays, hyper.intercept, *quadratics)
         if self.block.within:
-            precision, pull = map(np.add, evidence, self.block.within_evidence)
-            evidence = evidence._replace(precision=precision, pull=pull)
-        return self._whitened(hyper, jumped, table, evidence)
+            pull += self.block.within_evidence[1]
+        return Evidence(quadratics.curvatures, pull)
+
+    def _precision(self, evidence: Evidence) -> Array:
+        precision = kernels.precision_of(self.block.arrays, evidence.curvatures)
+        if self.block.within:
+            precision += self.block.within_evidence[0]
+        return precision
 
     def _quadratics(self, rows: RowMoments, table: RowTable | StepwiseTable) -> Quadratics:
         if isinstance(table, StepwiseTable):
@@ -143,20 +158,12 @@ class Whitener:
         if not rows.reference:
             return self.with_table(hyper, rows, jumped, table)
         quadratics = self._quadratics(rows, table)._replace(curvatures=given.evidence.curvatures)
-        pull = kernels.pull_of(self.block.arrays, hyper.intercept, *quadratics)
-        if self.block.within:
-            pull += self.block.within_evidence[1]
-        root = None if part.terms.any() else given.map.root
-        return self._whitened(hyper, jumped, table, given.evidence._replace(pull=pull), root)
+        evidence = self._evidence(hyper, quadratics)
+        return self._whitened(hyper, jumped, table, evidence, given.factored)
 
     def with_prior(self, given: Whitened, hyper: Hyperparameters, jumped: Mask) -> Whitened | None:
         """The same, where only sigmas and jumps differ from those of ``given``."""
-        return self._whitened(hyper, jumped, given.table, given.evidence)
-
-    def _root(self, prior: BlockPrior, evidence: Evidence) -> Root | None:
-        pattern = self.block.arrays.pattern
-        kernels.fill_precision(pattern, prior.precisions, evidence.precision, self._values)
-        return self._factor(self._values)
+        return self._whitened(hyper, jumped, given.table, given.evidence, given.factored)
 
     def _whitened(
         self,
@@ -164,14 +171,19 @@ class Whitener:
         jumped: Mask,
         table: RowTable | StepwiseTable,
         evidence: Evidence,
-        root: Root | None = None,
+        last: Factored | None = None,
     ) -> Whitened | None:
+        """``last`` is a factor with the same curvatures, if there is one."""
         block = self.block.arrays
         prior, log_constant = self.block.prior(hyper.sigma, jumped)
-        if (root := root or self._root(prior, evidence)) is None:
+        if last is None:
+            factored = self._factor(self._precision(evidence), prior.precisions)
+        else:
+            factored = self._factor.rescaled(last, prior.precisions)
+        if factored is None:
             return None
         held = np.empty((self.block.piece_count, self.block.size))
-        centre, log_jacobian = kernels.orient(block, root, prior, evidence.pull, held)
+        centre, log_jacobian = kernels.orient(block, factored.root, prior, evidence.pull, held)
         constant = float(hyper.log_prior + log_constant + log_jacobian)
-        map = Map(root, held, centre, prior, hyper.intercept)
-        return Whitened(hyper, block, table, map, constant, evidence, jumped)
+        map = Map(factored.root, held, centre, prior, hyper.intercept)
+        return Whitened(hyper, block, table, map, constant, evidence, factored, jumped)

@@ -20,10 +20,12 @@ from countshrink.custom_samplers.field.sparse_kernels import (
     add_weighted_products,
     dot,
     multiply,
+    solve_corner,
     solve_root,
     solve_transposed_root,
+    subtract_row,
 )
-from countshrink.custom_samplers.numerics.compiling import inner, kernel
+from countshrink.custom_samplers.numerics.compiling import helper, inner, kernel
 
 
 class BlockArrays(NamedTuple):
@@ -46,16 +48,6 @@ class BlockPrior(NamedTuple):
 
     mean: Array
     precisions: Array
-
-
-class Evidence(NamedTuple):
-    """The rows' quadratics as one in the block: its precision, and that times its mean."""
-
-    #: The values of ``BlockArrays.pattern``.
-    precision: Array
-    pull: Array
-    #: Each row's curvature, from which they were summed.
-    curvatures: Array
 
 
 class Map(NamedTuple):
@@ -112,7 +104,7 @@ def _prior_gradient(block: BlockArrays, precisions: Array, gaps: Array) -> Array
 def pull_of(
     block: BlockArrays, intercept: float, at: Array, slopes: Array, curvatures: Array
 ) -> Array:
-    """``Evidence.pull`` alone."""
+    """The rows' quadratics as one in the block: its precision times its mean."""
     by_row = np.empty(len(at))
     for i in range(len(at)):
         by_row[i] = slopes[i] + curvatures[i] * (at[i] - block.offset[i] - intercept)
@@ -120,24 +112,13 @@ def pull_of(
 
 
 @kernel
-def gather(
-    block: BlockArrays, intercept: float, at: Array, slopes: Array, curvatures: Array
-) -> Evidence:
-    """Sum the rows' quadratics."""
+def precision_of(block: BlockArrays, curvatures: Array) -> Array:
+    """That quadratic's precision, as the values of ``BlockArrays.pattern``."""
     starts, indices, structure = block.pattern
     precision = np.zeros(len(structure))
     upper = starts, indices, precision
     add_weighted_products(block.by_row, block.by_column, block.places, curvatures, upper)
-    return Evidence(precision, pull_of(block, intercept, at, slopes, curvatures), curvatures)
-
-
-@kernel
-def fill_precision(pattern: Sparse, scales: Array, from_rows: Array, values: Array) -> None:
-    """Fill ``values`` with the approximate precision. ``scales`` are ``BlockPrior.precisions``."""
-    starts, _, structure = pattern
-    for j in range(len(scales)):
-        for p in range(starts[j], starts[j + 1]):
-            values[p] = from_rows[p] + structure[p] * scales[j]
+    return precision
 
 
 @inner
@@ -158,14 +139,15 @@ def orient(
 ) -> tuple[Array, float]:
     """Fill ``held`` with the orthonormal directions that would break a sum to zero.
 
-    ``from_rows`` is ``Evidence.pull``. Returns the map's centre, and its log Jacobian: that of
+    ``from_rows`` is :func:`pull_of`. Returns the map's centre, and its log Jacobian: that of
     ``G``, less that of the sums.
     """
     pull = _prior_gradient(block, prior.precisions, prior.mean)
     log_jacobian = 0.0
     for j in range(len(pull)):
         pull[j] += from_rows[j]
-        log_jacobian -= math.log(root.diagonal[j])
+        k = j - len(root.diagonal)
+        log_jacobian -= math.log(root.diagonal[j] if k < 0 else root.corner[k, k])
     for k in range(len(held)):
         for j in range(len(pull)):
             held[k, j] = block.pieces[j] == k
@@ -195,30 +177,44 @@ def unwhiten(block: BlockArrays, map: Map, white: Array) -> tuple[Array, Array, 
     return x, log_mean, squares
 
 
+@helper
+def _take_square(x: Array, j: int, held: Array, along_held: Array) -> float:
+    """Clear ``x[j]`` and return its square, once its parts along ``held`` are added up."""
+    value = x[j]
+    x[j] = 0.0
+    for piece in range(len(held)):
+        along_held[piece] += held[piece, j] * value
+    return value * value
+
+
 @kernel
 def variances(map: Map, entries: Any) -> Array:
     """The variances of some entries of the block, if ``white`` is standard normal.
 
-    ``G^-1`` times a unit vector is zero but along the chain of each column's first entry.
+    ``G^-1`` times a unit vector is zero but in the border, and along the chain of each column's
+    first entry.
     """
-    (starts, indices, values), diagonal, order, _ = map.root
+    (starts, indices, values), diagonal, order, side, corner = map.root
     places = np.empty(len(order), np.int64)
     for place in range(len(order)):
         places[order[place]] = place
     found = np.zeros(len(entries))
     x = np.zeros(len(order))
+    border = x[len(side) :]
     for k in range(len(entries)):
         along_held = np.zeros(len(map.held))
         j = places[entries[k]]
         x[j] = 1.0
-        while j >= 0:
+        while 0 <= j < len(side):
             for p in range(starts[j], starts[j + 1]):
                 x[indices[p]] -= values[p] * x[j]
-            found[k] += (x[j] / diagonal[j]) ** 2
-            for piece in range(len(along_held)):
-                along_held[piece] += map.held[piece, j] * x[j] / diagonal[j]
-            x[j] = 0.0
+            x[j] /= diagonal[j]
+            subtract_row(border, side, j, x[j], 0)
+            found[k] += _take_square(x, j, map.held, along_held)
             j = np.int64(indices[starts[j]]) if starts[j] < starts[j + 1] else -1
+        solve_corner(corner, border)
+        for j in range(len(side), len(x)):
+            found[k] += _take_square(x, j, map.held, along_held)
         found[k] -= dot(along_held, along_held)
     return found
 

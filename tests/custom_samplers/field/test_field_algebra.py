@@ -22,10 +22,10 @@ from countshrink.models.observations import Observations
 from countshrink.models.registry import get_prior
 
 
-@pytest.fixture(params=[factor.SparseFactor, factor.BorderedFactor])
+@pytest.fixture(params=[False, True], ids=["sparse", "bordered"])
 def mapped(request, monkeypatch):
     """A panel's whitener under each factor, its map, and the precision and pull written out."""
-    bordered = request.param is factor.BorderedFactor
+    bordered = request.param
     monkeypatch.setattr(factor, "_OVERHEAD", -np.inf if bordered else np.inf)
     pairs = pd.concat([grid_pairs(3, 2), pd.DataFrame({"a": ["u6", "u7"], "b": ["u7", "u8"]})])
     model = cs.Model("y ~ 1", panel(9), exposure="people", id="id", time="year", spatial=pairs)
@@ -34,7 +34,7 @@ def mapped(request, monkeypatch):
     block = GaussianBlock(hierarchy, data)
     space = HyperSpace(hierarchy, data)
     whitener = Whitener(block, data, factor.factor_for(block.pattern, block.border))
-    assert isinstance(whitener._factor, request.param)
+    assert bool(len(whitener._factor.border)) == bordered
     rng = np.random.default_rng(0)
     rows = Quadratics(*rng.normal(size=(2, len(data))), rng.uniform(0, 9, len(data)))
     jumped = rng.random(len(block.jumping.entries)) < 0.3
@@ -48,21 +48,42 @@ def mapped(request, monkeypatch):
     return whitener, given, precision, pull
 
 
+def squared(root):
+    """The precision of which this is the root."""
+    (starts, indices, values), diagonal, order, side, corner = root
+    shape = (len(side), len(side))
+    lower = sparse.csc_array((values, indices.astype(int), starts.astype(int)), shape).toarray()
+    dense = np.block([[(np.eye(len(side)) + lower) * diagonal, 0 * side], [side.T, corner.T]])
+    assert not np.triu(dense, 1).any()
+    dense = dense[np.argsort(order)]
+    return dense @ dense.T
+
+
 def test_a_factor_is_a_root_of_the_precision(mapped):
     whitener, given, precision, _ = mapped
-    (starts, indices, values), diagonal, order, _ = given.map.root
-    lower = sparse.csc_array((values, indices.astype(int), starts.astype(int)), precision.shape)
-    root = (np.eye(len(order)) + lower.toarray()) * diagonal
-    assert not np.triu(root, 1).any()
-    np.testing.assert_allclose(root @ root.T, precision[order][:, order], atol=1e-9)
-    assert whitener._factor(-whitener._values) is None
+    np.testing.assert_allclose(squared(given.map.root), precision, atol=1e-9)
+    assert whitener._factor(-given.factored.from_rows, -given.factored.scales) is None
+
+
+def test_a_new_sigma_reuses_only_what_it_leaves_alone(mapped):
+    whitener, given, _, _ = mapped
+    factor, last = whitener._factor, given.factored
+    assert factor.rescaled(last, last.scales.copy()) is last
+    for term in np.unique(whitener.block.owners):
+        changed = whitener.block.owners == term
+        scales = np.where(changed, 3.0, 1.0) * last.scales
+        found = factor.rescaled(last, scales).root
+        np.testing.assert_allclose(squared(found), squared(factor(last.from_rows, scales).root))
+        assert (found.lower is last.root.lower) == (changed.argmax() in factor.border)
 
 
 def test_a_border_that_has_no_root_is_refused():
     upper = sparse.csc_matrix(np.triu(np.ones((3, 3)) + np.eye(3)))
-    bordered = factor.BorderedFactor(upper, np.array([2]))
-    assert bordered(upper.data) is not None
-    assert bordered(np.append(upper.data[:-1], 0.1)) is None
+    from_rows = upper.data.copy()
+    upper.data[:] = 0.0
+    bordered = factor.Factor(upper, np.array([2]))
+    assert bordered(from_rows, np.ones(3)) is not None
+    assert bordered(np.append(from_rows[:-1], 0.1), np.ones(3)) is None
 
 
 def test_the_maps_moments_are_those_of_the_normal_whose_pieces_sum_to_zero(mapped):
