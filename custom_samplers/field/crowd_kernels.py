@@ -11,8 +11,14 @@ import numpy as np
 from numba import uint64
 
 from countshrink.common.arrays import Array
-from countshrink.custom_samplers.field.row_kernels import FIRST_ROW, Points, RowTable, mixture
-from countshrink.custom_samplers.numerics.compiling import helper, inner, summing
+from countshrink.custom_samplers.field.row_kernels import (
+    FIRST_ROW,
+    Index,
+    Points,
+    RowTable,
+    mixture,
+)
+from countshrink.custom_samplers.numerics.compiling import helper, inlined, inner, summing
 from countshrink.custom_samplers.numerics.special_kernels import log_choose
 from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
 
@@ -22,7 +28,7 @@ _KNOTS_PER_UNIT = 32.0
 _CROWD, _ROWS_PER_KNOT = 200, 2
 
 
-@helper
+@inlined
 def _knots(table: RowTable, s: Array, first: int, last: int) -> tuple[float, float, int]:
     """For these rows, the first knot, the step and the number of knots, or 0 if none would pay."""
     if last - first < _CROWD:
@@ -61,24 +67,57 @@ def _read_knots(values: Array, slopes: Array, origin: float, step: float, s: Arr
     return total
 
 
-@inner
-def _points_for(table: RowTable, s: Array, origins: Array, steps: Array) -> Points:
-    """Each count's rows, or else its knots. Fills the knots' origins and steps, or 0 for rows."""
-    starts = np.zeros(len(steps) + 1, np.int64)
-    at = np.empty(len(s))
-    chosen = np.empty(len(s), np.int8)
+@helper
+def _place_points(table: RowTable, s: Array, points: Points, origins: Array, steps: Array) -> None:
+    """Fill ``points`` with each count's rows, or else its knots.
+
+    Also fills the knots' ``origins`` and ``steps``, with 0 for rows.
+    """
+    at, starts, chosen = points
+    begin = starts[0] = 0
     for group in range(len(steps)):
         first = table.groups[group, FIRST_ROW]
         last = table.groups[group + 1, FIRST_ROW]
         origin, step, knots = _knots(table, s, first, last)
         size = knots if knots else last - first
         for k in range(size):
-            place, row = uint64(starts[group] + k), uint64(first + k)
-            at[place] = origin + k * step if knots else s[row]
-            chosen[place] = table.chosen[row]
+            at[uint64(begin + k)] = origin + k * step if knots else s[uint64(first + k)]
+            chosen[uint64(begin + k)] = table.chosen[uint64(first + k)]
         origins[group], steps[group] = origin, step
-        starts[group + 1] = starts[group] + size
-    return Points(at[: starts[-1]], starts, chosen)
+        begin = starts[group + 1] = begin + size
+
+
+@helper
+def _read_points(
+    table: RowTable,
+    starts: Index,
+    origins: Array,
+    steps: Array,
+    values: Array,
+    slopes: Array,
+    s: Array,
+    size: int,
+) -> float:
+    """Replace each row's ``s`` by its slope, and return the log likelihood.
+
+    Rows past the first ``size`` are the chances of being listed, which divide it.
+    """
+    total = 0.0
+    for group in range(len(steps)):
+        first = table.groups[group, FIRST_ROW]
+        last = table.groups[group + 1, FIRST_ROW]
+        begin, end = starts[group], starts[group + 1]
+        constant = log_choose(table.counts[first, 0], table.alpha) + table.log_weights[0]
+        part = (last - first) * constant
+        if steps[group]:
+            origin, step = origins[group], steps[group]
+            part += _read_knots(values[begin:end], slopes[begin:end], origin, step, s[first:last])
+        else:
+            for k in range(last - first):
+                part += values[uint64(begin + k)]
+                s[uint64(first + k)] = slopes[uint64(begin + k)]
+        total += part if first < size else -part
+    return total
 
 
 @inner
@@ -95,25 +134,11 @@ def log_likelihood(table: RowTable, log_mean: Array) -> tuple[float, Array]:
         return -np.inf, np.zeros(size)
     origins = np.empty(len(table.steps))
     steps = np.empty(len(table.steps))
-    points = _points_for(table, found, origins, steps)
+    starts = np.empty(len(steps) + 1, np.int64)
+    points = Points(np.empty(len(found)), starts, np.empty(len(found), np.int8))
+    _place_points(table, found, points, origins, steps)
     values, slopes = mixture(table, found, points)
-    total = 0.0
-    for group in range(len(steps)):
-        first = table.groups[group, FIRST_ROW]
-        last = table.groups[group + 1, FIRST_ROW]
-        begin, end = points.starts[group], points.starts[group + 1]
-        constant = log_choose(table.counts[first, 0], table.alpha) + table.log_weights[0]
-        part = (last - first) * constant
-        if steps[group]:
-            rows = found[first:last]
-            part += _read_knots(
-                values[begin:end], slopes[begin:end], origins[group], steps[group], rows
-            )
-        else:
-            for k in range(last - first):
-                part += values[uint64(begin + k)]
-                found[uint64(first + k)] = slopes[uint64(begin + k)]
-        total += part if first < size else -part
+    total = _read_points(table, starts, origins, steps, values, slopes, found, size)
     for i in range(size, len(found)):
         found[i - size] -= found[i]
     return total, found[:size]

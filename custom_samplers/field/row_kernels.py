@@ -240,7 +240,7 @@ def _mix_in(
 @inner
 def mixture(table: RowTable, rows: Array, points: Points) -> tuple[Array, Array]:
     """Values less ``log_choose`` and the first weight, and slopes. ``rows`` is each row's s."""
-    size = len(points.s)
+    size = points.starts[-1]
     values = np.empty(size)
     slopes = np.empty(size)
     for k in range(len(table.log_weights)):

@@ -84,13 +84,15 @@ class StepwiseTable(NamedTuple):
         """The block and its density at ``white``."""
         block, data = self.likelihood.block, self.likelihood.data
         x, log_mean, squares = kernels.unwhiten(arrays, map, white)
-        gradient, coef = np.zeros(len(x)), x[block.coefficients]
+        coef = x[block.coefficients]
         total, slopes = -np.inf, np.zeros(len(log_mean))
         if np.isfinite(x).all():
             total, slopes = self.likelihood(self, log_mean, coef)
+        point = kernels.point_with(arrays, map, white, x, log_mean, squares, total, slopes)
         if block.within and total > -np.inf:
-            gradient[block.coefficients] = coefficient_slopes(data, block.within, coef, slopes)
-        return kernels.point_with(arrays, map, white, x, log_mean, squares, total, slopes, gradient)
+            of_cases = coefficient_slopes(data, block.within, coef, slopes)
+            point.gradient[block.coefficients] += of_cases
+        return point
 
     def travel(
         self, arrays: BlockArrays, map: Map, start: Point, momentum: Array, angle: float, steps: int
@@ -98,11 +100,13 @@ class StepwiseTable(NamedTuple):
         """As ``whitening_kernels.travel``."""
         cos, sin = math.cos(angle), math.sin(angle)
         point, before = start, momentum @ momentum
+        force = kernels.force_at(arrays, map, point)
         for _ in range(steps):
-            kicked = momentum + angle / 2 * point.force
+            kicked = momentum + angle / 2 * force
             momentum = cos * kicked - sin * point.white
             point = self.point(arrays, map, cos * point.white + sin * kicked)
-            momentum += angle / 2 * point.force
             if point.log_density == -np.inf:
                 break
+            force = kernels.force_at(arrays, map, point)
+            momentum += angle / 2 * force
         return point, float(before - momentum @ momentum) / 2

@@ -89,13 +89,13 @@ class Whitened(NamedTuple):
         """See ``whitening_kernels.travel``."""
         if isinstance(self.table, StepwiseTable):
             return self.table.travel(self.block, self.map, start, momentum, angle, steps)
-        return kernels.travel(*self[1:4], start.white, start.force, momentum, angle, steps)
+        return kernels.travel(self.block, self.table, self.map, start, momentum, angle, steps)
 
     def point(self, white: Array) -> Point:
         """The block and its density at ``white``."""
         if isinstance(self.table, StepwiseTable):
             return self.table.point(self.block, self.map, white)
-        return kernels.travel(*self[1:4], white, white, np.zeros(len(white)), 0.0, 1)[0]
+        return kernels.point_at(self.block, self.table, self.map, white)
 
 
 class Whitener:

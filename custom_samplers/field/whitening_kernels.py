@@ -62,12 +62,14 @@ class Map(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A value of the block. ``force`` is the log density's gradient, less a standard normal's."""
+    """A value of the block."""
 
     white: Array
-    force: Array
     x: Array
     log_mean: Array
+    #: The likelihood's slope by each log mean, and the rest of the log density's gradient by ``x``.
+    slopes: Array
+    gradient: Array
     log_likelihood: float
     #: Less the terms that depend on the hyperparameters alone.
     log_density: float
@@ -235,31 +237,36 @@ def point_with(
     squares: float,
     likelihood: float,
     slopes: Array,
-    gradient: Array,
 ) -> Point:
-    """From what :func:`unwhiten` and the rows give, and any further ``gradient`` by ``x``."""
+    """From what :func:`unwhiten` and the rows give."""
     gaps = np.empty(len(x))
-    through_rows = multiply(block.by_column, slopes)
     for j in range(len(x)):
-        gradient[j] += through_rows[j]
         gaps[j] = map.prior.mean[j] - x[j]
-    prior_gradient = _prior_gradient(block, map.prior.precisions, gaps)
-    for j in range(len(x)):
-        gradient[j] += prior_gradient[j]
-    force = solve_root(map.root, gradient)
-    for j in range(len(x)):
-        force[j] += white[j]
-    _remove_held(map.held, force)
-    total = likelihood - (dot(prior_gradient, gaps) + squares) / 2
+    gradient = _prior_gradient(block, map.prior.precisions, gaps)
+    total = likelihood - (dot(gradient, gaps) + squares) / 2
     total = total if abs(total) < np.inf else -np.inf
-    return Point(white, force, x, log_mean, likelihood, total)
+    return Point(white, x, log_mean, slopes, gradient, likelihood, total)
 
 
-@inner
-def _point(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point:
+@kernel
+def point_at(block: BlockArrays, table: RowTable, map: Map, white: Array) -> Point:
+    """The block and its density at ``white``."""
     x, log_mean, squares = unwhiten(block, map, white)
     likelihood, slopes = log_likelihood(table, log_mean)
-    return point_with(block, map, white, x, log_mean, squares, likelihood, slopes, np.zeros(len(x)))
+    return point_with(block, map, white, x, log_mean, squares, likelihood, slopes)
+
+
+@kernel
+def force_at(block: BlockArrays, map: Map, point: Point) -> Array:
+    """The log density's gradient by ``white``, less a standard normal's."""
+    gradient = multiply(block.by_column, point.slopes)
+    for j in range(len(gradient)):
+        gradient[j] += point.gradient[j]
+    force = solve_root(map.root, gradient)
+    for j in range(len(force)):
+        force[j] += point.white[j]
+    _remove_held(map.held, force)
+    return force
 
 
 @kernel
@@ -267,29 +274,29 @@ def travel(
     block: BlockArrays,
     table: RowTable,
     map: Map,
-    white: Array,
-    force: Array,
+    point: Point,
     momentum: Array,
     angle: float,
     steps: int,
 ) -> tuple[Point, float]:
     """Rotate ``white`` and ``momentum`` by ``angle`` each step, between kicks by the force.
 
-    Returns the last point, and the kinetic energy that was lost. With no angle, nothing moves.
+    Returns the last point, and the kinetic energy that was lost.
     """
     cos = math.cos(angle)
     sin = math.sin(angle)
     before = dot(momentum, momentum)
-    while True:
-        turned = np.empty(len(white))
-        for j in range(len(white)):
+    force = force_at(block, map, point)
+    for _ in range(steps):
+        turned = np.empty(len(force))
+        for j in range(len(force)):
             kicked = momentum[j] + angle / 2 * force[j]
-            turned[j] = cos * white[j] + sin * kicked
-            momentum[j] = cos * kicked - sin * white[j]
-        point = _point(block, table, map, turned)
-        steps = steps - 1
-        white, force = turned, point.force
-        for j in range(len(white)):
+            turned[j] = cos * point.white[j] + sin * kicked
+            momentum[j] = cos * kicked - sin * point.white[j]
+        point = point_at(block, table, map, turned)
+        if point.log_density == -np.inf:
+            break
+        force = force_at(block, map, point)
+        for j in range(len(force)):
             momentum[j] += angle / 2 * force[j]
-        if steps == 0 or point.log_density == -np.inf:
-            return point, (before - dot(momentum, momentum)) / 2
+    return point, (before - dot(momentum, momentum)) / 2
