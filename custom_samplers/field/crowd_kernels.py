@@ -22,7 +22,7 @@ from countshrink.custom_samplers.numerics.compiling import helper, inlined, inne
 from countshrink.custom_samplers.numerics.special_kernels import log_choose
 from countshrink.custom_samplers.quadrature.marginal import MAX_LOG_ODDS
 
-#: Knots to a unit of ``s``, for a count of 0. A cubic then errs by under 1e-6.
+#: Knots to a unit of ``s``, for a count of 0. A cubic then errs by a few millionths at most.
 _KNOTS_PER_UNIT = 32.0
 #: A crowd has this many rows, and this many for each knot.
 _CROWD, _ROWS_PER_KNOT = 200, 2

@@ -13,14 +13,17 @@ from numba.core.compiler import Compiler
 
 
 class _ForLinking(JITCodeLibrary):
-    forceinline: bool
+    def add_ir_module(self, module: Any) -> None:
+        for function in module.functions:
+            is_own = not (function.is_declaration or function.linkage)
+            if is_own and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")  # A loop inlined first may not be vectorised.
+        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if not function.is_declaration and function.linkage.name == "external":
                 function.linkage = "linkonce_odr"
-                if not self.forceinline:  # A loop that is inlined first may never be vectorised.
-                    function.add_function_attribute("noinline")
         self._shared_module = self._final_module.clone()  # What callers link in.
         super()._optimize_final_module()  # LLVM drops such functions where nothing calls them.
 
@@ -31,5 +34,4 @@ class Deferred(Compiler):
     def compile_extra(self, function: Any) -> Any:
         """As Numba's, into a library that keeps its code for callers."""
         self.state.library = _ForLinking(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.forceinline = self.state.flags.forceinline
         return super().compile_extra(function)
