@@ -144,6 +144,6 @@ def factor_for(upper: sparse.csc_matrix, border: np.ndarray) -> Factor:
     plain = Factor(upper, border[:0])
     heights = np.diff(plain.plan.starts).astype(float)
     dense = size * len(border) * (_DENSE_PRODUCT * len(border) / 2 + _MOVE) + _OVERHEAD
-    if not len(border) or dense > heights @ heights / 2:
+    if len(border) in (0, size) or dense > heights @ heights / 2:
         return plain
     return Factor(upper, border)

@@ -157,8 +157,9 @@ def test_gibbs_takes_hidden_counts_beside_effects(truncated):
     y = rng.poisson(5 * rng.lognormal(0, 0.4, 5)[group] * rng.gamma(4, 0.25, 60))
     data = pd.DataFrame({"y": np.where((y >= 2) & (y <= 4), "2-4", y.astype(str)), "g": group})
     model = cs.Model("y ~ (1 | g)", data[y >= truncated], prior="pg", truncated=truncated)
-    theirs = model.fit("gibbs", chains=2, draws=2500, random_seed=1)
-    require_agreement(model.fit(chains=2, draws=1500, random_seed=1), theirs)
+    # The effects trade with the intercept, and a short Gibbs run understates its error along that.
+    theirs = model.fit("gibbs", chains=2, draws=50_000, random_seed=1)
+    require_agreement(model.fit(chains=2, draws=30_000, random_seed=1), theirs)
 
 
 @pytest.mark.slow
