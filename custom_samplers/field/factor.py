@@ -52,9 +52,8 @@ def _runs(lower: sparse.csc_matrix) -> tuple[np.ndarray, np.ndarray]:
     return rows[first].searchsorted(np.arange(size + 1)), runs
 
 
-def _plan(upper: sparse.csc_matrix, among: np.ndarray) -> Plan:
+def _plan(places: sparse.csc_matrix, structure: Array, among: np.ndarray) -> Plan:
     """For the precision of these entries alone."""
-    places = _places(upper)
     # QDLDL finds the order and the pattern, from any values that have a root.
     dominant = sparse.triu(places[among][:, among], format="csc").astype(float)
     dominant.sort_indices()
@@ -70,7 +69,7 @@ def _plan(upper: sparse.csc_matrix, among: np.ndarray) -> Plan:
         order=order,
         entry_starts=entries.indptr.astype(np.uint32),
         entries=np.column_stack([entries.indices, entries.data - 1]).astype(np.uint32),
-        structure=upper.data[entries.data - 1],
+        structure=structure[entries.data - 1],
         run_starts=run_starts.astype(np.uint32),
         runs=runs.astype(np.uint32),
     )
@@ -99,9 +98,10 @@ class Factor:
 
     def __init__(self, upper: sparse.csc_matrix, border: np.ndarray) -> None:
         self.border = border
-        self.plan = _plan(upper, np.setdiff1d(np.arange(upper.shape[0]), border))
+        places = _places(upper)
+        self.plan = _plan(places, upper.data, np.setdiff1d(np.arange(upper.shape[0]), border))
         self._order = np.append(self.plan.order, border)
-        self._places = _places(upper)[self._order][:, border].toarray("C").astype(np.uint32)
+        self._places = places[self._order][:, border].toarray("C").astype(np.uint32)
         self._prior_corner = np.append(0.0, upper.data)[self._places[len(self.plan.order) :]]
 
     def __call__(self, from_rows: Array, scales: Array) -> Factored | None:
