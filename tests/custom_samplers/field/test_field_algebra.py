@@ -120,6 +120,7 @@ def test_small_pieces_sum_to_zero_without_being_held(monkeypatch, large):
 
 
 CROWDS = {
+    "zeros far apart": ([0], [0], 0, 8.5),
     "small counts": ([0, 1, 2, 7], [0, 1, 2, 7], 0, 4.0),
     "a large count": ([150], [150], 0, 1.5),
     "ranges": ([1, 20], [9, np.inf], 0, 4.0),
